@@ -1,5 +1,6 @@
 """Rows that live in Dask collections. Only each part's small result comes back to the client."""
 
+import copy
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -7,7 +8,8 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 
-from lipext._tables.sources import Fields, common_length, concatenate, is_dask, rows
+from lipext._tables.containers import Fields, concatenate, is_dask, length, rows
+from lipext._tables.sources import common_length
 
 Result = TypeVar("Result")
 
@@ -31,11 +33,21 @@ class DaskSource:
         call = dask.delayed(lambda start, *part: task(start, part), pure=False)
         return list(dask.compute(*(call(start, *part) for start, part in self._parts)))
 
+    def beside(self, array: Any) -> "DaskSource":
+        edges = [0, common_length([self.size, length(array)])]
+        stops = [start for start, _ in self._parts[1:]] + [self.size]
+        wider = copy.copy(self)
+        wider._parts = [
+            (start, [*part, _between([array], edges, start, stop)])
+            for (start, part), stop in zip(self._parts, stops, strict=True)
+        ]
+        return wider
+
 
 def _partitions(field: Any) -> tuple[list[Any], list[int]]:
     """Return a field's partitions by rows, and the positions at which they begin and end."""
     if not is_dask(field):
-        return [field], [0, len(field)]
+        return [field], [0, length(field)]
     if hasattr(field, "chunks"):
         if np.isnan(field.shape).any():
             field = field.copy().compute_chunk_sizes()

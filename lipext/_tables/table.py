@@ -1,14 +1,15 @@
 """A lazy table that is read one cache-sized chunk at a time."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lipext._tables.sources import Fields, LocalSource, Source, concatenate, is_dask, rows
+from lipext._tables.containers import Fields, concatenate, is_dask, length, rows, width
+from lipext._tables.sources import LocalSource, Source
 from lipext._types import Index
 
 Chunk = TypeVar("Chunk")
@@ -40,10 +41,11 @@ class Table(Generic[Chunk]):
     def of(*fields: Any) -> "Table[Fields]":
         """Return the table whose chunks are tuples of slices, in the type that each field has.
 
-        A field is a NumPy array or memory map, a pandas or polars object, or a Dask collection.
+        A field is a NumPy array or memory map, a SciPy CSR array, a pandas, polars, pyarrow or
+        narwhals object, or a Dask collection.
         """
-        width = sum(_width(field) for field in fields)
-        chunk_rows = min(CHUNK_ROWS, max(256, _CHUNK_ENTRIES // max(width, 1)))
+        entries = sum(map(width, fields))
+        chunk_rows = min(CHUNK_ROWS, max(256, _CHUNK_ENTRIES // max(entries, 1)))
         source: Source
         if any(map(is_dask, fields)):
             from lipext._tables.cluster import DaskSource
@@ -70,38 +72,28 @@ class Table(Generic[Chunk]):
             self._source, self._chunk_rows, lambda start, part: function(read(start, part))
         )
 
+    def beside(self, array: NDArray[Any]) -> "Table[tuple[Chunk, NDArray[Any]]]":
+        """Pair each chunk with the same rows of a local array."""
+        read = self._read
+        return Table(
+            self._source.beside(array),
+            self._chunk_rows,
+            lambda start, part: (read(start, part[:-1]), part[-1]),
+        )
+
     def annotate(self, function: Callable[[Chunk], Result]) -> "Table[tuple[Chunk, Result]]":
         """Pair each chunk with a small result, which is kept between passes if rows are local."""
-        if not self.is_local:
-            return self.map(lambda chunk: (chunk, function(chunk)))
-        read = self._read
-        notes: dict[int, Result] = {}
+        read, note = self._read, self._once(lambda start, chunk: function(chunk))
 
         def read_with_note(start: int | None, part: Fields) -> tuple[Chunk, Result]:
             chunk = read(start, part)
-            if start is None:
-                return chunk, function(chunk)
-            if start not in notes:
-                notes[start] = function(chunk)
-            return chunk, notes[start]
+            return chunk, note(start, chunk)
 
         return Table(self._source, self._chunk_rows, read_with_note)
 
     def kept(self) -> "Table[Chunk]":
         """Return the same table with every chunk computed once and held, if rows are local."""
-        if not self.is_local:
-            return self
-        read = self._read
-        chunks: dict[int, Chunk] = {}
-
-        def read_once(start: int | None, part: Fields) -> Chunk:
-            if start is None:
-                return read(start, part)
-            if start not in chunks:
-                chunks[start] = read(start, part)
-            return chunks[start]
-
-        return Table(self._source, self._chunk_rows, read_once)
+        return Table(self._source, self._chunk_rows, self._once(self._read))
 
     def sum(self, function: Callable[[Chunk], Result]) -> Result:
         """Add up `function` over the chunks. It returns a number, an array or a tuple of them."""
@@ -116,12 +108,29 @@ class Table(Generic[Chunk]):
         read, wanted = self._read, np.sort(positions)
 
         def pick(start: int, part: Fields) -> Fields:
-            low, high = np.searchsorted(wanted, [start, start + len(part[0])])
+            low, high = np.searchsorted(wanted, [start, start + length(part[0])])
             return tuple(rows(field, wanted[low:high] - start) for field in part)
 
         fields = tuple(map(concatenate, zip(*self._source.run(pick), strict=True)))
         source = LocalSource(fields, self._chunk_rows * _CHUNKS_IN_PART)
         return Table(source, self._chunk_rows, lambda start, part: read(None, part))
+
+    def _once(
+        self, function: Callable[[int | None, Any], Result]
+    ) -> Callable[[int | None, Any], Result]:
+        """Return `function`, made to hold its result for each position if rows are local."""
+        if not self.is_local:
+            return function
+        results: dict[int, Result] = {}
+
+        def held(start: int | None, argument: Any) -> Result:
+            if start is None:
+                return function(start, argument)
+            if start not in results:
+                results[start] = function(start, argument)
+            return results[start]
+
+        return held
 
     def _run(
         self, function: Callable[[Chunk], Result], combine: Callable[[Iterator[Result]], Any]
@@ -132,14 +141,10 @@ class Table(Generic[Chunk]):
             with np.errstate(all="ignore"):
                 return combine(
                     function(read(start + i, tuple(rows(f, slice(i, i + step)) for f in part)))
-                    for i in range(0, len(part[0]), step)
+                    for i in range(0, length(part[0]), step)
                 )
 
         return self._source.run(task)
-
-
-def _width(field: Any) -> int:
-    return len(field.columns) if hasattr(field, "columns") else math.prod(field.shape[1:])
 
 
 @np.errstate(all="ignore")

@@ -2,10 +2,13 @@ import threading
 
 import dask.array as da
 import dask.dataframe as dd
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
+from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lipext._tables import CHUNK_ROWS, Table
@@ -19,6 +22,14 @@ CONTAINERS = {
     "numpy": lambda: (X, Y),
     "pandas": lambda: (FRAME, pd.Series(Y, index=FRAME.index)),
     "polars": lambda: (pl.DataFrame(X), pl.Series(Y)),
+    "pyarrow": lambda: (pa.table(dict(FRAME.items())), pa.array(Y)),
+    "pyarrow in batches": lambda: (
+        pa.record_batch(dict(FRAME.items())),
+        pa.chunked_array([Y[:9], Y[9:]]),
+    ),
+    "narwhals": lambda: (nw.from_native(FRAME), nw.from_native(pl.Series(Y), series_only=True)),
+    "sparse": lambda: (sparse.csr_array(X), Y),
+    "sparse and dask": lambda: (sparse.csr_matrix(X), da.from_array(Y, 20_000)),
     "dask arrays cut differently": lambda: (da.from_array(X, (30_000, 2)), da.from_array(Y, 7_001)),
     "dask and numpy": lambda: (da.from_array(X, ((5, 0, ROWS - 5), 3)), Y),
     "numpy and dask": lambda: (X, da.from_array(Y, 20_000)),
@@ -28,7 +39,7 @@ CONTAINERS = {
 
 
 def as_arrays(chunk):
-    return tuple(map(np.asarray, chunk))
+    return tuple(f.toarray() if sparse.issparse(f) else np.asarray(f) for f in chunk)
 
 
 @pytest.fixture(params=CONTAINERS)
@@ -52,6 +63,24 @@ def test_take_goes_by_position(table):
     positions = np.random.default_rng(1).choice(ROWS, 500, replace=False)
     taken = table.take(positions).collect(lambda chunk: np.c_[chunk])
     np.testing.assert_array_equal(np.vstack(taken), np.c_[X, Y][np.sort(positions)])
+
+
+def test_an_array_stays_beside_its_rows(table):
+    def matches(pair):
+        (_, targets), numbers = pair
+        return np.count_nonzero(targets == -numbers)
+
+    positions = np.array([3, 9_000, ROWS - 1])
+    assert table.kept().beside(-Y).sum(matches) == ROWS
+    assert table.beside(-Y).take(positions).sum(matches) == 3
+    assert table.take(positions).beside(-positions).sum(matches) == 3
+    with pytest.raises(ValueError, match="inconsistent numbers"):
+        table.beside(Y[1:])
+
+
+def test_wide_sparse_rows_stay_sparse_and_come_in_long_chunks():
+    table = Table.of(sparse.eye_array(2 * CHUNK_ROWS, format="csr"))
+    assert table.collect(lambda chunk: chunk[0].nnz) == [CHUNK_ROWS] * 2
 
 
 def test_chunks_of_an_array_are_views():

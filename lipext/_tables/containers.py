@@ -1,0 +1,87 @@
+"""How to measure, slice and join each kind of container that can be a field of a table."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from lipext._types import Index
+
+#: The same rows of each field of a record, such as (X, y).
+Fields: TypeAlias = tuple[Any, ...]
+
+#: The entries that a sparse row is taken to hold. The true number depends on the records.
+_SPARSE_WIDTH = 32
+
+
+def is_dask(field: Any) -> bool:
+    """Tell whether `field` is a Dask collection, without importing Dask."""
+    return hasattr(type(field), "__dask_graph__")
+
+
+def length(field: Any) -> int:
+    """Return the number of rows of a local field."""
+    return field.shape[0] if sparse.issparse(field) else len(field)
+
+
+def width(field: Any) -> int:
+    """Return about how many entries a row holds, from the schema alone."""
+    if sparse.issparse(field):
+        return min(math.prod(field.shape[1:]), _SPARSE_WIDTH)
+    if hasattr(field, "columns"):
+        return len(field.columns)
+    return math.prod(getattr(field, "shape", ())[1:])
+
+
+def rows(field: Any, which: slice | Index) -> Any:
+    """Select rows by position."""
+    if isinstance(field, np.ndarray):
+        return np.asarray(field)[which]
+    if _library(field) == "pyarrow" and not isinstance(which, slice):
+        return field.take(which)
+    return getattr(field, "iloc", field)[which]
+
+
+def concatenate(pieces: Sequence[Any]) -> Any:
+    """Join consecutive slices of one field."""
+    first = pieces[0]
+    if len(pieces) == 1:
+        return first
+    if isinstance(first, np.ndarray):
+        return np.concatenate(pieces)
+    if sparse.issparse(first):
+        return sparse.vstack(pieces, format="csr")
+    if hasattr(first, "iloc"):
+        import pandas
+
+        return pandas.concat(pieces)
+    if _library(first) == "pyarrow":
+        return _concatenate_arrow(pieces)
+    if _library(first) == "narwhals":
+        import narwhals
+
+        if isinstance(first, narwhals.Series):
+            return narwhals.concat([piece.to_frame() for piece in pieces]).get_column(first.name)
+        return narwhals.concat(pieces)
+    import polars
+
+    return polars.concat(pieces)
+
+
+def _concatenate_arrow(pieces: Sequence[Any]) -> Any:
+    import pyarrow
+
+    first = pieces[0]
+    if isinstance(first, pyarrow.Table):
+        return pyarrow.concat_tables(pieces)
+    if isinstance(first, pyarrow.RecordBatch):
+        return pyarrow.Table.from_batches(pieces)
+    if isinstance(first, pyarrow.ChunkedArray):
+        return pyarrow.chunked_array([c for piece in pieces for c in piece.chunks], first.type)
+    return pyarrow.concat_arrays(pieces)
+
+
+def _library(field: Any) -> str:
+    return type(field).__module__.partition(".")[0]
