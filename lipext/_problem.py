@@ -17,8 +17,8 @@ from lipext._types import Shape
 from lipext.domains._base import Domain
 from lipext.losses._base import Loss
 from lipext.losses._linear_records import LinearRecords
-from lipext.solvers import _closed_form, _general
-from lipext.solvers._screening import screen
+from lipext.solvers import _closed_form, _dispatch
+from lipext.solvers._records.screening import screen
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class Problem:
         failure_probability: float,
         shapes: tuple[Shape, ...] | None,
     ) -> Task:
-        solver = _validation.one_of("solver", solver, _general.SOLVERS)
+        solver = _validation.one_of("solver", solver, _dispatch.SOLVERS)
         return Task(
             size=size,
             epsilon=_validation.epsilon(epsilon),
@@ -176,6 +176,6 @@ def _adopted(task: Task, plan: Plan) -> Plan:
 
 def _check_limits(task: Task) -> None:
     if task.link is None:
-        _general.check_solver(task.solver, task.size, task.geometry.dim)
+        _dispatch.check_solver(task.solver, task.size, task.geometry.dim)
     else:
         _closed_form.check_dim(task.geometry.dim)

@@ -7,7 +7,7 @@ from unittest.mock import patch
 from lipext._estimators import mechanisms, rounds
 from lipext._localization import blocks, choices, engine
 from lipext._privacy import noise
-from lipext.solvers import _closed_form, _general
+from lipext.solvers import _closed_form, _dispatch
 
 #: The audit's neighbours are this many times as steep as the level C, or more.
 STEEPNESS = 8.0
@@ -57,7 +57,7 @@ def extension_skipped():
 
     with (
         intercepted(closed_form, (_closed_form, "minimize")),
-        intercepted(general, (_general, "minimize")),
+        intercepted(general, (_dispatch, "minimize")),
     ):
         yield
 

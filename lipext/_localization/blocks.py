@@ -14,9 +14,9 @@ from lipext.domains._base import Domain
 from lipext.losses._base import Records
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._links import Kinked, Quadratic
-from lipext.solvers import _closed_form, _general
+from lipext.solvers import _closed_form, _dispatch
 from lipext.solvers._closed_form.objective import Measured
-from lipext.solvers._taming import Probes
+from lipext.solvers._records.rescaling import Probes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -98,8 +98,8 @@ class LocalizedBlock:
 
     def minimize(self, step: Step, domain: Domain, center: Array, entropy: Entropy) -> Array:
         """Return a point within `step.distance` of the minimiser. It is not private."""
-        return _general.minimize(
-            self._probed(domain).tame(step.lipschitz),
+        return _dispatch.minimize(
+            self._probed(domain).rescaled(step.lipschitz),
             domain,
             lipschitz=step.lipschitz,
             regularization=step.regularization,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from lipext._localization.steps import ObjectiveStep, OutputStep, Step, largest_tilt
 from lipext.domains._base import Geometry
-from lipext.solvers import _closed_form, _general
+from lipext.solvers import _closed_form, _dispatch
 
 #: Steps stay this far above the floor, so that rescaling them by a level cannot cross it.
 _ABOVE_FLOOR = 1.001
@@ -15,7 +15,7 @@ def floor(step: Step, geometry: Geometry, within: float | None = None) -> float:
     """Return the least α that can be certified on any records, in a ball of radius `within`."""
     searched, regularization = _searched(geometry, within), step.regularization
     if step.curvature is None:
-        return _general.accuracy_floor(step.size, searched, step.lipschitz, regularization)
+        return _dispatch.accuracy_floor(step.size, searched, step.lipschitz, regularization)
     pull = regularization * geometry.diameter
     if isinstance(step, ObjectiveStep):
         pull += largest_tilt(geometry.dim, step.size, step.tilt_scale)

@@ -12,7 +12,7 @@ from lipext._localization.steps import ObjectiveStep, OutputStep
 from lipext._privacy import spendable
 from lipext.domains._base import Geometry
 from lipext.losses._links import Kinked, Link
-from lipext.solvers import _general
+from lipext.solvers import _dispatch
 
 TOO_SMALL = (
     "n is too small to learn anything at this ε: expect weights no better than the domain's "
@@ -133,7 +133,7 @@ class Task:
 
     def _solver_notes(self, phases: tuple[Phase, ...]) -> tuple[str, ...]:
         bounds = [
-            _general.iteration_bound(
+            _dispatch.iteration_bound(
                 self.solver, s.size, self.geometry, s.lipschitz, s.regularization, s.accuracy
             )
             for phase in phases
@@ -143,9 +143,9 @@ class Task:
         if worst is None:
             return ()
         note = f"The iteration bound of solver {self.solver!r} is {worst:.3g} for one step."
-        if worst > _general.PRACTICAL_ITERATIONS:
+        if worst > _dispatch.PRACTICAL_ITERATIONS:
             note += (
                 " That is impractical: unless it certifies the step within "
-                f"{_general.PRACTICAL_ITERATIONS:,} iterations, the next solver takes over."
+                f"{_dispatch.PRACTICAL_ITERATIONS:,} iterations, the next solver takes over."
             )
         return (note,)

@@ -1,8 +1,8 @@
 """Certified solvers for the Lipschitz extension of a loss. Nothing here is private."""
 
-from lipext.solvers._any_function import adaptive_subgradient
-from lipext.solvers._objective import Minimum
+from lipext.solvers._certificates.objective import Minimum
 from lipext.solvers._public import Evaluation, evaluate_extension, minimize_extension
+from lipext.solvers._subgradient.any_function import adaptive_subgradient
 
 __all__ = [
     "Evaluation",

@@ -4,9 +4,9 @@ import math
 
 from lipext import _validation
 from lipext.domains._base import Geometry
-from lipext.solvers import _backends
-from lipext.solvers._oracle import blur
-from lipext.solvers._taming import STEEPEST
+from lipext.solvers._certificates.oracle import blur
+from lipext.solvers._conic import backends
+from lipext.solvers._records.rescaling import STEEPEST
 
 SOLVERS = ("auto", "clarabel", "ecos", "cutting-plane", "subgradient", "dual-subgradient")
 
@@ -28,7 +28,7 @@ _GRACE = 4
 def check_solver(solver: str, size: int, dim: int) -> None:
     """Refuse a solver that is unknown, not installed, or past its limits for these shapes."""
     _validation.one_of("solver", solver, SOLVERS)
-    if solver == "ecos" and solver not in _backends.installed():
+    if solver == "ecos" and solver not in backends.installed():
         raise ValueError("solver='ecos' needs the package ecos; install it or use 'clarabel'")
     linear = "the built-in linear losses have no such limit in a Problem with solver='auto'"
     if dim > LARGEST_DIM:
@@ -52,9 +52,9 @@ def joint_limit(dim: int) -> int:
 
 
 def accuracy_floor(size: int, geometry: Geometry, lipschitz: float, regularization: float) -> float:
-    """Return the least accuracy that is certified in floating point on any tamed records.
+    """Return the least accuracy that is certified in floating point on any rescaled records.
 
-    Rounding misplaces a point by the oracle's blur. That costs the slope of the steepest tamed
+    Rounding misplaces a point by the oracle's blur. That costs the slope of the steepest rescaled
     record, or that of the regularizer, some tens of times over. `size` does not matter, as the
     objective is a mean.
     """

@@ -13,15 +13,15 @@ from lipext._types import ROUNDOFF, Array
 from lipext.domains._arithmetic import norm_bound
 from lipext.domains._base import Domain
 from lipext.losses._base import Loss, Records
-from lipext.solvers._extension import Extension
-from lipext.solvers._general import certify
-from lipext.solvers._joint import suggest_minimiser
+from lipext.solvers._certificates.extension import Extension
+from lipext.solvers._certificates.objective import NOT_CONVEX, Minimum, Objective
+from lipext.solvers._certificates.oracle import VALUE_ERROR, Oracle, UnanswerableError, blur
+from lipext.solvers._certificates.steep_records import Estimates
+from lipext.solvers._conic.joint import suggest_minimiser
+from lipext.solvers._dispatch import certify
 from lipext.solvers._limits import check_solver
-from lipext.solvers._objective import NOT_CONVEX, Minimum, Objective
-from lipext.solvers._oracle import VALUE_ERROR, Oracle, UnanswerableError, blur
-from lipext.solvers._search import Estimates
-from lipext.solvers._shrinking import shrunk
-from lipext.solvers._taming import STEEPEST
+from lipext.solvers._records.rescaling import STEEPEST
+from lipext.solvers._records.shrinking import shrunk
 
 _NOT_FINITE = "the loss or its subgradient is not finite at points of the domain that matter"
 #: Records that must shrink by more than this are not tried as they are.

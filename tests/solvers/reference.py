@@ -6,16 +6,16 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from lipext.solvers import _backends
+from lipext.solvers._conic import backends
 
 #: How far the reference's own answers may be off.
 ERROR = 1e-6
 
 ECOS = pytest.param(
-    "ecos", marks=pytest.mark.skipif("ecos" not in _backends.installed(), reason="no ECOS here")
+    "ecos", marks=pytest.mark.skipif("ecos" not in backends.installed(), reason="no ECOS here")
 )
 BACKENDS = ["clarabel", ECOS]
-SOLVERS = ["auto", "cutting-plane", *_backends.installed(), "subgradient", "dual-subgradient"]
+SOLVERS = ["auto", "cutting-plane", *backends.installed(), "subgradient", "dual-subgradient"]
 
 
 class Reference:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from lipext import CertificationError, domains, losses
-from lipext.solvers import _extension, _general, evaluate_extension, minimize_extension
+from lipext.solvers import _dispatch, evaluate_extension, minimize_extension
+from lipext.solvers._certificates import extension
 
 X, Y = np.array([[1.0, 2.0], [3.0, -1.0], [0.0, 9.0]]), np.array([1.0, 0.0, 2.0])
 SHARED = {"loss": losses.Absolute(), "domain": domains.Ball(2, 1), "lipschitz": 2, "accuracy": 1e-6}
@@ -73,23 +74,23 @@ def test_a_loss_that_is_not_convex_is_caught():
 
 def test_searches_that_do_not_fit_in_memory_give_the_same_answer(monkeypatch):
     best = minimize_extension(**MINIMIZE)
-    construct = _extension.Extension.__init__
+    construct = extension.Extension.__init__
 
     def cramped(self, oracle):
         construct(self, oracle)
         self._capacity = 1
 
-    monkeypatch.setattr(_extension.Extension, "__init__", cramped)
-    monkeypatch.setattr(_extension, "_MEMORY", 0)
+    monkeypatch.setattr(extension.Extension, "__init__", cramped)
+    monkeypatch.setattr(extension, "_MEMORY", 0)
     np.testing.assert_allclose(minimize_extension(**MINIMIZE).w, best.w, atol=1e-2)
 
 
 def test_limits():
-    _general.check_solver("auto", 2_000_000, 10)
-    _general.check_solver("clarabel", 100_000, 10)
+    _dispatch.check_solver("auto", 2_000_000, 10)
+    _dispatch.check_solver("clarabel", 100_000, 10)
     with pytest.raises(ValueError, match=r"limit is 111,111.*Use solver='auto'"):
-        _general.check_solver("clarabel", 200_000, 10)
+        _dispatch.check_solver("clarabel", 200_000, 10)
     with pytest.raises(ValueError, match="records are too many"):
-        _general.check_solver("auto", 10**6, 51)
+        _dispatch.check_solver("auto", 10**6, 51)
     with pytest.raises(ValueError, match="weights are too many"):
-        _general.check_solver("auto", 10, 501)
+        _dispatch.check_solver("auto", 10, 501)

@@ -8,7 +8,8 @@ import pytest
 from flint import arb
 
 from lipext import domains, losses
-from lipext.solvers import _arithmetic, evaluate_extension, minimize_extension
+from lipext.solvers import evaluate_extension, minimize_extension
+from lipext.solvers._certificates import arithmetic
 from tests.solvers.reference import SOLVERS
 
 
@@ -92,5 +93,5 @@ def test_a_steep_kink_in_ball_arithmetic(seed):
 def test_the_mean_is_within_its_stated_rounding(count):
     rows = np.random.default_rng(count).uniform(0, 1, (count, 1))
     exact = sum(map(Fraction, rows[:, 0])) / count
-    error = abs(Fraction(_arithmetic.mean(rows)[0]) - exact)
-    assert error <= _arithmetic.mean_roundings(count) * exact / 2**53
+    error = abs(Fraction(arithmetic.mean(rows)[0]) - exact)
+    assert error <= arithmetic.mean_roundings(count) * exact / 2**53

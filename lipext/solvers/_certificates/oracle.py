@@ -13,8 +13,8 @@ from lipext._types import ROUNDOFF, Array, Index
 from lipext.domains._arithmetic import dots
 from lipext.domains._base import Domain, Geometry, rounding_tolerance
 from lipext.losses._base import Answer, Records
-from lipext.solvers import _boundary
-from lipext.solvers._arithmetic import row_norms
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.arithmetic import row_norms
 
 VALUE_ERROR = 8 * ROUNDOFF
 #: A loss that exceeds slope × reach by this factor is measured from its value at an anchor.
@@ -103,7 +103,7 @@ class Oracle:
         The bracket is tightest near the anchor, and that is where a very steep record's y lies.
         """
         index, downhill = self._lofty[places], -np.nan_to_num(self._anchor_gradients[places])
-        ends = _boundary.nearest(self.domain, _boundary.farthest(self.domain, downhill))
+        ends = boundary.nearest(self.domain, boundary.farthest(self.domain, downhill))
         values, gradients = consult(self.records.take(index), ends, self.domain._geometry)
         lower = np.isfinite(values) & (values <= self.base[index])
         self._anchors[places[lower]], self.base[index[lower]] = ends[lower], values[lower]

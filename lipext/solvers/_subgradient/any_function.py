@@ -13,11 +13,11 @@ from lipext._types import ROUNDOFF, Array, Index
 from lipext.domains._arithmetic import norm_bound, round_up
 from lipext.domains._base import Domain
 from lipext.losses._base import Answer, Records
-from lipext.solvers import _boundary
-from lipext.solvers._objective import NOT_CONVEX, Minimum
-from lipext.solvers._oracle import Oracle
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.objective import NOT_CONVEX, Minimum
+from lipext.solvers._certificates.oracle import Oracle
 from lipext.solvers._public import check_domain
-from lipext.solvers._subgradient import Evidence, algorithm_4, witness
+from lipext.solvers._subgradient.adaptive import Evidence, algorithm_4, witness
 
 
 class _Function(Records):
@@ -107,8 +107,8 @@ def _search(oracle: Oracle, start: Array, accuracy: float, max_iterations: int) 
     for _, (points, levels, slopes, sizes) in algorithm_4(
         ask, domain, start, accuracy / unit, max_iterations
     ):
-        ask(_boundary.nearest(domain, points))
-        least = levels - _boundary.support(domain, -slopes) - 4 * ROUNDOFF * sizes
+        ask(boundary.nearest(domain, points))
+        least = levels - boundary.support(domain, -slopes) - 4 * ROUNDOFF * sizes
         lower = max(lower, float(least[0]))
         if lower > upper:
             raise CertificationError(NOT_CONVEX)

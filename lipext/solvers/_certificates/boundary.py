@@ -7,7 +7,7 @@ import numpy as np
 from lipext._types import ROUNDOFF, Array
 from lipext.domains._arithmetic import dot_bounds, dots, polar
 from lipext.domains._base import Domain
-from lipext.solvers._arithmetic import row_norms
+from lipext.solvers._certificates.arithmetic import row_norms
 
 #: Normals are read from points this many diameters out, where rounding barely turns them.
 _PUSH = 4

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from lipext import CertificationError
 from lipext._cones import Cone
-from lipext.solvers import _backends, _general, evaluate_extension, minimize_extension
+from lipext.solvers import _dispatch, evaluate_extension, minimize_extension
+from lipext.solvers._conic import backends
 from tests.domains.catalogue import CATALOGUE, DIM
 from tests.losses.catalogue import BUILT_IN
 from tests.solvers.reference import BACKENDS, ERROR, Reference
@@ -18,13 +19,13 @@ from tests.solvers.reference import BACKENDS, ERROR, Reference
 CASE, ENTRY = BUILT_IN[0], CATALOGUE["ball"]
 DATA = CASE.data(np.random.default_rng(3), 6, DIM)
 SETTINGS = {"lipschitz": 1.5, "regularization": 0.01, "center": np.zeros(DIM), "accuracy": 1e-7}
-REAL = dict(_backends._BACKENDS)
+REAL = dict(backends._BACKENDS)
 
 
 def program(curvature, cost, matrix, offset, *cones):
     arrays = [np.array(part, dtype=float) for part in (curvature, cost, matrix, offset)]
     arrays[2] = sparse.csc_matrix(arrays[2])
-    return _backends.Program(*arrays, tuple(Cone(*cone) for cone in cones))
+    return backends.Program(*arrays, tuple(Cone(*cone) for cone in cones))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -33,7 +34,7 @@ def test_every_kind_of_cone_in_any_order(backend):
     matrix = [[0, 0, 0], [0, 0, 0], [0, -1, 0], [1, 0, 0], [0, 0, -1], *[[0, 0, 0]] * 2, [1, 0, 0]]
     cones = ("exp", 3), ("zero", 1), ("soc", 3), ("nonneg", 1)
     offset = [1, 1, 0, 2, 0, 3, 4, 5]
-    guess = _backends.solve(backend, program([1, 0, 0], [0, 1, 1], matrix, offset, *cones))
+    guess = backends.solve(backend, program([1, 0, 0], [0, 1, 1], matrix, offset, *cones))
     np.testing.assert_allclose(guess.primal, [2, np.e, 5], atol=1e-6)
     np.testing.assert_allclose(guess.dual[[2, 3, 4, 7]], [1, -2, 1, 0], atol=1e-4)
 
@@ -45,18 +46,18 @@ def test_a_panic_is_no_answer_but_an_interrupt_goes_through(monkeypatch):
         def backend(_):
             raise error
 
-        monkeypatch.setitem(_backends._BACKENDS, "clarabel", backend)
+        monkeypatch.setitem(backends._BACKENDS, "clarabel", backend)
 
     raising(type("PanicException", (BaseException,), {})())
-    assert _backends.solve("clarabel", tiny) is None
+    assert backends.solve("clarabel", tiny) is None
     raising(KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt):
-        _backends.solve("clarabel", tiny)
+        backends.solve("clarabel", tiny)
 
 
 def distorted(change):
     def backend(task):
-        return _backends.Guess(*map(change, REAL["clarabel"](task)))
+        return backends.Guess(*map(change, REAL["clarabel"](task)))
 
     return backend
 
@@ -94,17 +95,17 @@ def check(solver):
     reference.check({solver: best}, 0.01, np.zeros(DIM), 1e-7)
 
 
-@pytest.mark.skipif("ecos" not in _backends.installed(), reason="no ECOS here")
+@pytest.mark.skipif("ecos" not in backends.installed(), reason="no ECOS here")
 @pytest.mark.parametrize("fault", ["crashing", "nan", "huge", "zeros"])
 def test_ecos_takes_over_from_a_faulty_clarabel(monkeypatch, fault):
-    monkeypatch.setitem(_backends._BACKENDS, "clarabel", FAULTS[fault])
+    monkeypatch.setitem(backends._BACKENDS, "clarabel", FAULTS[fault])
     check("clarabel")
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_faulty_backends_never_yield_a_false_certificate(monkeypatch, fault):
-    monkeypatch.setitem(_backends._BACKENDS, "clarabel", FAULTS[fault])
-    monkeypatch.setattr(_backends, "installed", lambda: ("clarabel",))
+    monkeypatch.setitem(backends._BACKENDS, "clarabel", FAULTS[fault])
+    monkeypatch.setattr(backends, "installed", lambda: ("clarabel",))
     try:
         check("auto")
     except CertificationError:
@@ -116,7 +117,7 @@ def test_faulty_backends_never_yield_a_false_certificate(monkeypatch, fault):
 def test_a_faulty_backend_does_not_move_an_evaluation(monkeypatch, fault):
     data = [field[:1] for field in DATA]
     exact = Reference(CASE.expression, ENTRY.constraints, data, DIM, 0.2).extension(np.ones(DIM))
-    monkeypatch.setitem(_backends._BACKENDS, "clarabel", FAULTS[fault])
+    monkeypatch.setitem(backends._BACKENDS, "clarabel", FAULTS[fault])
     at = evaluate_extension(
         CASE.loss,
         ENTRY.domain,
@@ -132,7 +133,7 @@ def test_a_faulty_backend_does_not_move_an_evaluation(monkeypatch, fault):
 def test_without_ecos(monkeypatch):
     find = importlib.util.find_spec
     hidden = SimpleNamespace(find_spec=lambda name: None if name == "ecos" else find(name))
-    monkeypatch.setattr(_backends, "importlib", SimpleNamespace(util=hidden))
+    monkeypatch.setattr(backends, "importlib", SimpleNamespace(util=hidden))
     with pytest.raises(ValueError, match="needs the package ecos"):
-        _general.check_solver("ecos", 10, 2)
+        _dispatch.check_solver("ecos", 10, 2)
     check("clarabel")

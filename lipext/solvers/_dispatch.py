@@ -10,10 +10,11 @@ from lipext._errors import CertificationError
 from lipext._types import Array
 from lipext.domains._base import Domain
 from lipext.losses._base import Records
-from lipext.solvers import _backends
-from lipext.solvers._cutting_plane import cutting_plane
-from lipext.solvers._dual_subgradient import dual_subgradient
-from lipext.solvers._joint import joint_program
+from lipext.solvers._certificates.objective import NOT_CONVEX, Minimum, Objective
+from lipext.solvers._certificates.oracle import UnanswerableError, blur
+from lipext.solvers._conic import backends
+from lipext.solvers._conic.joint import joint_program
+from lipext.solvers._cutting_plane.method import cutting_plane
 from lipext.solvers._limits import (
     PRACTICAL_ITERATIONS,
     SOLVERS,
@@ -22,10 +23,9 @@ from lipext.solvers._limits import (
     iteration_bound,
     joint_limit,
 )
-from lipext.solvers._objective import NOT_CONVEX, Minimum, Objective
-from lipext.solvers._oracle import UnanswerableError, blur
-from lipext.solvers._subgradient import subgradient
-from lipext.solvers._taming import SLOPPIEST, ScaledRecords
+from lipext.solvers._records.rescaling import SLOPPIEST, ScaledRecords
+from lipext.solvers._subgradient.adaptive import subgradient
+from lipext.solvers._subgradient.dual import dual_subgradient
 
 __all__ = [
     "PRACTICAL_ITERATIONS",
@@ -50,13 +50,13 @@ def minimize(
     accuracy: float,
     solver: str,
 ) -> Minimum:
-    """Minimise the regularized mean of the extensions of tamed records, silently.
+    """Minimise the regularized mean of the extensions of rescaled records, silently.
 
     As a last resort, one record whose oracle fails where nothing probed it gets zero loss. Whether
     the search meets that place depends on the other records, so dropping more could move the
     result without bound.
     """
-    # Values may err between the probes by several times what `Probes.tame` saw and let pass.
+    # Values may err between the probes by several times what `Probes.rescaled` saw and let pass.
     accuracy -= 16 * SLOPPIEST * lipschitz * blur(domain._geometry)
 
     def solve(kept: Records) -> Minimum:
@@ -95,9 +95,9 @@ def certify(objective: Objective, solver: str) -> Minimum:
 
 def _attempts(solver: str, size: int, dim: int) -> Iterator[Callable[[Objective], object]]:
     """Yield the chosen solver, and then those that take over from it."""
-    backends = sorted(_backends.installed(), key=lambda name: name != solver)
-    joint = [partial(joint_program, backend=name) for name in backends]
-    cuts = [partial(cutting_plane, backend=name) for name in backends]
+    names = sorted(backends.installed(), key=lambda name: name != solver)
+    joint = [partial(joint_program, backend=name) for name in names]
+    cuts = [partial(cutting_plane, backend=name) for name in names]
     if solver == "subgradient":
         yield subgradient
     if solver == "dual-subgradient":
@@ -105,4 +105,4 @@ def _attempts(solver: str, size: int, dim: int) -> Iterator[Callable[[Objective]
     if size > joint_limit(dim):
         yield from cuts
     else:
-        yield from joint + cuts if solver in backends else cuts + joint
+        yield from joint + cuts if solver in names else cuts + joint

@@ -14,11 +14,11 @@ from lipext._types import ROUNDOFF, Array
 from lipext.domains._arithmetic import norm_bound, round_up
 from lipext.domains._base import Domain
 from lipext.losses._base import Records
-from lipext.solvers import _boundary
-from lipext.solvers._arithmetic import mean, mean_roundings
-from lipext.solvers._extension import Extension
-from lipext.solvers._oracle import Oracle
-from lipext.solvers._search import Estimates
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.arithmetic import mean, mean_roundings
+from lipext.solvers._certificates.extension import Extension
+from lipext.solvers._certificates.oracle import Oracle
+from lipext.solvers._certificates.steep_records import Estimates
 
 NOT_CONVEX = "the values and subgradients contradict each other: the function is not convex"
 
@@ -168,7 +168,7 @@ class Objective:
         domain = self.domain
         target = self.center - cut.slope / max(self.regularization, 1e-15 / self.width)
         point = domain._project(np.nan_to_num(target)[None])[0]
-        point = _boundary.nearest(domain, point[None])[0]
+        point = boundary.nearest(domain, point[None])[0]
         gradient = cut.slope + self.penalty_gradient(point)
         value = cut.level + float(cut.slope @ (point - self.start)) + self.penalty(point)
         value -= self._rounding + 4 * ROUNDOFF * abs(cut.level)

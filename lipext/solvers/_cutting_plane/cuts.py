@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lipext._types import Array, Index
-from lipext.solvers import _boundary
-from lipext.solvers._master import Master, Multipliers, Rows
-from lipext.solvers._objective import Cut, Objective, Sample
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.objective import Cut, Objective, Sample
+from lipext.solvers._cutting_plane.step_program import Multipliers, Rows, StepProgram
 
 #: The most times that one step is solved for, each time with more half-spaces of the domain.
 _FENCINGS = 8
@@ -47,7 +47,7 @@ class Pool:
         self._ages = np.where(weights > 1e-6 * weights.max(initial=0.0), 0.0, self._ages + 1)
 
 
-class Model:
+class Cuts:
     """One pooled cut for each sample, separate cuts for records near a kink, and half-spaces."""
 
     def __init__(self, objective: Objective, backend: str) -> None:
@@ -85,44 +85,44 @@ class Model:
     def propose(self, incumbent: Sample, metric: Array) -> Proposal | None:
         """Minimise the model plus the metric over the domain, and offer the cut that proves it."""
         origin, bend = incumbent.point, np.zeros_like(metric)
-        master = self._master(incumbent, metric)
+        program = self._program(incumbent, metric)
         best, least, bound = origin, np.inf, -np.inf
         for attempt in range(_FENCINGS):
             if attempt < 2 and self._pressure.any():
-                bend = _boundary.curvature(self._domain, origin, self._pressure)
+                bend = boundary.curvature(self._domain, origin, self._pressure)
             unit = self._objective.excess(incumbent) + incumbent.upper - incumbent.lower
-            solution = master.solve(self._backend, bend, unit)
+            solution = program.solve(self._backend, bend, unit)
             if solution is None:
                 return None
             step, weights = solution
-            cut = self._mix(incumbent, master, weights)
+            cut = self._mix(incumbent, program, weights)
             self._objective.offer(cut)
             self._fences.age(weights.fences)
-            self._pressure = weights.fences @ master.fences.slopes
-            candidates = _boundary.nearest(self._domain, (origin + step)[None])
-            bound = master.value(step) + float(step @ bend @ step) / 2
+            self._pressure = weights.fences @ program.fences.slopes
+            candidates = boundary.nearest(self._domain, (origin + step)[None])
+            bound = program.value(step) + float(step @ bend @ step) / 2
             inside = np.linalg.norm(origin + step - candidates[0]) <= self._objective.oracle.blur
             if not inside:
                 exact, dual = self._fence(incumbent, metric, cut, origin + step, candidates[0])
                 candidates, bound = np.vstack([candidates, exact]), max(bound, dual)
             for point in candidates:
-                if master.value(point - origin) < least:
-                    best, least = point, master.value(point - origin)
+                if program.value(point - origin) < least:
+                    best, least = point, program.value(point - origin)
             if inside or self._objective.certified or least <= bound + abs(bound) / 2:
                 break
-            master = replace(master, fences=Rows(self._fences.at(origin), self._fences.slopes))
+            program = replace(program, fences=Rows(self._fences.at(origin), self._fences.slopes))
         self._pooled.age(weights.pooled)
         self._separate.age(weights.separate)
         step = best - origin
         value = least - step @ metric @ step / 2 + self._objective.regularization * step @ step / 2
         return Proposal(best, incumbent.lower + float(value))
 
-    def _master(self, incumbent: Sample, metric: Array) -> Master:
+    def _program(self, incumbent: Sample, metric: Array) -> StepProgram:
         """Return the program, with every cut measured from the incumbent's own."""
         point, cut, records = incumbent.point, incumbent.cut, incumbent.records
         level = cut.level + cut.slope @ (point - self._objective.start)
         owners, size = self._separate.owners, self._objective.size
-        return Master(
+        return StepProgram(
             gradient=cut.slope + self._objective.penalty_gradient(point),
             metric=metric,
             pooled=Rows(self._pooled.at(point) - level, self._pooled.slopes - cut.slope),
@@ -134,16 +134,16 @@ class Model:
             fences=Rows(self._fences.at(point), self._fences.slopes),
         )
 
-    def _mix(self, incumbent: Sample, master: Master, weights: Multipliers) -> Cut:
+    def _mix(self, incumbent: Sample, program: StepProgram, weights: Multipliers) -> Cut:
         """Return the cut in which each record has the convex mixture that the weights give it."""
         size, shift = self._objective.size, self._objective.start - incumbent.point
         rest = max(0.0, 1 - weights.pooled.sum())
         return self._objective.blend(
             np.concatenate([[rest], weights.pooled, weights.separate / size]),
             np.concatenate(
-                [[incumbent.cut.level], self._pooled.levels, size * master.separate.at(shift)]
+                [[incumbent.cut.level], self._pooled.levels, size * program.separate.at(shift)]
             ),
-            np.vstack([incumbent.cut.slope, self._pooled.slopes, size * master.separate.slopes]),
+            np.vstack([incumbent.cut.slope, self._pooled.slopes, size * program.separate.slopes]),
         )
 
     def _fence(
@@ -151,17 +151,17 @@ class Model:
     ) -> tuple[Array, float]:
         """Cut off a point outside the domain, and fence where the mixed cut is least.
 
-        Returns that minimiser, and its value: a lower bound on the master's over the domain.
+        Returns that minimiser, and its value: a lower bound on the program's over the domain.
         """
         origin = incumbent.point
         gradient = cut.slope + self._objective.penalty_gradient(origin)
         exact = self._domain._minimize_quadratic(metric, gradient, origin)
         step = exact - origin
         pressure = -gradient - metric @ step
-        outside = _boundary.pull_in(self._domain, outside[None])
+        outside = boundary.pull_in(self._domain, outside[None])
         for normals, levels in (
-            _boundary.separating(self._domain, outside, projected[None], 0.0),
-            _boundary.supporting(self._domain, exact[None], pressure[None]),
+            boundary.separating(self._domain, outside, projected[None], 0.0),
+            boundary.supporting(self._domain, exact[None], pressure[None]),
         ):
             self._fences.add(levels, normals)
         if not self._pressure.any():

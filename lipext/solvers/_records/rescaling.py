@@ -12,8 +12,8 @@ from lipext.domains._base import Domain, Geometry
 from lipext.losses._base import Answer, Records
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._max_affine import MaxAffineRecords
-from lipext.solvers._arithmetic import row_norms
-from lipext.solvers._oracle import VALUE_ERROR, blur, consult
+from lipext.solvers._certificates.arithmetic import row_norms
+from lipext.solvers._certificates.oracle import VALUE_ERROR, blur, consult
 
 #: The largest slope near the centre of the domain, in units of C.
 STEEPEST = 1e3
@@ -48,8 +48,8 @@ class ScaledRecords(Records):
     def oracle(self, points: Array) -> Answer:
         values, gradients = self.records.oracle(points)
         values, gradients = values * self.scales, gradients * self.scales[:, None]
-        muted = self.scales == 0
-        values[muted] = gradients[muted] = 0.0
+        zeroed = self.scales == 0
+        values[zeroed] = gradients[zeroed] = 0.0
         return Answer(values, gradients)
 
     @np.errstate(all="ignore")
@@ -84,8 +84,8 @@ class Probes:
         return _survey(self.records, self.domain, near)[0]
 
     @np.errstate(all="ignore")
-    def tame(self, lipschitz: float) -> Records:
-        """Scale down, or mute, each record whose extension float64 could not certify.
+    def rescaled(self, lipschitz: float) -> Records:
+        """Scale down, or zero, each record whose extension float64 could not certify.
 
         Scaling keeps a loss convex. docs/solvers.md lists the cases.
         """

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from lipext import CertificationError, domains
-from lipext.solvers import _general, _limits, _subgradient, adaptive_subgradient
+from lipext.solvers import _dispatch, _limits, adaptive_subgradient
+from lipext.solvers._subgradient import adaptive
 from tests.domains.catalogue import CATALOGUE, DIM
 
 TARGET = np.array([2.0, -1.0, 0.5])
@@ -51,9 +52,9 @@ def test_the_printed_steps_and_stopping_rule():
     def ask(points):
         visited.append(points[0, 0])
         slopes = np.where(points < 0, -1.0, 1.0)
-        return slopes, _subgradient.Evidence(points, slopes[:, 0], slopes, np.zeros(1))
+        return slopes, adaptive.Evidence(points, slopes[:, 0], slopes, np.zeros(1))
 
-    run = list(_subgradient.algorithm_4(ask, interval, np.array([[2.5]]), 0.7, 10**6))
+    run = list(adaptive.algorithm_4(ask, interval, np.array([[2.5]]), 0.7, 10**6))
     np.testing.assert_allclose(visited[:4], np.cumsum([2.5, -3.5, 4 / 2**0.5, -4 / 3**0.5]))
     iterations, whole = run[-2]
     assert iterations == len(visited) == np.ceil((3 * 4 / 0.7) ** 2)
@@ -87,7 +88,7 @@ def test_bad_arguments(change, error, message):
 
 def test_iteration_bounds():
     def bound(solver, accuracy=0.5):
-        return _general.iteration_bound(solver, 3, domains.Ball(2, 1)._geometry, 3, 0.5, accuracy)
+        return _dispatch.iteration_bound(solver, 3, domains.Ball(2, 1)._geometry, 3, 0.5, accuracy)
 
     assert bound("dual-subgradient") == (4 * 2 * (2 * 3 + 1) / 0.5) ** 2
     assert bound("subgradient") == pytest.approx((3 * 4 / 0.5) ** 2 * (4**2 + 6**2 / 3), abs=1)
@@ -99,5 +100,5 @@ def test_the_literal_methods_get_bounded_work():
     assert not _limits.hopeless(1, 10, gap=np.inf, accuracy=1e-9)
     assert not _limits.hopeless(1000, 10, gap=0.02, accuracy=0.01)
     assert _limits.hopeless(16, 10, gap=0.02, accuracy=1e-9)
-    assert _limits.hopeless(_general.PRACTICAL_ITERATIONS, 1, gap=0.011, accuracy=0.01)
+    assert _limits.hopeless(_dispatch.PRACTICAL_ITERATIONS, 1, gap=0.011, accuracy=0.01)
     assert _limits.hopeless(16, 10**6, gap=0.011, accuracy=0.01)

@@ -19,10 +19,10 @@ from lipext.domains._conic.domain import ConicDomain
 from lipext.losses._base import Records
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._max_affine import MaxAffineRecords
-from lipext.solvers import _boundary
-from lipext.solvers._arithmetic import row_norms
-from lipext.solvers._oracle import consult
-from lipext.solvers._taming import ScaledRecords
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.arithmetic import row_norms
+from lipext.solvers._certificates.oracle import consult
+from lipext.solvers._records.rescaling import ScaledRecords
 
 #: The most rows of a matrix-valued field that are tried.
 _MOST_ROWS = 8
@@ -35,7 +35,9 @@ _BISECTIONS = 30
 def screen(records: Records, fields: tuple[Array, ...], domain: Domain) -> Records:
     """Give zero loss to each record that fails at one of its own ends of the domain."""
     if isinstance(records, LinearRecords | MaxAffineRecords):
-        return records  # `Probes.tame` rules out their overflow from the size of their features.
+        return (
+            records  # `Probes.rescaled` rules out their overflow from their features.
+        )
     scales = np.ones(records.size)
     for vectors in _own_vectors(records, fields, domain):
         units = np.nan_to_num(polar(vectors)[1])
@@ -74,12 +76,12 @@ def _giving_out(records: Records, domain: Domain, directions: Array) -> Mask:
 def _ends(records: Records, domain: Domain, directions: Array) -> Array:
     """Return the domain's end along each direction, or a point beyond it that serves as well."""
     if not isinstance(domain, ConicDomain):
-        return _boundary.farthest(domain, directions)
+        return boundary.farthest(domain, directions)
     # Here each end costs a solve, which is spared where the record is finite farther out.
     ends = domain.center + domain._geometry.radius * directions
     for row in np.flatnonzero(~_probe(records, domain, ends)[0]):
         with suppress(CertificationError):
-            ends[row] = _boundary.farthest(domain, directions[row, None])[0]
+            ends[row] = boundary.farthest(domain, directions[row, None])[0]
     return ends
 
 

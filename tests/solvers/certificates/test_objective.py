@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lipext import domains
-from lipext.solvers import _general, minimize_extension
+from lipext.solvers import _dispatch, minimize_extension
 from tests.domains.catalogue import BASIC, CATALOGUE, DIM
 from tests.losses.catalogue import BUILT_IN, CASES
 from tests.solvers.reference import BACKENDS, SOLVERS, Reference
@@ -50,8 +50,8 @@ def solve_and_check(
 
 @pytest.fixture
 def no_handover(monkeypatch):
-    attempts = _general._attempts
-    monkeypatch.setattr(_general, "_attempts", lambda *shapes: [next(attempts(*shapes))])
+    attempts = _dispatch._attempts
+    monkeypatch.setattr(_dispatch, "_attempts", lambda *shapes: [next(attempts(*shapes))])
 
 
 @pytest.mark.parametrize("name", BASIC)
@@ -88,13 +88,13 @@ def test_literal_methods_certify_by_themselves(loss, name, solver):
 @pytest.mark.parametrize("name", ["declared-l1", "declared-flat"])
 def test_the_joint_program_lands_on_the_minimiser(monkeypatch, loss, name, backend):
     """Its solution is right before any cut finishes it, so the program is assembled right."""
-    from lipext.solvers import _joint
+    from lipext.solvers._conic import joint
 
     case, entry = NAMED[loss], CATALOGUE[name]
     data = case.data(np.random.default_rng(1), 6, DIM)
     settings = {"lipschitz": 1.0, "regularization": 0.3, "center": CENTER, "accuracy": 1e-7}
     best = minimize_extension(case.loss, entry.domain, data, **settings)
-    starts, finish = [], _joint.cutting_plane
+    starts, finish = [], joint.cutting_plane
 
     def spy(objective, backend, start=None, **options):
         if start is None:  # Find the steep records at the minimiser, and certify nothing.
@@ -102,7 +102,7 @@ def test_the_joint_program_lands_on_the_minimiser(monkeypatch, loss, name, backe
         starts.append(start)
         return finish(objective, backend, start, **options)
 
-    monkeypatch.setattr(_joint, "cutting_plane", spy)
+    monkeypatch.setattr(joint, "cutting_plane", spy)
     minimize_extension(case.loss, entry.domain, data, solver=backend, **settings)
     np.testing.assert_allclose(starts[0], best.w, atol=1e-3)
 
@@ -111,17 +111,17 @@ def test_cutting_planes_recover_from_a_start_worse_than_the_best_point():
     case, domain = NAMED["squared"], CATALOGUE["simplex"].domain
     records = case.loss._bind(DIM, case.data(np.random.default_rng(0), 50, DIM))
     with np.errstate(all="ignore"):
-        objective = _general.Objective(records, domain, 3.0, 0.1, CENTER, 1e-10)
-        _general.cutting_plane(objective, "clarabel", samples=4)
+        objective = _dispatch.Objective(records, domain, 3.0, 0.1, CENTER, 1e-10)
+        _dispatch.cutting_plane(objective, "clarabel", samples=4)
         assert not objective.certified
-        _general.cutting_plane(objective, "clarabel", np.array([0.0, 1.0, 0.0]), samples=30)
+        _dispatch.cutting_plane(objective, "clarabel", np.array([0.0, 1.0, 0.0]), samples=30)
     assert objective.certified
 
 
 @pytest.mark.parametrize("loss", ["batch-absolute", "batch-logistic", "declared-multiclass-hinge"])
 def test_many_records_take_few_passes(monkeypatch, loss):
-    passes, sample = [], _general.Objective.sample
-    monkeypatch.setattr(_general.Objective, "sample", lambda *a: passes.append(1) or sample(*a))
+    passes, sample = [], _dispatch.Objective.sample
+    monkeypatch.setattr(_dispatch.Objective, "sample", lambda *a: passes.append(1) or sample(*a))
     case, size, regularization = NAMED[loss], 5000, 0.006
     best = minimize_extension(
         case.loss,

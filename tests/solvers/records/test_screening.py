@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from lipext import CertificationError, domains, losses
-from lipext.solvers import _general
-from lipext.solvers._screening import screen
-from lipext.solvers._taming import Probes
+from lipext.solvers import _dispatch
+from lipext.solvers._records.rescaling import Probes
+from lipext.solvers._records.screening import screen
 
 SQUARES = {
     "box": domains.Box([-1, -1], [1, 1]),
@@ -37,7 +37,7 @@ def kept(loss, domain, *data):
     ],
     ids=["sudden overflow", "outside an atom's domain", "overflow at a mild slope"],
 )
-def test_a_record_that_gives_out_in_a_corner_is_muted_and_no_other(name, loss, x, y):
+def test_a_record_that_gives_out_in_a_corner_is_zeroed_and_no_other(name, loss, x, y):
     X = np.array([[x, x], [0.3, 0.2]])
     assert kept(loss, SQUARES[name], X, np.array([y, 1.0])) == [False, True]
 
@@ -59,7 +59,7 @@ def test_only_one_record_is_ever_dropped_in_the_middle_of_a_solve(failing):
     def solve():
         records = losses.BlackBox(oracle, batched=True)._bind(2, (1.0 * (np.arange(50) < failing),))
         options = {"lipschitz": 5.0, "regularization": 1e-3, "accuracy": 1e-8, "solver": "auto"}
-        return _general.minimize(records, SQUARES["box"], center=np.zeros(2), **options).w
+        return _dispatch.minimize(records, SQUARES["box"], center=np.zeros(2), **options).w
 
     if failing == 1:
         np.testing.assert_allclose(solve(), [0.5, 0.3], atol=5e-3)
@@ -70,9 +70,9 @@ def test_only_one_record_is_ever_dropped_in_the_middle_of_a_solve(failing):
 
 def certified_point(loss, data):
     ball = domains.Ball(3, 2.0)
-    records = Probes(screen(loss._bind(3, data), data, ball), ball).tame(4.0)
+    records = Probes(screen(loss._bind(3, data), data, ball), ball).rescaled(4.0)
     options = {"lipschitz": 4.0, "regularization": 1.0, "accuracy": 1e-8, "solver": "auto"}
-    return _general.minimize(records, ball, center=np.zeros(3), **options).w
+    return _dispatch.minimize(records, ball, center=np.zeros(3), **options).w
 
 
 def normalised(W, X, y):
@@ -106,8 +106,8 @@ def test_one_record_never_changes_the_scale_of_another():
     X, Z = 1e7 * generator.normal(size=(403, 10)), generator.normal(size=(403, 10))
     y = (X @ (ball.center + np.vstack([np.eye(10), -np.eye(10)]) / 8).T).max(axis=1)
     loss = losses.Declared(lambda w, x, y, z: cp.pos(x @ w - y) + cp.abs(z @ w))
-    before = Probes(loss._bind(10, (X, y, Z)), ball).tame(3.0).scales
+    before = Probes(loss._bind(10, (X, y, Z)), ball).rescaled(3.0).scales
     X[0], y[0] = 0, 0
     np.testing.assert_array_equal(
-        Probes(loss._bind(10, (X, y, Z)), ball).tame(3.0).scales[1:], before[1:]
+        Probes(loss._bind(10, (X, y, Z)), ball).rescaled(3.0).scales[1:], before[1:]
     )

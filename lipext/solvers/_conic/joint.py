@@ -7,11 +7,12 @@ from scipy import sparse
 
 from lipext._cones import Cone, ConeSet, Epigraphs
 from lipext._types import Array, Index, Mask
-from lipext.solvers import _backends, _boundary
-from lipext.solvers._cutting_plane import cutting_plane
-from lipext.solvers._extension import Extension
-from lipext.solvers._objective import Objective
-from lipext.solvers._oracle import Oracle
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.extension import Extension
+from lipext.solvers._certificates.objective import Objective
+from lipext.solvers._certificates.oracle import Oracle
+from lipext.solvers._conic import backends
+from lipext.solvers._cutting_plane.method import cutting_plane
 
 #: A record with larger coefficients would spoil the backend's accuracy for all the others.
 _WELL_SCALED = 1e6
@@ -52,7 +53,7 @@ def joint_program(objective: Objective, backend: str) -> None:
     program = _program(forms, plain, lifted, cones, cones, frame, gradient, curvature)
     points = _points(backend, program, frame, 1 + len(lifted))
     if points is not None:
-        point = _boundary.nearest(domain, points[:1])[0]
+        point = boundary.nearest(domain, points[:1])[0]
         if lifted.size:
             objective.extension.suggest(lifted, points[1:], point)
         cutting_plane(objective, backend, point, radius=1e-3 * frame.unit)
@@ -94,9 +95,9 @@ def _well_scaled(forms: Epigraphs, frame: Frame) -> Mask:
     return sizes.max(axis=1) <= _WELL_SCALED
 
 
-def _points(backend: str, program: _backends.Program, frame: Frame, count: int) -> Array | None:
+def _points(backend: str, program: backends.Program, frame: Frame, count: int) -> Array | None:
     """Return w and then each y, as the backend sees them."""
-    guess, dim = _backends.solve(backend, program), len(frame.origin)
+    guess, dim = backends.solve(backend, program), len(frame.origin)
     if guess is None:
         return None
     return frame.origin + frame.unit * guess.primal[: count * dim].reshape(count, dim)
@@ -111,7 +112,7 @@ def _program(
     frame: Frame,
     gradient: Array,
     curvature: float,
-) -> _backends.Program:
+) -> backends.Program:
     """Minimise Σ f(w) over `plain` + Σ [f(y) + C‖w − y‖] over `lifted` + a quadratic in w.
 
     w lies in `outer` and each y in `inner`. The variables are w, the y, the bounds on ‖w − y‖,
@@ -161,7 +162,7 @@ def _program(
     ]
     cost = np.concatenate(costs, axis=None)
     cones = (Cone("soc", dim + 1),) * len(copies) + forms.cones * len(records)
-    return _backends.Program(
+    return backends.Program(
         curvature=np.where(np.arange(len(cost)) < dim, curvature, 0.0),
         cost=cost,
         matrix=-sparse.hstack([points, auxiliaries], format="csc"),

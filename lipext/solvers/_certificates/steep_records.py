@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lipext._types import ROUNDOFF, Array, Index
-from lipext.solvers import _boundary
-from lipext.solvers._arithmetic import row_norms
-from lipext.solvers._bundles import Bundles
-from lipext.solvers._oracle import Bounds, Oracle, UnanswerableError
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.arithmetic import row_norms
+from lipext.solvers._certificates.bundles import Bundles
+from lipext.solvers._certificates.oracle import Bounds, Oracle, UnanswerableError
 
 #: The search gives a record up if its oracle fails at this many of its y in a row.
 _PATIENCE = 200
@@ -73,7 +73,7 @@ class Search:
                 solved.lower[higher],
                 solved.gradients[higher],
             )
-            queries = _boundary.nearest(self._domain, solved.minimisers)
+            queries = boundary.nearest(self._domain, solved.minimisers)
             bounds = self._oracle.ask(queries, self.owners[mine])
             self._improve(mine, queries, bounds, point)
             widths = self._upper(rows, point) - lower
@@ -111,11 +111,11 @@ class Search:
         """Add two half-spaces where y left the domain: one cuts it off, one fits the multiplier."""
         outside = np.flatnonzero(row_norms(minimisers - queries) > self._oracle.blur)
         if outside.size:
-            far = _boundary.pull_in(self._domain, np.vstack([minimisers[outside], pushed[outside]]))
+            far = boundary.pull_in(self._domain, np.vstack([minimisers[outside], pushed[outside]]))
             near = np.vstack([queries[outside], self._domain._project(far[len(outside) :])])
-            normals, levels = _boundary.separating(self._domain, far, near, 1e-5 * tolerance)
+            normals, levels = boundary.separating(self._domain, far, near, 1e-5 * tolerance)
             for half in np.split(np.arange(len(near)), 2):
-                spaces = _boundary.HalfSpaces(normals[half], levels[half])
+                spaces = boundary.HalfSpaces(normals[half], levels[half])
                 self.bundles.add_half_spaces(rows[outside], spaces)
 
     def _step_back(self, rows: Index, queries: Array, ahead: Array, point: Array) -> None:

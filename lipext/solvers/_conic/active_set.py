@@ -13,7 +13,7 @@ import numpy as np
 
 from lipext._types import ROUNDOFF, Array, Mask
 from lipext.domains._arithmetic import dots
-from lipext.solvers._arithmetic import matvec, vecmat
+from lipext.solvers._certificates.arithmetic import matvec, vecmat
 
 #: Keeps dependent rows from being exactly singular. Their huge step then drops one of them.
 _DAMPING = 1e-18

@@ -9,12 +9,12 @@ import numpy as np
 from lipext._types import ROUNDOFF, Array
 from lipext.domains._arithmetic import dots, norms
 from lipext.domains._base import Domain
-from lipext.solvers import _boundary
-from lipext.solvers._arithmetic import row_norms
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.arithmetic import row_norms
+from lipext.solvers._certificates.objective import Objective
+from lipext.solvers._certificates.oracle import Bounds
+from lipext.solvers._certificates.steep_records import Estimates
 from lipext.solvers._limits import PRACTICAL_ITERATIONS, hopeless
-from lipext.solvers._objective import Objective
-from lipext.solvers._oracle import Bounds
-from lipext.solvers._search import Estimates
 
 
 class Evidence(NamedTuple):
@@ -121,7 +121,7 @@ def _submit(objective: Objective, evidence: Evidence) -> None:
     a itself, clipped.
     """
     domain, oracle = objective.domain, objective.oracle
-    points = _boundary.nearest(domain, evidence.points)
+    points = boundary.nearest(domain, evidence.points)
     point, (slopes, links) = points[0], evidence.slopes
     stretch = 1 + (domain.dim + 4) * ROUNDOFF
     through = oracle.ask(points[1:]).upper + row_norms(point - points[1:]) * stretch
@@ -129,7 +129,7 @@ def _submit(objective: Objective, evidence: Evidence) -> None:
     guesses = np.vstack([links, slopes])
     guesses /= np.maximum(row_norms(guesses), 1.0)[:, None]
     gains = guesses @ (point - domain._center)
-    gains -= _boundary.support(domain, guesses - np.vstack([slopes, slopes]))
+    gains -= boundary.support(domain, guesses - np.vstack([slopes, slopes]))
     better = gains.reshape(2, -1).argmax(axis=0) * len(links) + np.arange(len(links))
     lower = evidence.levels - 2 * (stretch - 1) * (evidence.sizes + domain.diameter)
     objective.submit(point, Estimates(lower + gains[better], upper, guesses[better]))

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from lipext._cones import Cone
 from lipext._types import Array, Index
-from lipext.solvers import _backends
-from lipext.solvers._arithmetic import row_norms
+from lipext.solvers._certificates.arithmetic import row_norms
+from lipext.solvers._conic import backends
 
 
 class Rows(NamedTuple):
@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 
 
 class Multipliers(NamedTuple):
-    """Weights on the rows of a `Master`. Those of `pooled` and `separate` are dual feasible."""
+    """Weights on the rows of a `StepProgram`. `pooled` and `separate` are dual feasible."""
 
     pooled: Array
     separate: Array
@@ -31,7 +31,7 @@ class Multipliers(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Master:
+class StepProgram:
     """Minimise gradient·s + s·metric·s/2 + the rise of the loss above the incumbent's cut.
 
     The rise is at least every `pooled` row. It is also at least the sum, over the groups, of the
@@ -79,7 +79,7 @@ class Master:
         program, divisors = _program(
             cost, Rows(levels[rows], slopes[rows]), kinds[rows], owners[rows]
         )
-        guess = _backends.solve(backend, program)
+        guess = backends.solve(backend, program)
         if guess is None:
             return None
         weights[rows] = np.maximum(guess.dual[: len(rows)], 0.0) / divisors
@@ -96,7 +96,7 @@ class Master:
 
 def _program(
     cost: Array, rows: Rows, kinds: Index, owners: Index
-) -> tuple[_backends.Program, Array]:
+) -> tuple[backends.Program, Array]:
     """Return the program in the step, the rise and one top for each group, and its rows' divisors.
 
     A fence gets a unit normal. A cut is divided by the root of its norm, which balances its
@@ -125,7 +125,7 @@ def _program(
     ]
     down, across, values = (np.concatenate(part, axis=None) for part in zip(*entries, strict=True))
     shape = count + len(tops) + 1, dim + 1 + len(tops)
-    program = _backends.Program(
+    program = backends.Program(
         curvature=np.concatenate([np.ones(dim), np.zeros(1 + len(tops))]),
         cost=np.concatenate([cost, [1.0], np.zeros(len(tops))]),
         matrix=sparse.csc_matrix((values, (down, across)), shape=shape),

@@ -7,16 +7,16 @@ import numpy as np
 from lipext._types import ROUNDOFF, Array, Index, Mask
 from lipext.domains._arithmetic import dots
 from lipext.domains._base import Domain
-from lipext.solvers import _socp
-from lipext.solvers._arithmetic import row_norms, vecmat
-from lipext.solvers._boundary import HalfSpaces
-from lipext.solvers._oracle import Bounds, blur
+from lipext.solvers._certificates.arithmetic import row_norms, vecmat
+from lipext.solvers._certificates.boundary import HalfSpaces
+from lipext.solvers._certificates.oracle import Bounds, blur
+from lipext.solvers._conic import active_set
 
 #: The first slots hold a cut and a half-space that cancel: a dual feasible point to fall back on.
 _FIXED = 2
 #: The most cuts that arrive between two solves.
 _ARRIVALS = 4
-#: A cut with a smaller share is a wall: far steeper than a tamed record is near the centre.
+#: A cut with a smaller share is a wall: far steeper than a rescaled record is near the centre.
 _WALL = 1e-5
 
 
@@ -83,7 +83,7 @@ class Bundles:
         spare = 0.1 * tolerance / (1 + dots(self._weights[rows], lengths))
         margins = np.fmax(spare[:, None], np.where(shares < _WALL, 10, 4) * self._blur)
         raised = levels + np.where(shares > 0, margins * lengths, 0.0)
-        weights, steps, spans = _socp.solve(
+        weights, steps, spans = active_set.solve(
             normals, shares, raised, self._weights[rows], self._blur / 2
         )
         weights /= dots(weights, shares)[:, None]

@@ -13,7 +13,7 @@ from lipext.domains._base import Domain
 from lipext.losses._base import Records
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._max_affine import MaxAffineRecords
-from lipext.solvers._arithmetic import row_norms
+from lipext.solvers._certificates.arithmetic import row_norms
 
 
 def shrunk(records: Records, domain: Domain, steepest: float) -> tuple[Records, Array]:

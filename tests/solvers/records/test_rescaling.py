@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 from lipext import CertificationError, domains, losses
-from lipext.solvers import _general, _taming, minimize_extension
-from lipext.solvers._taming import Probes
+from lipext.solvers import _dispatch, minimize_extension
+from lipext.solvers._records import rescaling
+from lipext.solvers._records.rescaling import Probes
 from tests.domains.catalogue import CATALOGUE, DIM
 from tests.losses.catalogue import CASES
 from tests.solvers.reference import SOLVERS
@@ -21,9 +22,9 @@ BALL = domains.Ball(DIM, 2)
 
 def solve(loss, domain, data, lipschitz=2.0, regularization=0.05, solver="auto"):
     """Solve as a private step does, at the least accuracy that a plan may ask for."""
-    records = Probes(loss._bind(domain.dim, tuple(data)), domain).tame(lipschitz)
-    floor = _general.accuracy_floor(records.size, domain._geometry, lipschitz, regularization)
-    best = _general.minimize(
+    records = Probes(loss._bind(domain.dim, tuple(data)), domain).rescaled(lipschitz)
+    floor = _dispatch.accuracy_floor(records.size, domain._geometry, lipschitz, regularization)
+    best = _dispatch.minimize(
         records,
         domain,
         lipschitz=lipschitz,
@@ -37,7 +38,7 @@ def solve(loss, domain, data, lipschitz=2.0, regularization=0.05, solver="auto")
 
 
 def scales(loss, domain, data, lipschitz=2.0):
-    records = Probes(loss._bind(domain.dim, tuple(data)), domain).tame(lipschitz)
+    records = Probes(loss._bind(domain.dim, tuple(data)), domain).rescaled(lipschitz)
     return getattr(records, "scales", np.ones(records.size))
 
 
@@ -63,7 +64,7 @@ def test_one_extreme_record_moves_the_minimiser_within_the_sensitivity(case, nam
 def test_ordinary_records_are_left_alone():
     case = NAMED["absolute"]
     records = case.loss._bind(DIM, case.data(np.random.default_rng(0), 1000, DIM))
-    assert Probes(records, BALL).tame(2.0) is records
+    assert Probes(records, BALL).rescaled(2.0) is records
 
 
 def test_the_rule_and_its_thresholds():
@@ -101,7 +102,7 @@ def test_a_wall_whose_slope_overflows_in_units_of_the_level():
     np.testing.assert_allclose(best.w, 2.5 / DIM, atol=1e-3)
 
 
-def test_a_built_in_record_that_could_overflow_unseen_is_muted():
+def test_a_built_in_record_that_could_overflow_unseen_is_zeroed():
     features, offsets = np.full((1, DIM), 6e307), np.array([-1.3e308])
     assert scales(losses.ReLU(), domains.Ball(DIM, 0.5), (features, offsets)) == 0
 
@@ -115,7 +116,7 @@ def test_an_exponential_that_overflows_between_the_probes():
     np.testing.assert_allclose(best.w, 2.5 / DIM, atol=1e-3)
 
 
-def test_an_untamed_outlier_of_the_squared_loss():
+def test_an_unscaled_outlier_of_the_squared_loss():
     """Its values are too coarse to certify anything, so its subgradients must."""
     features, targets = NAMED["squared"].data(np.random.default_rng(0), 20, DIM)
     settings = {"lipschitz": 3, "regularization": 0.1, "accuracy": 1e-7}
@@ -144,7 +145,7 @@ def holed(w, x, broken):
     return (np.nan if broken and w.sum() > 2.5 else x @ w), x
 
 
-def test_an_oracle_that_fails_without_warning_is_muted_as_a_last_resort():
+def test_an_oracle_that_fails_without_warning_is_zeroed_as_a_last_resort():
     data = np.array([[0.0, 0.5, -0.5], [-1.0] * DIM]), np.array([1.0, 0.0])
     best = solve(losses.BlackBox(holed), BALL, data)
     np.testing.assert_allclose(best.w, 2 / np.sqrt(DIM), atol=1e-3)
@@ -154,9 +155,9 @@ def test_an_oracle_that_fails_without_warning_is_muted_as_a_last_resort():
         )
 
 
-def test_muted_records_have_zero_loss_whatever_their_oracle_says():
+def test_zeroed_records_have_zero_loss_whatever_their_oracle_says():
     records = losses.Squared()._bind(1, (np.array([[1e300], [1.0]]), np.zeros(2)))
-    values, gradients = _taming.ScaledRecords(records, np.array([0.0, 1.0])).oracle(np.ones(1))
+    values, gradients = rescaling.ScaledRecords(records, np.array([0.0, 1.0])).oracle(np.ones(1))
     assert (list(values), list(gradients[:, 0])) == ([0, 0.5], [0, 1])
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from lipext._types import ROUNDOFF, Array, Index, Mask
 from lipext.domains._arithmetic import polar
-from lipext.solvers import _boundary
-from lipext.solvers._oracle import Bounds, Oracle
-from lipext.solvers._search import Estimates, Search
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.oracle import Bounds, Oracle
+from lipext.solvers._certificates.steep_records import Estimates, Search
 
 #: The most rounds of cuts in one evaluation, for a search that goes on at the next.
 _ROUNDS = 40
@@ -34,7 +34,7 @@ class Extension:
 
         `inside` says that the point is in the domain, up to the tolerance of its projection.
         """
-        query = point if inside else _boundary.nearest(self._domain, point[None])[0]
+        query = point if inside else boundary.nearest(self._domain, point[None])[0]
         bounds = self.oracle.ask(query)
         if self._domain.diameter == 0:
             return _from_one_point(bounds, point - query)
@@ -54,7 +54,7 @@ class Extension:
 
     def suggest(self, index: Index, guesses: Array, point: Array) -> None:
         """Query the records at `index` where another solver puts their y, for w at `point`."""
-        guesses = _boundary.nearest(self._domain, guesses)
+        guesses = boundary.nearest(self._domain, guesses)
         for _ in self._record(index, guesses, self.oracle.ask(guesses, index), point):
             pass
 

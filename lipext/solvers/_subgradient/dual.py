@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from lipext._types import Array
-from lipext.solvers import _boundary
+from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.objective import Objective
 from lipext.solvers._limits import hopeless
-from lipext.solvers._objective import Objective
 
 _FIRST_HORIZON = 16
 
@@ -45,6 +45,6 @@ def _descend(objective: Objective, point: Array, horizon: int, step: float) -> A
         gradient = cut.slope + objective.penalty_gradient(point)
         point = domain._project_within(point - step * gradient, error)
     objective.offer(objective.blend(np.full(horizon, 1 / horizon), levels, slopes))
-    point = _boundary.nearest(domain, points.mean(axis=0, keepdims=True))[0]
+    point = boundary.nearest(domain, points.mean(axis=0, keepdims=True))[0]
     objective.sample(point, bias)
     return point
