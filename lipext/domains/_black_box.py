@@ -9,8 +9,11 @@ from lipext import _validation
 from lipext._errors import ModelError
 from lipext._types import Array
 from lipext.domains._arithmetic import dots, norm_bound, norms, polar, round_up
-from lipext.domains._base import Domain, Geometry, describe, rounding_tolerance
+from lipext.domains._base import Domain
+from lipext.domains._convex_set import ball_gap
+from lipext.domains._geometry import Geometry, rounding_tolerance
 from lipext.domains._lagrangian import minimize_by_projections
+from lipext.domains._printing import describe
 
 #: The user's function sees no point beyond this many diameters, where its squares could overflow.
 _FAR = 1e8
@@ -83,6 +86,9 @@ class BlackBox(Domain):
         rough = distances > 32 * self.diameter
         result[rough] = self._call(result[rough])
         return result
+
+    def _quick_gap(self, points: Array, directions: Array) -> Array:
+        return ball_gap(points - self._center, directions, self._geometry.radius)
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
         return minimize_by_projections(self._project, self._geometry, hessian, gradient, start)

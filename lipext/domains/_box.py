@@ -9,7 +9,9 @@ from lipext._errors import ModelError
 from lipext._types import Array
 from lipext.domains._active_set import QuadraticProgram
 from lipext.domains._arithmetic import dot_bounds, norm_bound
-from lipext.domains._base import Domain, Geometry, describe
+from lipext.domains._base import Domain
+from lipext.domains._geometry import Geometry
+from lipext.domains._printing import describe
 
 
 class Box(Domain):
@@ -51,6 +53,9 @@ class Box(Domain):
 
     def _scaled_gap(self, points: Array, directions: Array) -> Array:
         return dot_bounds(directions, np.where(directions > 0, self._upper, self._lower) - points)
+
+    def _span(self) -> Array:
+        return np.eye(self.dim)[:, self._lower < self._upper]
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
         point = self._project(start)

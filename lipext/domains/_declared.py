@@ -8,6 +8,7 @@ import numpy as np
 from lipext import _validation
 from lipext._cones import Cone, ConeSet
 from lipext._errors import ModelError
+from lipext._layout import Layout
 from lipext._locks import CVXPY_LOCK
 from lipext.domains._conic.domain import ConicDomain
 from lipext.domains._conic.presolve import EMPTY
@@ -38,16 +39,18 @@ class Declared(ConicDomain):
     >>> half_ball = Declared(9, lambda w: [cp.norm(w) <= 3, w[0] >= 0])
     """
 
-    def __init__(self, dim: int, fn: Callable[[Any], Any]) -> None:
+    def __init__(self, dim: Any, fn: Callable[[Any], Any]) -> None:
         import cvxpy as cp
 
-        dim = _validation.count("dim", dim)
+        self._declared_layout = layout = Layout.of(dim)
         if not callable(fn):
             raise TypeError(f"fn must be callable, not {type(fn).__name__}")
         with CVXPY_LOCK:
-            weights = cp.Variable(dim, name="w")
-            constraints = _checked(fn(weights))
-            self._text = f"Declared({dim}, [{', '.join(map(_brief, constraints))}])"
+            names = layout.names or ("w",)
+            parts = [cp.Variable(s, name=n) for s, n in zip(layout.shapes, names, strict=True)]
+            constraints = _checked(fn(layout.pack(parts)))
+            weights = layout.flatten(layout.pack(parts))
+            self._text = f"Declared({layout}, [{', '.join(map(_brief, constraints))}])"
             cone_set = _compile(weights, constraints)
             if cone_set is None:
                 offender = next(c for c in constraints if _compile(weights, [c]) is None)

@@ -17,7 +17,9 @@ from lipext.domains._arithmetic import (
     polar,
     round_up,
 )
-from lipext.domains._base import Domain, Geometry, describe, rounding_tolerance
+from lipext.domains._base import Domain
+from lipext.domains._geometry import Geometry, rounding_tolerance
+from lipext.domains._printing import describe
 from lipext.domains._quadratic import ball_step
 
 _NEWTON_STEPS = 200
@@ -79,6 +81,9 @@ class Ellipsoid(Domain):
         rounding = (self.dim + 2) * ROUNDOFF * norms(np.abs(directions) @ np.abs(self._matrix))
         support = round_up(1, self._matrix.shape[1] // 4 + 3) * (support + rounding)
         return support + dot_bounds(directions, self._center - points)
+
+    def _span(self) -> Array:
+        return self._axes.copy()
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
         image = self._axes * self._lengths

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from lipext._types import ROUNDOFF, Array
 from lipext.domains._arithmetic import norms
-from lipext.domains._base import Geometry
+from lipext.domains._geometry import Geometry
 from lipext.domains._quadratic import Cholesky
 
 #: The largest σ, relative to the model's own scale. Rounding noise grows in proportion.

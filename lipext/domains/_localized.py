@@ -18,8 +18,8 @@ import numpy as np
 from lipext._cones import ConeSet
 from lipext._types import ROUNDOFF, Array, Index
 from lipext.domains._arithmetic import dots, norm_bound, norms, polar, round_up
-from lipext.domains._ball import Ball
-from lipext.domains._base import Domain, describe
+from lipext.domains._convex_set import ConvexSet
+from lipext.domains._euclidean import EuclideanBall
 
 #: Maps row numbers and a positive parameter for each to points ever farther from the centre.
 Path = Callable[[Index, Array], Array]
@@ -27,13 +27,13 @@ Path = Callable[[Index, Array], Array]
 _SEARCH_STEPS = 250
 
 
-class Localized(Domain):
+class Localized(ConvexSet):
     """The part of `parent` within `radius` of `center`. `Domain.localize` makes it."""
 
-    def __init__(self, parent: Domain, center: Array, radius: float) -> None:
+    def __init__(self, parent: ConvexSet, center: Array, radius: float) -> None:
         self._parent = parent
-        self._ball = Ball(parent.dim, radius, center)
-        self._center = self._ball.center
+        self._ball = EuclideanBall(center, radius)
+        self._center = self._ball._center
         self._radius = radius
         bound = parent._geometry.localized(radius)
         reach = min(bound.reach, self._ball._geometry.reach)
@@ -41,9 +41,6 @@ class Localized(Domain):
         # A computed distance this close to the radius counts as on the sphere.
         rounding = (self.dim / 2 + 4) * radius + 2 * norm_bound(self._center)
         self._blur = min(round_up(ROUNDOFF * rounding), parent._geometry.tolerance / 2)
-
-    def __repr__(self) -> str:
-        return f"{self._parent!r}.localize({describe(self._center)}, {self._radius:g})"
 
     def _project(self, points: Array) -> Array:
         result = self._parent._project(points)
@@ -61,14 +58,14 @@ class Localized(Domain):
 
     def _project_within(self, points: Array, error: float) -> Array:
         """Bisect on λ in [0, R/r], R = ‖p − c‖, ⌈log₂(1 + R²/(rξ))⌉ times, as the paper does."""
-        result = np.atleast_2d(self._parent.project(points))
+        result = np.atleast_2d(self._parent._nearest(points))
         outside = np.flatnonzero(self._excess(result) > 0)
         with np.errstate(all="ignore"):
             offsets = np.atleast_2d(points)[outside] - self._center
             lengths = norms(offsets)
             counts = np.ceil(np.log2(1 + lengths / self._radius * (lengths / error)))
             if not (counts <= _SEARCH_STEPS).all():
-                return self.project(points)
+                return self._nearest(points)
             low, high = np.zeros(len(outside)), lengths / self._radius
             best = self._parent._project(self._center + offsets / (1 + high[:, None]))
             for done in range(int(counts.max(initial=0))):
@@ -89,6 +86,13 @@ class Localized(Domain):
             if loose.size:
                 gaps[loose] = np.fmin(gaps[loose], bound(points[loose], directions[loose]))
         return gaps
+
+    def _quick_gap(self, points: Array, directions: Array) -> Array:
+        parts = self._ball, self._parent
+        return np.fmin(*(part._quick_gap(points, directions) for part in parts))
+
+    def _span(self) -> Array:
+        return self._parent._span()
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
         in_ball = self._ball._minimize_quadratic(hessian, gradient, start)

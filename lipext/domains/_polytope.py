@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from lipext import _validation
 from lipext._cones import Cone, ConeSet
-from lipext.domains._base import describe
 from lipext.domains._conic.domain import ConicDomain
+from lipext.domains._printing import describe
 
 
 class Polytope(ConicDomain):

@@ -10,7 +10,8 @@ from lipext._cones import Cone, ConeSet
 from lipext._types import ROUNDOFF, Array
 from lipext.domains._active_set import QuadraticProgram
 from lipext.domains._arithmetic import dot_bounds, norms, round_up
-from lipext.domains._base import Domain, Geometry
+from lipext.domains._base import Domain
+from lipext.domains._geometry import Geometry
 
 
 class Simplex(Domain):
@@ -42,6 +43,9 @@ class Simplex(Domain):
     def _scaled_gap(self, points: Array, directions: Array) -> Array:
         vertices = np.arange(self.dim) == directions.argmax(axis=1)[:, None]
         return dot_bounds(directions, vertices - points)
+
+    def _span(self) -> Array:
+        return helmert(self.dim).T
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
         point = self._project(start[None])[0]

@@ -6,13 +6,15 @@ import numpy as np
 
 from lipext._cones import Cone, ConeSet
 from lipext._types import ROUNDOFF, Array
-from lipext.domains._arithmetic import norm_bound, norms, polar, round_up
-from lipext.domains._base import Domain, Geometry, rounding_tolerance
+from lipext.domains._arithmetic import dot_bounds, norm_bound, norms, polar, round_up
+from lipext.domains._base import Domain
 from lipext.domains._conic.body import FAR, Body
 from lipext.domains._conic.extent import measure
 from lipext.domains._conic.form import Form
 from lipext.domains._conic.interior import center_inside
 from lipext.domains._conic.polish import Objective
+from lipext.domains._convex_set import ball_gap
+from lipext.domains._geometry import Geometry, rounding_tolerance
 from lipext.domains._quadratic import Cholesky
 
 #: The least thickness, relative to its length, at which an oblique slab keeps its interior.
@@ -41,6 +43,18 @@ class ConicDomain(Domain):
         result = self._center + form.scale * (reduced @ form.basis.T)
         unmoved = norms(result - points) <= self._rounding
         return np.where(unmoved[:, None], points, result)
+
+    def _quick_gap(self, points: Array, directions: Array) -> Array:
+        geometry, body = self._geometry, self._body
+        gaps = ball_gap(points - self._center, directions, geometry.radius)
+        if body is None:
+            return gaps
+        corners = self._form.scale * np.where(directions > 0, body.upper, body.lower)
+        boxed = dot_bounds(directions, self._center + corners - points)
+        return np.fmin(gaps, boxed + 2 * geometry.tolerance * norms(directions))
+
+    def _span(self) -> Array:
+        return self._form.basis.copy()
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
         form, body = self._form, self._body
