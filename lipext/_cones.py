@@ -1,5 +1,6 @@
 """Cone forms: how losses and domains describe themselves to the conic solvers."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -10,10 +11,17 @@ class Cone(NamedTuple):
     """A block of consecutive rows that must lie in one cone, in Clarabel's conventions.
 
     ``soc`` is {(t, x) : ‖x‖ ≤ t}. ``exp`` is the closure of {(x, y, z) : y·exp(x/y) ≤ z, y > 0}.
+    ``psd`` holds the upper triangle of a positive semidefinite matrix, column by column, with the
+    entries off the diagonal multiplied by √2.
     """
 
-    kind: Literal["zero", "nonneg", "soc", "exp"]
+    kind: Literal["zero", "nonneg", "soc", "exp", "psd"]
     size: int
+
+
+def matrix_order(size: int) -> int:
+    """Return the n of a symmetric n × n matrix whose triangle has `size` entries."""
+    return math.isqrt(8 * size + 1) // 2
 
 
 @dataclass(frozen=True)

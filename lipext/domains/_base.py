@@ -139,6 +139,7 @@ class Delegating(Domain):
     def __init__(self, inner: ConvexSet, text: str, layout: Layout | None = None) -> None:
         self._inner, self._text, self._declared_layout = inner, text, layout
         self._geometry, self._center = inner._geometry, inner._center
+        self._projects_in_batches = inner._projects_in_batches
 
     def __repr__(self) -> str:
         return self._text

@@ -18,6 +18,8 @@ class ConvexSet(ABC):
 
     _geometry: Geometry
     _center: Array
+    #: Whether many points cost little more than one. If not, each point outside costs a solve.
+    _projects_in_batches = True
 
     @property
     def dim(self) -> int:

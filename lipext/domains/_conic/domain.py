@@ -24,6 +24,8 @@ _THINNEST = 1e-7
 class ConicDomain(Domain):
     """A domain given in cone form."""
 
+    _projects_in_batches = False
+
     def __init__(self, cone_set: ConeSet) -> None:
         with np.errstate(all="ignore"):
             self._form, self._body = _prepare(Form.from_cone_set(cone_set))

@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import clarabel
 import numpy as np
 from scipy import sparse
 
+from lipext import _clarabel
 from lipext._cones import Cone
 from lipext._types import Array
 from lipext.domains._conic.form import Form, power_of_two
 
-_ACCURACY = 1e-10
 #: Above this condition number the variables are rotated, although that makes the rows dense.
 _WORST_CONDITION = 1e3
 
@@ -31,28 +30,10 @@ def solve(
     hessian: Array | None = None,
 ) -> Solution:
     """Minimise cost·ξ + ξ·hessian·ξ / 2 with ``offset - matrix @ ξ`` in the cones."""
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.max_threads = 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _ACCURACY
-    size = len(cost)
-    upper = sparse.csc_array((size, size) if hessian is None else np.triu(hessian))
-    blocks = [_clarabel_cone(cone) for cone in cones]
-    failure = Solution(np.zeros(size), np.zeros(len(offset)), solved=False)
-    if not all(np.isfinite(part).all() for part in (upper.data, cost, matrix.data, offset)):
-        return failure
-    try:
-        solution = clarabel.DefaultSolver(upper, cost, matrix, offset, blocks, settings).solve()
-    except BaseException as error:
-        # A panic in Rust derives from BaseException, and its class cannot be imported.
-        if type(error).__name__ != "PanicException":
-            raise
-        return failure
-    point, dual = np.array(solution.x), np.array(solution.z)
-    finite = bool(np.isfinite(point).all() and np.isfinite(dual).all())
-    if not finite or "Infeasible" in str(solution.status):
-        return failure
-    return Solution(point, dual, solved=True)
+    solution = _clarabel.solve(matrix, offset, cones, cost, hessian)
+    if solution is None or "Infeasible" in solution.status:
+        return Solution(np.zeros(len(cost)), np.zeros(len(offset)), solved=False)
+    return Solution(solution.point, solution.dual, solved=True)
 
 
 class Program:
@@ -81,11 +62,3 @@ class Program:
         scaled = None if hessian is None else hessian / size
         point, dual, solved = solve(self._matrix, self._offset, self._cones, cost / size, scaled)
         return Solution(self._change @ point, size * dual / self._rows, solved)
-
-
-def _clarabel_cone(cone: Cone) -> object:
-    if cone.kind == "exp":
-        return clarabel.ExponentialConeT()
-    if cone.kind == "soc":
-        return clarabel.SecondOrderConeT(cone.size)
-    return clarabel.NonnegativeConeT(cone.size)
