@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lipext._localization.plan import PRIVACY_UNIT, Plan
+from lipext._localization.plan import Plan
 from lipext._storage import files
 from lipext._types import Array
 
@@ -32,7 +32,7 @@ class Release:
     @property
     def privacy_unit(self) -> str:
         """What the guarantee hides."""
-        return PRIVACY_UNIT
+        return self.plan.privacy_unit
 
     def save(self, file: files.File) -> None:
         """Write the release as JSON, to a path or an open text file. `lipext.load` opens it."""
@@ -45,4 +45,5 @@ class Release:
 
     def __repr__(self) -> str:
         weights = np.array2string(self.w, precision=4, separator=", ", prefix="Release(w=")
-        return f"Release(w={weights}, epsilon={self.epsilon:g}, privacy_unit={PRIVACY_UNIT!r})"
+        unit = self.privacy_unit
+        return f"Release(w={weights}, epsilon={self.epsilon:g}, privacy_unit={unit!r})"

@@ -13,7 +13,13 @@ from lipext._validation import count, one_of, positive, sequence, settle
 
 Extension: TypeAlias = Literal["localized", "closed-form"]
 
+Unit: TypeAlias = Literal["record", "person"]
+
 PRIVACY_UNIT = "one record replaced; the number of records is public"
+_PRIVACY_UNITS = {
+    "record": PRIVACY_UNIT,
+    "person": "all of one person's records replaced; only the number of persons is public",
+}
 
 
 @dataclass(frozen=True)
@@ -78,9 +84,9 @@ class Plan:
     Attributes
     ----------
     size, dim : int
-        The numbers of records and of weights, n and d.
+        The numbers of units and of weights, n and d.
     epsilon : float
-        The guarantee for each record.
+        The guarantee for each unit.
     schedule : str
         The name of the schedule that made the plan.
     extension : {"localized", "closed-form"}
@@ -92,6 +98,8 @@ class Plan:
         An estimator's mechanisms, each with its `purpose` and `epsilon`.
     notes : tuple of str
         What the plan guarantees, and warnings such as that n is too small.
+    unit : {"record", "person"}
+        What `size` counts, and what two neighbouring data sets differ in.
     """
 
     size: int
@@ -102,19 +110,26 @@ class Plan:
     phases: tuple[Phase, ...]
     spends: tuple[Spend, ...] = ()
     notes: tuple[str, ...] = ()
+    unit: Unit = "record"
 
     def __post_init__(self) -> None:
         settle(self, count, "size", "dim")
         settle(self, positive, "epsilon")
         settle(self, sequence, "phases", "spends", "notes")
         one_of("extension", self.extension, ("localized", "closed-form"))
+        one_of("unit", self.unit, tuple(_PRIVACY_UNITS))
         if any(phase.stop > self.size for phase in self.phases):
-            raise ValueError(f"a phase reaches past the plan's {self.size} records")
+            raise ValueError(f"a phase reaches past the plan's {self.size} {self.unit}s")
         closed_form = self.extension == "closed-form"
         if any((step.curvature is not None) != closed_form for step in self.steps):
             raise ValueError("steps have a curvature exactly when the extension is closed-form")
         if self.spent > spendable(self.epsilon):
             raise ValueError(f"the plan spends {self.spent}, more than its epsilon {self.epsilon}")
+
+    @property
+    def privacy_unit(self) -> str:
+        """What the guarantee hides, in words."""
+        return _PRIVACY_UNITS[self.unit]
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -123,7 +138,7 @@ class Plan:
 
     @property
     def spent(self) -> float:
-        """The most that any one record pays, summed exactly and rounded up."""
+        """The most that any one unit pays, summed exactly and rounded up."""
         changes: dict[int, Fraction] = defaultdict(Fraction)
         changes[0] += sum(Fraction(spend.epsilon) for spend in self.spends)
         for phase in self.phases:
@@ -140,7 +155,7 @@ class Plan:
 
     def __repr__(self) -> str:
         return (
-            f"<Plan {self.schedule!r}: {self.size} records, {self.dim} weights, "
+            f"<Plan {self.schedule!r}: {self.size} {self.unit}s, {self.dim} weights, "
             f"epsilon={self.epsilon:g}, {len(self.steps)} steps>"
         )
 

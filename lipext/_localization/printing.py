@@ -7,7 +7,7 @@ from lipext._localization.choices import LengthChoice, LevelChoice
 from lipext._localization.plan import Phase, Plan
 from lipext._localization.steps import ObjectiveStep, Step
 
-_HEADER = ("step", "records", "ε", "C", "λ", "α", "noise", "radius")
+_NUMBERS = ("ε", "C", "λ", "α", "noise", "radius")
 _EXTENSIONS = {
     "localized": "the paper's Lipschitz extension, localized to the search set",
     "closed-form": "the closed-form Lipschitz extension of a linear model, over all weights",
@@ -17,7 +17,7 @@ _EXTENSIONS = {
 def describe(plan: Plan) -> str:
     """Return the plan as text."""
     everyone = f"{plan.size:,}"
-    rows: list[tuple[str, ...]] = [_HEADER]
+    rows: list[tuple[str, ...]] = [("step", f"{plan.unit}s", *_NUMBERS)]
     rows += [(spend.purpose, everyone, _number(spend.epsilon)) for spend in plan.spends]
     for number, phase in enumerate(plan.phases, start=1):
         for choice in phase.choices:
@@ -25,8 +25,8 @@ def describe(plan: Plan) -> str:
             rows.append((f"choose the {what}", everyone, _number(choice.epsilon)))
         rows += _rounds(number, phase, plan.dim)
     title = (
-        f"Plan {plan.schedule!r}: {everyone} records, {plan.dim} weights, ε = {plan.epsilon:g}\n"
-        f"Minimises {_EXTENSIONS[plan.extension]}."
+        f"Plan {plan.schedule!r}: {everyone} {plan.unit}s, {plan.dim} weights, "
+        f"ε = {plan.epsilon:g}\nMinimises {_EXTENSIONS[plan.extension]}."
     )
     notes = [textwrap.fill(note, 96) for note in (*_legend(plan), *plan.notes)]
     return "\n".join([title, *(["", *_aligned(rows)] if len(rows) > 1 else []), "", *notes])
@@ -51,7 +51,7 @@ def _noise(step: Step, dim: int) -> str:
 
 
 def _legend(plan: Plan) -> Iterator[str]:
-    yield f"No record pays more than ε = {_number(plan.spent)}."
+    yield f"No {plan.unit} pays more than ε = {_number(plan.spent)}."
     if plan.perturbs_objective:
         yield "Noise is the expected norm, on the mean gradient + on the weights."
     elif plan.steps:
@@ -64,7 +64,7 @@ def _legend(plan: Plan) -> Iterator[str]:
 
 
 def _aligned(rows: list[tuple[str, ...]]) -> Iterator[str]:
-    full = [row + ("",) * (len(_HEADER) - len(row)) for row in rows]
+    full = [row + ("",) * (len(rows[0]) - len(row)) for row in rows]
     columns = [column for column in zip(*full, strict=True) if any(column[1:])]
     widths = [max(map(len, column)) for column in columns]
     for name, *cells in zip(*columns, strict=True):
