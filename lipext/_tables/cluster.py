@@ -2,13 +2,15 @@
 
 import copy
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any, TypeVar
 
 import dask
 import numpy as np
 
+from lipext._tables import shuffles
 from lipext._tables.containers import Fields, concatenate, is_dask, length, rows
+from lipext._tables.pinning import Pinned, pin
 from lipext._tables.sources import common_length
 
 Result = TypeVar("Result")
@@ -20,43 +22,65 @@ class DaskSource:
     Parts stay recipes and are never scattered, so the scheduler can redo a lost worker's share.
     """
 
-    def __init__(self, fields: Fields) -> None:
-        divided = [_partitions(field) for field in fields]
-        self.size = common_length([int(edges[-1]) for _, edges in divided])
+    def __init__(self, fields: Fields, single_pass: bool) -> None:
+        lazy = list(filter(is_dask, fields))
+        recipes = shuffles.in_step(list(map(_partitions, lazy)), others=len(lazy) < len(fields))
+        parts = [part for recipe in recipes for part in recipe]
+        if single_pass and all(map(_has_known_lengths, lazy)):
+            pinned = Pinned(parts, [size for field in lazy for size in field.chunks[0]])
+        else:
+            pinned = pin(parts, shuffled=any(map(shuffles.is_shuffled, recipes)))
+        pairs, counts = zip(pinned.parts, pinned.lengths, strict=True), map(len, recipes)
+        divided = [
+            _with_edges(list(islice(pairs, next(counts))) if is_dask(f) else [(f, length(f))])
+            for f in fields
+        ]
+        self.size = common_length([edges[-1] for _, edges in divided])
         leading = next(e for f, (_, e) in zip(fields, divided, strict=True) if is_dask(f))
+        self._pinned = pinned  # A cluster holds the rows for as long as this lives.
         self._parts = [
-            (start, [_between(*field, start, stop) for field in divided])
+            (start, stop, [_between(*field, start, stop) for field in divided])
             for start, stop in pairwise(np.unique(leading).tolist())
         ]
 
     def run(self, task: Callable[[int, Fields], Result]) -> list[Result]:
         call = dask.delayed(lambda start, *part: task(start, part), pure=False)
-        return list(dask.compute(*(call(start, *part) for start, part in self._parts)))
+        calls = (call(start, *part) for start, _, part in self._parts)
+        return list(dask.compute(*calls, scheduler=self._pinned.scheduler))
 
     def beside(self, array: Any) -> "DaskSource":
         edges = [0, common_length([self.size, length(array)])]
-        stops = [start for start, _ in self._parts[1:]] + [self.size]
         wider = copy.copy(self)
         wider._parts = [
-            (start, [*part, _between([array], edges, start, stop)])
-            for (start, part), stop in zip(self._parts, stops, strict=True)
+            (start, stop, [*part, _between([array], edges, start, stop)])
+            for start, stop, part in self._parts
         ]
         return wider
 
 
-def _partitions(field: Any) -> tuple[list[Any], list[int]]:
-    """Return a field's partitions by rows, and the positions at which they begin and end."""
-    if not is_dask(field):
-        return [field], [0, length(field)]
-    if hasattr(field, "chunks"):
-        if np.isnan(field.shape).any():
-            field = field.copy().compute_chunk_sizes()
-        field = field.rechunk(dict.fromkeys(range(1, field.ndim), -1))
-        parts, lengths = field.to_delayed().ravel().tolist(), field.chunks[0]
-    else:
-        parts = field.to_delayed()
-        lengths = dask.compute(*map(dask.delayed(len), parts))
-    return parts, [0, *np.cumsum(lengths).tolist()]
+def _partitions(field: Any) -> list[Any]:
+    """Return a field's partitions by rows.
+
+    They are not optimised, which would give each field its own copy of the steps that they share,
+    and so its own outcome of a shuffle or a random draw.
+    """
+    if not _is_array(field):
+        return field.to_delayed(optimize_graph=False)
+    field = field.rechunk(dict.fromkeys(range(1, field.ndim), -1))
+    return field.to_delayed(optimize_graph=False).ravel().tolist()
+
+
+def _is_array(field: Any) -> bool:
+    return hasattr(type(field), "chunks")  # A frame may have a column of that name.
+
+
+def _has_known_lengths(field: Any) -> bool:
+    return _is_array(field) and not np.isnan(field.shape[0])
+
+
+def _with_edges(pairs: list[tuple[Any, int]]) -> tuple[list[Any], list[int]]:
+    """Turn partitions and their lengths into the partitions and where they begin and end."""
+    return [part for part, _ in pairs], [0, *np.cumsum([size for _, size in pairs]).tolist()]
 
 
 def _between(parts: list[Any], edges: list[int], start: int, stop: int) -> Any:
@@ -69,4 +93,4 @@ def _between(parts: list[Any], edges: list[int], start: int, stop: int) -> Any:
         if (low, high) == (start, stop):
             return parts[i]
         pieces.append(dask.delayed(rows)(parts[i], slice(max(start - low, 0), stop - low)))
-    return dask.delayed(concatenate)(pieces)
+    return dask.delayed(lambda *pieces: concatenate(pieces), pure=False)(*pieces)

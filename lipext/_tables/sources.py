@@ -43,7 +43,7 @@ class LocalSource:
 def common_length(lengths: Sequence[int]) -> int:
     """Return the number of rows that all fields share."""
     if len(set(lengths)) > 1:
-        raise ValueError(f"the data has inconsistent numbers of samples: {list(lengths)}")
+        raise ValueError("the data has inconsistent numbers of samples: its fields differ in length")
     if lengths[0] == 0:
         raise ValueError("the data is empty: it has no records")
     return lengths[0]

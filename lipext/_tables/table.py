@@ -38,11 +38,12 @@ class Table(Generic[Chunk]):
     _read: Callable[[int | None, Fields], Chunk]
 
     @staticmethod
-    def of(*fields: Any) -> "Table[Fields]":
+    def of(*fields: Any, single_pass: bool = False) -> "Table[Fields]":
         """Return the table whose chunks are tuples of slices, in the type that each field has.
 
         A field is a NumPy array or memory map, a SciPy CSR array, a pandas, polars, pyarrow or
-        narwhals object, or a Dask collection.
+        narwhals object, or a Dask collection. Every pass sees the same rows in the same order.
+        A caller that makes only one pass may spare the cost of that promise with `single_pass`.
         """
         entries = sum(map(width, fields))
         chunk_rows = min(CHUNK_ROWS, max(256, _CHUNK_ENTRIES // max(entries, 1)))
@@ -50,7 +51,7 @@ class Table(Generic[Chunk]):
         if any(map(is_dask, fields)):
             from lipext._tables.cluster import DaskSource
 
-            source = DaskSource(fields)
+            source = DaskSource(fields, single_pass)
         else:
             source = LocalSource(fields, chunk_rows * _CHUNKS_IN_PART)
         return Table(source, chunk_rows, lambda start, part: part)

@@ -13,6 +13,8 @@ from dask.distributed import Client, LocalCluster, get_worker
 
 import lipext
 from lipext._privacy import Entropy
+from lipext._tables import Table
+from tests.tables.unstable import GRAPHS, assert_paired_and_repeatable
 
 generator = np.random.default_rng(0)
 X = generator.standard_t(3, (12_000, 3)) * [1, 50, 0.01] + [0, 2000, 0]
@@ -79,3 +81,8 @@ def test_a_worker_that_dies_in_the_middle_of_a_fit_changes_nothing(client, tmp_p
     features = da.from_array(X, (4_000, 3)).map_blocks(partial(read, tmp_path), meta=X[:0])
     assert_same_fit(lipext.QuantileRegressor, features, Y, Y)
     assert (tmp_path / "6").read_text() != (tmp_path / "5").read_text()
+
+
+@pytest.mark.parametrize("graph", ["set_index", "merge", "arrays of a shuffle", "a random array"])
+def test_fields_stay_paired_and_passes_agree(client, graph):
+    assert_paired_and_repeatable(Table.of(*GRAPHS[graph]()))
