@@ -5,14 +5,16 @@ from typing import Any, cast
 
 from lipext import _validation
 from lipext._errors import ModelError
+from lipext._kernel import Kernel
+from lipext._kernel.minimization import AnyLoss
 from lipext._localization import engine
-from lipext._localization.blocks import Block, ClosedFormBlock, LocalizedBlock
 from lipext._localization.moment import MomentBound
 from lipext._localization.plan import Plan
 from lipext._localization.schedules import SCHEDULES, make_plan
 from lipext._localization.task import Task
-from lipext._privacy import Budget, Entropy
+from lipext._privacy import Budget, Entropy, spendable
 from lipext._release import Release
+from lipext._tables.whole import Whole
 from lipext._types import Shape
 from lipext.domains._base import Domain
 from lipext.losses._base import Loss
@@ -126,12 +128,14 @@ class Problem:
             raise ModelError("the loss is a linear model on one call and not on the next")
         if budget is not None:
             budget.spend(epsilon)
-        block: Block
+        table: Any
         if plan.extension == "closed-form":
-            block = ClosedFormBlock(_closed_form.table_of(cast(LinearRecords, records)))
+            table = cast(LinearRecords, records).table()
         else:
-            block = LocalizedBlock(screen(records, arrays, self.domain), solver)
-        w = engine.run(plan, block, self.domain, entropy, n_jobs=n_jobs, progress=progress)
+            table = Whole.of(AnyLoss(screen(records, arrays, self.domain), solver))
+        kernel = Kernel(table, spendable(epsilon), entropy)
+        backend = "loky" if n_jobs in (None, 1) else engine.backend_for(self)
+        w = engine.run(plan, kernel, self.domain, n_jobs=n_jobs, backend=backend, progress=progress)
         return Release(w, plan)
 
     def _task(

@@ -17,8 +17,8 @@ from lipext._estimators.allocation import Shape, allocate
 from lipext._estimators.columns import Reader
 from lipext._estimators.design import Raw
 from lipext._estimators.pipeline import Fit
-from lipext._localization.engine import progress_bar
 from lipext._localization.plan import PRIVACY_UNIT
+from lipext._localization.progress import progress_bar
 from lipext._privacy import Budget, Entropy
 from lipext._storage import files
 from lipext._storage.estimators import encode_estimator

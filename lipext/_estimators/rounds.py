@@ -7,9 +7,8 @@ from operator import itemgetter
 import numpy as np
 
 from lipext._estimators.design import Standard
-from lipext._localization.blocks import ClosedFormBlock
-from lipext._localization.engine import private_step
-from lipext._localization.steps import ObjectiveStep
+from lipext._kernel import Kernel
+from lipext._kernel.steps import ObjectiveStep
 from lipext._localization.task import Task
 from lipext._privacy import Entropy
 from lipext._tables import Table
@@ -95,9 +94,9 @@ def fit_round(now: Round, terms: Terms, entropy: Entropy) -> Array:
     radius = 40 * max(1.0, terms.spread) * min(max(now.epsilon, 1.0), 1e6) ** (1 / 3)
     domain = Ball(len(now.w), radius)
     task = Task(size=now.table.size, epsilon=now.epsilon, geometry=domain._geometry)
-    block = ClosedFormBlock(now.table.map(terms.records))
+    kernel = Kernel(now.table.map(terms.records), now.epsilon, entropy)
     start = domain.project(now.w)
-    return domain.project(private_step(_step(task, terms), block, domain, start, entropy))
+    return domain.project(kernel.minimize(_step(task, terms), domain, start))
 
 
 def _step(task: Task, terms: Terms) -> ObjectiveStep:

@@ -1,79 +1,63 @@
-"""Runs any plan: population localization, recursive localization, and the private step."""
+"""Runs any plan on a kernel: population localization, and recursive localization."""
 
+import pickle
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from lipext._localization import floors
-from lipext._localization.blocks import Block
+from lipext._kernel import Kernel
+from lipext._kernel.steps import Step
+from lipext._localization import floors, statistics
 from lipext._localization.choices import LevelChoice
-from lipext._localization.plan import Phase, Plan
-from lipext._localization.steps import Step
-from lipext._privacy import Entropy, add_laplace
-from lipext._types import Array, Index
+from lipext._localization.phases import Phase
+from lipext._localization.plan import Plan
+from lipext._localization.progress import progress_bar
+from lipext._types import Array
 from lipext.domains._base import Domain
 
 
 def run(
     plan: Plan,
-    data: Block,
+    kernel: Kernel[Any],
     domain: Domain,
-    entropy: Entropy,
     *,
     n_jobs: int | None = None,
+    backend: str = "loky",
     progress: bool = False,
 ) -> Array:
-    """Run the phases (Algorithm 1) and return the last centre. This is `plan.spent`-DP."""
-    order = _shuffled(plan, entropy)
+    """Run the phases (Algorithm 1) and return the last centre."""
     center, level, narrowing = domain.center, 1.0, 1.0
     total = sum(phase.blocks * len(phase.rounds) for phase in plan.phases)
     with progress_bar(total, progress) as advance:
         for phase in plan.phases:
             for choice in phase.choices:
                 if isinstance(choice, LevelChoice):
-                    steeper = partial(data.count_steeper, domain, center)
-                    level = choice.choose(steeper, plan.size, entropy)
+                    level = choice.choose(kernel, partial(statistics.steepness, domain, center))
                 else:
-                    farther = partial(data.count_farther, domain, center, level)
-                    narrowing = choice.choose(farther, entropy)
+                    length = partial(statistics.turning_length, domain, center, level)
+                    narrowing = choice.choose(kernel, length)
             rounds = list(floors.rescaled(phase.rounds, domain._geometry, level, narrowing))
             jobs = (
-                partial(localize, rounds, block, domain, center, stream)
-                for block, stream in zip(
-                    _blocks(data, phase, order), entropy.spawn(phase.blocks), strict=True
-                )
+                partial(localize, rounds, block, domain, center) for block in _blocks(kernel, phase)
             )
             points = []
-            for point in _results(jobs, n_jobs if phase.blocks > 1 else None):
+            for point in _results(jobs, n_jobs if phase.blocks > 1 else None, backend):
                 points.append(point)
                 advance(len(rounds))
             center = aggregate(np.array(points))
     return center
 
 
-def localize(
-    rounds: Sequence[Step], block: Block, domain: Domain, center: Array, entropy: Entropy
-) -> Array:
+def localize(rounds: Sequence[Step], block: Kernel[Any], domain: Domain, center: Array) -> Array:
     """Run one block's rounds (Algorithms 3 and 5), each in a ball around the last result."""
     point, radius = center, None
     for step in rounds:
         searched = domain if radius is None else domain.localize(point, radius)
-        point = domain.project(private_step(step, block, searched, center, entropy))
+        point = domain.project(block.minimize(step, searched, center))
         radius = step.radius
     return point
-
-
-def private_step(
-    step: Step, block: Block, domain: Domain, center: Array, entropy: Entropy
-) -> Array:
-    """Return the certified minimiser plus noise (Algorithm 2). This is `step.epsilon`-DP.
-
-    The caller owes a block of `step.size` records, and a domain and centre that are public or
-    results of earlier private steps. The point may lie outside the domain.
-    """
-    return add_laplace(block.minimize(step, domain, center, entropy), step.noise_scale, entropy)
 
 
 def aggregate(points: Array) -> Array:
@@ -86,35 +70,34 @@ def aggregate(points: Array) -> Array:
     return points[np.argmin(np.sort(distances, axis=1)[:, len(points) // 2])].copy()
 
 
-@contextmanager
-def progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
-    """Yield a function that advances a bar. It shows steps done and no times, which could leak."""
-    if not shown:
-        yield lambda steps: None
+def backend_for(model: object) -> str:
+    """Return the joblib backend for the blocks: processes, unless the model cannot be sent."""
+    from joblib import wrap_non_picklable_objects
+
+    try:
+        pickle.dumps(wrap_non_picklable_objects(model))
+    except Exception:
+        return "threading"
+    return "loky"
+
+
+def _blocks(kernel: Kernel[Any], phase: Phase) -> Iterator[Kernel[Any]]:
+    if phase.block_size == kernel.size:
+        yield kernel
         return
-    from tqdm import tqdm
-
-    layout = "lipext |{bar:30}| {n_fmt}/{total_fmt} steps"
-    with tqdm(total=total, bar_format=layout, mininterval=0, miniters=1) as bar:
-        yield bar.update
-
-
-def _shuffled(plan: Plan, entropy: Entropy) -> Index | None:
-    """Return a random order of the records, or None if every block holds them all."""
-    if all(phase.block_size == plan.size for phase in plan.phases):
-        return None
-    return entropy.generator().permutation(plan.size)
-
-
-def _blocks(data: Block, phase: Phase, order: Index | None) -> Iterator[Block]:
     for start in range(phase.start, phase.stop, phase.block_size):
-        yield data if order is None else data.take(order[start : start + phase.block_size])
+        yield kernel.block(start, start + phase.block_size, phase.cost)
 
 
-def _results(jobs: Iterator[Callable[[], Array]], n_jobs: int | None) -> Iterator[Array]:
+def _results(
+    jobs: Iterator[Callable[[], Array]], n_jobs: int | None, backend: str
+) -> Iterator[Array]:
     if n_jobs is None or n_jobs == 1:
         return (job() for job in jobs)
     from joblib import Parallel, delayed
 
+    # Every option is spelled out, so that no parallel_config can fail a solve that is paid for.
     # Without max_nbytes=None, joblib would write large blocks of records to temporary files.
-    return Parallel(n_jobs, return_as="generator", max_nbytes=None)(delayed(job)() for job in jobs)
+    options: dict[str, Any] = {"prefer": None, "require": None, "max_nbytes": None, "verbose": 0}
+    run_all = Parallel(n_jobs, backend, return_as="generator", **options)
+    return iter(run_all(delayed(job)() for job in jobs))

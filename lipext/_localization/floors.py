@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from lipext._localization.steps import ObjectiveStep, OutputStep, Step, largest_tilt
+from lipext._kernel.steps import ObjectiveStep, OutputStep, Step, largest_tilt
 from lipext.domains._base import Geometry
 from lipext.solvers import _closed_form, _dispatch
 

@@ -6,10 +6,14 @@ from fractions import Fraction
 from itertools import accumulate
 from typing import Literal, TypeAlias
 
-from lipext._localization.choices import Choice
-from lipext._localization.steps import ObjectiveStep, Step
+from lipext._kernel.steps import ObjectiveStep, Step
+from lipext._localization.phases import Phase, Spend
+from lipext._localization.printing import describe
 from lipext._privacy import round_up, spendable
 from lipext._validation import count, one_of, positive, sequence, settle
+
+#: Pickles of format version 1 look for `Phase` and `Spend` here.
+__all__ = ["PRIVACY_UNIT", "Phase", "Plan", "Spend"]
 
 Extension: TypeAlias = Literal["localized", "closed-form"]
 
@@ -20,58 +24,6 @@ _PRIVACY_UNITS = {
     "record": PRIVACY_UNIT,
     "person": "all of one person's records replaced; only the number of persons is public",
 }
-
-
-@dataclass(frozen=True)
-class Spend:
-    """A mechanism that an estimator runs on all records, such as a step of scaling."""
-
-    purpose: str
-    epsilon: float
-
-    def __post_init__(self) -> None:
-        settle(self, positive, "epsilon")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Phase:
-    """One phase of the paper's Algorithm 1, regularized towards the result of the one before.
-
-    Attributes
-    ----------
-    rounds : tuple of steps
-        The recursive localization that each block goes through, on its own.
-    start, blocks : int
-        The phase uses `blocks` consecutive blocks of the shuffled records, from position `start`.
-    choices : tuple
-        Made before the rounds, on all records. Each holds until the next of its kind.
-    label : str
-        What the phase fits, where a plan fits more than one thing.
-    """
-
-    rounds: tuple[Step, ...]
-    start: int = 0
-    blocks: int = 1
-    choices: tuple[Choice, ...] = ()
-    label: str = ""
-
-    def __post_init__(self) -> None:
-        settle(self, count, "blocks")
-        settle(self, sequence, "rounds", "choices")
-        if len({step.size for step in self.rounds}) != 1:
-            raise ValueError("a phase needs at least one round, and one block size for all")
-        if not isinstance(self.start, int) or self.start < 0:
-            raise ValueError(f"start must be a position among the records, got {self.start!r}")
-
-    @property
-    def block_size(self) -> int:
-        """The records in each block, m."""
-        return self.rounds[0].size
-
-    @property
-    def stop(self) -> int:
-        """The position after the phase's last record."""
-        return self.start + self.blocks * self.block_size
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -143,9 +95,8 @@ class Plan:
         changes[0] += sum(Fraction(spend.epsilon) for spend in self.spends)
         for phase in self.phases:
             changes[0] += sum(Fraction(choice.epsilon) for choice in phase.choices)
-            cost = sum(Fraction(step.epsilon) for step in phase.rounds)
-            changes[phase.start] += cost
-            changes[phase.stop] -= cost
+            changes[phase.start] += phase.cost
+            changes[phase.stop] -= phase.cost
         return round_up(max(accumulate(changes[position] for position in sorted(changes))))
 
     @property
@@ -160,6 +111,4 @@ class Plan:
         )
 
     def __str__(self) -> str:
-        from lipext._localization.printing import describe  # It imports this module.
-
         return describe(self)

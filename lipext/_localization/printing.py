@@ -2,10 +2,11 @@
 
 import textwrap
 from collections.abc import Iterator
+from typing import Any
 
+from lipext._kernel.steps import ObjectiveStep, Step
 from lipext._localization.choices import LengthChoice, LevelChoice
-from lipext._localization.plan import Phase, Plan
-from lipext._localization.steps import ObjectiveStep, Step
+from lipext._localization.phases import Phase
 
 _NUMBERS = ("ε", "C", "λ", "α", "noise", "radius")
 _EXTENSIONS = {
@@ -14,8 +15,8 @@ _EXTENSIONS = {
 }
 
 
-def describe(plan: Plan) -> str:
-    """Return the plan as text."""
+def describe(plan: Any) -> str:
+    """Return a `Plan` as text."""
     everyone = f"{plan.size:,}"
     rows: list[tuple[str, ...]] = [("step", f"{plan.unit}s", *_NUMBERS)]
     rows += [(spend.purpose, everyone, _number(spend.epsilon)) for spend in plan.spends]
@@ -50,7 +51,7 @@ def _noise(step: Step, dim: int) -> str:
     return on_weights
 
 
-def _legend(plan: Plan) -> Iterator[str]:
+def _legend(plan: Any) -> Iterator[str]:
     yield f"No {plan.unit} pays more than ε = {_number(plan.spent)}."
     if plan.perturbs_objective:
         yield "Noise is the expected norm, on the mean gradient + on the weights."

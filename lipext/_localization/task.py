@@ -5,10 +5,10 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from lipext._kernel.steps import ObjectiveStep, OutputStep
 from lipext._localization import floors
 from lipext._localization.moment import MomentBound
 from lipext._localization.plan import Phase, Plan
-from lipext._localization.steps import ObjectiveStep, OutputStep
 from lipext._privacy import spendable
 from lipext.domains._base import Geometry
 from lipext.losses._links import Kinked, Link

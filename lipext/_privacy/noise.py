@@ -53,22 +53,25 @@ def add_coordinate_laplace(center: Array, scale: float, entropy: Entropy) -> Arr
     return _add(center, scale, Uniforms(2 * np.size(center), entropy), _coordinatewise)
 
 
-def draw_laplace(dim: int, scale: float, entropy: Entropy) -> Array:
-    """Return floats within 2⁻⁵⁰·(their norm + scale) of an exact isotropic Laplace vector.
+def draw_laplace(dim: int, scale: float, entropy: Entropy, euclidean: int | None = None) -> Array:
+    """Return floats within 2⁻⁵⁰·(their norm + scale) of an exact Laplace vector.
 
-    Each entry is a ball's midpoint, rounded with relative error at most 2⁻⁵², and the radii sum
-    to at most 2⁻⁵²·scale. The caller owes secrecy, since this vector is not on a grid, and must
-    charge the stated distance to the accuracy of whatever it computes from it.
+    Its density is proportional to exp(−(‖first `euclidean` entries‖₂ + ‖the rest‖₁)/scale), and is
+    isotropic by default. Each entry is a ball's midpoint, rounded with relative error at most 2⁻⁵²,
+    and the radii sum to at most 2⁻⁵²·scale. The caller owes secrecy, since this vector is not on a
+    grid, and must charge the stated distance to the accuracy of whatever it computes from it.
     """
     dim, scale = count("dim", dim), positive("scale", scale)
+    first = dim if euclidean is None else min(euclidean, dim)
+    used = _isotropic_uniforms(first) if first else 0
 
     def attempt(balls: list[arb]) -> list[float] | None:
-        noise = _isotropic(dim, balls)
+        noise = (_isotropic(first, balls[:used]) if first else []) + _coordinatewise(balls[used:])
         if not sum(entry.rad() for entry in noise) < 2.0**-53:
             return None
         return [float(entry.mid() * scale) for entry in noise]
 
-    return np.array(Uniforms(_isotropic_uniforms(dim), entropy).decide(attempt))
+    return np.array(Uniforms(used + 2 * (dim - first), entropy).decide(attempt))
 
 
 def grid_exponent(scale: float) -> int:

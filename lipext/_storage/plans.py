@@ -3,9 +3,9 @@
 from dataclasses import fields as declared
 from typing import Any
 
+from lipext._kernel.steps import ObjectiveStep, OutputStep
 from lipext._localization.choices import LengthChoice, LevelChoice
 from lipext._localization.plan import Phase, Plan, Spend
-from lipext._localization.steps import ObjectiveStep, OutputStep
 
 _STEPS = {"output": OutputStep, "objective": ObjectiveStep}
 _CHOICES = {"level": LevelChoice, "length": LengthChoice}

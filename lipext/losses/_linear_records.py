@@ -1,11 +1,12 @@
 """Records of a linear model: the oracle and the cone form of φ(a·w + b)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from lipext._cones import Cone, Epigraphs
+from lipext._tables import Table
 from lipext._types import Array, Index
 from lipext.losses._base import Answer, Records
 from lipext.losses._links import Kinked, Link, Quadratic
@@ -16,12 +17,15 @@ class LinearRecords(Records):
     """Record i has the loss ``link(signs[i]·(features[i] @ w) + offsets[i])``.
 
     Every entry is finite, and each sign is ±1. The signs spare a copy of the features.
+    For the kernel's closed form alone, the features may be a CSR array, and `weights` may multiply
+    the losses.
     """
 
     link: Link
     features: Array
     offsets: Array
     signs: Array
+    weights: Array | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.size, self.dim = self.features.shape
@@ -30,6 +34,11 @@ class LinearRecords(Records):
         return LinearRecords(
             self.link, self.features[index], self.offsets[index], self.signs[index]
         )
+
+    def table(self) -> "Table[LinearRecords]":
+        """Present the records in chunks."""
+        link, fields = self.link, Table.of(self.features, self.offsets, self.signs)
+        return fields.map(lambda chunk: LinearRecords(link, *chunk))
 
     @np.errstate(all="ignore")
     def oracle(self, points: Array) -> Answer:

@@ -1,5 +1,7 @@
+import threading
 from dataclasses import replace
 
+import joblib
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,25 +9,31 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from lipext import MomentBound, Problem, domains, losses
+from lipext._kernel import Kernel, minimization
 from lipext._localization import engine
 from lipext._localization.plan import Phase
 from lipext._privacy import Entropy
+from lipext._tables import Table
 
 PROBLEM = Problem(losses.Absolute(), domains.Ball(2, 2.0), MomentBound(2.0))
 
 
-class Positions:
-    """Stands in for the data, and notes which records each step is given."""
+@pytest.fixture
+def blocks_of(monkeypatch):
+    """Run a plan, and return each step with the positions of the records that it was given."""
+    seen = []
 
-    def __init__(self, positions, seen):
-        self.positions, self.seen = positions, seen
-
-    def take(self, positions):
-        return Positions(self.positions[positions], self.seen)
-
-    def minimize(self, step, domain, center, entropy):
-        self.seen.append((step, self.positions))
+    def note(rows, step, domain, *_, **__):
+        seen.append((step, np.concatenate(rows.collect(lambda pair: pair[0][0]))))
         return domain.center
+
+    def run(plan):
+        kernel = Kernel(Table.of(np.arange(plan.size)), plan.epsilon, Entropy(0))
+        engine.run(plan, kernel, PROBLEM.domain)
+        return seen
+
+    monkeypatch.setattr(minimization, "certified_point", note)
+    return run
 
 
 def table(size):
@@ -44,9 +52,9 @@ def blocked_plan(size, blocks):
 
 
 @pytest.mark.parametrize("schedule", ["paper", "localized"])
-def test_each_record_is_in_one_block_and_pays_at_most_epsilon(schedule):
-    plan, seen = PROBLEM.plan(50_000, 1.0, schedule=schedule), []
-    engine.run(plan, Positions(np.arange(50_000), seen), PROBLEM.domain, Entropy(0))
+def test_each_record_is_in_one_block_and_pays_at_most_epsilon(schedule, blocks_of):
+    plan = PROBLEM.plan(50_000, 1.0, schedule=schedule)
+    seen = blocks_of(plan)
     paid = np.zeros(50_000)
     for step, positions in seen:
         assert len(set(positions)) == step.size
@@ -55,10 +63,9 @@ def test_each_record_is_in_one_block_and_pays_at_most_epsilon(schedule):
     assert paid.max() == pytest.approx(plan.spent)
 
 
-def test_blocks_are_spread_evenly_over_a_sorted_table():
+def test_blocks_are_spread_evenly_over_a_sorted_table(blocks_of):
     """Each block's mean position is within 6 standard errors of the middle."""
-    seen = []
-    engine.run(blocked_plan(9000, 9), Positions(np.arange(9000), seen), PROBLEM.domain, Entropy(0))
+    seen = blocks_of(blocked_plan(9000, 9))
     assert all(abs(positions.mean() - 4500) < 6 * 9000 / np.sqrt(12_000) for _, positions in seen)
 
 
@@ -77,6 +84,22 @@ def test_processes_do_not_change_a_seeded_result():
     serial, parallel = (PROBLEM.solve(*table(6000), n_jobs=jobs, **options) for jobs in (None, 2))
     np.testing.assert_allclose(parallel.w, serial.w, atol=1e-4)
     np.testing.assert_allclose(serial.w, [1.0, -0.5], atol=0.4)
+
+
+@pytest.mark.parametrize(
+    "config", [{"backend": "multiprocessing"}, {"prefer": "processes"}, {"require": "sharedmem"}]
+)
+def test_no_joblib_setting_fails_a_solve(config):
+    options = {"epsilon": 1.0, "schedule": blocked_plan(600, 3), "random_state": 0}
+    with joblib.parallel_config(**config):
+        release = PROBLEM.solve(*table(600), n_jobs=2, **options)
+    np.testing.assert_allclose(release.w, PROBLEM.solve(*table(600), **options).w, atol=1e-4)
+
+
+def test_a_loss_that_cannot_be_pickled_runs_on_threads():
+    lock = threading.Lock()
+    assert engine.backend_for(losses.BlackBox(lambda w, x: (lock, x))) == "threading"
+    assert engine.backend_for(losses.BlackBox(lambda w, x: (0.0, x))) == "loky"
 
 
 def test_a_later_round_searches_only_the_ball_around_the_one_before():

@@ -7,10 +7,10 @@ from itertools import product, zip_longest
 
 import numpy as np
 
+from lipext._kernel.steps import Step
 from lipext._localization.choices import Choice, LevelChoice
 from lipext._localization.plan import Phase, Plan
 from lipext._localization.schedules import levels, prediction
-from lipext._localization.steps import Step
 from lipext._localization.task import TOO_SMALL, Task
 from lipext._privacy import shares
 from lipext.losses._links import Kinked, Quadratic

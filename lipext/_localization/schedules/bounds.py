@@ -4,7 +4,7 @@ import math
 
 from scipy.special import gammainccinv
 
-from lipext._localization.steps import OutputStep
+from lipext._kernel.steps import OutputStep
 from lipext._privacy.noise import GRID_BITS
 from lipext.domains._base import Geometry
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from scipy.special import bdtrc
 
+from lipext._kernel.steps import OutputStep
 from lipext._localization.moment import MomentBound
 from lipext._localization.plan import Phase, Plan
 from lipext._localization.schedules.bounds import LEAST_FAILURE, step_error
-from lipext._localization.steps import OutputStep
 from lipext._localization.task import TOO_SMALL, Task
 from lipext._privacy import shares
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from lipext._localization.steps import ObjectiveStep, Step
+from lipext._kernel.steps import ObjectiveStep, Step
 from lipext._types import Array
 from lipext.domains._base import Geometry
 

@@ -20,7 +20,6 @@ from lipext._tables import CHUNK_ROWS, SUM_DEPTH
 from lipext._types import ROUNDOFF, Array
 from lipext.domains._base import Domain, Geometry
 from lipext.solvers._closed_form.objective import Objective, Point
-from lipext.solvers._closed_form.terms import slope_error
 
 #: Covers the relative rounding of the few norms and products in a bound.
 _MARGIN = 1 + 2.0**-30
@@ -70,6 +69,16 @@ def distance_floor(
     linear = (residual + 2 * stiffness * tolerance) / regularization
     by_monotonicity = linear + math.sqrt(6 * tolerance * (length + residual) / regularization)
     return min(by_contraction, by_monotonicity)
+
+
+def slope_error(dim: int, lipschitz: float, curvature: float, reach: float) -> float:
+    """Bound the error of a unit's computed gradient, at a point of norm at most `reach`.
+
+    The product x·w is off by at most (d + 2)·u·‖x‖·reach, which the cap β/‖x‖² turns into the first
+    term. Limits and caps are off by a relative (d + 8)·3u, and every later operation errs by a few
+    u times the slope's limit; the softplus by up to 400 times that, the size of its anchor.
+    """
+    return ROUNDOFF * ((dim + 2) * curvature * reach + (16 * dim + 4096) * lipschitz)
 
 
 def _stiffness(geometry: Geometry, curvature: float, regularization: float, length: float) -> float:

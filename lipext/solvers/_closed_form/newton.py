@@ -4,7 +4,7 @@ Only the certificate speaks for the result, so the way there is free to use subs
 Hessians and wider kinks.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -114,7 +114,7 @@ class _Path:
         self, objective: Objective, width: float, precision: float
     ) -> tuple[Array, int, int]:
         """Step until a step is under `precision` widths. Also count steps and curved records."""
-        widened = replace(objective, curvature=self.steepness / width)
+        widened = objective.capped(self.steepness / width)
         limit = _STAGE_STEPS * (len(self.w) + 10)
         enough = max(precision * width, 100 * self.domain._geometry.tolerance)
         for steps, (point, target) in enumerate(descend(widened, self.domain, self.w, limit)):

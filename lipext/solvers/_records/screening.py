@@ -35,9 +35,7 @@ _BISECTIONS = 30
 def screen(records: Records, fields: tuple[Array, ...], domain: Domain) -> Records:
     """Give zero loss to each record that fails at one of its own ends of the domain."""
     if isinstance(records, LinearRecords | MaxAffineRecords):
-        return (
-            records  # `Probes.rescaled` rules out their overflow from their features.
-        )
+        return records  # `Probes.rescaled` rules out their overflow from their features.
     scales = np.ones(records.size)
     for vectors in _own_vectors(records, fields, domain):
         units = np.nan_to_num(polar(vectors)[1])

@@ -4,9 +4,9 @@ import pytest
 
 from lipext import CertificationError, domains, losses
 from lipext.solvers import _closed_form
-from lipext.solvers._closed_form import Objective, certificate, newton
+from lipext.solvers._closed_form import Limits, certificate, newton
 from tests.domains.catalogue import CATALOGUE, DIM
-from tests.solvers.closed_form import exact
+from tests.kernel import exact, steps
 
 LIPSCHITZ, CURVATURE, REGULARIZATION = 2.0, 50.0, 0.05
 TILT = np.array([0.6, -0.5, 0.3])
@@ -19,8 +19,7 @@ def table(size, seed=0):
 
 
 def objective_of(records, center, curvature=CURVATURE, tilt=TILT):
-    measured = Objective.measured(_closed_form.table_of(records))
-    return Objective(measured, LIPSCHITZ, curvature, REGULARIZATION, center, tilt, 0.0)
+    return steps.objective_of(records, Limits(LIPSCHITZ, curvature), REGULARIZATION, center, tilt)
 
 
 def huber(r, rate, top):

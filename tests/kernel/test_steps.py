@@ -10,14 +10,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lipext import MomentBound, Problem, domains, losses
-from lipext._localization.blocks import ClosedFormBlock, LocalizedBlock
-from lipext._localization.engine import private_step
+from lipext._kernel.steps import ObjectiveStep, OutputStep, largest_tilt
 from lipext._localization.schedules import auto
-from lipext._localization.steps import ObjectiveStep, OutputStep, largest_tilt
 from lipext._localization.task import Task
-from lipext._privacy import Entropy
 from lipext._privacy.balls import precision
-from lipext.solvers._closed_form import table_of
+from tests.kernel.steps import kernel_of, point_of
 
 positives = st.floats(1e-6, 1e6)
 numbers = st.floats(-5, 5) | st.sampled_from([0, 5e-324, 1e9, -1e160, 1.7e308, -1.7e308])
@@ -65,6 +62,17 @@ def test_the_parts_of_an_objective_step_sum_to_its_epsilon(size, epsilon, lipsch
         assert epsilon * (1 - 1e-14) < spent <= epsilon
 
 
+@given(st.integers(1, 10**9), st.floats(1e-3, 100), positives, positives, positives)
+def test_free_curvature_fits_in_the_slack_of_the_gradient(size, epsilon, lipschitz, cap, ridge):
+    fields = {"lipschitz": lipschitz, "regularization": ridge, "curvature": cap, "accuracy": 1e-9}
+    step = ObjectiveStep(
+        size=size, epsilon=epsilon, output_epsilon=epsilon / 50, free_curvature=True, **fields
+    )
+    for_gradient = Fraction(lipschitz) / Fraction(step.tilt_scale)
+    assert 2 * for_gradient + Fraction(step.output_epsilon) <= epsilon
+    assert Fraction(cap) / Fraction(step.softness) / (size * Fraction(ridge)) <= for_gradient
+
+
 def test_an_objective_step_cannot_overspend():
     fields = {"size": 100, "epsilon": 1.0, "lipschitz": 1.0, "accuracy": 1e-9, "curvature": 1.0}
     with pytest.raises(ValueError, match="no epsilon is left"):
@@ -99,8 +107,7 @@ def test_one_record_moves_the_certified_point_within_the_sensitivity(
         labelled = isinstance(loss, losses.Hinge | losses.Logistic)
         y = np.where(table[:, 2] > 0, 1.0, -1.0) if labelled else table[:, 2].copy()
         records = loss._bind(2, (table[:, :2].copy(), y))
-        block = ClosedFormBlock(table_of(records)) if link else LocalizedBlock(records, solver)
-        points.append(block.minimize(step, domain, domain.center, Entropy(0)))
+        points.append(point_of(kernel_of(records, None if link else solver), step, domain))
     assert np.linalg.norm(points[0] - points[1]) <= step.sensitivity
 
 
@@ -111,13 +118,11 @@ def test_opposite_steep_records_nearly_attain_the_sensitivity():
     points = []
     for first in (1e9, -1e9):
         records = losses.Affine()._bind(1, (np.r_[first, np.zeros(9)][:, None], np.zeros(10)))
-        points += [
-            ClosedFormBlock(table_of(records)).minimize(step, domain, np.zeros(1), Entropy(0))
-        ]
+        points += [point_of(kernel_of(records), step, domain)]
     assert 0.99 * step.sensitivity < abs(points[0] - points[1])[0] <= step.sensitivity
 
 
-@pytest.mark.parametrize("kind", ["output", "objective"])
+@pytest.mark.parametrize("kind", ["output", "objective", "free, mixed norm"])
 def test_a_step_adds_the_noise_that_it_states(kind):
     """With no signal the result is the noise. The false-alarm rate is 1e-4."""
     domain, loss = domains.Ball(3, 1e3), losses.Affine()
@@ -132,12 +137,13 @@ def test_a_step_adds_the_noise_that_it_states(kind):
             epsilon=1.0, lipschitz=1.0, curvature=10.0, regularization=2.0, output_epsilon=0.1
         )
         scale = 2 * 1.0 / (2.0 * 20) / (0.9 - math.log(1.25))
-    block = ClosedFormBlock(table_of(loss._bind(3, (np.zeros((20, 3)), np.zeros(20)))))
-    entropy = Entropy(0)
-    draws = [private_step(step, block, domain, np.zeros(3), entropy) for _ in range(600)]
-    assert (
-        stats.kstest(np.linalg.norm(draws, axis=1), stats.gamma(3, scale=scale).cdf).pvalue > 1e-4
-    )
+    if kind == "free, mixed norm":
+        step, scale = replace(step, free_curvature=True, euclidean=2), 2 * 1.0 / (2.0 * 20) / 0.9
+    kernel = kernel_of(loss._bind(3, (np.zeros((20, 3)), np.zeros(20))))
+    draws = np.array([kernel.minimize(step, domain, np.zeros(3)) for _ in range(600)])
+    split = 2 if kind == "free, mixed norm" else 3
+    norms = np.linalg.norm(draws[:, :split], axis=1) + np.abs(draws[:, split:]).sum(axis=1)
+    assert stats.kstest(norms, stats.gamma(3, scale=scale).cdf).pvalue > 1e-4
 
 
 def test_rescaling_a_step_leaves_its_noise_on_the_weights():

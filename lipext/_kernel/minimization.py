@@ -1,0 +1,76 @@
+"""The certified minimiser of a step's objective. It is not private until the kernel adds noise.
+
+A chunk is either `LinearRecords`, whose terms `terms` bounds in closed form, or an `AnyLoss`, whose
+terms are the paper's localized extensions. The step fixes which, and no solver changes it.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lipext._kernel import terms
+from lipext._kernel.steps import ObjectiveStep, Step
+from lipext._privacy import Entropy, draw_laplace
+from lipext._types import Array, Index
+from lipext.domains._base import Domain
+from lipext.losses._base import Records
+from lipext.solvers import _closed_form, _dispatch
+from lipext.solvers._records.rescaling import Probes
+
+
+@dataclass(repr=False, eq=False)
+class AnyLoss:
+    """The records of any convex loss, one for each unit, and the solver to try first."""
+
+    records: Records
+    solver: str
+    _probes: Probes | None = field(default=None, init=False)
+
+    @property
+    def size(self) -> int:
+        return self.records.size
+
+    def take(self, positions: Index) -> "AnyLoss":
+        return AnyLoss(self.records.take(positions), self.solver)
+
+    def minimize(self, step: Step, domain: Domain, center: Array) -> Array:
+        if self._probes is None or self._probes.domain is not domain:
+            self._probes = Probes(self.records, domain)
+        return _dispatch.minimize(
+            self._probes.rescaled(step.lipschitz),
+            domain,
+            lipschitz=step.lipschitz,
+            regularization=step.regularization,
+            center=center,
+            accuracy=step.accuracy,
+            solver=self.solver,
+        ).w
+
+
+def certified_point(
+    rows: Any, step: Step, domain: Domain, center: Array, entropy: Entropy, *, grouped: bool
+) -> Array:
+    """Return a point within `step.distance` of the minimiser. `rows` pairs chunks with counts."""
+    if step.curvature is None:
+        if grouped:
+            raise RuntimeError("the localized extension needs one record a unit: this is a bug")
+        return np.asarray(rows.sum(lambda pair: pair[0].minimize(step, domain, center)))
+    limits, euclidean = _closed_form.Limits(step.lipschitz, step.curvature), None
+    tilt, tilt_error = np.zeros(domain.dim), 0.0
+    if isinstance(step, ObjectiveStep):
+        if grouped and step.curvature_epsilon:
+            raise RuntimeError("paid curvature needs terms of rank one: this is a bug")
+        limits, euclidean = limits._replace(softness=step.softness), step.euclidean
+        tilt = draw_laplace(domain.dim, step.tilt_scale, entropy, euclidean) / step.size
+        tilt_error = 2.0**-49 * (float(np.linalg.norm(tilt)) + step.tilt_scale / step.size)
+    objective = _closed_form.Objective(
+        table=terms.bounded(rows, euclidean),
+        units=step.size,
+        limits=limits,
+        regularization=step.regularization,
+        center=center,
+        tilt=tilt,
+        tilt_error=tilt_error,
+    )
+    return _closed_form.minimize(objective, domain, step.distance)

@@ -1,0 +1,71 @@
+"""Bounds what each row claims, and sums it. Nothing here adds noise.
+
+A unit of privacy has UNIT whole tokens. `counts` says for each row how many rows its unit has, and
+each gets an equal whole part. The sums are of integers below 2⁵³, so they are exact in any order,
+and the bounds below hold whatever numbers the policy's functions return.
+"""
+
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lipext._types import Array, Index
+
+Norm: TypeAlias = Literal["max", "euclidean", "sum"]
+
+UNIT = 2**20
+#: With no more units than this, eighths of a token are exact in float64 too.
+MOST_UNITS = 2**30
+#: Covers the rounding of a norm of up to 2²² numbers, and of the products that follow.
+_MARGIN = 1 - 2.0**-30
+
+
+def bounded(values: ArrayLike, counts: Index, width: int, norm: Norm) -> Array:
+    """Return a row of whole numbers for each row, whose norm is at most the row's tokens.
+
+    NaN counts as zero. Entries are clipped to ±1, rows are shrunk into the norm's unit ball, and
+    their tokens are rounded towards zero.
+    """
+    rows = np.clip(_shaped(values, len(counts), width, np.float64), -1.0, 1.0)
+    rows[np.isnan(rows)] = 0.0
+    tokens = (UNIT // counts.astype(np.int64)).astype(np.float64)
+    if norm != "max":
+        lengths = np.abs(rows).sum(axis=1) if norm == "sum" else np.sqrt(np.vecdot(rows, rows))
+        tokens *= _MARGIN / np.maximum(lengths, 1.0)
+    rows *= tokens[:, None]
+    return np.asarray(np.trunc(rows, out=rows))
+
+
+def votes(answer: tuple[ArrayLike, ArrayLike], counts: Index, shape: tuple[int, int]) -> Array:
+    """Tally (cells, claims) on `shape[0]` ballots of `shape[1]` cells each.
+
+    A row names one cell on each ballot, and its tokens are split among them as far as it claims
+    any. A cell that does not exist claims nothing. So a unit adds at most UNIT in all, and it
+    takes nothing away.
+    """
+    ballots, cells = shape
+    named = _shaped(answer[0], len(counts), ballots, None)
+    claims = _shaped(answer[1], len(counts), ballots, np.float64)
+    valid = (named >= 0) & (named < cells) & (claims > 0)
+    tokens = bounded(np.where(valid, claims, 0.0), counts, ballots, "sum")
+    places = np.where(valid, named, 0).astype(np.intp) + cells * np.arange(ballots)
+    return np.bincount(places.ravel(), tokens.ravel(), ballots * cells).reshape(shape).astype(float)
+
+
+def between(values: ArrayLike, counts: Index, edges: Array) -> Array:
+    """Count the values up to each edge and past the one before, and last those past all.
+
+    NaN abstains. A unit adds at most UNIT in all.
+    """
+    numbers = _shaped(values, len(counts), 1, np.float64)[:, 0]
+    tokens = np.where(np.isnan(numbers), 0, UNIT // counts.astype(np.int64))
+    return np.bincount(np.searchsorted(edges, numbers), tokens, len(edges) + 1).astype(float)
+
+
+def _shaped(values: ArrayLike, rows: int, width: int, dtype: Any) -> Any:
+    """Insist on one answer for each row, so that no record speaks twice."""
+    array = np.asarray(values, dtype=dtype)
+    if array.shape != (rows, width) and (width != 1 or array.shape != (rows,)):
+        raise RuntimeError(f"a mechanism needs {width} number(s) for each row: this is a bug")
+    return array.reshape(rows, width)

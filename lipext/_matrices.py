@@ -1,0 +1,78 @@
+"""Operations on a chunk's features, which are a dense matrix or a CSR array.
+
+Those that return one number for each row round it the same way whatever the other rows hold.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from lipext._types import Array, Mask
+
+Matrix: TypeAlias = Any
+
+
+def products(features: Matrix, w: Array) -> Array:
+    """Return x·w for each row."""
+    return np.asarray(features @ w if sparse.issparse(features) else np.vecdot(features, w))
+
+
+def row_sizes(features: Matrix, euclidean: int | None) -> tuple[Array, Array]:
+    """Return each row's squared Euclidean norm, and its norm ‖first `euclidean`‖₂ + ‖the rest‖₁."""
+    squares = _squares(features)
+    if euclidean is None or euclidean >= features.shape[1]:
+        return squares, np.sqrt(squares)
+    rest = features[:, euclidean:] if euclidean else features
+    norms = products(abs(rest), np.ones(rest.shape[1]))
+    return squares, norms + np.sqrt(_squares(features[:, :euclidean])) if euclidean else norms
+
+
+def largest_entries(features: Matrix) -> Array:
+    """Return each row's largest absolute entry, or NaN if it has one."""
+    if not sparse.issparse(features):
+        return np.asarray(np.abs(features).max(axis=1))
+    largest = np.zeros(features.shape[0])
+    np.maximum.at(largest, features.tocoo().row, np.abs(features.data))
+    return largest
+
+
+def scaled_rows(features: Matrix, factors: Array) -> Matrix:
+    """Return a copy with each row multiplied by its factor."""
+    if not sparse.issparse(features):
+        return features * factors[:, None]
+    return _with_entries(features, features.data * np.repeat(factors, np.diff(features.indptr)))
+
+
+def without_rows(features: Matrix, dropped: Mask) -> Matrix:
+    """Return a copy with zeros in the rows that are `dropped`, whatever they held."""
+    if not sparse.issparse(features):
+        return np.where(dropped[:, None], 0.0, features)
+    gone = np.repeat(dropped, np.diff(features.indptr))
+    return _with_entries(features, np.where(gone, 0.0, features.data))
+
+
+def combination(features: Matrix, factors: Array) -> Array:
+    """Return the sum of the rows, each times its factor."""
+    if sparse.issparse(features):
+        return np.asarray(factors @ features)
+    return np.asarray(np.dot(factors, features))  # Unlike @, it lets other threads run.
+
+
+def gram(features: Matrix, factors: Array) -> Array:
+    """Return the sum of factor·x·xᵀ over the rows. No factor is negative."""
+    if 2 * np.count_nonzero(factors) < len(factors):
+        features, factors = features[factors > 0], factors[factors > 0]
+    weighted = scaled_rows(features, np.sqrt(factors))
+    square = weighted.T @ weighted
+    return np.asarray(square.toarray() if sparse.issparse(square) else square)
+
+
+def _squares(features: Matrix) -> Array:
+    if not sparse.issparse(features):
+        return np.asarray(np.vecdot(features, features))
+    return products(_with_entries(features, features.data**2), np.ones(features.shape[1]))
+
+
+def _with_entries(features: Matrix, entries: Array) -> Matrix:
+    return sparse.csr_array((entries, features.indices, features.indptr), shape=features.shape)
