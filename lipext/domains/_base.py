@@ -147,6 +147,9 @@ class Delegating(Domain):
     def _project(self, points: Array) -> Array:
         return self._inner._project(points)
 
+    def _project_precisely(self, point: Array) -> Array:
+        return self._inner._project_precisely(point)
+
     def _project_within(self, points: Array, error: float) -> Array:
         return self._inner._project_within(np.asarray(points, dtype=float), error)
 

@@ -36,6 +36,13 @@ class ConvexSet(ABC):
         with np.errstate(all="ignore"):
             return self._project(points.reshape(-1, self.dim)).reshape(points.shape)
 
+    def _project_precisely(self, point: Array) -> Array:
+        """Return one projection to within the geometry's `precise_error`, at more cost.
+
+        It keeps the promises of the tolerance too.
+        """
+        return self._nearest(point)
+
     def _distance(self, point: Array) -> float:
         """Return the distance from a point to its computed projection."""
         return float(norms(point - self._nearest(point)))

@@ -33,6 +33,8 @@ class Geometry:
         every u in W.
     projection_error : float
         y lies within this distance of the exact projection of p.
+    refined_error : float
+        The same for `_project_precisely`, where that does better. Read it as `precise_error`.
     """
 
     dim: int
@@ -41,6 +43,7 @@ class Geometry:
     reach: float
     tolerance: float
     projection_error: float
+    refined_error: float = math.inf
 
     def __post_init__(self) -> None:
         if not self.reach <= LARGEST_SIZE or 0 < self.reach < 1 / LARGEST_SIZE:
@@ -48,6 +51,11 @@ class Geometry:
                 f"the domain reaches {self.reach:.3g} from the origin, but only "
                 f"{1 / LARGEST_SIZE:g} to {LARGEST_SIZE:g} is supported; rescale the weights"
             )
+
+    @property
+    def precise_error(self) -> float:
+        """Bounds the distance from the result of `_project_precisely` to the exact projection."""
+        return min(self.projection_error, self.refined_error)
 
     @classmethod
     def closed_form(cls, dim: int, diameter: float, radius: float, reach: float) -> "Geometry":
