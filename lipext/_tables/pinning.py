@@ -37,7 +37,8 @@ def pin(parts: list[Delayed], shuffled: bool) -> Pinned:
     if not shuffled and (marks := _survey(parts)) == _survey(parts):
         return _checked(parts, marks)
     if hasattr(getattr(get_scheduler(), "__self__", None), "persist"):  # A cluster's client.
-        parts = list(dask.persist(*parts))
+        # Under the graph's own keys, held rows would make it seem repeatable to another table.
+        parts = list(dask.persist(*map(dask.delayed(lambda part: part, pure=False), parts)))
         return _checked(parts, _survey(parts))
     spool = _Spool()
     write, read = (dask.delayed(method, pure=False) for method in (spool.write, spool.read))

@@ -43,7 +43,9 @@ class LocalSource:
 def common_length(lengths: Sequence[int]) -> int:
     """Return the number of rows that all fields share."""
     if len(set(lengths)) > 1:
-        raise ValueError("the data has inconsistent numbers of samples: its fields differ in length")
+        raise ValueError(
+            "the data has inconsistent numbers of samples: its fields differ in length"
+        )
     if lengths[0] == 0:
         raise ValueError("the data is empty: it has no records")
     return lengths[0]

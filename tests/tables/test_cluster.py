@@ -86,3 +86,10 @@ def test_a_worker_that_dies_in_the_middle_of_a_fit_changes_nothing(client, tmp_p
 @pytest.mark.parametrize("graph", ["set_index", "merge", "arrays of a shuffle", "a random array"])
 def test_fields_stay_paired_and_passes_agree(client, graph):
     assert_paired_and_repeatable(Table.of(*GRAPHS[graph]()))
+
+
+def test_a_second_table_of_a_random_graph_outlives_the_first(client):
+    fields = GRAPHS["a random array"]()
+    tables = [Table.of(*fields), Table.of(*fields)]
+    del tables[0]
+    assert_paired_and_repeatable(tables[0])
