@@ -7,6 +7,7 @@ from lipext import domains, losses, solvers
 from lipext._errors import (
     BudgetExceededError,
     CertificationError,
+    LedgerError,
     LipextError,
     ModelError,
     PrivacyLeakWarning,
@@ -35,6 +36,7 @@ __all__ = [
     "BudgetExceededError",
     "CertificationError",
     "HuberRegressor",
+    "LedgerError",
     "LinearRegression",
     "LinearSVC",
     "LipextError",

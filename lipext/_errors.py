@@ -13,6 +13,10 @@ class CertificationError(LipextError):
     """No solver could prove the accuracy that was asked for, so nothing was released."""
 
 
+class LedgerError(LipextError, ValueError):
+    """A budget's ledger is damaged, missing or out of reach, or has another total."""
+
+
 class ModelError(LipextError):
     """The loss is not convex, or the domain is empty or unbounded."""
 

@@ -2,13 +2,16 @@
 
 import math
 import os
-import threading
 from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
 from fractions import Fraction
 from typing import Any
 
 from lipext._errors import BudgetExceededError
+from lipext._privacy.accounts import Account, Entry, MemoryAccount
 from lipext._privacy.arithmetic import round_down
+from lipext._privacy.ledger_file import LedgerFile
 from lipext._validation import positive
 
 _LARGEST_DENOMINATOR = 10**6
@@ -30,6 +33,15 @@ def _meaning(epsilon: float) -> Fraction:
     return simple if float(simple) == epsilon else Fraction(repr(epsilon))
 
 
+@dataclass(frozen=True)
+class Charge:
+    """One line of `Budget.history`: when it was made (in UTC), its ε, and what it paid for."""
+
+    time: datetime
+    epsilon: float
+    label: str
+
+
 class Budget:
     """A total ε that several fits on the same people share.
 
@@ -38,13 +50,21 @@ class Budget:
     pays for ten fits at 0.1 or three at 1/3.
 
     Threads may share a budget. Copying one, as scikit-learn's ``clone`` does, gives the same
-    object. A budget that was pickled, or inherited by another process, refuses to spend, since the
-    original would never learn of it.
+    object. Without a ledger, a budget that was pickled, or inherited by another process, refuses to
+    spend, since the original would never learn of it.
 
     Parameters
     ----------
     epsilon : float
         The total.
+    ledger : str or path, optional
+        An SQLite file that keeps the charges across runs and processes. It is made if it does not
+        exist.
+
+    Raises
+    ------
+    LedgerError
+        If the ledger is damaged, has another total, or cannot be used. The file is left as it was.
 
     Examples
     --------
@@ -54,11 +74,11 @@ class Budget:
     (0.3, 0.7)
     """
 
-    def __init__(self, epsilon: float) -> None:
+    def __init__(self, epsilon: float, ledger: str | os.PathLike[str] | None = None) -> None:
         self._total = _meaning(positive("epsilon", epsilon))
-        self._spent = Fraction(0)
-        self._process: int | None = os.getpid()
-        self._lock = threading.Lock()
+        self._account: Account = (
+            MemoryAccount() if ledger is None else LedgerFile.open(ledger, self._total)
+        )
 
     @property
     def epsilon(self) -> float:
@@ -66,43 +86,53 @@ class Budget:
         return float(self._total)
 
     @property
+    def ledger(self) -> str | None:
+        """The absolute path of the ledger, if there is one."""
+        return self._account.path if isinstance(self._account, LedgerFile) else None
+
+    @property
     def spent(self) -> float:
         """The sum of all charges so far."""
-        return float(self._spent)
+        return float(self._account.spent())
 
     @property
     def remaining(self) -> float:
         """The largest ε that can still be spent."""
-        rest = self._total - self._spent
-        nearest = float(rest)
-        return nearest if _meaning(nearest) <= rest else math.nextafter(nearest, 0.0)
+        return _largest_within(self._total - self._account.spent())
+
+    @property
+    def history(self) -> list[Charge]:
+        """The charges so far, oldest first."""
+        return [Charge(e.time, float(e.amount), e.label) for e in self._account.entries()]
 
     def check(self, epsilon: float) -> None:
         """Raise `BudgetExceededError` if `epsilon` could not be spent now. Spend nothing."""
         epsilon = positive("epsilon", epsilon)
-        self._check_original()
-        if self._spent + _meaning(epsilon) > self._total:
-            raise BudgetExceededError(
-                f"epsilon={epsilon} exceeds the remaining budget of {self.remaining} "
-                f"({self.spent} of {self.epsilon} is spent)"
-            )
+        self._account.check_open()
+        self._price(epsilon, self._account.spent())
 
-    def spend(self, epsilon: float) -> None:
-        """Charge `epsilon`, or raise `BudgetExceededError` and charge nothing."""
+    def spend(self, epsilon: float, label: str = "") -> None:
+        """Charge `epsilon`, or raise `BudgetExceededError` and charge nothing.
+
+        `label` says in the history what the charge paid for.
+        """
         epsilon = positive("epsilon", epsilon)
-        self._check_original()  # Before the lock, which a forked child may have inherited held.
-        with self._lock:
-            self.check(epsilon)
-            exhausted = epsilon == self.remaining
-            self._spent = self._total if exhausted else self._spent + _meaning(epsilon)
+        if not isinstance(label, str):
+            raise TypeError(f"label must be a string, not {type(label).__name__}")
+        self._account.add(
+            lambda spent: Entry(datetime.now(UTC), self._price(epsilon, spent), label)
+        )
 
-    def _check_original(self) -> None:
-        if self._process != os.getpid():
+    def _price(self, epsilon: float, spent: Fraction) -> Fraction:
+        """Return the charge for `epsilon`. Asking for all that remains leaves exactly nothing."""
+        rest = self._total - spent
+        remaining = _largest_within(rest)
+        if _meaning(epsilon) > rest:
             raise BudgetExceededError(
-                "this Budget is a copy that was pickled or sent to another process, so it refuses "
-                "to spend: the original would not see the charge. Fit in the process that made "
-                "the Budget (n_jobs=1, or joblib's threading backend)"
+                f"epsilon={epsilon} exceeds the remaining budget of {remaining} "
+                f"({float(spent)} of {self.epsilon} is spent)"
             )
+        return rest if epsilon == remaining else _meaning(epsilon)
 
     def __copy__(self) -> "Budget":
         return self
@@ -110,16 +140,31 @@ class Budget:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Budget":
         return self
 
-    def __reduce__(self) -> tuple[Callable[[float, str], "Budget"], tuple[float, str]]:
-        return _detached, (self.epsilon, str(self._spent))
+    def __reduce__(self) -> tuple[Callable[..., "Budget"], tuple[Any, ...]]:
+        if isinstance(file := self._account, LedgerFile):
+            return _attached, (self.epsilon, file.path, file.identity, file.count)
+        return _detached, (self.epsilon, str(self._account.spent()))
 
     def __repr__(self) -> str:
-        return f"Budget(epsilon={self.epsilon}, spent={self.spent})"
+        # A model must print where its ledger is missing, so the file is not read.
+        detail = f"spent={self.spent}" if self.ledger is None else f"ledger={self.ledger!r}"
+        return f"Budget(epsilon={self.epsilon}, {detail})"
+
+
+def _largest_within(rest: Fraction) -> float:
+    nearest = float(rest)
+    return nearest if _meaning(nearest) <= rest else math.nextafter(nearest, 0.0)
 
 
 def _detached(epsilon: float, spent: str) -> Budget:
     """Rebuild a pickled budget, which can be read but belongs to no process."""
     budget = Budget(epsilon)
-    budget._spent = Fraction(spent)
-    budget._process = None
+    budget._account = MemoryAccount.closed(Fraction(spent))
+    return budget
+
+
+def _attached(epsilon: float, path: str, identity: str, count: int) -> Budget:
+    """Rebuild a pickled budget that has a ledger, without touching the file."""
+    budget = Budget(epsilon)
+    budget._account = LedgerFile(path, budget._total, identity, count)
     return budget

@@ -84,7 +84,7 @@ def test_a_pickled_budget_can_be_read_but_not_spent():
 
 def test_a_forked_child_cannot_spend_even_if_the_lock_was_held():
     budget = Budget(1)
-    with budget._lock:
+    with budget._account._lock:
         assert "another process" in in_forked_child(lambda: refusal(budget, 0.1))
     assert refusal(budget, 1) is None
 
