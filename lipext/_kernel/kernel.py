@@ -234,7 +234,7 @@ class Kernel(Generic[Chunk]):
         sensitivity = UNIT / 2 if self._persons is None else UNIT
         return select(-above - _tokens(costs), epsilon, sensitivity, self._entropy, prior)
 
-    def minimize(self, step: Step, domain: Domain, center: Array) -> Array:
+    def minimize(self, step: Step, domain: Domain, center: Array, penalty: Any = None) -> Array:
         """Return a certified minimiser plus noise, for `step.epsilon`. It may lie outside `domain`.
 
         `minimization` lists the kinds of chunk, and `steps` has the proofs.
@@ -242,8 +242,9 @@ class Kernel(Generic[Chunk]):
         if step.size != self.size:
             raise RuntimeError("a step was planned for another number of units: this is a bug")
         self._ledger.debit(step.epsilon)
+        grouped = self._persons is not None
         point = minimization.certified_point(
-            self._rows, step, domain, center, self._entropy, grouped=self._persons is not None
+            self._rows, step, domain, center, self._entropy, grouped=grouped, penalty=penalty
         )
         return add_laplace(point, step.noise_scale, self._entropy)
 

@@ -1,7 +1,9 @@
 """The certified minimiser of a step's objective. It is not private until the kernel adds noise.
 
-A chunk is either `LinearRecords`, whose terms `terms` bounds in closed form, or an `AnyLoss`, whose
-terms are the paper's localized extensions. The step fixes which, and no solver changes it.
+A chunk is `LinearRecords`, whose terms `terms` bounds in closed form; a loss of a few affine forms,
+which `forms` bounds; or an `AnyLoss`, whose terms are the paper's localized extensions. The step
+fixes which, and no solver changes it. A penalty is public and convex, so it adds the same function
+to the objectives of both neighbours, and no proof changes.
 """
 
 from dataclasses import dataclass, field
@@ -9,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from lipext._kernel import terms
+from lipext._kernel.forms import chunks
 from lipext._kernel.steps import ObjectiveStep, Step
 from lipext._privacy import Entropy, draw_laplace
 from lipext._types import Array, Index
 from lipext.domains._base import Domain
 from lipext.losses._base import Records
 from lipext.solvers import _closed_form, _dispatch
+from lipext.solvers._closed_form.objective import Penalty
 from lipext.solvers._records.rescaling import Probes
 
 
@@ -49,7 +52,14 @@ class AnyLoss:
 
 
 def certified_point(
-    rows: Any, step: Step, domain: Domain, center: Array, entropy: Entropy, *, grouped: bool
+    rows: Any,
+    step: Step,
+    domain: Domain,
+    center: Array,
+    entropy: Entropy,
+    *,
+    grouped: bool,
+    penalty: Penalty | None = None,
 ) -> Array:
     """Return a point within `step.distance` of the minimiser. `rows` pairs chunks with counts."""
     if step.curvature is None:
@@ -58,19 +68,21 @@ def certified_point(
         return np.asarray(rows.sum(lambda pair: pair[0].minimize(step, domain, center)))
     limits, euclidean = _closed_form.Limits(step.lipschitz, step.curvature), None
     tilt, tilt_error = np.zeros(domain.dim), 0.0
+    rank_one = isinstance(step, ObjectiveStep) and step.curvature_epsilon > 0
     if isinstance(step, ObjectiveStep):
-        if grouped and step.curvature_epsilon:
+        if grouped and rank_one:
             raise RuntimeError("paid curvature needs terms of rank one: this is a bug")
         limits, euclidean = limits._replace(softness=step.softness), step.euclidean
         tilt = draw_laplace(domain.dim, step.tilt_scale, entropy, euclidean) / step.size
         tilt_error = 2.0**-49 * (float(np.linalg.norm(tilt)) + step.tilt_scale / step.size)
     objective = _closed_form.Objective(
-        table=terms.bounded(rows, euclidean),
+        table=chunks.bounded(rows, euclidean, rank_one),
         units=step.size,
         limits=limits,
         regularization=step.regularization,
         center=center,
         tilt=tilt,
         tilt_error=tilt_error,
+        penalty=penalty,
     )
     return _closed_form.minimize(objective, domain, step.distance)

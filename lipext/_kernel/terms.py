@@ -17,7 +17,6 @@ from scipy import sparse
 
 from lipext import _matrices
 from lipext._kernel.slopes import Bounds, slopes
-from lipext._tables import Table
 from lipext._types import ROUNDOFF, Array, Index
 from lipext.losses._linear_records import LinearRecords
 from lipext.solvers._closed_form import Limits
@@ -63,18 +62,6 @@ class LinearTerms:
         weights = 1.0 if self.records.weights is None else self.records.weights
         steepest = np.nan_to_num(weights * self.records.link.steepest * self.sizes.norms)
         return float((np.minimum(steepest, limits.lipschitz) / self.counts).sum())
-
-
-def bounded(rows: Table[tuple[LinearRecords, Index]], euclidean: int | None) -> Table[LinearTerms]:
-    """Return the terms of rows that come with their units' counts, for any number of passes."""
-
-    def terms(noted: tuple[tuple[LinearRecords, Index], Sizes]) -> LinearTerms:
-        (records, counts), sizes = noted
-        if records.size != len(counts):
-            raise RuntimeError("a step needs one term for each row: this is a bug")
-        return LinearTerms(records if sizes.sound else repaired(records), sizes, counts)
-
-    return rows.annotate(lambda pair: measure(pair[0], euclidean)).map(terms)
 
 
 def measure(records: LinearRecords, euclidean: int | None) -> Sizes:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lipext._kernel import Kernel, terms
+from lipext._kernel import Kernel
+from lipext._kernel.forms import chunks
 from lipext._kernel.minimization import AnyLoss, certified_point
 from lipext._privacy import Entropy
 from lipext._tables.whole import Whole
@@ -20,6 +21,6 @@ def point_of(kernel, step, domain):
 
 
 def objective_of(records, limits, regularization=0.0, center=None, tilt=None):
-    zero, table = np.zeros(records.dim), terms.bounded(kernel_of(records)._rows, None)
+    zero, table = np.zeros(records.dim), chunks.bounded(kernel_of(records)._rows, None, False)
     center, tilt = (zero if vector is None else vector for vector in (center, tilt))
     return Objective(table, records.size, limits, regularization, center, tilt, 0.0)

@@ -1,6 +1,7 @@
 """A proved bound on the distance from a point to the exact minimiser, from one gradient.
 
-Let F be λ-strongly convex with an L-Lipschitz gradient, L = β + λ, and let w* minimise it over W.
+Let F be λ-strongly convex with an L-Lipschitz gradient, where L is β + λ plus any penalty's part.
+Let w* minimise it over W.
 Take a step t ≤ 1/L, the point p = w − t·∇F(w) and its projection y. Write Δ = ‖w − w*‖.
 
 *By contraction.* The map from w to y fixes w* and shrinks distances by 1 − tλ, so
@@ -30,19 +31,23 @@ def distance_bound(objective: Objective, domain: Domain, point: Point) -> float:
     geometry, regularization = domain._geometry, objective.regularization
     w, gradient = point.w, point.gradient
     length, tolerance = _norm(gradient), geometry.tolerance
-    stiffness = _stiffness(geometry, objective.curvature, regularization, length)
+    lipschitz, curvature = objective.lipschitz, objective.curvature
+    if objective.penalty is not None:
+        lipschitz += objective.penalty.lipschitz
+        curvature += objective.penalty.curvature
+    stiffness = _stiffness(geometry, curvature, regularization, length)
     pushed = w - gradient / stiffness
-    nearest = domain.project(pushed)
+    nearest = domain._project_precisely(pushed)
     error = objective.tilt_error + _gradient_error(
         len(w),
-        objective.lipschitz,
-        objective.curvature,
+        lipschitz,
+        curvature,
         stiffness,
         reach=_norm(w),
         pull=regularization * _norm(w - objective.center) + _norm(objective.tilt),
     )
     moved = _norm(w - nearest)
-    by_contraction = (error + stiffness * (moved + geometry.projection_error)) / regularization
+    by_contraction = (error + stiffness * (moved + geometry.precise_error)) / regularization
 
     normal = stiffness * (pushed - nearest)
     outward = max(0.0, float(normal @ (nearest - w))) + (len(w) + 4) * ROUNDOFF * moved * length
@@ -65,7 +70,7 @@ def distance_floor(
     stiffness = _stiffness(geometry, curvature, regularization, length)
     error = _gradient_error(geometry.dim, lipschitz, curvature, stiffness, geometry.reach, pull)
     residual = 3 * error + 4 * stiffness * tolerance
-    by_contraction = (residual + stiffness * geometry.projection_error) / regularization
+    by_contraction = (residual + stiffness * geometry.precise_error) / regularization
     linear = (residual + 2 * stiffness * tolerance) / regularization
     by_monotonicity = linear + math.sqrt(6 * tolerance * (length + residual) / regularization)
     return min(by_contraction, by_monotonicity)

@@ -13,7 +13,7 @@ from lipext._types import Array
 from lipext.domains._base import Domain
 from lipext.solvers._closed_form.certificate import distance_bound
 from lipext.solvers._closed_form.descent import descend
-from lipext.solvers._closed_form.objective import Objective
+from lipext.solvers._closed_form.objective import Objective, Penalty
 
 #: Each step factors a d × d matrix, and each thread holds a few of them.
 LARGEST_DIM = 4096
@@ -71,9 +71,11 @@ def _warm_start(samples: list[Objective], domain: Domain, w: Array) -> Array:
     sees only the records that are on a ramp, so it is good for about one width.
     """
     whole = samples[-1]
-    if whole.curvature == 0:
+    if whole.curvature == 0 and whole.penalty is None:
         return w
     steepness = samples[0].mean_steepness()
+    if whole.penalty is not None and not (whole.curvature and steepness):
+        return _Path(domain, steepness, w, domain.diameter).sharpen(whole, whole.penalty)
     span = min(domain.diameter, steepness / whole.regularization)
     path = _Path(domain, steepness, w, width=span / 30)
     narrowest = steepness / whole.curvature
@@ -82,7 +84,7 @@ def _warm_start(samples: list[Objective], domain: Domain, w: Array) -> Array:
         if path.width <= narrowest:
             path.w = path.settle(sample, narrowest, precision=0.03 * min(1.0, span / narrowest))[0]
     path.narrow(whole, 4 * narrowest, least_curved=0)
-    return path.w
+    return path.w if whole.penalty is None else path.sharpen(whole, whole.penalty)
 
 
 @dataclass
@@ -114,10 +116,26 @@ class _Path:
         self, objective: Objective, width: float, precision: float
     ) -> tuple[Array, int, int]:
         """Step until a step is under `precision` widths. Also count steps and curved records."""
-        widened = objective.capped(self.steepness / width)
+        cap = self.steepness / width
+        return self._approach(objective.capped(cap).with_penalty_cap(cap), precision * width)
+
+    def sharpen(self, objective: Objective, penalty: Penalty) -> Array:
+        """Narrow the penalty's kinks in turn, from the terms' width to nearly their own."""
+        previous = None
+        cap = max(objective.curvature, penalty.steepest / self.domain.diameter)
+        while cap < penalty.cap / 2:
+            waypoint = objective.with_penalty_cap(cap)
+            self.w = settled = self._approach(waypoint, 0.1 * penalty.steepest / cap)[0]
+            ratio = min(8.0, penalty.cap / cap)
+            if previous is not None:
+                self.w = self.domain.project(settled + (settled - previous) * (1 - 1 / ratio) / 7)
+            previous, cap = settled, cap * ratio
+        return self.w
+
+    def _approach(self, objective: Objective, distance: float) -> tuple[Array, int, int]:
         limit = _STAGE_STEPS * (len(self.w) + 10)
-        enough = max(precision * width, 100 * self.domain._geometry.tolerance)
-        for steps, (point, target) in enumerate(descend(widened, self.domain, self.w, limit)):
+        enough = max(distance, 100 * self.domain._geometry.tolerance)
+        for steps, (point, target) in enumerate(descend(objective, self.domain, self.w, limit)):
             if np.linalg.norm(target - point.w) <= enough:
                 return target, steps, point.curved
         return point.w, limit, point.curved

@@ -30,6 +30,32 @@ class Terms(Protocol):
         """Sum the terms' Lipschitz constants, roughly. It guides the search alone."""
 
 
+class Penalty(Protocol):
+    """A public convex function, made smooth by a `cap` on the curvature of each of its pieces.
+
+    Its gradient has a norm of at most `lipschitz` and is `curvature`-Lipschitz. It is computed
+    within the certificate's `slope_error` for those two numbers.
+    """
+
+    @property
+    def cap(self) -> float: ...
+
+    @property
+    def steepest(self) -> float:
+        """The slope of its steepest piece, roughly. It guides the search alone."""
+
+    @property
+    def lipschitz(self) -> float: ...
+
+    @property
+    def curvature(self) -> float: ...
+
+    def capped(self, cap: float) -> "Penalty": ...
+
+    def at(self, w: Array, hessian: bool) -> tuple[Array, Array | float]:
+        """Return the gradient, and the Hessian if asked."""
+
+
 class Point(NamedTuple):
     """Weights with the gradient there, the Hessian if asked for, and how many terms are curved."""
 
@@ -41,7 +67,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Objective:
-    """sum of the terms / units + (regularization / 2)·‖w − center‖² + tilt·w.
+    """sum of the terms / units + penalty + (regularization / 2)·‖w − center‖² + tilt·w.
 
     `tilt` may be off the true linear term by up to `tilt_error` in norm.
     """
@@ -53,6 +79,7 @@ class Objective:
     center: Array
     tilt: Array
     tilt_error: float
+    penalty: Penalty | None = None
 
     @property
     def lipschitz(self) -> float:
@@ -67,9 +94,11 @@ class Objective:
         limits = self.limits
         sums = self.table.sum(lambda terms: terms.sums(w, limits, hessian))
         gradient = sums[0] / self.units + self.regularization * (w - self.center) + self.tilt
+        slope, curvature = (0.0, 0.0) if self.penalty is None else self.penalty.at(w, hessian)
+        gradient += slope
         if not hessian:
             return Point(w, gradient, None, sums[1])
-        matrix = sums[2] / self.units
+        matrix = sums[2] / self.units + curvature
         # The second term keeps the matrix positive definite through its own rounding.
         matrix[np.diag_indices(len(w))] += self.regularization + 1e-15 * np.trace(matrix)
         return Point(w, gradient, matrix, sums[1])
@@ -82,6 +111,12 @@ class Objective:
     def capped(self, curvature: float) -> "Objective":
         """Return the objective under another cap, as a waypoint of the search."""
         return replace(self, limits=self.limits._replace(curvature=curvature))
+
+    def with_penalty_cap(self, cap: float) -> "Objective":
+        """Return the objective with a penalty that is no more curved than this, as a waypoint."""
+        if self.penalty is None or self.penalty.cap <= cap:
+            return self
+        return replace(self, penalty=self.penalty.capped(cap))
 
     def thinned(self, stride: int) -> "Objective":
         """Return the objective of every `stride`-th row, copied into memory, as a waypoint."""

@@ -1,0 +1,36 @@
+"""What the terms share. `rows` has the shape (records, forms, weights)."""
+
+import numpy as np
+
+from lipext._types import Array, Index
+
+MOST_FORMS = 128
+MARGIN = 1 + 2.0**-24
+TINY = 2.0**-400
+_LARGEST = 2.0**150
+
+
+def sound(rows: Array, offsets: Array) -> tuple[Array, Array]:
+    """Give zero loss to each record whose numbers are NaN or could overflow."""
+    kept = (np.abs(rows) < _LARGEST).all(axis=(1, 2)) & (np.abs(offsets) < _LARGEST).all(axis=1)
+    return np.where(kept[:, None, None], rows, 0.0), np.where(kept[:, None], offsets, 0.0)
+
+
+def overlaps(rows: Array) -> Array:
+    """Return the absolute inner products of each record's rows."""
+    return np.abs(np.vecdot(rows[:, :, None], rows[:, None]))
+
+
+def values(rows: Array, w: Array) -> Array:
+    """Return each row times w."""
+    return (rows.reshape(-1, len(w)) @ w).reshape(rows.shape[:2])
+
+
+def combined(rows: Array, factors: Array) -> Array:
+    """Return each record's sum of its rows times their factors."""
+    return np.asarray(np.einsum("mk,mkd->md", factors, rows))
+
+
+def total(gradients: Array, counts: Index) -> Array:
+    """Sum the records' gradients, each divided by the number of rows that its unit has."""
+    return np.asarray(np.dot(1.0 / counts, gradients))
