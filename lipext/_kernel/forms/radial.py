@@ -27,9 +27,8 @@ class Radial(NamedTuple):
 def sizes(rows: Array) -> tuple[Array, Array]:
     """Return σ, by Gershgorin's theorem, and F²."""
     squares = MARGIN * np.vecdot(rows, rows).sum(axis=1) + TINY
-    return np.sqrt(
-        np.minimum(overlaps(rows).sum(axis=2).max(axis=1) + squares / 2**20, squares)
-    ), squares
+    widest = overlaps(rows).sum(axis=2).max(axis=1) + squares / 2**20
+    return np.sqrt(np.minimum(widest, squares)), squares
 
 
 class RadialTerms:

@@ -1,8 +1,8 @@
 """A proved bound on the distance from a point to the exact minimiser, from one gradient.
 
-Let F be λ-strongly convex with an L-Lipschitz gradient, where L is β + λ plus any penalty's part.
-Let w* minimise it over W.
-Take a step t ≤ 1/L, the point p = w − t·∇F(w) and its projection y. Write Δ = ‖w − w*‖.
+Let F be λ-strongly convex with an L-Lipschitz gradient: L is β + λ, plus any penalty's curvature.
+Let w* minimise it over W. Take a step t ≤ 1/L, the point p = w − t·∇F(w) and its projection y.
+Write Δ = ‖w − w*‖.
 
 *By contraction.* The map from w to y fixes w* and shrinks distances by 1 − tλ, so
 Δ ≤ ‖w − y‖ / (tλ). This needs y to be near the exact projection.
