@@ -225,14 +225,14 @@ class Kernel(Generic[Chunk]):
     ) -> int:
         """Choose the i at which the units above `levels[i]`, plus `costs[i]`, are few.
 
-        Replacing a record moves all those counts the same way, by 0 or UNIT. Less a constant, which
-        does not change the law, they move by UNIT/2. A person's rows can move them both ways.
+        A unit has from 0 to UNIT tokens between any two levels. So the changes that a replacement
+        makes to the scores differ by at most UNIT, and less a constant, which does not change the
+        law, they are at most UNIT/2.
         """
         self._ledger.debit(epsilon)
         counts = self._between(function, levels)
         above = (counts.sum() - np.cumsum(counts))[:-1]
-        sensitivity = UNIT / 2 if self._persons is None else UNIT
-        return select(-above - _tokens(costs), epsilon, sensitivity, self._entropy, prior)
+        return select(-above - _tokens(costs), epsilon, UNIT / 2, self._entropy, prior)
 
     def minimize(self, step: Step, domain: Domain, center: Array, penalty: Any = None) -> Array:
         """Return a certified minimiser plus noise, for `step.epsilon`. It may lie outside `domain`.

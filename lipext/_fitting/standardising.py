@@ -1,0 +1,87 @@
+"""Finds the design of a fit: the scales of its columns, of its target and of its weights."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lipext._fitting import scaling, settings
+from lipext._fitting.allocation import share_for, to_scale
+from lipext._fitting.design import Design
+from lipext._fitting.scaling import Scaling
+from lipext._fitting.schema import Schema
+from lipext._frames.rows import Rows
+from lipext._kernel import Kernel
+from lipext._types import Array
+
+#: A fit survives the loss of a column but not of the target, so the target's votes count more.
+_TARGET_CLAIM = 2.5
+_LEAST_SCALE, _LARGEST_SCALE = 2.0**-1020, 2.0**1020
+
+
+def find_design(kernel: Kernel[Rows], schema: Schema, epsilon: float) -> tuple[Design, float]:
+    """Return the design and the mean weight of a row, for at most `epsilon`.
+
+    The target's scale is infinite if it was not found.
+    """
+    centered = schema.intercept and not schema.sparse
+    centers = np.r_[schema.centers, (0.0, schema.target[0])[not schema.classes], 0.0]
+    scales = np.r_[schema.scales, (1.0, schema.target[1])[not schema.classes], 1.0]
+    scales[-1] = np.nan if schema.weighted else 1.0
+    movable = np.r_[np.full(len(schema.flags), centered), schema.intercept, False]
+    scales = np.where(movable, scales, np.hypot(np.nan_to_num(centers), scales))
+    centers = np.where(movable, np.nan_to_num(centers), 0.0)
+    wanted, flags = np.isnan(scales), np.r_[schema.flags, False, False]
+    deviations = np.where(wanted, 0.3, 0.8 * scales)
+    scales[wanted] = 1 / settings.FLAG
+    if epsilon:
+        claims = np.r_[np.ones(len(schema.flags)), _TARGET_CLAIM, 1.0]
+        sample, rate, most = _sample(kernel, schema, epsilon)
+        values = sample.map(lambda rows: _values(rows, wanted)).kept(int(wanted.sum()))
+        found = scaling.find_scaling(
+            values,
+            flags[wanted],
+            claims[wanted],
+            rate,
+            most,
+            centered=movable[wanted],
+            blanks=schema.blanks,
+        )
+        centers[wanted], scales[wanted] = np.nan_to_num(found.centers), found.scales
+        deviations[wanted] = found.deviations
+    scales = np.where(np.isfinite(scales), np.clip(scales, _LEAST_SCALE, _LARGEST_SCALE), np.inf)
+    per_weight = schema.size * schema.epsilon / (schema.width + 1)
+    reach = settings.BOUND * math.sqrt(max(per_weight / settings.BOUND_EVIDENCE, 1.0))
+    design = Design(
+        numbers=Scaling(centers[:-2], scales[:-2], deviations[:-2]),
+        reach=np.where(schema.flags, np.inf, reach),
+        levels=schema.levels,
+        constant=settings.CONSTANT * schema.intercept,
+        target_center=float(centers[-2]),
+        target_scale=float(scales[-2]),
+    )
+    return design, float(max(deviations[-1], scales[-1] / 10)) if schema.weighted else 1.0
+
+
+def _sample(
+    kernel: Kernel[Rows], schema: Schema, epsilon: float
+) -> tuple[Kernel[Rows], float, float]:
+    """Return the units to scale from, and the ε that a step pays there for each unit of evidence."""
+    needed = scaling.needs(to_scale(schema))
+    wanted = min(share_for(needed, schema) * schema.epsilon, epsilon)
+    # A small sample makes the most of little ε. Past ε′ = 1 it wastes some.
+    size = max(settings.SAMPLE, math.ceil(min(kernel.size * epsilon, 4 * needed)))
+    if 4 * size > kernel.size:
+        return kernel, wanted / needed, epsilon
+    sample = kernel.sample(size, epsilon)
+    return sample, sample.remaining * (wanted / epsilon) / needed, sample.remaining
+
+
+def _values(rows: Rows, wanted: Any) -> Array:
+    """Return the wanted ones of the columns, the target and the weight. Omitted rows are NaN."""
+    numbers = rows.numbers.toarray() if sparse.issparse(rows.numbers) else rows.numbers
+    weights = np.ones(len(rows.target)) if rows.weights is None else rows.weights
+    values = np.column_stack([numbers, rows.target, weights])[:, wanted].astype(np.float64)
+    values[np.isnan(rows.target)] = np.nan
+    return values

@@ -1,0 +1,45 @@
+"""The logistic loss and its sharper relatives, bounded by weighting the row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lipext._kernel.slopes import Bounds, Slopes, slopes
+from lipext._types import Array
+
+
+@dataclass(frozen=True)
+class ProperScore:
+    """The link whose slope is σ(m·r)^(1/m), for a `sharpness` m from 1 to 8. At 1 it is logistic.
+
+    That is the logistic slope times a weight that does not depend on the label, so a true logistic
+    model minimises it for every m. A larger m gives more say to the rows near the boundary.
+    """
+
+    sharpness: float = 1.0
+    steepest = 1.0
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.sharpness <= 8:
+            raise ValueError(f"sharpness must lie between 1 and 8, got {self.sharpness}")
+
+    @property
+    def curvature(self) -> float:
+        """The largest second derivative: that of t·(1 − tᵐ) over slopes t."""
+        return float(self.sharpness / (self.sharpness + 1) ** (1 + 1 / self.sharpness))
+
+
+@slopes.register
+def _weighted(link: ProperScore, products: Array, offsets: Array, bounds: Bounds) -> Slopes:
+    """Lower the weight a until the slope a·t, which rises at a·t·(1 − tᵐ), obeys the bounds.
+
+    With τ = θ·L/κ, property 3 asks that a·t·(1 + τ·(1 − tᵐ)) ≤ L for every t in [0, 1]. The left
+    side is concave in t, and largest where tᵐ = min(1, (1 + 1/τ)/(m + 1)).
+    """
+    m, tau = link.sharpness, bounds.softness * bounds.limits / bounds.caps
+    power = np.fmin(1.0, (1 + 1 / tau) / (m + 1))
+    worst = np.where(power < 1, power ** (1 / m) * (1 + tau) * (m / (m + 1)), 1.0)
+    top = np.fmin(np.fmin(bounds.weights, bounds.caps / link.curvature), bounds.limits / worst)
+    share = 1 / (1 + np.exp(-m * (products + offsets)))
+    first = top * (share if m == 1 else share ** (1 / m))
+    return Slopes(first, first * (1 - share))
