@@ -60,7 +60,8 @@ class Problem:
 
         The other parameters are those of `solve`.
         """
-        task = self._task(_validation.count("n", n), epsilon, solver, failure_probability, None)
+        loss, size = self.loss._on(self.domain), _validation.count("n", n)
+        task = self._task(loss, size, epsilon, solver, failure_probability, None)
         return _planned(task, schedule)
 
     def solve(
@@ -120,10 +121,12 @@ class Problem:
             budget.check(epsilon)
         fields = _validation.shaped(data)
         size, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
-        task = self._task(size, epsilon, solver, failure_probability, shapes)
+        loss = self.loss._on(self.domain)
+        task = self._task(loss, size, epsilon, solver, failure_probability, shapes)
         plan = _adopted(task, schedule) if isinstance(schedule, Plan) else _planned(task, schedule)
         arrays = _validation.records(fields)
-        records = self.loss._bind(self.domain.dim, arrays)
+        loss._check(self.domain, arrays)
+        records = loss._bind(self.domain.dim, arrays)
         if plan.extension == "closed-form" and not isinstance(records, LinearRecords):
             raise ModelError("the loss is a linear model on one call and not on the next")
         if budget is not None:
@@ -140,6 +143,7 @@ class Problem:
 
     def _task(
         self,
+        loss: Loss,
         size: int,
         epsilon: float,
         solver: str,
@@ -153,7 +157,7 @@ class Problem:
             geometry=self.domain._geometry,
             moment=self.moment,
             failure_probability=_validation.probability("failure_probability", failure_probability),
-            link=self.loss._link(self.domain.dim, shapes) if solver == "auto" else None,
+            link=loss._link(self.domain.dim, shapes) if solver == "auto" else None,
             solver=solver,
         )
 

@@ -1,14 +1,21 @@
 """What every loss provides, and the form that it takes once it is bound to data."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from lipext import _validation
 from lipext._cones import Epigraphs
-from lipext._types import Array, Index, Shape
+from lipext._layout import Layout
+from lipext._types import Array, Index, Mask, Shape
 from lipext.losses._links import Link
+from lipext.losses._shaping import read_weights
+
+if TYPE_CHECKING:
+    from lipext.domains._base import Domain
 
 
 class Answer(NamedTuple):
@@ -23,6 +30,8 @@ class Records(ABC):
 
     size: int
     dim: int
+    #: Whether `defined_on` is a proof, so that no search for failures in corners is needed.
+    is_continued: bool = False
 
     @abstractmethod
     def take(self, index: Index) -> "Records":
@@ -35,6 +44,10 @@ class Records(ABC):
         Row i depends on record i and its point alone. No record makes this raise, warn or print.
         """
 
+    def defined_on(self, domain: "Domain") -> Mask:
+        """Return False for each record that may fail somewhere, judged from it and the domain."""
+        return np.ones(self.size, bool)
+
     def epigraphs(self) -> Epigraphs | None:
         """Return the records in cone form, or None if only the oracle is known."""
         return None
@@ -43,18 +56,36 @@ class Records(ABC):
 class Loss(ABC):
     """A function of the weights and one record that is convex in the weights, the paper's f."""
 
-    def value(self, w: ArrayLike, *data: Any) -> Array:
+    def value(self, w: ArrayLike | Mapping[str, ArrayLike], *data: Any) -> Array:
         """Return the loss of each record at `w`. The result is not private.
 
         Parameters
         ----------
-        w : array of shape (d,)
-            The weights.
+        w : array, or dict of arrays
+            The weights, in the shape that the loss takes them.
         *data : arrays
             Record i is row i of every array.
         """
-        point = _validation.finite_array("w", w, ndim=1)
-        return self._bind(len(point), _validation.records(data)).oracle(point).values
+        point, layout = read_weights(w)
+        return self._with_layout(layout)._values(point, _validation.records(data))
+
+    def _values(self, point: Array, data: tuple[Array, ...]) -> Array:
+        return self._bind(len(point), data).oracle(point).values
+
+    def _with_layout(self, layout: Layout) -> "Loss":
+        """Return this loss of weights in `layout` as a loss of the flat vector."""
+        return self  # The features of a built-in loss pair with the flat vector.
+
+    def _shaped(self, domain: "Domain") -> "Loss":
+        """Return the exact loss of the domain's flat vector, for work that is not private."""
+        return self._with_layout(domain._layout)
+
+    def _on(self, domain: "Domain") -> "Loss":
+        """Return the loss of the domain's flat vector, for one private solve."""
+        return self._shaped(domain)
+
+    def _check(self, domain: "Domain", data: tuple[Array, ...]) -> None:  # noqa: B027
+        """Refuse, before anything is spent, a loss that would leak the data or fit only noise."""
 
     @abstractmethod
     def _bind(self, dim: int, data: tuple[Array, ...]) -> Records:

@@ -3,15 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count, repeat
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lipext._errors import ModelError
+from lipext._layout import Layout
 from lipext._types import Array, Index, Shape
-from lipext.losses import _rehearsal
+from lipext.losses import _coverage, _trials
 from lipext.losses._base import Answer, Loss, Records
+from lipext.losses._closures import refuse_reading_the_table
 from lipext.losses._quiet import quiet
-from lipext.losses._rehearsal import read_only
+from lipext.losses._shaping import FlatOracle
+from lipext.losses._trials import read_only
+
+if TYPE_CHECKING:
+    from lipext.domains._base import Domain
 
 
 @dataclass(frozen=True)
@@ -24,8 +31,9 @@ class BlackBox(Loss):
     Parameters
     ----------
     fn : callable
-        ``fn(w, *record)`` returns a number and an array of shape (d,). Its arguments are read-only
-        and of type float64. It is first tried on a few made-up records. After that its warnings
+        ``fn(w, *record)`` returns a number and a subgradient. `w` and the subgradient have the
+        domain's shape, an array or a dict of arrays. The arguments are read-only and of type
+        float64. It is first tried on a few made-up records. After that its warnings
         are silenced, and an exception or a non-finite answer counts as a failure of that record.
     batched : bool, default False
         If true, ``fn(W, *rows)`` gets m records and one point for each, the rows of W, and returns
@@ -36,16 +44,44 @@ class BlackBox(Loss):
     batched: bool = False
 
     def __post_init__(self) -> None:
-        _rehearsal.require_callable(self.fn)
+        _trials.require_callable(self.fn)
         if not isinstance(self.batched, bool | np.bool_):
             raise TypeError(f"batched must be True or False, not {type(self.batched).__name__}")
 
+    def _with_layout(self, layout: Layout) -> "BlackBox":
+        return self if layout.is_vector else BlackBox(FlatOracle(self.fn, layout), self.batched)
+
+    def _check(self, domain: "Domain", data: tuple[Array, ...]) -> None:
+        loss = self if isinstance(self.fn, FlatOracle) else self._with_layout(domain._layout)
+        shapes = _trials.field_shapes(data)
+        kind = BatchedRecords if self.batched else CalledRecords
+        ordinary = loss._bind(domain.dim, _coverage.ordinary_records(shapes))
+
+        def answer(fn: Callable[..., Any], point: Array, record: tuple[Array, ...]) -> Array:
+            return np.column_stack(
+                kind(fn, domain.dim, tuple(f[None] for f in record)).oracle(point)
+            )
+
+        refuse_reading_the_table(loss.fn, answer, domain._layout, data)
+        near, is_ever_finite = _coverage.probes(domain, _coverage.NEAR), False
+        for records in (
+            ordinary,
+            kind(loss.fn, domain.dim, _coverage.varied_records(domain, shapes)),
+        ):
+            finite = np.array([np.isfinite(records.oracle(point).values) for point in near])
+            # A formula such as w/‖w‖ may fail at the centre alone.
+            if finite[1:].all(axis=0).any():
+                return
+            is_ever_finite |= finite.any()
+        if is_ever_finite:  # Otherwise the function may just decline made-up records.
+            raise ModelError(f"the loss is not finite {_coverage.UNDEFINED}")
+
     def _bind(self, dim: int, data: tuple[Array, ...]) -> Records:
-        _rehearsal.require_arity(self.fn, len(data))
-        self._rehearse(dim, _rehearsal.field_shapes(data))
+        _trials.require_arity(self.fn, len(data))
+        self._try(dim, _trials.field_shapes(data))
         return (BatchedRecords if self.batched else CalledRecords)(self.fn, dim, data)
 
-    def _rehearse(self, dim: int, shapes: tuple[Shape, ...]) -> None:
+    def _try(self, dim: int, shapes: tuple[Shape, ...]) -> None:
         # A batch size that equals no other length exposes a confusion of axes.
         lengths = {dim}.union(*shapes)
         batch = (next(m for m in count(2) if m not in lengths),) if self.batched else ()
@@ -54,9 +90,9 @@ class BlackBox(Loss):
             arguments = (point, *record)
             if batch:
                 arguments = tuple(read_only([argument] * batch[0]) for argument in arguments)
-            return _rehearsal.returned(self.fn(*arguments))
+            return _trials.returned(self.fn(*arguments))
 
-        for answer in _rehearsal.rehearse(attempt, dim, shapes):
+        for answer in _trials.accepted(attempt, dim, shapes):
             _check_answer(answer, batch, dim)
 
 

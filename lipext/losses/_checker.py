@@ -1,33 +1,23 @@
 """Try a loss's oracle for the properties that privacy rests on."""
 
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lipext import _validation
 from lipext._errors import ModelError
 from lipext._types import Array, Mask
+from lipext.domains._base import Domain
 from lipext.losses._base import Answer, Loss, Records
 
 #: Short steps expose a wrong gradient of a curved loss, and long ones a lack of convexity.
 _STEP_SHARES = (1.0, 1e-2, 1e-4)
 
 
-class _Domain(Protocol):
-    @property
-    def center(self) -> Array: ...
-
-    @property
-    def diameter(self) -> float: ...
-
-    def project(self, points: ArrayLike) -> Array: ...
-
-
 def check_oracle(
     loss: Loss,
-    domain: _Domain,
+    domain: Domain,
     *data: Any,
     trials: int = 20,
     tolerance: float = 1e-9,
@@ -64,14 +54,15 @@ def check_oracle(
         raise TypeError(
             f"loss must be a loss such as losses.BlackBox(fn), not {type(loss).__name__}"
         )
-    if not hasattr(domain, "project"):
+    if not isinstance(domain, Domain):
         raise TypeError(
             f"domain must be a domain such as domains.Ball, not {type(domain).__name__}"
         )
     trials = _validation.count("trials", trials)
     tolerance = _validation.positive("tolerance", tolerance)
     generator = np.random.default_rng(random_state)
-    records = loss._bind(len(domain.center), _validation.records(data))
+    domain = domain._flat
+    records = loss._shaped(domain)._bind(domain.dim, _validation.records(data))
     checker = _Checker(records, tolerance, generator)
     with np.errstate(all="ignore"):
         segments = list(_segments(domain, records.size, trials, generator))
@@ -87,7 +78,7 @@ def check_oracle(
 
 
 def _segments(
-    domain: _Domain, size: int, trials: int, generator: np.random.Generator
+    domain: Domain, size: int, trials: int, generator: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
     """Yield the ends of one segment for each record: inside, on the boundary and at the centre."""
     center, count = domain.center, 4 * trials

@@ -60,20 +60,38 @@ CONIC = {
     "affine-field": lambda w, x, A, y: A[0, :] @ w + y,
     "no-weights": lambda w, x, A, y: cp.sum(A) + y,
     "no-record": lambda w, x, A, y: cp.norm(w),
+    "geo-mean": lambda w, x, A, y: -cp.geo_mean(w + x + 3),
+    "dotsort": lambda w, x, A, y: cp.dotsort(w - x, [3, 1, 0.5]),
+    "weighted-mean": lambda w, x, A, y: -cp.geo_mean(w + x + 3, [1, 0, 2, 1]),
+    "dotsort-of-matrix": lambda w, x, A, y: cp.dotsort(A - cp.outer(x[:3], w), [3, -1, 0.5]),
+    "log-normcdf": lambda w, x, A, y: -cp.sum(cp.log_normcdf(A @ w - y)),
+    "log-gamma": lambda w, x, A, y: cp.loggamma(x @ w + 5),
+    "kron": lambda w, x, A, y: cp.norm(cp.kron(A[:2, :3], cp.reshape(w, (2, 2), order="C"))[1]),
+    "convolve": lambda w, x, A, y: cp.norm(cp.convolve(x, w) - y),
 }
 WITHOUT_CONE_FORM = {
     "inner-weight": lambda w, x, A, y: cp.maximum(cp.abs(y) * cp.norm(w - x), 1),
     "form-of-field": lambda w, x, A, y: cp.quad_form(w, A.T @ A, assume_PSD=True),
     "irrational-power": lambda w, x, A, y: cp.abs(x @ w) ** np.pi,
 }
-OPAQUE = {
-    "geo-mean": lambda w, x, A, y: -cp.geo_mean(w + x + 3),
-    "dotsort": lambda w, x, A, y: cp.dotsort(w - x, [3, 1, 0.5]),
+SEMIDEFINITE = {
+    "log-det": lambda w, x, A, y: -cp.log_det(definite(w, A)),
+    "tr-inv": lambda w, x, A, y: cp.tr_inv(definite(w, A)),
+    "entropy": lambda w, x, A, y: -cp.von_neumann_entr(cp.symmetric_wrap(definite(w, A))),
+    "lambda-max": lambda w, x, A, y: cp.lambda_max(definite(w, A)) - cp.lambda_min(cp.diag(w - x)),
+    "lambda-sum": lambda w, x, A, y: cp.lambda_sum_largest(definite(w, A), 2),
+    "matrix-frac": lambda w, x, A, y: cp.matrix_frac(w[1:] - x[:3], definite(w, A)),
+    "matrix-frac-of-matrix": lambda w, x, A, y: cp.matrix_frac(A, definite(w, A)),
+    "field-in-matrix-frac": lambda w, x, A, y: cp.matrix_frac(w[:3], A @ A.T + np.eye(3)),
+    "sigma-max": lambda w, x, A, y: cp.sigma_max(A - cp.outer(x[:3], w)),
     "nuclear": lambda w, x, A, y: cp.normNuc(cp.reshape(w, (2, 2), order="C") @ A[:2, :3] - y),
-    "kron": lambda w, x, A, y: cp.norm(cp.kron(A[:2, :3], cp.reshape(w, (2, 2), order="C"))[1]),
-    "convolve": lambda w, x, A, y: cp.norm(cp.convolve(x, w) - y),
 }
-ALL = CONIC | WITHOUT_CONE_FORM | OPAQUE
+OPAQUE = {"product-of-field": lambda w, x, A, y: cp.norm(w - cp.cumprod(x))}
+ALL = CONIC | WITHOUT_CONE_FORM | SEMIDEFINITE | OPAQUE
+
+
+def definite(w, A):
+    return A @ cp.diag(w + 2) @ A.T + np.eye(3)
 
 
 def make(draw, size=4):
@@ -98,12 +116,12 @@ def test_an_atom_matches_cvxpy(name):
     assert_allclose(rise / 2, gradients @ direction, atol=1e-11)
 
     epigraphs = records.epigraphs()
-    assert (epigraphs is None) == (name in WITHOUT_CONE_FORM or name == "nuclear")
+    assert (epigraphs is None) == (name in WITHOUT_CONE_FORM | SEMIDEFINITE)
     if epigraphs is not None:
         assert_allclose(epigraph_values(epigraphs, w), expected, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", CONIC | WITHOUT_CONE_FORM)
+@pytest.mark.parametrize("name", CONIC | WITHOUT_CONE_FORM | SEMIDEFINITE)
 def test_subgradients_hold_at_kinks(name):
     """Entries of −1, 0 and 1 put many points on ties and at zeros."""
     generator = np.random.default_rng(1)

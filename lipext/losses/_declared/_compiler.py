@@ -11,18 +11,19 @@ import numpy as np
 from lipext._errors import ModelError
 from lipext._locks import CVXPY_LOCK
 from lipext._types import Array, Shape
-from lipext.losses import _rehearsal
+from lipext.losses import _trials
 from lipext.losses._base import Records
 from lipext.losses._declared import _per_record, _tracing
-from lipext.losses._declared._cone_form import cone_template
+from lipext.losses._declared._cone_form import cone_template, with_continued_powers
 from lipext.losses._declared._convexity import Assumption, prove_convex
 from lipext.losses._declared._program import Builder, Program
 from lipext.losses._declared._recognition import LinearModel, recognise
 from lipext.losses._declared._records import ProgramRecords, linear_records
 from lipext.losses._declared._translation import Translator
-from lipext.losses._declared._trees import Expression
+from lipext.losses._declared._trees import Expression, brief
 from lipext.losses._links import Link
 from lipext.losses._quiet import quiet
+from lipext.losses._shaping import FlatFunction
 
 #: Guessing the shapes of k fields takes up to 3^k traces.
 _MOST_GUESSED_FIELDS = 5
@@ -53,15 +54,21 @@ class _SignCheck:
 
 
 @dataclass(frozen=True, eq=False)
-class _Traced:
+class Traced:
     """The loss of any record of given shapes, proved convex."""
 
     root: Expression
     w: Expression
     builder: Builder
     output: int
+    affine: set[int]  # The slots that are affine in the weights.
+    sources: dict[int, Expression]
     signs: list[_SignCheck]
     model: LinearModel | None
+
+    def text(self, slot: int) -> str:
+        """Return the CVXPY text of the smallest subexpression that needs a slot."""
+        return brief(self.sources.get(slot, self.root))
 
 
 def link(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...] | None) -> Link | None:
@@ -69,40 +76,55 @@ def link(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...] | None) -> 
     with CVXPY_LOCK, quiet():
         if shapes is None:
             return _guess_link(fn, dim)
-        model = _agreed_model(fn, dim, _trace_or_rehearse(fn, dim, shapes))
+        model = _agreed_model(fn, dim, traced(fn, dim, shapes))
         return None if model is None else model.link
 
 
-def bind(fn: Callable[..., Any], dim: int, data: tuple[Array, ...], values_only: bool) -> Records:
-    """Bind the records; with `values_only`, skip the linear and the cone form."""
+def bind(
+    fn: Callable[..., Any],
+    dim: int,
+    data: tuple[Array, ...],
+    values_only: bool = False,
+    private: bool = False,
+) -> Records:
+    """Bind the records; with `values_only`, skip the linear and the cone form.
+
+    For a `private` solve no record is refused, and each atom is continued past its own domain.
+    """
     model = template = None
     with CVXPY_LOCK, quiet():
-        traced = _trace_or_rehearse(fn, dim, _rehearsal.field_shapes(data))
-        if traced is not None and not values_only:
-            model = _agreed_model(fn, dim, traced)
-            template = cone_template(traced.root, traced.w) if model is None else None
-    if traced is None:
-        return _per_record.bind(fn, dim, data)
-    for sign in traced.signs:
+        trace = traced(fn, dim, _trials.field_shapes(data))
+        if trace is not None and not values_only:
+            model = _agreed_model(fn, dim, trace)
+            root = with_continued_powers(trace.root) if private else trace.root
+            template = cone_template(root, trace.w) if model is None else None
+    if trace is None:
+        groups = _per_record.bind(fn, dim, data)
+        return groups.continued() if private else groups
+    for sign in () if private else trace.signs:
         sign.require(data)
     if model is not None:
-        argument = traced.builder.program(model.argument)
+        argument = trace.builder.program(model.argument)
         return linear_records(model.link, argument, model.constant, data)
-    program = traced.builder.program(traced.output).bind(data)
-    return ProgramRecords(program, len(data[0]), dim, template, data if template else ())
+    program = trace.builder.program(trace.output).bind(data)
+    records = ProgramRecords(program, len(data[0]), dim, template, data if template else ())
+    return records.continued() if private else records
 
 
-def _trace_or_rehearse(
-    fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]
-) -> _Traced | None:
-    _rehearsal.require_arity(fn, len(shapes))
-    traced = _trace(fn, dim, shapes)
-    if traced is None:
-        _per_record.rehearse(fn, dim, shapes)
-    return traced
+def traced(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> Traced | None:
+    """Return the loss of any record, or None if `fn` needs the numbers. Raise if it is faulty."""
+    known = fn.traces if isinstance(fn, FlatFunction) else {}
+    if (dim, shapes) not in known:
+        with CVXPY_LOCK, quiet():
+            _trials.require_arity(fn, len(shapes))
+            trace = _trace(fn, dim, shapes)
+            if trace is None:
+                _per_record.made_up_roots(fn, dim, shapes)
+        known[dim, shapes] = trace
+    return known[dim, shapes]
 
 
-def _trace(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> _Traced | None:
+def _trace(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> Traced | None:
     w = cp.Variable(dim, name="w")
     result = _tracing.trace(fn, w, shapes)
     if result is None:
@@ -114,7 +136,8 @@ def _trace(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> _Trac
         raise ModelError("a constant in the loss is NaN")
     model = recognise(translator.builder, translator.affine, output)
     signs = [_sign_check(assumption, dim) for assumption in assumed]
-    return _Traced(root, w, translator.builder, output, signs, model)
+    builder, affine, sources = translator.builder, translator.affine, translator.sources
+    return Traced(root, w, builder, output, affine, sources, signs, model)
 
 
 def _sign_check(assumption: Assumption, dim: int) -> _SignCheck:
@@ -123,7 +146,7 @@ def _sign_check(assumption: Assumption, dim: int) -> _SignCheck:
     return _SignCheck(str(assumption.node), assumption.sign, program)
 
 
-def _agreed_model(fn: Callable[..., Any], dim: int, traced: _Traced | None) -> LinearModel | None:
+def _agreed_model(fn: Callable[..., Any], dim: int, traced: Traced | None) -> LinearModel | None:
     """A plan made without data must be the plan of the solve, so the guess has to agree."""
     if traced is None or traced.model is None or traced.model.link != _guess_link(fn, dim):
         return None

@@ -5,6 +5,8 @@ u = A(z)·w + c(z) collects the affine arguments below them. CVXPY compiles the 
 once, with u as a variable. A record then enters through A, c, s, a and b alone.
 """
 
+import math
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
@@ -13,10 +15,11 @@ from cvxpy.atoms.elementwise.power import Power
 
 from lipext._cones import Cone
 from lipext._types import Array
+from lipext.losses._declared._placeholders import Placeholder
 from lipext.losses._declared._program import Builder, Program
 from lipext.losses._declared._records import ConeTemplate
 from lipext.losses._declared._translation import Translator
-from lipext.losses._declared._trees import Expression, Placeholder, containing, nodes, rewrite
+from lipext.losses._declared._trees import Expression, containing, nodes, rewrite
 
 
 def cone_template(root: Expression, w: Expression) -> ConeTemplate | None:
@@ -46,6 +49,23 @@ def cone_template(root: Expression, w: Expression) -> ConeTemplate | None:
         offset,
         cones,
     )
+
+
+def with_continued_powers(root: Expression) -> Expression:
+    """Spell out what `_continuation` does to powers above 1, which rise gently from zero.
+
+    The other atoms are so steep at the edge of their domains that their own cone forms serve.
+    """
+
+    def change(_: Expression, node: Expression) -> Expression:
+        if not isinstance(node, Power) or node.is_constant() or not node.args[0].is_affine():
+            return node
+        exponent = float(node.p.value)
+        if exponent <= 1 or math.log2(exponent).is_integer():
+            return node
+        return node.copy([(cp.pos if exponent % 2 else cp.abs)(node.args[0])])
+
+    return rewrite(root, change)
 
 
 def _is_linear_step(node: Expression) -> bool:

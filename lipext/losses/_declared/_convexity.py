@@ -1,18 +1,20 @@
-"""Prove a traced loss convex by the DCP rules, assuming as few signs of the record as possible."""
+"""Prove a traced loss convex by the DCP rules, for every record."""
 
 from typing import NamedTuple
 
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+import cvxpy as cp
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.quad_form import QuadForm
 
 from lipext._errors import ModelError
+from lipext.losses._declared._placeholders import Placeholder
 from lipext.losses._declared._trees import (
     Expression,
-    Placeholder,
     children,
     containing,
     nodes,
     rewrite,
+    with_children,
 )
 
 
@@ -24,7 +26,7 @@ class Assumption(NamedTuple):
 
 
 def prove_convex(root: Expression) -> tuple[Expression, list[Assumption]]:
-    """Return the loss with the signs that make it convex written into it, and those signs."""
+    """Return a loss that is convex for every record, and the signs under which it equals `root`."""
     if root.is_convex():
         return root, []
     assumed = _candidates(root)
@@ -34,7 +36,9 @@ def prove_convex(root: Expression) -> tuple[Expression, list[Assumption]]:
         fewer = [other for other in assumed if other is not candidate]
         if _assuming(root, fewer).is_convex():
             assumed = fewer
-    return _assuming(root, assumed), assumed
+    clipped = _clipping(root, assumed)
+    # The compiled steps make a record NaN throughout if it breaks a sign that is merely assumed.
+    return clipped if clipped.is_convex() else _assuming(root, assumed), assumed
 
 
 def not_convex(root: Expression) -> ModelError:
@@ -61,19 +65,64 @@ def _unwrapped(_: Expression, node: Expression) -> Expression:
 
 
 def _candidates(root: Expression) -> list[Assumption]:
-    """List the fields, which are dropped first, then the factors of curved terms such as 1 − y."""
+    """List the largest parts of the record alone, with their signs where no field is negative."""
     fields = [Assumption(node, 1.0) for node in nodes(root) if isinstance(node, Placeholder)]
     of_record = containing(root, Placeholder)
-    factors = [
-        Assumption(child, -1.0 if _assuming(child, fields).is_nonpos() else 1.0)
+    parts = {
+        id(child): child
         for node in nodes(root)
-        if isinstance(node, MulExpression | DivExpression) and not node.is_affine()
-        for child in node.args
-        if id(child) in of_record and child.is_constant() and children(child)
+        if not node.is_affine()
+        for child in _signed_parts(node)
+        if id(child) in of_record and child.is_constant()
+    }
+    return [
+        Assumption(part, -1.0 if _assuming(part, fields).is_nonpos() else 1.0)
+        for part in parts.values()
     ]
-    return fields + factors
+
+
+def _signed_parts(node: Expression) -> list[Expression]:
+    if isinstance(node, QuadForm):  # A sign would hide that its matrix is symmetric.
+        return [part for part in nodes(node.args[1]) if isinstance(part, Placeholder)]
+    return node.args
 
 
 def _assuming(root: Expression, assumed: list[Assumption]) -> Expression:
-    wraps = {id(node): nonneg_wrap if sign > 0 else nonpos_wrap for node, sign in assumed}
-    return rewrite(root, lambda old, new: wraps[id(old)](new) if id(old) in wraps else new)
+    return rewrite(root, lambda old, new: _wrapped(old, new, assumed))
+
+
+def _wrapped(old: Expression, new: Expression, assumed: list[Assumption]) -> Expression:
+    sign = next((sign for node, sign in assumed if node is old), None)
+    return new if sign is None else nonneg_wrap(new) if sign > 0 else nonpos_wrap(new)
+
+
+def _clipping(root: Expression, assumed: list[Assumption]) -> Expression:
+    """Clip arguments at zero, only at the atoms whose curvature rests on their signs.
+
+    A weight becomes max(weight, 0), and (‖w‖ + z)² becomes max(‖w‖ + z, 0)².
+    """
+    hoped: dict[int, Expression] = {}
+    safe: dict[int, Expression] = {}
+    for old in nodes(root):
+        signed = [hoped[id(child)] for child in children(old)]
+        goal = hoped[id(old)] = _wrapped(old, with_children(old, signed), assumed)
+        args = [safe[id(child)] for child in children(old)]
+        new = with_children(old, args)
+        for constants_only in (True, False):
+            if new.is_convex() >= goal.is_convex() and new.is_concave() >= goal.is_concave():
+                break
+            args = [
+                _clipped(arg, like) if arg.is_constant() or not constants_only else arg
+                for arg, like in zip(args, signed, strict=True)
+            ]
+            new = with_children(old, args)
+        safe[id(old)] = new
+    return safe[id(root)]
+
+
+def _clipped(node: Expression, like: Expression) -> Expression:
+    if like.is_nonneg() and not node.is_nonneg() and node.is_convex():
+        return cp.maximum(node, 0)
+    if like.is_nonpos() and not node.is_nonpos() and node.is_concave():
+        return cp.minimum(node, 0)
+    return node

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from numpy.typing import ArrayLike
-
-from lipext import _validation
+from lipext._layout import Layout
 from lipext._types import Array, Shape
-from lipext.losses import _rehearsal
+from lipext.losses import _trials
 from lipext.losses._base import Loss, Records
 from lipext.losses._links import Link
+from lipext.losses._shaping import FlatFunction, flat
+
+if TYPE_CHECKING:
+    from lipext.domains._base import Domain
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,9 @@ class Declared(Loss):
     ----------
     fn : callable
         ``fn(w, *record)`` returns a scalar expression that is convex by the DCP rules. It need not
-        be DPP. If it is convex only where a field or a factor is non-negative, such as a sample
-        weight, data that breaks this is refused.
+        be DPP. `w` has the domain's shape, and may be indexed by a field. Whatever `fn` closes over
+        must be public. If it is convex only where a factor such as a sample weight is non-negative,
+        a private solve counts a negative one as zero, and `value` refuses it.
 
     Examples
     --------
@@ -40,30 +43,42 @@ class Declared(Loss):
     fn: Callable[..., Any]
 
     def __post_init__(self) -> None:
-        _rehearsal.require_callable(self.fn)
+        _trials.require_callable(self.fn)
 
-    def value(self, w: ArrayLike, *data: Any) -> Array:
-        """Return the loss of each record at `w`. The result is not private.
+    def _with_layout(self, layout: Layout) -> "Declared":
+        return Declared(FlatFunction(self.fn, layout))
 
-        Parameters
-        ----------
-        w : array of shape (d,)
-            The weights.
-        *data : arrays
-            Record i is row i of every array.
-        """
+    def _on(self, domain: "Domain") -> "Declared":
+        return _Private(flat(self.fn, domain))
+
+    def _check(self, domain: "Domain", data: tuple[Array, ...]) -> None:
+        from lipext.losses._declared import _refusals
+
+        fn = self.fn if isinstance(self.fn, FlatFunction) else flat(self.fn, domain)
+        _refusals.check_loss(fn, domain, data)
+
+    def _values(self, point: Array, data: tuple[Array, ...]) -> Array:
         from lipext.losses._declared import _compiler
 
-        point = _validation.finite_array("w", w, ndim=1)
-        records = _compiler.bind(self.fn, len(point), _validation.records(data), values_only=True)
-        return records.oracle(point).values
+        return _compiler.bind(self.fn, len(point), data, values_only=True).oracle(point).values
 
     def _bind(self, dim: int, data: tuple[Array, ...]) -> Records:
         from lipext.losses._declared import _compiler
 
-        return _compiler.bind(self.fn, dim, data, values_only=False)
+        return _compiler.bind(self.fn, dim, data, private=isinstance(self, _Private))
 
     def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link | None:
         from lipext.losses._declared import _compiler
 
         return _compiler.link(self.fn, dim, shapes)
+
+
+class _Private(Declared):
+    """A declared loss in a private solve, where no record may raise or be undefined in a corner."""
+
+
+def check_penalty(fn: Callable[..., Any], domain: "Domain", data: tuple[Array, ...]) -> None:
+    """Refuse a penalty that holds the data, or that is undefined around the domain's centre."""
+    from lipext.losses._declared import _refusals
+
+    _refusals.check_penalty(fn if isinstance(fn, FlatFunction) else flat(fn, domain), domain, data)

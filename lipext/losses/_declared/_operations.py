@@ -106,13 +106,31 @@ class MatrixProduct:
 
 
 def _product(left: Array, right: Array) -> Array:
-    if left.shape[1] == 1:
-        product = left * right
-    elif left.shape[2] == 1:
-        product = left[:, :, 0] @ right.reshape(len(right), -1)
-    else:
-        product = np.einsum("ikm,kjm->ijm", left, right)
+    # BLAS would round a record's entries differently from one position to the next.
+    product = left * right if left.shape[1] == 1 else np.einsum("ikm,kjm->ijm", left, right)
     return product.reshape(len(left) * right.shape[1], -1)
+
+
+@dataclass(frozen=True)
+class OneHot:
+    """The row that is 1 at a record's index and 0 elsewhere, or NaN if that is no valid index."""
+
+    length: int
+
+    def apply(self, *args: Array) -> tuple[Array, Pullback]:
+        hits = args[0] == np.arange(self.length)[:, None]
+        return np.where(hits.any(axis=0), hits, np.nan), lambda adjoint, _: 0 * adjoint[:1]
+
+
+@dataclass(frozen=True)
+class SortedProduct:
+    """The inner product of two arguments of one size, each sorted. The second is fixed."""
+
+    def apply(self, *args: Array) -> tuple[Array, Pullback]:
+        x, weights = np.broadcast_arrays(args[0], np.sort(args[1], axis=0))
+        ranks = np.argsort(np.argsort(x, axis=0, kind="stable"), axis=0)
+        slopes = np.take_along_axis(weights, ranks, axis=0)
+        return (slopes * x).sum(axis=0, keepdims=True), lambda adjoint, _: adjoint * slopes
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from lipext._locks import CVXPY_LOCK
 from lipext._types import Array, Shape
-from lipext.losses import _rehearsal
+from lipext.losses import _trials
 from lipext.losses._declared._convexity import not_convex
 from lipext.losses._declared._program import Builder, Program, Step
 from lipext.losses._declared._records import GroupedRecords, ProgramRecords
@@ -24,14 +24,14 @@ from lipext.losses._declared._trees import Expression, rewrite
 from lipext.losses._quiet import quiet
 
 
-def rehearse(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> None:
-    """Raise what made-up records show to be wrong with `fn`."""
+def made_up_roots(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> list[Expression]:
+    """Return the losses of some made-up records, or raise what they show to be wrong with `fn`."""
     w = cp.Variable(dim, name="w")
 
     def attempt(_: Array, record: tuple[Array, ...]) -> Any:
-        return _rehearsal.returned(fn(w, *record))
+        return _trials.returned(fn(w, *record))
 
-    roots = [checked(result, w) for result in _rehearsal.rehearse(attempt, dim, shapes)]
+    roots = [checked(result, w) for result in _trials.accepted(attempt, dim, shapes)]
     convex = [root for root in roots if root.is_convex()]
     failures = [root for root in roots if not root.is_convex()]
     # A made-up weight may be negative, so a failure counts only if nothing but trivia is convex.
@@ -39,6 +39,7 @@ def rehearse(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> Non
         raise not_convex(failures[0])
     for root in convex:
         _compile(root, dim)
+    return roots
 
 
 def bind(fn: Callable[..., Any], dim: int, data: tuple[Array, ...]) -> GroupedRecords:
@@ -46,7 +47,7 @@ def bind(fn: Callable[..., Any], dim: int, data: tuple[Array, ...]) -> GroupedRe
     alike: dict[tuple[Step, ...], dict[int, Program]] = defaultdict(dict)
     with CVXPY_LOCK:
         w = cp.Variable(dim, name="w")
-    for i, record in enumerate(zip(*map(_rehearsal.read_only, data), strict=True)):
+    for i, record in enumerate(zip(*map(_trials.read_only, data), strict=True)):
         try:
             with CVXPY_LOCK, quiet():
                 root = rewrite(checked(fn(w, *record), w), _presume_semidefinite)

@@ -60,13 +60,19 @@ class BoundProgram:
     @np.errstate(all="ignore")
     def run(self, weights: Array) -> tuple[Array, list[Array]]:
         """Return the output at the given columns of weights, and each entry's subgradient."""
+        values, pullbacks = self.forward(weights)
+        seeds = np.eye(self.steps[-1].size)[:, :, None]
+        return values[len(self.steps) - 1], [self._pull(seed, pullbacks) for seed in seeds]
+
+    @np.errstate(all="ignore")
+    def forward(self, weights: Array) -> tuple[dict[int, Array], dict[int, Pullback]]:
+        """Return the value and the pullback of each slot that depends on the weights."""
         values, pullbacks = {WEIGHTS: weights, **self.fixed}, {}
         for slot, step in enumerate(self.steps):
             if step.operation is not None and step.varies:
                 args = (values[arg] for arg in step.args)
                 values[slot], pullbacks[slot] = step.operation.apply(*args)
-        seeds = np.eye(self.steps[-1].size)[:, :, None]
-        return values[len(self.steps) - 1], [self._pull(seed, pullbacks) for seed in seeds]
+        return values, pullbacks
 
     def at_origin(self) -> tuple[Array, list[Array]]:
         """Return b and the rows of A, for an output that is A·w + b."""
@@ -113,19 +119,24 @@ class Builder:
         self.constants[slot] = column
         return slot
 
+    @np.errstate(all="ignore")
     def apply(self, operation: Operation, args: Sequence[int], size: int) -> int:
         if all(arg in self.constants for arg in args):
             return self.constant(operation.apply(*(self.constants[arg] for arg in args))[0])
         step = Step(operation, tuple(args), size, any(self.steps[arg].varies for arg in args))
         return self._slot(step, step)
 
-    def program(self, output: int) -> Program:
-        """Return the steps that `output` needs."""
+    def needed(self, output: int) -> list[int]:
+        """Return the slots that `output` needs, in the order that its program has them."""
         needed = {WEIGHTS, output}
         for slot in range(output, WEIGHTS, -1):
             if slot in needed:
                 needed.update(self.steps[slot].args)
-        new = {old: position for position, old in enumerate(sorted(needed))}
+        return sorted(needed)
+
+    def program(self, output: int) -> Program:
+        """Return the steps that `output` needs."""
+        new = {old: position for position, old in enumerate(self.needed(output))}
         steps = (self.steps[old] for old in new)
         return Program(
             tuple(step._replace(args=tuple(new[arg] for arg in step.args)) for step in steps),

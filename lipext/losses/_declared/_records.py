@@ -1,16 +1,25 @@
 """A declared loss bound to its records. Nothing here needs CVXPY."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
 
 from lipext._cones import Cone, Epigraphs
-from lipext._types import Array, Index
+from lipext._types import Array, Index, Mask
 from lipext.losses._base import Answer, Records
+from lipext.losses._declared._continuation import continued
+from lipext.losses._declared._overflow import may_overflow
 from lipext.losses._declared._program import BoundProgram, Program, by_record
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._links import Link
+
+if TYPE_CHECKING:
+    from lipext.domains._base import Domain
+
+#: Solvers ask about points that rounding has put just outside the domain.
+_ROUNDING_ROOM = 1.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +67,7 @@ class ProgramRecords(Records):
     dim: int
     template: ConeTemplate | None = None
     data: tuple[Array, ...] = ()
+    is_continued: bool = False
 
     def take(self, index: Index) -> "ProgramRecords":
         data = tuple(array[index] for array in self.data)
@@ -68,6 +78,16 @@ class ProgramRecords(Records):
             return Answer(np.empty(0), np.empty((0, self.dim)))
         value, (gradient,) = self.program.run(np.ascontiguousarray(np.atleast_2d(points).T))
         return Answer(by_record(value, self.size)[:, 0], by_record(gradient, self.size))
+
+    def continued(self) -> "ProgramRecords":
+        """Return the records with each atom continued past its own domain."""
+        return replace(self, program=continued(self.program), is_continued=True)
+
+    def defined_on(self, domain: "Domain") -> Mask:
+        if not self.is_continued or self.size == 0:
+            return super().defined_on(domain)
+        failing = may_overflow(self.program, _ROUNDING_ROOM * domain._geometry.reach)
+        return ~np.broadcast_to(failing, self.size)
 
     def epigraphs(self) -> Epigraphs | None:
         if self.template is None:
@@ -93,6 +113,7 @@ class GroupedRecords(Records):
 
     def __post_init__(self) -> None:
         self.size = len(self.labels)
+        self.is_continued = all(group.is_continued for group in self.groups.values())
         order = np.argsort(self.labels, kind="stable")
         labels, starts = np.unique(self.labels[order], return_index=True)
         self._parts = [
@@ -110,6 +131,16 @@ class GroupedRecords(Records):
             own = points if points.ndim == 1 else points[members]
             values[members], gradients[members] = part.oracle(own)
         return Answer(values, gradients)
+
+    def continued(self) -> "GroupedRecords":
+        """Return the records with each atom continued past its own domain."""
+        return replace(self, groups={key: part.continued() for key, part in self.groups.items()})
+
+    def defined_on(self, domain: "Domain") -> Mask:
+        defined = np.zeros(self.size, bool)
+        for members, part in self._parts:
+            defined[members] = part.defined_on(domain)
+        return defined
 
 
 @dataclass(eq=False, repr=False)

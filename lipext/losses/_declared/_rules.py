@@ -34,6 +34,15 @@ def divide(x: Array, y: Array) -> Slopes:
     return ratio, (1 / y, -ratio / y)
 
 
+def quad_over_lin(squares: Array, y: Array) -> Slopes:
+    """A sum of squares over a divisor that depends on the weights."""
+    return divide(squares, nonnegative(y)[0])
+
+
+def reciprocal(x: Array) -> Slopes:
+    return power(nonnegative(x)[0], -1.0)
+
+
 def nonnegative(x: Array) -> Slopes:
     return np.where(x >= 0, x, np.nan), (1.0,)
 
@@ -149,6 +158,13 @@ def norm(x: Array, order: float) -> Slopes:
     if order < 1:
         return scale * length, ((unit / length) ** (order - 1),)
     return scale * length, (np.sign(x) * (np.abs(unit) / np.maximum(length, 1.0)) ** (order - 1),)
+
+
+def geo_mean(x: Array, *weights: float) -> Slopes:
+    shares = np.reshape(weights, (-1,) + (1,) * (x.ndim - 1))
+    x = np.where(shares > 0, nonnegative(x)[0], 1.0)
+    value = (x**shares).prod(axis=0)
+    return value, (shares * value / x,)
 
 
 def log_sum_exp(x: Array) -> Slopes:

@@ -12,8 +12,10 @@ from cvxpy.atoms.elementwise.power import Power
 
 from lipext._errors import ModelError
 from lipext._types import Array, Shape
-from lipext.losses import _rehearsal
-from lipext.losses._declared._trees import Expression, Placeholder, nodes, rewrite, settings
+from lipext.losses import _trials
+from lipext.losses._declared._indexing import Indicator, resolve
+from lipext.losses._declared._placeholders import Placeholder
+from lipext.losses._declared._trees import Expression, nodes, rewrite, settings
 
 
 def parameters(fn: Callable[..., Any]) -> list[inspect.Parameter]:
@@ -37,6 +39,8 @@ def trace(fn: Callable[..., Any], w: Expression, shapes: tuple[Shape, ...]) -> E
         return None
     for field in fields:
         field.tracing = False
+    if (root := resolve(root, fields)) is None:
+        return None
     held = (p for node in nodes(root) for item in settings(node) for p in item.parameters())
     if any(isinstance(parameter, Placeholder) for parameter in held):
         return None
@@ -55,7 +59,13 @@ def _agrees(
     Python code can treat a placeholder differently without failing: ``if x[0]:`` is always taken,
     and ``x * x`` is an inner product.
     """
-    for point, record in _rehearsal.made_up(w.size, shapes):
+    indicators = [node for node in nodes(root) if isinstance(node, Indicator)]
+    indices = {id(node) for indicator in indicators for node in nodes(indicator)}
+    for point, made_up in _trials.made_up(w.size, shapes):
+        record = [
+            np.rint(value).astype(int) if id(field) in indices else value
+            for field, value in zip(fields, made_up, strict=True)
+        ]
         try:
             w.value = None
             expected = _values_along(cp.Expression.cast_to_const(fn(w, *record)), w, point)
@@ -65,6 +75,8 @@ def _agrees(
             continue
         for field, value in zip(fields, record, strict=True):
             field.value = value
+        if any(np.isnan(indicator.value).any() for indicator in indicators):
+            continue  # Python counts a negative index from the end.
         try:
             found = _values_along(root, w, point)
         except Exception:

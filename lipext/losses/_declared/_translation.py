@@ -23,6 +23,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
 from lipext.losses._declared import _rules as rules
+from lipext.losses._declared._matrix_atoms import matrix_atom
 from lipext.losses._declared._opaque import Opaque
 from lipext.losses._declared._operations import (
     Entrywise,
@@ -31,8 +32,9 @@ from lipext.losses._declared._operations import (
     Reduction,
     Semidefinite,
 )
+from lipext.losses._declared._placeholders import Placeholder
 from lipext.losses._declared._program import WEIGHTS, Builder
-from lipext.losses._declared._trees import Expression, Placeholder
+from lipext.losses._declared._trees import Expression
 
 Rule = Callable[..., rules.Slopes]
 
@@ -72,6 +74,7 @@ class Translator:
     def __init__(self, builder: Builder) -> None:
         self.builder = builder
         self.affine: set[int] = set()  # The slots that are affine in the weights.
+        self.sources: dict[int, Expression] = {}  # The smallest node that needed each slot.
         self._slots: dict[int, int] = {}
 
     def substitute(self, node: Expression, start: int) -> None:
@@ -81,7 +84,10 @@ class Translator:
     def slot(self, node: Expression) -> int:
         """Return the slot that holds the node's value."""
         if id(node) not in self._slots:
+            first_new = len(self.builder.steps)
             self._slots[id(node)] = self._translate(node)
+            for slot in (*range(first_new, len(self.builder.steps)), self._slots[id(node)]):
+                self.sources.setdefault(slot, node)
             if node.is_affine():
                 self.affine.add(self._slots[id(node)])
         return self._slots[id(node)]
@@ -109,6 +115,8 @@ class Translator:
         for attempt in (self._entrywise_atom, self._reducing_atom, self._linear_atom):
             if (slot := attempt(node, args)) is not None:
                 return slot
+        if (slot := matrix_atom(self, node, args)) is not None:
+            return slot
         opaque = Opaque(node, tuple(self.builder.steps[arg].varies for arg in args))
         opaque.require_gradient()
         return self.builder.apply(opaque, args, node.size)
@@ -165,6 +173,11 @@ class Translator:
             return self._reduce(rules.norm, node, args[0], float(node.p))
         if isinstance(node, cp.sum_largest):
             return self._reduce(rules.sum_largest, node, args[0], float(node.k))
+        if isinstance(node, cp.quad_over_lin) and self.builder.steps[args[1]].varies:
+            squares = self._reduce(rules.sum_squares, node, args[0])
+            return self._each(
+                rules.quad_over_lin, squares, self._spread(args[1], node.args[1], node)
+            )
         if isinstance(node, cp.quad_over_lin):
             divisor = self._spread(self._each(rules.nonnegative, args[1]), node.args[1], node)
             return self._each(rules.divide, self._reduce(rules.sum_squares, node, args[0]), divisor)

@@ -1,56 +1,14 @@
-"""Placeholders for a record's fields, and walks over CVXPY expression trees."""
+"""Walks over CVXPY expression trees."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, TypeAlias
 
 import cvxpy as cp
-import numpy as np
 from cvxpy.atoms.atom import Atom
-
-from lipext._types import Shape
 
 Expression: TypeAlias = Any
 
-
-#: NumPy functions that are often applied to a whole field, and need not stop the trace.
-_ATOMS_OF_UFUNCS: dict[np.ufunc, Callable[[Expression], Expression]] = {
-    np.abs: cp.abs,
-    np.exp: cp.exp,
-    np.log: cp.log,
-    np.log1p: cp.log1p,
-    np.sqrt: cp.sqrt,
-    np.square: cp.square,
-}
-
-
-class Placeholder(cp.Parameter):
-    """Stands for one field of any record. Python code that looks at its value fails."""
-
-    def __init__(self, shape: Shape, name: str, position: int) -> None:
-        super().__init__(shape, name=name)
-        self.position = position
-        self.tracing = True  # Afterwards CVXPY needs to hash it.
-
-    def __len__(self) -> int:
-        if not self.shape:
-            raise TypeError("a scalar field has no length")
-        return int(self.shape[0])
-
-    def __abs__(self) -> Expression:
-        return cp.abs(self)
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
-        if ufunc in _ATOMS_OF_UFUNCS and method == "__call__" and not kwargs:
-            return _ATOMS_OF_UFUNCS[ufunc](self)
-        return super().__array_ufunc__(ufunc, method, *args, **kwargs)
-
-    def __bool__(self) -> NoReturn:
-        raise TypeError("a placeholder has no truth value")
-
-    def __hash__(self) -> int:
-        if self.tracing:
-            raise TypeError("a placeholder cannot be looked up")
-        return id(self)
+_LARGEST_SHOWN = 6
 
 
 def children(node: Expression) -> list[Expression]:
@@ -101,3 +59,16 @@ def settings(node: Expression) -> list[Expression]:
     """Return the expressions that an atom holds beside its arguments, such as an exponent."""
     data = node.get_data() if isinstance(node, Atom) else None
     return [item for item in data or () if isinstance(item, cp.Expression)]
+
+
+def brief(node: Expression) -> str:
+    """Return a node's text on one line, with the shapes of large constants in place of entries."""
+
+    def change(_: Expression, new: Expression) -> Expression:
+        is_large = isinstance(new, cp.Constant) and new.size > _LARGEST_SHOWN
+        return cp.Parameter(new.shape, name=f"<constant {new.shape}>") if is_large else new
+
+    try:
+        return " ".join(str(rewrite(node, change)).split())
+    except (TypeError, ValueError):  # Some atoms, such as quad_form, look at their constants.
+        return f"{type(node).__name__}(...)"
