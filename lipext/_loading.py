@@ -5,7 +5,6 @@ from typing import Any
 from lipext import _validation
 from lipext._release import Release
 from lipext._storage import files
-from lipext._storage.estimators import decode_estimator
 from lipext._storage.plans import decode_plan
 
 
@@ -32,7 +31,7 @@ def load(file: files.File) -> Any:
         return _rebuild(document)
     except KeyError as error:
         reason = f"the entry {error} is missing or unknown"
-    except (AttributeError, OverflowError, TypeError, ValueError) as error:
+    except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
         reason = str(error)
     raise ValueError(f"{files.name_of(file)} is damaged: {reason}")
 
@@ -41,9 +40,12 @@ def _rebuild(document: dict[str, Any]) -> Any:
     plan = decode_plan(document["plan"])
     if document["epsilon"] != plan.epsilon:
         raise ValueError("its epsilon is not that of its plan")
+    if document["privacy_unit"] != plan.privacy_unit:
+        raise ValueError("its privacy unit is not that of its plan")
     if document["kind"] == "Release":
         return Release(_validation.vector("weights", document["weights"], plan.dim).copy(), plan)
-    from lipext import _estimators  # It needs scikit-learn.
+    from lipext import _estimators  # These need scikit-learn.
+    from lipext._storage.estimators import decode_estimator
 
     kinds = {name: getattr(_estimators, name) for name in _estimators.__all__}
     return decode_estimator(kinds[document["kind"]], document, plan)

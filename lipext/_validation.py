@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -100,6 +101,17 @@ def sequence(name: str, value: Any) -> tuple[Any, ...]:
     return tuple(value)
 
 
+def nearest_float(value: Any) -> float:
+    """Return a number as a float. What is finite stays so, however large it is."""
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf if value > 0 else -math.inf
+    if math.isinf(number) and isinstance(value, numbers.Number) and value != number:
+        return math.copysign(sys.float_info.max, number)
+    return number
+
+
 def finite_array(name: str, value: Any, ndim: int | None = None) -> Array:
     """Return `value` as a read-only C-ordered float64 array, copied only if it must be."""
     if hasattr(value, "toarray"):
@@ -114,8 +126,10 @@ def finite_array(name: str, value: Any, ndim: int | None = None) -> Array:
         raise TypeError(f"{name} must hold real numbers, but its dtype is {raw.dtype.name}")
     try:
         with np.errstate(all="ignore"):
+            if raw.dtype.kind == "O" or raw.dtype.itemsize > 8:
+                raw = np.frompyfunc(nearest_float, 1, 1)(raw)
             array = np.asarray(raw, dtype=np.float64, order="C").view()
-    except (TypeError, ValueError, OverflowError):
+    except (TypeError, ValueError):
         raise ValueError(
             f"{name} must hold real numbers, but has text, missing values (NaN) or other objects"
         ) from None

@@ -1,62 +1,133 @@
-"""What all estimators share: validation, the budget, and the linear prediction."""
+"""What all estimators share: their parameters, and a fit from the user's table to the policy."""
 
 import copy
-from collections.abc import Callable, Iterator
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Any
+from dataclasses import KW_ONLY, replace
+from itertools import islice
+from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from scipy import sparse
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
 from lipext import _validation
-from lipext._estimators import columns, known
-from lipext._estimators.allocation import Shape, allocate
-from lipext._estimators.columns import Reader
-from lipext._estimators.design import Raw
-from lipext._estimators.pipeline import Fit
-from lipext._localization.plan import PRIVACY_UNIT
+from lipext._estimators.fitted import FittedLinearModel, check_extrapolate
+from lipext._estimators.parameters import parameters
+from lipext._fitting import text
+from lipext._fitting.allocation import Allocation, allocate
+from lipext._fitting.families import Family
+from lipext._fitting.pipeline import Fit
+from lipext._fitting.schema import Model, Schema
+from lipext._frames import hashing, inputs, records, scales
+from lipext._frames.encoding import Encoding
+from lipext._frames.rows import Rows
+from lipext._frames.schema import Column, describe, label
+from lipext._frames.targets import Target
+from lipext._kernel import Kernel
 from lipext._localization.progress import progress_bar
-from lipext._privacy import Budget, Entropy
-from lipext._storage import files
-from lipext._storage.estimators import encode_estimator
-from lipext._tables import Table, is_dask
-from lipext._types import Array, Index
+from lipext._privacy import Budget, spendable
+from lipext._privacy.seeds import entropy_for
 from lipext.solvers._closed_form import check_dim
 
-_NAN_ADVICE = (
-    "Fill missing values by a public rule, or fit with nan_policy='omit'. Dropping their rows "
-    "yourself would make the number of records depend on the data"
-)
+_MISTYPED = {
+    hashing.NUMBER: "numbers. Convert it, with read_csv's decimal=, thousands= or na_values=",
+    hashing.DATE: "dates. Convert it, with read_csv's parse_dates= or pandas.to_datetime",
+}
 
 
-class PrivateLinearModel(BaseEstimator):  # type: ignore[misc]
+@parameters
+class PrivateLinearModel(FittedLinearModel, ABC):
     """A linear model fitted under pure ε-differential privacy."""
 
-    epsilon: float
-    fit_intercept: bool
-    centers: Any
-    scales: Any
-    nan_policy: str
-    budget: Budget | None
-    random_state: Any
-    n_jobs: int | None
-    progress: bool
-    coef_: Array
-    intercept_: Any
+    _: KW_ONLY
+    epsilon: float = 1.0
+    fit_intercept: bool = True
+    centers: Any = None
+    scales: Any = None
+    categories: Any = None
+    nan_policy: str = "raise"
+    extrapolate: bool | str = "auto"
+    budget: Budget | None = None
+    random_state: Any = None
+    n_jobs: int | None = None
+    progress: bool = False
 
-    def save(self, file: files.File) -> None:
-        """Write the model as JSON, to a path or an open text file. `lipext.load` opens it."""
-        check_is_fitted(self)
-        kind = next(c for c in type(self).__mro__ if c.__module__.startswith("lipext."))
-        files.write(file, kind.__name__, self.plan_, encode_estimator(self))
+    @abstractmethod
+    def _family(self) -> Family:
+        """Check the estimator's own parameters, and return its loss."""
+
+    @abstractmethod
+    def _target(self, y: Any) -> Target:
+        """Say how to read a result of `as_vector`."""
+
+    @abstractmethod
+    def _target_facts(self, target: Target) -> dict[str, Any]:
+        """Return the fields of `Schema` that describe the target."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit the model, at a cost of `epsilon`.
+
+        Parameters
+        ----------
+        X : data frame, array, sparse matrix or Dask collection of shape (n_samples, n_features)
+            Raw columns of numbers, dates, categories or text, with one record a row.
+        y : array, series or Dask collection of shape (n_samples,)
+            The raw targets, or the labels.
+        sample_weight : like y, optional
+            Not negative. No weight raises a record's influence past the cap.
+        groups : like y, optional
+            Each row's person. With it, `epsilon` covers all the rows of one person.
+
+        Returns
+        -------
+        self
+        """
+        self._check_parameters()
+        family, name = self._family(), type(self).__name__
+        if y is None:
+            raise ValueError(f"{name} requires y to be passed, but the target y is None")
+        inputs.check_alignment(X, y=y, sample_weight=sample_weight, groups=groups)
+        X, weights = inputs.as_matrix(X), records.as_weights(sample_weight)
+        groups = None if groups is None else inputs.as_vector(groups, "groups")
+        validate_data(copy.copy(self), inputs.header(X), skip_check_array=True)
+        target, columns = self._target(inputs.as_vector(y, "y")), describe(X, self.categories)
+        is_imputed, intercept = self.nan_policy == "impute", bool(self.fit_intercept)
+        encoding = Encoding.of(columns, blank_level=is_imputed, baseline=intercept)
+        check_dim(encoding.width + intercept)
+        facts = self._column_facts(columns, encoding) | self._target_facts(target)
+        entropy = entropy_for(self)
+
+        data = records.read_records(X, target, weights, groups, encoding, self.nan_policy)
+        kernel = Kernel(data.table, spendable(float(self.epsilon)), entropy, data.persons)
+        schema = Schema(
+            size=kernel.size,
+            sparse=sparse.issparse(X),
+            weighted=weights is not None,
+            persons=groups is not None,
+            **facts,
+        )
+        allocation = allocate(schema, family, text.lines(len(encoding.text), len(columns)))
+        if self.budget is not None:
+            self.budget.spend(self.epsilon, label=name)
+        with _finishing_bar(len(allocation.plan.spends), bool(self.progress)) as advance:
+            levels, model = _run(kernel, schema, allocation, family, len(encoding.text), advance)
+
+        validate_data(self, inputs.header(X), skip_check_array=True)
+        if target.classes is not None:
+            self.classes_ = target.classes
+        self._store(encoding, allocation, levels, model, is_classifier=target.classes is not None)
+        _warn_of_mistyped(encoding, levels)
+        return self
 
     def _check_parameters(self) -> None:
         _validation.epsilon(self.epsilon)
-        _validation.one_of("nan_policy", self.nan_policy, ("raise", "omit"))
+        _validation.one_of("nan_policy", self.nan_policy, ("raise", "omit", "impute"))
         _validation.jobs(self.n_jobs)
+        check_extrapolate(self.extrapolate)
         for name in ("fit_intercept", "progress"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
@@ -64,144 +135,90 @@ class PrivateLinearModel(BaseEstimator):  # type: ignore[misc]
             _validation.instance("budget", self.budget, Budget, "lipext.Budget(1.0)")
             self.budget.check(self.epsilon)
 
-    @contextmanager
-    def _fitting(
-        self,
-        X: Any,
-        y: Any,
-        read_target: Callable[[Any], Array],
-        *,
-        classes: int = 0,
-        target: tuple[Any, Any] | None = None,
-        calibrated: bool = False,
-    ) -> Iterator[Fit]:
-        """Check the data, charge the budget and yield the fit. If it ends, store what is public."""
-        validate_data(copy.copy(self), _header(X), skip_check_array=True)
-        described, intercept = columns.describe(X), bool(self.fit_intercept)
-        categories = {i: column.levels for i, column in enumerate(described) if column.is_nominal}
-        reader = Reader(described, categories, baseline=intercept)
-        width = sum(map(reader.width, range(len(described))))
-        check_dim(width + intercept)
-        public = known.gather(reader, self.centers, self.scales, target, intercept)
-        entropy = Entropy(self.random_state)
-        table = self._checked_table(X, y, reader, read_target, labelled=classes > 0)
-        shape = Shape(
-            size=table.size,
-            columns=width,
-            unscaled=public.unscaled,
-            target_unscaled=target is not None and bool(np.isnan(public.scales[-1])),
-            calibrated=calibrated,
-            omits=self.nan_policy == "omit",
-            classes=classes,
-            intercept=intercept,
-            epsilon=float(self.epsilon),
+    def _column_facts(self, columns: Sequence[Column], encoding: Encoding) -> dict[str, Any]:
+        centers, spreads = scales.public_scales(
+            columns, self.centers, self.scales, encoding.baseline
         )
-        allocation = allocate(shape)
-        plan = allocation.plan
-        if self.budget is not None:
-            self.budget.spend(self.epsilon)
-        with _finishing_bar(len(plan.spends), bool(self.progress)) as advance:
-            yield Fit(
-                table=table,
-                known=public,
-                allocation=allocation,
-                entropy=entropy,
-                advance=advance,
-                n_jobs=self.n_jobs,
-            )
-        validate_data(self, _header(X), skip_check_array=True)
-        self.categories_, self.plan_ = categories, plan
-        self.epsilon_, self.privacy_unit_ = plan.epsilon, PRIVACY_UNIT
+        declared = encoding.level_counts[: len(encoding.categories)]
+        return {
+            "epsilon": float(self.epsilon),
+            "centers": centers,
+            "scales": spreads,
+            "flags": np.array([columns[i].kind == "flag" for i in encoding.numeric], dtype=bool),
+            "levels": declared + (text.PLANNED_LEVELS,) * len(encoding.text),
+            "intercept": encoding.baseline,
+            "blanks": self.nan_policy != "raise",
+        }
 
-    def _checked_table(
-        self, X: Any, y: Any, reader: Reader, read_target: Callable[[Any], Array], labelled: bool
-    ) -> Table[Raw]:
-        """Return the records. With nan_policy="omit", any NaN in a row makes its target NaN."""
-        if not is_dask(y):
-            with np.errstate(all="ignore"):
-                y, read_target = read_target(y), np.asarray
-        table = Table.of(X, y).map(lambda chunk: (reader(chunk[0]), read_target(chunk[1])))
-        faults = table.sum(partial(_faults, labelled))
-        omit = self.nan_policy == "omit"
-        _refuse("X", faults[:2], omit)
-        _refuse("y", faults[2:4], omit)
-        if faults[4]:
-            raise ValueError("y contains labels that are not among the classes")
-        return table.map(_blank_incomplete) if omit else table
-
-    def _linear(self, X: Any, *, allow_nan: bool = True) -> Array:
-        """Return X @ coef_.T + intercept_."""
-        check_is_fitted(self)
-        X = columns.as_matrix(X)
-        validate_data(self, _header(X), skip_check_array=True, reset=False)
-        categories, coefficients = self.categories_, self.coef_.T
-        extra = sum(len(levels) - 1 for levels in categories.values())
-        baseline = len(coefficients) < self.n_features_in_ + extra
-        reader = Reader(columns.describe(X, categories), categories, baseline)
-        intercept = self.intercept_
-
-        def predict(chunk: Any) -> tuple[Array, Index]:
-            values = reader(chunk[0])
-            scores = values @ coefficients
-            if np.isnan(scores).any():  # Terms of opposite sign may have overflowed.
-                rescued = (values.astype(float) * 2.0**-600 @ coefficients) * 2.0**600
-                scores = np.where(np.isnan(scores), rescued, scores)
-            return scores + intercept, _not_finite(values)
-
-        scores, faults = zip(*Table.of(X).collect(predict), strict=True)
-        _refuse("X", np.sum(faults, axis=0), allow_nan and self.nan_policy == "omit")
-        return np.concatenate(scores)
+    def _store(
+        self,
+        encoding: Encoding,
+        allocation: Allocation,
+        levels: text.TextLevels,
+        model: Model,
+        is_classifier: bool,
+    ) -> None:
+        """Put the policy's answer in the order of the user's columns."""
+        widths = [len(encoding.numeric), *encoding.level_counts[: len(encoding.categories)]]
+        slopes, *declared, rest = np.split(model.coefficients, np.cumsum(widths), axis=1)
+        kept = (dict.fromkeys(column.kept) for column in levels.columns)
+        found = dict(zip(encoding.text, kept, strict=True))
+        encoding = replace(encoding, text=found, buckets=levels.buckets)
+        effects = declared + levels.effects(rest)
+        coefficients, intercepts = encoding.join(slopes, effects, model.intercepts)
+        self._adopt(
+            encoding,
+            allocation.plan,
+            coefficients if is_classifier else coefficients[0],
+            intercepts if is_classifier else float(intercepts[0]),
+            encoding.spread(model.bounds, [[-np.inf], [np.inf]]),
+            encoding.spread(model.centers, 0.0) if encoding.blank_level else None,
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        tags.input_tags.allow_nan = self.nan_policy != "raise"
+        tags.input_tags.sparse = True
         return tags
+
+
+def _run(
+    kernel: Kernel[Rows],
+    schema: Schema,
+    allocation: Allocation,
+    family: Family,
+    text_columns: int,
+    advance: Callable[[int], object],
+) -> tuple[text.TextLevels, Model]:
+    """Find the levels of text, and fit with them."""
+    levels = text.find_levels(kernel, text_columns, allocation[text.LINE])
+    if text_columns:
+        kernel = kernel.map(levels.recode)
+        schema = replace(schema, levels=schema.levels[:-text_columns] + levels.levels)
+    return levels, Fit(kernel, schema, allocation, family, advance).run()
+
+
+def _warn_of_mistyped(encoding: Encoding, levels: text.TextLevels) -> None:
+    for position, column in zip(encoding.text, levels.columns, strict=True):
+        if column.look in _MISTYPED:
+            warnings.warn(
+                f"{label(encoding.names[position])} is text, but by a private count its values "
+                f"look like {_MISTYPED[column.look]}, or list its levels in categories= if they "
+                "are codes. This fit has used only its frequent values, as levels.",
+                UserWarning,
+                stacklevel=3,
+            )
 
 
 @contextmanager
 def _finishing_bar(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
-    """Yield a function that advances a bar, which ends full even if the fit skips lines."""
-    done: list[int] = []
+    """Yield a function that advances a bar. It takes `total` steps, whatever the fit skips."""
+    steps = iter(range(total))
     with progress_bar(total, shown) as advance:
 
-        def record(steps: int) -> None:
-            for _ in range(steps):
-                done.append(1)
+        def record(count: int) -> None:
+            for _ in islice(steps, count):
                 advance(1)
 
         yield record
-        record(total - len(done))
-
-
-def _header(X: Any) -> Any:
-    """Return something with the column names and width of X that scikit-learn can inspect."""
-    if not is_dask(X):
-        return X
-    if not columns.is_frame(X):
-        return np.empty((0, X.shape[1]))
-    import pandas
-
-    return pandas.DataFrame(columns=X.columns)
-
-
-def _not_finite(values: Array) -> Index:
-    """Count NaN and infinity."""
-    if values.dtype.kind != "f" or np.isfinite(values).all():
-        return np.zeros(2, dtype=int)
-    return np.array([np.isnan(values).sum(), np.isinf(values).sum()])
-
-
-def _faults(labelled: bool, chunk: Raw) -> Index:
-    foreign = labelled and (chunk[1] < 0).any()
-    return np.concatenate([_not_finite(chunk[0]), _not_finite(chunk[1]), [foreign]])
-
-
-def _refuse(name: str, faults: Index, allow_nan: bool) -> None:
-    if faults[0] and not allow_nan:
-        raise ValueError(f"Input {name} contains NaN. {_NAN_ADVICE}")
-    if faults[1]:
-        raise ValueError(f"Input {name} contains infinity or a value too large for float64")
-
-
-def _blank_incomplete(chunk: Raw) -> Raw:
-    return chunk[0], np.where(np.isnan(chunk[0]).any(axis=1), np.nan, chunk[1])
+        record(total)

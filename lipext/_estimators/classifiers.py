@@ -1,73 +1,39 @@
 """The private classifiers. With more than two classes, each is fitted against the rest."""
 
-from abc import ABC, abstractmethod
-from functools import partial
-from typing import Any, Self
+from collections.abc import Mapping
+from dataclasses import KW_ONLY
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
-from lipext._estimators import columns, families, targets
+from lipext import _validation
 from lipext._estimators.base import PrivateLinearModel
 from lipext._estimators.docstrings import CLASSIFIER, documented
-from lipext._privacy import Budget
+from lipext._estimators.parameters import parameters
+from lipext._fitting import families
+from lipext._frames import inputs, targets
 from lipext._types import Array
 
 
-class _Classifier(ClassifierMixin, PrivateLinearModel, ABC):  # type: ignore[misc]
-    def __init__(
-        self,
-        *,
-        epsilon: float = 1.0,
-        fit_intercept: bool = True,
-        centers: Any = None,
-        scales: Any = None,
-        classes: Any = None,
-        nan_policy: str = "raise",
-        budget: Budget | None = None,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        progress: bool = False,
-    ) -> None:
-        self.epsilon = epsilon
-        self.fit_intercept = fit_intercept
-        self.centers = centers
-        self.scales = scales
-        self.classes = classes
-        self.nan_policy = nan_policy
-        self.budget = budget
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.progress = progress
+@parameters
+class Classifier(ClassifierMixin, PrivateLinearModel):  # type: ignore[misc]
+    """What classifiers share. One of them needs only a `_family`."""
 
-    @abstractmethod
-    def _family(self) -> families.Classification: ...
+    _: KW_ONLY
+    classes: Any = None
+    class_weight: Any = None
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the model, at a cost of `epsilon`.
+    def _target(self, y: Any) -> targets.Target:
+        return targets.labels(y, targets.find_classes(y, self.classes))
 
-        Parameters
-        ----------
-        X : array, memory map, data frame or Dask collection of shape (n_samples, n_features)
-            Raw columns, one record a row.
-        y : array, series or Dask collection of shape (n_samples,)
-            The labels.
-
-        Returns
-        -------
-        self
-        """
-        self._check_parameters()
-        X, y = columns.as_matrix(X), targets.as_vector(y, type(self).__name__)
-        classes = targets.find_classes(y, self.classes)
-        read = partial(targets.read_labels, classes)
-        with self._fitting(X, y, read, classes=len(classes)) as fit:
-            self.coef_, self.intercept_ = fit.classify(self._family())
-        self.classes_ = classes
-        return self
+    def _target_facts(self, target: targets.Target) -> dict[str, Any]:
+        classes = np.asarray(target.classes)
+        return {"classes": len(classes), "class_weight": _class_weight(self.class_weight, classes)}
 
     def decision_function(self, X: Any) -> Array:
         """Return each row's score: for the second of two classes, or else for every class."""
@@ -75,10 +41,17 @@ class _Classifier(ClassifierMixin, PrivateLinearModel, ABC):  # type: ignore[mis
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> NDArray[Any]:
-        """Return the label with the highest score for each row. No value may be missing."""
-        scores = self._linear(X, allow_nan=False)
-        best = (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
+        """Return the label with the highest score. Only nan_policy="impute" accepts blanks."""
+        best = _best(self._linear(X, allow_nan=False))
         return np.asarray(self.classes_[best])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy on the rows that `nan_policy` does not omit. It is not private."""
+        check_is_fitted(self)
+        inputs.check_alignment(X, y=y, sample_weight=sample_weight)
+        target = targets.labels(inputs.as_vector(y, "y", warn=False), self.classes_)
+        scores, truth, weights = self._scored(X, target, sample_weight)
+        return float(np.average(_best(scores) == truth, weights=weights))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -86,8 +59,28 @@ class _Classifier(ClassifierMixin, PrivateLinearModel, ABC):  # type: ignore[mis
         return tags
 
 
+def _best(scores: Array) -> NDArray[np.intp]:
+    return (scores[:, 0] > 0).astype(np.intp) if scores.shape[1] == 1 else scores.argmax(axis=1)
+
+
+def _class_weight(given: Any, classes: NDArray[Any]) -> Array | str | None:
+    """Return None, "balanced", or a weight for each class, which is 1 unless it is given."""
+    if given is None or (isinstance(given, str) and given == "balanced"):
+        return given
+    if not isinstance(given, Mapping):
+        raise ValueError(f"class_weight must be None, 'balanced' or a dict by label, got {given!r}")
+    weights = np.ones(len(classes))
+    for label, place in zip(given, targets.places_among(list(given), classes), strict=True):
+        if place < 0:
+            raise ValueError(f"class_weight names {label!r}, which is not among the classes")
+        weights[place] = _validation.non_negative(f"class_weight[{label!r}]", given[label])
+    if not weights.any():
+        raise ValueError("class_weight must be positive for at least one class")
+    return weights
+
+
 @documented(CLASSIFIER)
-class LinearSVC(_Classifier):
+class LinearSVC(Classifier):
     """A support vector machine with the hinge loss on raw columns, under pure ε-DP.
 
     Parameters
@@ -99,7 +92,7 @@ class LinearSVC(_Classifier):
 
 
 @documented(CLASSIFIER)
-class LogisticRegression(_Classifier):
+class LogisticRegression(Classifier):
     """Logistic regression on raw columns, under pure ε-differential privacy.
 
     Parameters

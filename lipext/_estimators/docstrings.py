@@ -16,19 +16,28 @@ CLASSIFIER = """
         All the labels that could occur. Without it they come from a bool or categorical dtype, or
         from the conventions {0, 1} and {−1, 1}. Any others are read from `y`, outside the
         guarantee, with a `PrivacyLeakWarning`.
+    class_weight : dict or "balanced", optional
+        A weight for each label, or weights that even out private counts of the classes.
 """
 _FIRST = """
     epsilon : float, default 1.0
-        The guarantee of one `fit`, for tables that differ by replacing one record.
+        The guarantee of one `fit`, for tables that differ by replacing one record or, with
+        `groups`, all the records of one person.
     fit_intercept : bool, default True
         If false, the intercept is zero and nothing is centred.
     centers, scales : array of shape (n_features,) or dict by column, optional
         Public guesses of the columns' means and standard deviations. Columns that have them take
         no ε for scaling; leave others out, or give NaN. Poor guesses cost accuracy, not privacy.
+    categories : dict by column, optional
+        The public levels of any columns, of text or of integer codes. Each level gets a
+        coefficient at no cost in ε. Levels of other text columns are found privately.
 """
 _LAST = """
-    nan_policy : {"raise", "omit"}, default "raise"
-        "omit" silently gives records with a missing value zero loss. They still count in n.
+    nan_policy : {"raise", "omit", "impute"}, default "raise"
+        "omit" silently gives records with a blank zero loss. They still count in n. "impute" reads
+        a blank as its column's centre or as a level of its own, and omits blank targets.
+    extrapolate : "auto" or True, default "auto"
+        "auto" holds each column within `bounds_` when predicting. True is purely linear.
     budget : Budget, optional
         Charged `epsilon` by each `fit` whose input passes its checks. Clones share it.
     random_state : int, Generator or RandomState, optional
@@ -42,8 +51,20 @@ _LAST = """
     Attributes
     ----------
     coef_, intercept_ : array, and float or array
-        The model, in the units of `X` and `y`, shaped as in scikit-learn. No other attribute
-        depends on the records.
+        The model, in the units of `X` and `y`, shaped as in scikit-learn. Times count in days.
+    coef_names_ : array of str
+        One name for each coefficient, such as "age" or "region=north".
+    bounds_ : array of shape (2, n_coefficients)
+        The lowest and highest values that prediction uses. They may be infinite.
+    fill_values_ : array of shape (n_coefficients,), or None
+        With nan_policy="impute", what stands for a blank in each numeric column.
+    text_levels_ : dict
+        By the position of each text column, the buckets that have coefficients, each with its
+        public name or None. No attribute after this one depends on the records.
+    text_buckets_ : int
+        The number of buckets into which text is hashed. Bucket `text_buckets_` holds the blanks.
+    time_columns_ : tuple of int
+        The positions of the columns of dates and durations.
     plan_ : Plan
         Where the ε went.
     epsilon_ : float
@@ -51,8 +72,8 @@ _LAST = """
     privacy_unit_ : str
         What the guarantee hides.
     categories_ : dict
-        The declared levels of each non-numeric categorical column, by its position. In `coef_`
-        such a column has one entry for each level, less the first if there is an intercept.
+        The declared levels of each nominal column, by its position. In `coef_` such a column has
+        one entry for each level, less the first if there is an intercept.
     n_features_in_ : int
         The number of columns of `X`.
     feature_names_in_ : array of str

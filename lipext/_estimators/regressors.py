@@ -1,77 +1,56 @@
 """The private regressors."""
 
-from abc import ABC, abstractmethod
-from typing import Any, Self
+from dataclasses import KW_ONLY
+from typing import Any
 
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from lipext import _validation
-from lipext._estimators import columns, families, targets
 from lipext._estimators.base import PrivateLinearModel
 from lipext._estimators.docstrings import REGRESSOR, documented
-from lipext._privacy import Budget
+from lipext._estimators.parameters import parameters
+from lipext._fitting import families
+from lipext._frames import inputs, targets
+from lipext._frames.scales import public_pair
 from lipext._types import Array
 
+#: Huber's loss is as good as absolute below this range of thresholds, and squared above it.
+_THRESHOLDS = (1e-3, 1e6)
 
-class _Regressor(RegressorMixin, PrivateLinearModel, ABC):  # type: ignore[misc]
-    def __init__(
-        self,
-        *,
-        epsilon: float = 1.0,
-        fit_intercept: bool = True,
-        centers: Any = None,
-        scales: Any = None,
-        target_center: float | None = None,
-        target_scale: float | None = None,
-        nan_policy: str = "raise",
-        budget: Budget | None = None,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        progress: bool = False,
-    ) -> None:
-        self.epsilon = epsilon
-        self.fit_intercept = fit_intercept
-        self.centers = centers
-        self.scales = scales
-        self.target_center = target_center
-        self.target_scale = target_scale
-        self.nan_policy = nan_policy
-        self.budget = budget
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.progress = progress
 
-    @abstractmethod
-    def _family(self) -> families.Regression: ...
+@parameters
+class Regressor(RegressorMixin, PrivateLinearModel):  # type: ignore[misc]
+    """What regressors share. One of them needs a `_family`, and may have its own link and score."""
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the model, at a cost of `epsilon`.
+    _: KW_ONLY
+    target_center: float | None = None
+    target_scale: float | None = None
 
-        Parameters
-        ----------
-        X : array, memory map, data frame or Dask collection of shape (n_samples, n_features)
-            Raw columns, one record a row.
-        y : array, series or Dask collection of shape (n_samples,)
-            The raw targets.
+    def _target(self, y: Any) -> targets.Target:
+        return targets.amounts(y)
 
-        Returns
-        -------
-        self
-        """
-        self._check_parameters()
-        family = self._family()
-        X, y = columns.as_matrix(X), targets.as_vector(y, type(self).__name__)
-        public = (self.target_center, self.target_scale)
-        with self._fitting(
-            X, y, targets.read_numbers, target=public, calibrated=family.calibrated
-        ) as fit:
-            self.coef_, self.intercept_ = fit.regress(family)
-        return self
+    def _target_facts(self, target: targets.Target) -> dict[str, Any]:
+        given = self.target_center, self.target_scale
+        return {"target": public_pair("the target", *given, bool(self.fit_intercept))}
+
+    def _inverse_link(self, scores: Array) -> Array:
+        return scores
+
+    def _metric(self, truth: Array, predicted: Array, weights: Array | None) -> float:
+        return float(r2_score(truth, predicted, sample_weight=weights))
 
     def predict(self, X: Any) -> Array:
         """Return the prediction for each row; with nan_policy="omit", NaN for incomplete rows."""
-        return self._linear(X)
+        return self._inverse_link(self._linear(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R² on the rows that `nan_policy` does not omit. It is not private."""
+        inputs.check_alignment(X, y=y, sample_weight=sample_weight)
+        target = self._target(inputs.as_vector(y, "y", warn=False))
+        scores, truth, weights = self._scored(X, target, sample_weight)
+        return self._metric(truth, self._inverse_link(scores), weights)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -80,19 +59,20 @@ class _Regressor(RegressorMixin, PrivateLinearModel, ABC):  # type: ignore[misc]
 
 
 @documented(REGRESSOR)
-class LinearRegression(_Regressor):
+class LinearRegression(Regressor):
     """Least squares on raw columns, under pure ε-differential privacy.
 
     Parameters
     ----------
     """
 
-    def _family(self) -> families.Regression:
+    def _family(self) -> families.Family:
         return families.LeastSquares()
 
 
 @documented(REGRESSOR)
-class QuantileRegressor(_Regressor):
+@parameters
+class QuantileRegressor(Regressor):
     """Quantile regression on raw columns, under pure ε-differential privacy.
 
     Parameters
@@ -101,43 +81,15 @@ class QuantileRegressor(_Regressor):
         The quantile to predict, strictly between 0 and 1.
     """
 
-    def __init__(
-        self,
-        quantile: float = 0.5,
-        *,
-        epsilon: float = 1.0,
-        fit_intercept: bool = True,
-        centers: Any = None,
-        scales: Any = None,
-        target_center: float | None = None,
-        target_scale: float | None = None,
-        nan_policy: str = "raise",
-        budget: Budget | None = None,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        progress: bool = False,
-    ) -> None:
-        super().__init__(
-            epsilon=epsilon,
-            fit_intercept=fit_intercept,
-            centers=centers,
-            scales=scales,
-            target_center=target_center,
-            target_scale=target_scale,
-            nan_policy=nan_policy,
-            budget=budget,
-            random_state=random_state,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
-        self.quantile = quantile
+    quantile: float = 0.5
 
-    def _family(self) -> families.Regression:
+    def _family(self) -> families.Family:
         return families.Quantile(_validation.probability("quantile", self.quantile))
 
 
 @documented(REGRESSOR)
-class HuberRegressor(_Regressor):
+@parameters
+class HuberRegressor(Regressor):
     """Huber regression on raw columns, under pure ε-differential privacy.
 
     Parameters
@@ -147,37 +99,8 @@ class HuberRegressor(_Regressor):
         estimated privately. scikit-learn calls this number epsilon.
     """
 
-    def __init__(
-        self,
-        threshold: float = 1.35,
-        *,
-        epsilon: float = 1.0,
-        fit_intercept: bool = True,
-        centers: Any = None,
-        scales: Any = None,
-        target_center: float | None = None,
-        target_scale: float | None = None,
-        nan_policy: str = "raise",
-        budget: Budget | None = None,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        progress: bool = False,
-    ) -> None:
-        super().__init__(
-            epsilon=epsilon,
-            fit_intercept=fit_intercept,
-            centers=centers,
-            scales=scales,
-            target_center=target_center,
-            target_scale=target_scale,
-            nan_policy=nan_policy,
-            budget=budget,
-            random_state=random_state,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
-        self.threshold = threshold
+    threshold: float = 1.35
 
-    def _family(self) -> families.Regression:
+    def _family(self) -> families.Family:
         threshold = _validation.positive("threshold", self.threshold)
-        return families.Huber(min(max(threshold, 1e-3), 1e6))
+        return families.Huber(min(max(threshold, _THRESHOLDS[0]), _THRESHOLDS[1]))

@@ -5,13 +5,15 @@ import os
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from lipext._localization.plan import PRIVACY_UNIT, Plan
+from lipext._localization.plan import Plan
 from lipext._storage.plans import encode_plan
 
 File: TypeAlias = str | os.PathLike[str] | IO[Any]
 
 FORMAT = "lipext"
-VERSION = 1
+VERSION = 2
+#: Under these keys 1.0 is the user's own number. Elsewhere it may be a count that a tool rewrote.
+_VERBATIM = frozenset({"weights", "parameters", "levels", "labels", "column_names"})
 
 
 def write(file: File, kind: str, plan: Plan, content: dict[str, Any]) -> None:
@@ -21,7 +23,7 @@ def write(file: File, kind: str, plan: Plan, content: dict[str, Any]) -> None:
         "version": VERSION,
         "kind": kind,
         "epsilon": plan.epsilon,
-        "privacy_unit": PRIVACY_UNIT,
+        "privacy_unit": plan.privacy_unit,
         **content,
         "plan": encode_plan(plan),
     }
@@ -38,6 +40,7 @@ def read(file: File) -> dict[str, Any]:
     try:
         # From bytes, json detects UTF-8, -16 and -32, and skips a byte-order mark.
         document = json.loads(raw.removeprefix("\ufeff") if isinstance(raw, str) else raw)
+        document = with_integers(document)
     except (ValueError, RecursionError) as error:
         raise ValueError(
             f"{name_of(file)} is not complete JSON, so it is truncated or not a lipext model "
@@ -54,6 +57,18 @@ def read(file: File) -> dict[str, Any]:
             f"lipext reads (up to {VERSION}); upgrade lipext"
         )
     return document
+
+
+def with_integers(item: Any) -> Any:
+    """Return JSON with its whole numbers as integers, since JSON does not tell 1 from 1.0."""
+    if isinstance(item, dict):
+        return {
+            key: part if key in _VERBATIM else with_integers(part) for key, part in item.items()
+        }
+    if isinstance(item, list):
+        return [with_integers(part) for part in item]
+    is_whole = isinstance(item, float) and item.is_integer() and 0 <= item < 2**53
+    return int(item) if is_whole else item
 
 
 def name_of(file: File) -> str:

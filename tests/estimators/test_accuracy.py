@@ -7,7 +7,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import lipext
-from lipext._estimators import pipeline
 from tests.estimators.tables import ESTIMATORS, REGRESSORS, lost_share, people, scores, table_for
 
 PEERS = {
@@ -115,18 +114,3 @@ def test_a_rare_flag_keeps_its_coefficient():
     for seed in range(3):
         model = lipext.LinearRegression(random_state=seed).fit(X, y)
         np.testing.assert_allclose(model.coef_, [1.0, 3.0], rtol=0.2)
-
-
-def test_a_small_fit_under_a_far_too_large_target_scale_falls_back_to_the_constant(monkeypatch):
-    def inflated(*arguments, **options):
-        scaling = scale_table(*arguments, **options)
-        scaling.scales[-1] *= 1e6
-        return scaling
-
-    scale_table = pipeline.scale_table
-    monkeypatch.setattr(pipeline, "scale_table", inflated)
-    generator = np.random.default_rng(0)
-    X = generator.normal(size=(500, 3))
-    y = X.sum(axis=1) + generator.normal(size=500)
-    for seed in range(5):
-        assert lipext.QuantileRegressor(random_state=seed).fit(X, y).score(X, y) > -0.5

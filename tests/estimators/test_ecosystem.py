@@ -12,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import check_estimator
 
 import lipext
-from lipext._estimators import pipeline
+from lipext._kernel import Kernel
 from tests.estimators.tables import ESTIMATORS, people
 
 #: The one check that a private classifier may fail, and why.
@@ -64,7 +64,7 @@ def test_an_interrupted_fit_stays_charged(monkeypatch):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pipeline, "scale_table", interrupt)
+    monkeypatch.setattr(Kernel, "minimize", interrupt)
     model = lipext.LinearRegression(budget=lipext.Budget(3))
     with pytest.raises(KeyboardInterrupt):
         model.fit(*people(1500))

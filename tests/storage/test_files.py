@@ -76,9 +76,6 @@ def test_the_seed_and_the_budget_stay_out_of_the_file():
 def test_what_cannot_be_saved_leaves_no_file(tmp_path):
     with pytest.raises(NotFittedError):
         lipext.LinearSVC().save(tmp_path / "model.json")
-    bands = FRAME.assign(region=pd.cut(X[:, 0], [-np.inf, 0, np.inf]))
-    with pytest.raises(TypeError, match="JSON cannot hold"):
-        lipext.LinearRegression().fit(bands, Y).save(tmp_path / "model.json")
     assert not list(tmp_path.iterdir())
 
 
@@ -126,7 +123,7 @@ def test_a_foreign_file_is_refused(content):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("release", {"version": 2}, "newer than this release"),
+        ("release", {"version": 3}, "newer than this release"),
         ("release", {"version": "1"}, "format version is '1'"),
         ("release", {"kind": "Forest"}, "'Forest' is missing or unknown"),
         ("release", {"epsilon": 0.1}, "not that of its plan"),

@@ -1,0 +1,169 @@
+"""One column that is in memory, whichever library holds it.
+
+A *series* is a NumPy array of one dimension if NumPy has its dtype, or else a narwhals series.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+
+from lipext._frames import values
+from lipext._types import Index
+
+Series: TypeAlias = Any
+#: What a dtype says. An "object" column must be asked for the types that it holds.
+Kind: TypeAlias = Literal["number", "flag", "time", "text", "category", "object", "other"]
+
+_NUMPY_KINDS: dict[str, Kind] = {
+    **dict.fromkeys("iuf", "number"),
+    **dict.fromkeys("mM", "time"),
+    **dict.fromkeys("UST", "text"),
+    "b": "flag",
+    "O": "object",
+}
+
+
+def as_series(column: Any) -> Series:
+    """Return a NumPy, pandas, polars or pyarrow column as a series, without copying it."""
+    if isinstance(column, nw.Series):
+        return column
+    if isinstance(column, np.ma.MaskedArray):
+        if column.dtype.kind in "OUS":
+            return np.where(np.ma.getmaskarray(column), None, column.data.astype(object))
+        return column
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, np.dtype) or hasattr(dtype, "fill_value"):  # pandas' sparse columns too.
+        return np.asarray(column)
+    if hasattr(dtype, "pyarrow_dtype") or dtype is None:
+        column = _plain_arrow(column)
+    return nw.from_native(column, series_only=True)
+
+
+def _plain_arrow(column: Any) -> Any:
+    """Decode dictionaries, whose nulls pyarrow's `to_numpy` loses, and views."""
+    import pyarrow
+
+    if hasattr(column, "iloc"):
+        column = pyarrow.array(column)
+    if isinstance(column, pyarrow.Array):
+        column = pyarrow.chunked_array([column])
+    if pyarrow.types.is_dictionary(column.type):
+        return column.cast(column.type.value_type)
+    return column.cast(pyarrow.large_string()) if str(column.type) == "string_view" else column
+
+
+def declared_levels(series: Series) -> tuple[Any, ...] | None:
+    """Return the values that a pandas categorical dtype or a polars Enum declares."""
+    dtype = None if isinstance(series, np.ndarray) else getattr(series.to_native(), "dtype", None)
+    if not hasattr(getattr(dtype, "categories", None), "shape"):
+        return None
+    levels = tuple(dtype.categories.to_list())  # type: ignore[union-attr]
+    # Dask marks in this way the categories that it could only learn by reading the data.
+    return None if "__UNKNOWN_CATEGORIES__" in levels else levels
+
+
+def kind_of(series: Series) -> Kind:
+    """Return what the dtype alone says."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype):
+        return _NUMPY_KINDS.get(dtype.kind, "other")
+    if declared_levels(series) is not None:
+        return "category"
+    if dtype in (nw.String, nw.Binary, nw.Categorical, nw.Enum):
+        return "text"
+    if dtype == nw.Boolean:
+        return "flag"
+    if dtype.is_numeric():
+        return "number"
+    if dtype.is_temporal():
+        return "time"
+    return "other" if dtype.is_nested() else "object"
+
+
+def kinds_held(series: Series) -> set[values.ValueKind]:
+    """Return the kinds of the objects in a series, blanks apart."""
+    array = series if isinstance(series, np.ndarray) else series.to_numpy()
+    return {
+        values.kind_of_type(kind)
+        for kind in set(map(type, array))
+        if kind is not type(None)
+        and any(type(item) is kind and not values.is_missing(item) for item in array)
+    }
+
+
+def as_numbers(series: Series, name: str) -> NDArray[Any]:
+    """Return real numbers, with NaN for blanks. Times count in days."""
+    if isinstance(series, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(series), np.nan, as_numbers(series.data, name))
+    kind = kind_of(series)
+    if kind in ("text", "category"):
+        items, codes = distinct(series)
+        return _objects_as_floats(items, name)[codes]
+    if not isinstance(series, np.ndarray):
+        is_small = series.dtype.is_integer() and series.dtype not in (nw.Int128, nw.UInt128)
+        if kind in ("number", "flag") and not is_small:  # Arrow refuses to round a large integer.
+            series = series.cast(nw.Float64)
+        series = series.to_numpy()
+    if series.dtype.kind in "mM":
+        return values.days(series)
+    if series.dtype.kind not in "biuf":
+        return _objects_as_floats(series, name)
+    if series.dtype.itemsize > 8:
+        largest = np.finfo(np.float64).max
+        return np.where(np.isinf(series), series, series.clip(-largest, largest)).astype(np.float64)
+    return np.asarray(series)
+
+
+def _objects_as_floats(items: Sequence[Any], name: str) -> NDArray[np.float64]:
+    types = set(map(type, items))
+    if types <= {float, bool, type(None)}:
+        return np.array(items, dtype=np.float64)
+    if any(issubclass(kind, str | bytes) for kind in types):
+        raise ValueError(f"{name} holds strings, not numbers")
+    try:
+        return np.array([values.as_float(item) for item in items], dtype=np.float64)
+    except (TypeError, ValueError):
+        raise other_objects(name) from None
+
+
+def other_objects(name: str) -> TypeError:
+    """Return the refusal of objects that are not data, in the words that scikit-learn checks."""
+    return TypeError(
+        f"{name} holds other objects: each argument must be a string, a date or a real number"
+    )
+
+
+def distinct(series: Series) -> tuple[list[Any], Index]:
+    """Return the different values, of which some may be blanks, and each row's place among them."""
+    if isinstance(series, np.ma.MaskedArray):
+        items, codes = distinct(series.data)
+        return [*items, None], np.where(np.ma.getmaskarray(series), len(items), codes)
+    if isinstance(series, np.ndarray):
+        return _distinct_in_array(series)
+    if series.implementation.is_pandas():
+        codes, found = series.to_native().factorize()
+        return [*found.tolist(), None], np.where(codes < 0, len(found), codes)
+    if series.dtype in (nw.Categorical, nw.Enum):
+        series = series.cast(nw.String)
+    if series.dtype != nw.String and not series.dtype.is_integer():
+        return _distinct_in_array(series.to_numpy())
+    items = series.drop_nulls().unique().to_list()
+    if not items:
+        return [None], np.zeros(len(series), dtype=np.intp)
+    places = series.replace_strict(items, range(len(items)), return_dtype=nw.Int64)
+    return [*items, None], places.fill_null(len(items)).to_numpy()
+
+
+def _distinct_in_array(array: NDArray[Any]) -> tuple[list[Any], Index]:
+    if array.dtype.kind in "biufmM":
+        found, codes = np.unique(array, return_inverse=True)
+        return list(found) if array.dtype.kind in "mM" else found.tolist(), codes
+    places: dict[Any, int] = {}
+    try:
+        codes = np.array([places.setdefault(item, len(places)) for item in array.tolist()], np.intp)
+    except TypeError:
+        raise other_objects("a column") from None
+    return list(places), codes
