@@ -83,7 +83,8 @@ READERS = {
 def test_a_model_that_holds_the_data_is_refused_on_neighbouring_tables(name):
     neighbour = A.copy()
     neighbour[-1] = 1e9
-    for table in (A,) if name == "default" else (A, neighbour):
+    # So few rows are known only as a view of the very array.
+    for table in (A,) if name in ("default", "view") else (A, neighbour):
         assert_refused(plus_record(READERS[name]), "without privacy", data=(table, Y))
     with pytest.raises(ModelError, match=r"the penalty .* without privacy"):
         check_penalty(READERS[name], BALL, (A, Y))
