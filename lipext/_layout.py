@@ -64,6 +64,15 @@ class Layout:
     def __str__(self) -> str:
         return str(self.pack([shape[0] if len(shape) == 1 else shape for shape in self.shapes]))
 
+    def label(self, index: int) -> str:
+        """Return the user's name for one entry of the flat vector, such as ``w[2, 0]``."""
+        labels = [
+            f"{name}{list(place) if place else ''}"
+            for name, shape in zip(self.names or ("w",), self.shapes, strict=True)
+            for place in np.ndindex(shape)
+        ]
+        return labels[index]
+
     def pack(self, parts: list[Any]) -> Any:
         """Return the dict of one value for each shape, or the only value."""
         return parts[0] if self.names is None else dict(zip(self.names, parts, strict=True))

@@ -6,6 +6,8 @@ from lipext._types import ROUNDOFF, Array, Index
 
 #: Sets larger than this, or smaller than its inverse, have squares that leave float64.
 LARGEST_SIZE = 1e100
+#: From this many times its size away, a set looks like a point in float64.
+FAR = 1e18
 
 
 def round_up(value: float, operations: int = 4) -> float:
@@ -26,6 +28,14 @@ def polar(rows: Array) -> tuple[Array, Array]:
     with np.errstate(over="ignore", under="ignore"):
         lengths = np.sqrt(dots(scaled, scaled))
         return np.ldexp(lengths, exponents), scaled / np.maximum(lengths, 0.5)[..., None]
+
+
+def drawn_in(points: Array, center: Array, size: float) -> Array:
+    """Bring rows within `FAR` times a set's size, along their rays. No projection feels it."""
+    if not np.abs(points).max(initial=0.0) > FAR * size:
+        return points
+    distances, units = polar(points - center)
+    return np.where((distances > FAR * size)[:, None], center + FAR * size * units, points)
 
 
 def norms(rows: Array) -> Array:

@@ -23,6 +23,8 @@ class Box(Domain):
         Finite bounds. One of the two may be a scalar. Equal bounds fix a weight.
     """
 
+    _error_growth = 0.0
+
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         lower, upper = _bounds("lower", lower), _bounds("upper", upper)
         shapes = {lower.shape, upper.shape} - {()}

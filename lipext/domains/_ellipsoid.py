@@ -1,6 +1,7 @@
 """The ellipsoid: the image of a unit ball under any matrix."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ from lipext.domains._arithmetic import (
     round_up,
 )
 from lipext.domains._base import Domain
-from lipext.domains._geometry import Geometry, rounding_tolerance
+from lipext.domains._geometry import NEAR, Geometry, rounding_tolerance
 from lipext.domains._printing import describe
 from lipext.domains._quadratic import ball_step
 
@@ -59,6 +60,14 @@ class Ellipsoid(Domain):
         reach = round_up(norm_bound(self._center) + radius)
         tolerance = rounding_tolerance(dim, reach) + 4 * defect
         self._geometry = Geometry.with_tolerance(dim, 2 * radius, radius, reach, tolerance)
+        if kept.all() and len(lengths) == self._matrix.shape[1]:
+            # Every error but the last rounding then maps the set by some I + E, with ‖E‖ below the
+            # tolerance over the shortest axis. Adding the two optimality conditions shows that this
+            # moves a projection by at most ‖E‖·(diameter + distance).
+            self._error_growth = 2 * tolerance / lengths[-1]
+            error = 2 * tolerance + self._error_growth * (NEAR + 2) * self.diameter
+            error = min(error, self._geometry.projection_error)
+            self._geometry = replace(self._geometry, projection_error=error)
 
     def __repr__(self) -> str:
         return f"Ellipsoid({describe(self._center)}, {describe(self._matrix)})"

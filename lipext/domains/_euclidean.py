@@ -13,6 +13,8 @@ from lipext.domains._quadratic import ball_step
 class EuclideanBall(ConvexSet):
     """The points within `radius` of `center`."""
 
+    _error_growth = 0.0
+
     def __init__(self, center: Array, radius: float) -> None:
         self._center = center.copy()
         reach = round_up(norm_bound(center) + radius) if center.any() else radius

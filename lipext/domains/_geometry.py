@@ -70,6 +70,18 @@ class Geometry:
         """Return the geometry of a set of whose projection only the tolerance is known."""
         return cls(dim, diameter, radius, reach, tolerance, _implied_error(tolerance, diameter))
 
+    def perturbed(self, error: float) -> "Geometry":
+        """Return the geometry when a projection's argument and result each carry a relative error.
+
+        The argument p moves by at most error·(‖p − y‖ + reach), and y by error·reach. To first
+        order that adds error·(diameter + 2·reach) to the tolerance. Doubling covers the second
+        order, as the inequality is trivial unless ‖p − y‖ + ‖u − y‖ exceeds four tolerances.
+        """
+        tolerance = 2 * (self.tolerance + error * (self.diameter + 2 * self.reach))
+        shift = error * (NEAR * self.diameter + 2 * self.reach)
+        errors = (round_up(known + shift) for known in (self.projection_error, self.refined_error))
+        return Geometry(self.dim, self.diameter, self.radius, self.reach, tolerance, *errors)
+
     def localized(self, radius: float) -> "Geometry":
         """Bound, field by field, the geometry of W ∩ B(c, radius) for every c in W."""
         radius = min(radius, round_up(self.diameter + LOCALIZED_TOLERANCE * self.tolerance))

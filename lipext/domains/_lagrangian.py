@@ -59,6 +59,25 @@ def minimize_by_projections(
     return start + step
 
 
+def usual_error(geometry: Geometry) -> float:
+    """Return the error to expect of a projection, which is well below its bound."""
+    return max(ROUNDOFF * geometry.reach, geometry.tolerance / 1000)
+
+
+def normal_jacobian(
+    project: Callable[[Array], Array], geometry: Geometry, point: Array
+) -> tuple[Array, Array]:
+    """Return the projection, and I − J by differences. Eigenvalues that are noise become 0."""
+    nearest, noise = project(point[None])[0], usual_error(geometry)
+    base = point - nearest
+    width = max(1e-3 * min(float(norms(base)), 1e-3 * geometry.diameter), 1e3 * noise)
+    moved = point + width * np.eye(len(point))
+    jacobian = (moved - project(moved) - base) / width
+    values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
+    values = np.where(values > 4 * len(point) * noise / width, np.minimum(values, 1), 0.0)
+    return nearest, (vectors * values) @ vectors.T
+
+
 @dataclass(frozen=True)
 class _Lagrangian:
     project: Callable[[Array], Array]
@@ -70,8 +89,8 @@ class _Lagrangian:
 
     @property
     def noise(self) -> float:
-        """The error to expect of a projection, which is well below its bound."""
-        return max(ROUNDOFF * self.geometry.reach, self.geometry.tolerance / 1000)
+        """The error to expect of a projection."""
+        return usual_error(self.geometry)
 
     def normal(self, point: Array) -> Array:
         """Return what the projection removes from a point."""
@@ -89,9 +108,8 @@ class _Lagrangian:
             floor = 2 * ROUNDOFF * norms(np.abs(self.hessian) @ np.abs(step))
             if norms(slope) <= self.stiffness * self.noise + floor:
                 break
-            curvature = self.hessian + self.stiffness * self._normal_jacobian(
-                self.start + step + shift
-            )
+            _, jacobian = normal_jacobian(self.project, self.geometry, self.start + step + shift)
+            curvature = self.hessian + self.stiffness * jacobian
             move = -Cholesky(curvature).solve(slope)
             move *= min(1.0, 2 * self.geometry.diameter / float(norms(move)))
             if not slope @ move < 0:
@@ -110,13 +128,3 @@ class _Lagrangian:
             return 1.0
         resolution = self.noise / float(norms(move))
         return float(brentq(derivative, 0, 1, xtol=resolution, rtol=1e-10, disp=False))
-
-    def _normal_jacobian(self, point: Array) -> Array:
-        """Return I − J by differences, with eigenvalues that are noise away from 0 made 0."""
-        base = self.normal(point)
-        width = max(1e-3 * min(float(norms(base)), 1e-3 * self.geometry.diameter), 1e3 * self.noise)
-        moved = point + width * np.eye(len(point))
-        jacobian = (moved - self.project(moved) - base) / width
-        values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
-        values = np.where(values > 4 * len(point) * self.noise / width, np.minimum(values, 1), 0.0)
-        return (vectors * values) @ vectors.T

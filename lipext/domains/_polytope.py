@@ -5,11 +5,14 @@ from numpy.typing import ArrayLike
 
 from lipext import _validation
 from lipext._cones import Cone, ConeSet
-from lipext.domains._conic.domain import ConicDomain
+from lipext._errors import ModelError
+from lipext.domains._base import Delegating
+from lipext.domains._conic.extent import UnboundedError
 from lipext.domains._printing import describe
+from lipext.domains._recognition import recognize
 
 
-class Polytope(ConicDomain):
+class Polytope(Delegating):
     """The weights with ``A @ w <= b``.
 
     Rows may be redundant, and two opposite rows may state an equality.
@@ -33,9 +36,10 @@ class Polytope(ConicDomain):
                 "A must have a column for each weight and a row for each entry of b, "
                 f"got shapes {normals.shape} and {limits.shape}"
             )
-        self._text = f"Polytope({describe(normals)}, {describe(limits)})"
+        text = f"Polytope({describe(normals)}, {describe(limits)})"
         rows = len(limits)
-        super().__init__(ConeSet(-normals, np.zeros((rows, 0)), limits, (Cone("nonneg", rows),)))
-
-    def __repr__(self) -> str:
-        return self._text
+        cone_set = ConeSet(-normals, np.zeros((rows, 0)), limits, (Cone("nonneg", rows),))
+        try:
+            super().__init__(recognize(cone_set), text)
+        except UnboundedError as error:
+            raise ModelError(str(error)) from None

@@ -23,6 +23,8 @@ class Simplex(Domain):
         The number of weights.
     """
 
+    _error_growth = 0.0
+
     def __init__(self, dim: int) -> None:
         dim = _validation.count("dim", dim)
         self._center = np.full(dim, 1 / dim)
@@ -80,6 +82,8 @@ class L1Ball(Domain):
     radius : float
         The largest ℓ₁ norm.
     """
+
+    _error_growth = 0.0
 
     def __init__(self, dim: int, radius: float) -> None:
         dim = _validation.count("dim", dim)

@@ -6,11 +6,13 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms import indicator
 
 from lipext import CertificationError, ModelError
 from lipext.domains import Declared, Polytope
 from lipext.domains._conic import body, program
 from lipext.domains._conic.cones import KINDS
+from lipext.domains._conic.cut_balls import BatchProjector
 
 IDENTITY = np.eye(4)
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4))).Q
@@ -121,13 +123,29 @@ def test_centre_is_central_whatever_the_redundant_rows():
         (lambda w: [w <= 2, cp.norm1(w) >= 1], r"1.0 <= norm1\(w\) is not convex"),
         (lambda w: [cp.norm(w) == 1], "not convex"),
         (lambda w: [w == cp.Variable(2, boolean=True)], "not convex"),
-        (lambda w: [w <= 1, cp.lambda_max(cp.diag(w)) <= 1], "lambda_max.*semidefinite"),
+        (lambda w: [cp.abs(w) <= 1, cp.FiniteSet(w[0], [0, 1])], "FiniteSet.*finite set"),
+        (lambda w: [cp.FiniteSet(w, [0, 0.5, 1], ineq_form=True)], "finite set"),
+        (lambda w: [cp.norm(w) + indicator([cp.FiniteSet(w, [0, 1])]) <= 2], "finite set"),
+        (lambda w: [cp.abs(w) <= 1, w[0] == cp.Variable(integer=True)], "integer"),
+        (lambda w: [cp.abs(w) <= 1, cp.Variable(2, boolean=[(0,)]) >= w], "boolean"),
+        (lambda w: [cp.lambda_max(cp.diag(w)) <= 1], "unbounded"),
+        (lambda w: [cp.abs(w) <= 1, cp.bmat([[0, w[0]], [w[0], w[1]]]) >> 0], "singular"),
         (lambda w: [cp.PowCone3D(w[0], w[1], 1, 0.3)], "power cone"),
     ],
 )
 def test_faulty_models_are_named(constraints, message):
     with pytest.raises(ModelError, match=message):
         Declared(2, constraints)
+
+
+def test_the_bounds_of_the_users_own_variables_are_kept():
+    u = cp.Variable(2, bounds=[-1, 2])
+    np.testing.assert_allclose(Declared(2, lambda w: [w == u]).project([9, -9]), [2, -1])
+
+
+def test_an_unbounded_weight_is_named_in_its_shape():
+    with pytest.raises(ModelError, match=r"limits M\[1, 0\] from"):
+        Declared({"t": (), "M": (2, 2)}, lambda v: [v["t"] == 0, cp.abs(v["M"][0]) <= 1])
 
 
 def test_parameters_are_read_once():
@@ -166,6 +184,7 @@ def test_projection_survives_a_lying_clarabel(name, monkeypatch):
         return program.Solution(np.full(len(cost), 0.01), np.ones(len(offset)), solved=True)
 
     monkeypatch.setattr(program, "solve", lie)
+    monkeypatch.setattr(domain._inner._body, "batches", None)
     np.testing.assert_allclose(domain.project(point), honest, atol=1e-10)
 
 
@@ -176,6 +195,7 @@ def test_the_search_along_the_ray_suffices_alone(name, depth, monkeypatch):
     nearest = domain.project(point)
     point = nearest + depth * (point - nearest)
     monkeypatch.setattr(body.Body, "_iterates", body.Body._from_boundary)
+    monkeypatch.setattr(domain._inner._body, "batches", None)
     np.testing.assert_allclose(domain.project(point), nearest, atol=1e-10)
 
 
@@ -186,7 +206,13 @@ def test_a_slightly_wrong_projection_is_never_returned(factor, monkeypatch):
     def spoiled(*arguments):
         return ((factor * point, dual) for point, dual in honest(*arguments))
 
+    def spoiled_batch(self, points):
+        nearest, duals = batch(self, points)
+        return factor * nearest, duals
+
+    batch = BatchProjector.project
     monkeypatch.setattr(body, "polish", spoiled)
+    monkeypatch.setattr(BatchProjector, "project", spoiled_batch)
     with pytest.raises(CertificationError):
         domain.project([3, 3, 3, 3])
     assert domain.contains(

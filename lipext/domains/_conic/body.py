@@ -10,14 +10,12 @@ from lipext._errors import CertificationError
 from lipext._types import Array, Mask
 from lipext.domains._arithmetic import polar
 from lipext.domains._conic.certificate import Certificate, share_that_absorbs
+from lipext.domains._conic.cut_balls import BatchProjector
 from lipext.domains._conic.enclosure import enclose
 from lipext.domains._conic.extent import Extent
 from lipext.domains._conic.form import Form, power_of_two
 from lipext.domains._conic.polish import Objective, Tactic, polish
 from lipext.domains._conic.program import Program
-
-#: Points farther than this are drawn in along their ray, which changes nothing above rounding.
-FAR = 1e18
 
 _FIRST = Tactic(steps=12, damping=(1e-4, 1e-14), memory=0)
 _PATIENT = (
@@ -61,13 +59,26 @@ class Body:
         self.tolerance = self._certificate.tolerance
         self.drift = 1.1 * share_that_absorbs(self.form, self.form.doubt) * self.radius
         self._program = Program(self.form)
+        self.batches = BatchProjector.of(self.form)
 
     def inside(self, points: Array) -> Mask:
         """Say which rows x are seen without a solve to be within the tolerance of the set."""
         return self._certificate.feasible(self._completed(points))
 
-    def project(self, point: Array) -> Array:
-        """Return a projection that is proved to meet the tolerance: `point` itself if it does."""
+    def project(self, points: Array) -> Array:
+        """Return projections proved to meet the tolerance: the rows themselves if they do."""
+        result, pending = points.copy(), np.flatnonzero(~self.inside(points))
+        if self.batches is not None and pending.size:
+            guesses, duals = self.batches.project(points[pending])
+            normals = points[pending] - guesses
+            proved = self._certificate.optimal(guesses, duals, normals, np.ones(1))
+            proved &= self._certificate.feasible(guesses)
+            result[pending[proved]], pending = guesses[proved], pending[~proved]
+        for row in pending:
+            result[row] = self._project_one(points[row])
+        return result
+
+    def _project_one(self, point: Array) -> Array:
         rank = self.form.rank
         stiffness = 1 / float(power_of_two(np.maximum(polar(point)[0], 1.0)))
         objective = Objective(stiffness * np.eye(rank), np.zeros(rank), point)
@@ -94,9 +105,10 @@ class Body:
         return best
 
     def _solves(self, objective: Objective, point: Array, dual: Array, stiffness: float) -> bool:
-        return bool(self._certificate.feasible(point)) and self._certificate.optimal(
-            point, dual, -objective.slope(point), stiffness
-        )
+        if not self._certificate.feasible(point):
+            return False
+        row = point[None], dual[None], -objective.slope(point)[None], np.full(1, stiffness)
+        return bool(self._certificate.optimal(*row)[0])
 
     def _iterates(self, objective: Objective) -> Iterator[tuple[Array, Array]]:
         """Yield candidate solutions, by ever more patient methods."""

@@ -10,8 +10,10 @@ most tolerance·(‖n‖ + ‖x′ − x‖).
 
 import numpy as np
 
+from lipext._cones import matrix_order
 from lipext._errors import ModelError
 from lipext._types import ROUNDOFF, Array, Mask
+from lipext.domains._arithmetic import dots
 from lipext.domains._conic.form import Form
 
 _SHARES = 2.0 ** np.arange(-53, -6, 0.25)
@@ -25,6 +27,10 @@ class Certificate:
         # Solvers err in proportion to a row's length, whatever its zeros.
         reach = np.minimum(16 * ranges, 1.0)
         errors = form.rounding(ranges) + 4 * ROUNDOFF * np.abs(form.matrix) @ reach
+        # Proving a matrix semidefinite takes a margin that grows with its order.
+        for kind, rows in form.blocks:
+            if kind == "psd":
+                errors[rows] *= matrix_order(rows.stop - rows.start)
         share = share_that_absorbs(form, errors)
         self._share = 3 * share
         self.tolerance = 5 * share * radius
@@ -34,26 +40,24 @@ class Certificate:
         shrunk = (1 - self._share) * points
         return self._form.holds(self._form.values(shrunk), self._form.rounding(points))
 
-    def optimal(self, point: Array, dual: Array, normal: Array, stiffness: float) -> bool:
-        """Say whether normal·(x′ − x) ≤ tolerance·(‖normal‖ + stiffness·‖x′ − x‖) on the set."""
+    def optimal(self, points: Array, duals: Array, normals: Array, stiffness: Array) -> Mask:
+        """Say, by rows, whether normal·(x′ − x) ≤ tolerance·(‖normal‖ + stiffness·‖x′ − x‖)."""
         form, rank = self._form, self._form.rank
-        length = float(np.linalg.norm(normal))
-        free = stiffness * self.tolerance
-        if length <= 0.99 * free:
-            return True
-        dual = form.repair(dual)
-        rounding = (np.count_nonzero(dual) + 2) * ROUNDOFF * np.abs(dual)
-        values = form.values(point)
-        gap = dual @ values + rounding @ np.abs(values) + np.abs(dual) @ form.rounding(point)
-        residual = dual @ form.matrix
-        residual[:rank] += normal
-        counts = (dual != 0) @ (form.matrix != 0).astype(float) + 2
-        residual = np.abs(residual) + counts * ROUNDOFF * (np.abs(dual) @ np.abs(form.matrix))
-        residual[:rank] += 2 * ROUNDOFF * np.abs(normal)
+        lengths, free = np.linalg.norm(normals, axis=1), 0.99 * stiffness * self.tolerance
+        duals = form.repair(duals)
+        sizes, values = np.abs(duals), form.values(points)
+        rounding = (np.count_nonzero(duals, axis=1) + 2) * ROUNDOFF * dots(sizes, np.abs(values))
+        gaps = dots(duals, values) + rounding + dots(sizes, form.rounding(points))
+        residuals = duals @ form.matrix
+        residuals[:, :rank] += normals
+        counts = (duals != 0) @ (form.matrix != 0).astype(float) + 2
+        residuals = np.abs(residuals) + counts * ROUNDOFF * (sizes @ np.abs(form.matrix))
+        residuals[:, :rank] += 2 * ROUNDOFF * np.abs(normals)
         # As much of the residual in x as fits is set against the term in ‖x′ − x‖.
-        residual[:rank] *= 1 - min(1.0, 0.99 * free / np.linalg.norm(residual[:rank]))
-        charge = residual @ (self._ranges + np.abs(point))
-        return bool(gap + charge <= 0.99 * self.tolerance * length)
+        covered = np.fmin(1.0, free / np.linalg.norm(residuals[:, :rank], axis=1))
+        residuals[:, :rank] *= 1 - covered[:, None]
+        charges = dots(residuals, self._ranges + np.abs(points))
+        return (lengths <= free) | (gaps + charges <= 0.99 * self.tolerance * lengths)
 
 
 def share_that_absorbs(form: Form, errors: Array) -> float:

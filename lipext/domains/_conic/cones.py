@@ -9,7 +9,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lipext._cones import matrix_order
 from lipext._types import ROUNDOFF, Array, Mask
+from lipext.domains._triangles import places, to_matrix, to_triangle
 
 #: Springs are no stiffer than the inverse of this. The multipliers carry the rest.
 _SOFTEST = 1e-7
@@ -69,7 +71,7 @@ class SecondOrder:
         return values[..., 0] - errors[..., 0] >= length * cushion
 
     def repair(self, dual: Array) -> Array:
-        head = max(dual[0], math.hypot(*dual[1:]) * (1 + 4 * ROUNDOFF))
+        head = max(dual[0], math.hypot(*dual[1:].tolist()) * (1 + 4 * ROUNDOFF))
         return np.concatenate([[head], dual[1:]])
 
     def tangent(self, value: Array, dual: Array) -> Tangent:
@@ -149,10 +151,64 @@ class Exponential:
         return float(np.clip(np.nan_to_num(ray), -_STEEPEST, _STEEPEST))
 
 
+class Semidefinite:
+    """The triangles of positive semidefinite matrices."""
+
+    def axis(self, size: int) -> Array:
+        return to_triangle(np.eye(matrix_order(size)))
+
+    def holds(self, values: Array, errors: Array) -> Mask:
+        """If Cholesky's method runs through, A is within (n + 1)·u·trace A of a product L·Lᵀ."""
+        matrices = to_matrix(values)
+        identity = np.eye(matrices.shape[-1])
+        margin = (1 + 1e-9) * np.linalg.norm(errors, axis=-1) + _cholesky_error(matrices)
+        rest = matrices - margin[..., None, None] * identity
+        result = np.ones(rest.shape[:-2], dtype=bool)
+        for _ in identity:
+            result &= rest[..., 0, 0] > 0
+            column = rest[..., 1:, 0] / np.sqrt(np.abs(rest[..., :1, 0]))
+            rest = rest[..., 1:, 1:] - column[..., :, None] * column[..., None, :]
+        return result
+
+    def repair(self, dual: Array) -> Array:
+        """Add the least multiple of the identity, among a few, that `holds` accepts."""
+        if not (dual.any() and np.isfinite(dual).all()):
+            return np.zeros(len(dual))
+        values, vectors = np.linalg.eigh(to_matrix(dual))
+        matrix = (vectors * np.maximum(values, 0.0)) @ vectors.T
+        lifts = _cholesky_error(matrix) * 1.25 ** np.arange(1, 16)
+        trials = to_triangle(matrix) + lifts[:, None] * self.axis(len(dual))
+        sure = self.holds(trials, np.zeros((1, len(dual))))
+        return trials[sure.argmax()] * sure.any()
+
+    def tangent(self, value: Array, dual: Array) -> Tangent:
+        """Cut along the axes that the value X and the multiplier Z share at a solution.
+
+        Across two axes, the linearised X·Z + Z·X = 0 is a spring of stiffness (zᵢ + zⱼ)/(xᵢ + xⱼ).
+        """
+        matrix, forces = to_matrix(value), to_matrix(dual)
+        balance = max(np.abs(value).max(), ROUNDOFF) / max(np.abs(dual).max(), 1e-300)
+        _, axes = np.linalg.eigh(np.nan_to_num(matrix - balance * forces, posinf=0, neginf=0))
+        x, z = (np.maximum(np.diag(axes.T @ part @ axes), 0.0) for part in (matrix, forces))
+        rows, columns, factors = places(len(axes))
+        outer = axes.T[rows, :, None] * axes.T[columns, None, :]
+        frame = to_triangle(outer + outer.swapaxes(1, 2)) * factors[:, None] / 2
+        pulls = z[rows] + z[columns]
+        stiffness = pulls / np.maximum(x[rows] + x[columns], [_least_length(p) for p in pulls])
+        across = rows != columns
+        return Tangent(frame[~across], (np.sqrt(stiffness)[:, None] * frame)[across])
+
+
+def _cholesky_error(matrices: Array) -> Array:
+    """Bound the backward error of Cholesky's method, with that of making and shifting a matrix."""
+    traces = np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)).sum(axis=-1)
+    return (matrices.shape[-1] + 5) * ROUNDOFF * traces
+
+
 def _least_length(force: float) -> float:
     """Return the distance from a corner below which a spring under `force` stops stiffening."""
     return max(_SOFTEST * min(force, 1.0), 16 * ROUNDOFF)
 
 
-CURVED: dict[str, CurvedKind] = {"soc": SecondOrder(), "exp": Exponential()}
+CURVED: dict[str, CurvedKind] = {"soc": SecondOrder(), "exp": Exponential(), "psd": Semidefinite()}
 KINDS: dict[str, Kind] = {"nonneg": NonNegative(), **CURVED}

@@ -21,7 +21,18 @@ _CAP = 64.0
 _SLOPPY = 1e-6
 #: A box that residuals widen by more than this share is measured again from a better origin.
 _LOOSE = 1e-3
-_UNBOUNDED = "the domain is unbounded: nothing limits w[{}] from {}"
+
+
+class UnboundedError(ModelError):
+    """Nothing limits one of the weights, which the caller may know by a better name."""
+
+    def __init__(self, index: int, side: str) -> None:
+        self.index, self._side = int(index), side
+        super().__init__(self.text(f"w[{index}]"))
+
+    def text(self, weight: str) -> str:
+        """Return the message, with the given name for the weight."""
+        return f"the domain is unbounded: nothing limits {weight} from {self._side}"
 
 
 @dataclass(frozen=True)
@@ -56,7 +67,7 @@ class Extent:
 def measure(form: Form, retries: int = 3) -> Extent:
     """Return a box around the set, whose form may be recentred; raise if there is none."""
     if not len(form.offset):
-        raise ModelError(_UNBOUNDED.format(np.abs(form.basis[:, 0]).argmax(), "either side"))
+        raise UnboundedError(int(np.abs(form.basis[:, 0]).argmax()), "either side")
     program = Program(form)
     frame = _frame(form)
     directions = np.vstack([frame, -frame])
@@ -66,7 +77,7 @@ def measure(form: Form, retries: int = 3) -> Extent:
     dim = len(form.origin)
     if not solved[:, :dim].all():
         side, index = np.argwhere(~solved[:, :dim])[0]
-        raise ModelError(_UNBOUNDED.format(index, ("above", "below")[side]))
+        raise UnboundedError(index, ("above", "below")[side])
     if not solved.all():
         needed = np.abs(points.reshape(2, len(frame), -1)[:, :dim]).max(axis=(0, 1))
         caps = _CAP * np.maximum(needed, program.units)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lipext._cones import Cone, ConeSet
 from lipext._types import ROUNDOFF, Array, Mask
-from lipext.domains._conic.cones import KINDS
+from lipext.domains._conic.cones import CURVED, KINDS
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Form:
             offset=cone_set.offset,
             doubt=ROUNDOFF * np.abs(cone_set.offset),
             kinds=kinds,
-            groups=np.where(np.isin(kinds, ["soc", "exp"]), starts, np.arange(len(kinds))),
+            groups=np.where(np.isin(kinds, list(CURVED)), starts, np.arange(len(kinds))),
             origin=np.zeros(dim),
             basis=np.eye(dim),
         )
@@ -69,7 +69,7 @@ class Form:
     @cached_property
     def blocks(self) -> tuple[tuple[str, slice], ...]:
         """The kind and rows of each curved cone, and of each run of flat rows."""
-        curved = np.isin(self.kinds, ["soc", "exp"])
+        curved = np.isin(self.kinds, list(CURVED))
         breaks = (self.kinds[1:] != self.kinds[:-1]) | (curved[1:] & (np.diff(self.groups) != 0))
         edges = [0, *(np.flatnonzero(breaks) + 1), len(self.kinds)] if len(self.kinds) else [0]
         return tuple(
@@ -89,6 +89,15 @@ class Form:
         """A vector deep inside the cones."""
         return np.concatenate([KINDS[k].axis(rows.stop - rows.start) for k, rows in self.blocks])
 
+    def cone_set(self) -> ConeSet:
+        """Undo `from_cone_set`, for a form whose x is still the weights."""
+        weights, auxiliary = np.hsplit(self.matrix, [self.rank])
+        return ConeSet(weights, auxiliary, self.offset, self.cones)
+
+    def is_ball(self, rows: slice) -> bool:
+        """Say whether a second-order cone's rows are exactly (radius, x − center)."""
+        return np.array_equal(self.matrix[rows], np.eye(self.rank + 1, self.size, k=-1))
+
     def values(self, points: Array) -> Array:
         """Return the rows' values at a point, or at each row of a matrix."""
         return self.offset + points @ self.matrix.T
@@ -106,8 +115,12 @@ class Form:
         return result
 
     def repair(self, dual: Array) -> Array:
-        """Return a vector near `dual` that is surely in the dual cones."""
-        return np.concatenate([KINDS[kind].repair(dual[rows]) for kind, rows in self.blocks])
+        """Return, for each row of `dual`, a vector near it that is surely in the dual cones."""
+        result = np.empty(dual.shape)
+        for kind, rows in self.blocks:
+            for place in np.ndindex(dual.shape[:-1]) if kind in CURVED else [(...,)]:
+                result[(*place, rows)] = KINDS[kind].repair(dual[(*place, rows)])
+        return result
 
     def group_max(self, numbers: Array) -> Array:
         """Return, for each row, the largest magnitude of `numbers` in its group."""
@@ -127,15 +140,15 @@ class Form:
         )
 
     def extended(self, kind: str, matrix: Array, offset: Array) -> "Form":
-        """Return the form with further zero or non-negative rows."""
-        first = self.groups.max(initial=0) + 1
+        """Return the form with further zero or non-negative rows, or one more curved cone."""
+        groups = self.groups.max(initial=0) + 1 + np.arange(len(offset)) * (kind not in CURVED)
         return replace(
             self,
             matrix=np.vstack([self.matrix, matrix]),
             offset=np.concatenate([self.offset, offset]),
             doubt=np.concatenate([self.doubt, ROUNDOFF * np.abs(offset)]),
             kinds=np.concatenate([self.kinds, np.full(len(offset), kind)]),
-            groups=np.concatenate([self.groups, first + np.arange(len(offset))]),
+            groups=np.concatenate([self.groups, groups]),
         )
 
     def shifted(self, point: Array) -> "Form":

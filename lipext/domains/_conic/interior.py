@@ -91,6 +91,11 @@ def _flatten(form: Form, dual: Array) -> Form:
     result = form.select(~pinned)
     for kind, rows in form.blocks:
         matrix = form.matrix[rows][pinned[rows]]
+        if kind == "psd" and matrix.size:
+            raise ModelError(
+                "a semidefinite constraint of the domain holds only with a singular matrix; "
+                "loosen it, or declare the smaller matrix that is free"
+            )
         if kind != "nonneg" and matrix.size and not _at_apex(kind, dual[rows]):
             # The values must stay on their present ray.
             ray = form.offset[rows] / power_of_two(np.abs(form.offset[rows]).max())

@@ -22,26 +22,40 @@ def simplify(form: Form) -> Form:
     form = _match_units(_balance_squares(_without_remote_rows(form)))
     kinds = form.kinds.copy()
     for column in range(form.rank, form.size):
-        kinds[_deciding_bound(form, column)] = "zero"
+        kinds[deciding_bound(form, column)] = "zero"
     return replace(form, kinds=kinds)
 
 
 def eliminate_equalities(form: Form) -> Form:
     """Solve the zero rows, first for auxiliary variables, and drop the rows left constant."""
+    form = substitute_auxiliaries(form)
+    if (form.kinds == "zero").any():
+        form = _restrict_to_flat(form.equilibrated())
+    return without_constants(form).equilibrated()
+
+
+def substitute_auxiliaries(form: Form) -> Form:
+    """Solve zero rows for auxiliary variables, until no such row has one."""
     while (pivots := np.abs(form.matrix[:, form.rank :]) * (form.kinds == "zero")[:, None]).any():
         row, column = np.unravel_index(pivots.argmax(), pivots.shape)
         form = _substitute(form, int(row), form.rank + int(column))
-    if (form.kinds == "zero").any():
-        form = _restrict_to_flat(form.equilibrated())
+    return form
+
+
+def without_constants(form: Form) -> Form:
+    """Drop the cones that involve no variable, which must hold, and the unused variables."""
     constant = form.group_max(np.abs(form.matrix).sum(axis=1)) == 0
-    fixed = form.select(constant)
-    if constant.any():
+    zero = constant & (form.kinds == "zero")
+    if (np.abs(form.offset) > DOUBTFUL * form.doubt)[zero].any():
+        raise ModelError(EMPTY)
+    fixed = form.select(constant & ~zero)
+    if len(fixed.offset):
         allowance = (DOUBTFUL * fixed.group_max(fixed.doubt) + 1e-300) * fixed.axis
         if not fixed.holds(fixed.offset + allowance, np.zeros(len(allowance))):
             raise ModelError(EMPTY)
     form = form.select(~constant)
     used = form.matrix.any(axis=0) | (np.arange(form.size) < form.rank)
-    return replace(form, matrix=form.matrix[:, used]).equilibrated()
+    return replace(form, matrix=form.matrix[:, used])
 
 
 def _without_remote_rows(form: Form) -> Form:
@@ -96,7 +110,7 @@ def _likely_size(form: Form, row: Array) -> float:
     return float(limits.min()) if limits.size else 0.0
 
 
-def _deciding_bound(form: Form, column: int) -> Mask:
+def deciding_bound(form: Form, column: int) -> Mask:
     """Find the one row that stops an auxiliary variable whose growth helps every other row.
 
     The t of ‖w‖ ≤ t ≤ 3 may as well be 3. Then a point is seen to be inside without a solve.

@@ -15,7 +15,6 @@ from lipext._errors import CertificationError
 from lipext._types import Array, Mask
 from lipext.domains._arithmetic import polar
 from lipext.domains._base import Domain
-from lipext.domains._conic.domain import ConicDomain
 from lipext.losses._base import Records
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._max_affine import MaxAffineRecords
@@ -73,7 +72,7 @@ def _giving_out(records: Records, domain: Domain, directions: Array) -> Mask:
 
 def _ends(records: Records, domain: Domain, directions: Array) -> Array:
     """Return the domain's end along each direction, or a point beyond it that serves as well."""
-    if not isinstance(domain, ConicDomain):
+    if domain._projects_in_batches:
         return boundary.farthest(domain, directions)
     # Here each end costs a solve, which is spared where the record is finite farther out.
     ends = domain.center + domain._geometry.radius * directions

@@ -1,19 +1,20 @@
-"""The domain of a cone form: the change between the weights and the variables of its `Body`."""
+"""The set of a cone form: the change between the weights and the variables of its `Body`."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from lipext._cones import Cone, ConeSet
 from lipext._types import ROUNDOFF, Array
-from lipext.domains._arithmetic import dot_bounds, norm_bound, norms, polar, round_up
-from lipext.domains._base import Domain
-from lipext.domains._conic.body import FAR, Body
+from lipext.domains._arithmetic import FAR, dot_bounds, norm_bound, norms, polar, round_up
+from lipext.domains._conic.body import Body
+from lipext.domains._conic.cut_balls import rational_set
 from lipext.domains._conic.extent import measure
 from lipext.domains._conic.form import Form
 from lipext.domains._conic.interior import center_inside
 from lipext.domains._conic.polish import Objective
-from lipext.domains._convex_set import ball_gap
+from lipext.domains._convex_set import ConvexSet, ball_gap
 from lipext.domains._geometry import Geometry, rounding_tolerance
 from lipext.domains._quadratic import Cholesky
 
@@ -21,16 +22,26 @@ from lipext.domains._quadratic import Cholesky
 _THINNEST = 1e-7
 
 
-class ConicDomain(Domain):
-    """A domain given in cone form."""
+class ConicSet(ConvexSet):
+    """A set given in cone form."""
 
-    _projects_in_batches = False
-
-    def __init__(self, cone_set: ConeSet) -> None:
+    def __init__(self, form: Form) -> None:
         with np.errstate(all="ignore"):
-            self._form, self._body = _prepare(Form.from_cone_set(cone_set))
+            self._form, self._body = _prepare(form)
+            self._rational = rational_set(form, self._form.rank)
         self._center = self._form.origin
+        self._projects_in_batches = self._body is None or self._body.batches is not None
         self._geometry, self._rounding = _geometry(self._form, self._body)
+        if self._rational is not None:
+            self._error_growth = 0.0
+            error = round_up(2 * ROUNDOFF * self._geometry.reach)
+            self._geometry = replace(self._geometry, refined_error=error)
+
+    def _project_precisely(self, point: Array) -> Array:
+        if self._rational is None:
+            return self._nearest(point)
+        with np.errstate(all="ignore"):
+            return self._rational.project(point, ROUNDOFF * self._geometry.reach)
 
     def _project(self, points: Array) -> Array:
         form, body = self._form, self._body
@@ -40,9 +51,7 @@ class ConicDomain(Domain):
         distances, units = polar(offsets)
         far = distances > FAR * form.scale
         reduced = np.where(far[:, None], FAR * units, offsets / form.scale) @ form.basis
-        for row in np.flatnonzero(~body.inside(reduced)):
-            reduced[row] = body.project(reduced[row])
-        result = self._center + form.scale * (reduced @ form.basis.T)
+        result = self._center + form.scale * (body.project(reduced) @ form.basis.T)
         unmoved = norms(result - points) <= self._rounding
         return np.where(unmoved[:, None], points, result)
 
