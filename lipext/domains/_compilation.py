@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,10 @@ from lipext.domains._conic.presolve import EMPTY
 
 #: Coefficients that differ by less than this share are taken for equal when judging symmetry.
 _SYMMETRIC = 1e-12
+#: CVXPY's kinds of constraint that are our cones, and those that it turns into ours at top level.
+_CONES = ("Equality", "Inequality", "Zero", "NonNeg", "NonPos", "SOC", "ExpCone", "PSD")
+_APPROXIMATED = ("PowCone3DApprox", "RelEntrConeQuad", "OpRelEntrConeQuad")
+_NOT_DCP = "is not convex by CVXPY's DCP rules: write convex <= concave, or affine == affine"
 _INTEGERS = "is not convex: it needs integer or boolean variables, or allows only a finite set"
 _OTHER_CONE = (
     "needs a power cone, or another that lipext does not have; a domain may use only linear, "
@@ -41,13 +45,9 @@ def checked(declared: Any) -> list[Any]:
         for parameter in constraint.parameters():
             if parameter.value is None:
                 raise ValueError(f"the parameter {parameter.name()} of the domain has no value")
-        if any(v.attributes["boolean"] or v.attributes["integer"] for v in constraint.variables()):
-            raise ModelError(f"the constraint {brief(constraint)} {_INTEGERS}")
-        if not constraint.is_dcp():
-            raise ModelError(
-                f"the constraint {brief(constraint)} is not convex by CVXPY's DCP rules: write "
-                "convex <= concave, or affine == affine"
-            )
+        for part in _with_inner(constraint):
+            if cause := _fault(part, inner=part is not constraint):
+                raise ModelError(f"the constraint {brief(part)} {cause}")
     return constraints
 
 
@@ -68,6 +68,31 @@ def brief(constraint: Any) -> str:
     """Return a constraint's text on one line, shortened if it holds large constants."""
     text = " ".join(str(constraint).split())
     return text if len(text) <= 80 else f"{text[:50]} ... {text[-25:]}"
+
+
+def _with_inner(node: Any) -> Iterator[Any]:
+    """Yield a constraint and those that atoms such as `indicator` hold inside it."""
+    import cvxpy as cp
+
+    if isinstance(node, cp.Constraint):
+        yield node
+    for child in node if isinstance(node, list | tuple) else getattr(node, "args", ()):
+        yield from _with_inner(child)
+
+
+def _fault(constraint: Any, inner: bool) -> str | None:
+    """Say why a constraint cannot be kept. CVXPY drops in silence a kind that it cannot compile."""
+    import cvxpy as cp
+
+    discrete = any(
+        v.attributes["boolean"] or v.attributes["integer"] for v in constraint.variables()
+    )
+    if discrete or isinstance(constraint, cp.FiniteSet):
+        return _INTEGERS
+    names = _CONES if inner else _CONES + _APPROXIMATED
+    if not any(type(constraint) is getattr(cp.constraints, name, None) for name in names):
+        return _OTHER_CONE
+    return None if constraint.is_dcp() else _NOT_DCP
 
 
 def _symmetries(layout: Layout, weights: Any, constraints: list[Any]) -> list[Any]:

@@ -126,6 +126,7 @@ def test_centre_is_central_whatever_the_redundant_rows():
         (lambda w: [cp.abs(w) <= 1, cp.FiniteSet(w[0], [0, 1])], "FiniteSet.*finite set"),
         (lambda w: [cp.FiniteSet(w, [0, 0.5, 1], ineq_form=True)], "finite set"),
         (lambda w: [cp.norm(w) + indicator([cp.FiniteSet(w, [0, 1])]) <= 2], "finite set"),
+        (lambda w: [cp.norm(w) + indicator([cp.norm1(w) >= 1]) <= 2], "not convex"),
         (lambda w: [cp.abs(w) <= 1, w[0] == cp.Variable(integer=True)], "integer"),
         (lambda w: [cp.abs(w) <= 1, cp.Variable(2, boolean=[(0,)]) >= w], "boolean"),
         (lambda w: [cp.lambda_max(cp.diag(w)) <= 1], "unbounded"),
