@@ -43,8 +43,7 @@ _LAST = """
     random_state : int, Generator or RandomState, optional
         For experiments only: whoever knows it can remove the noise.
     n_jobs : int, optional
-        The number of threads for the classes of a multiclass fit. Passes over a large table use
-        as many threads as BLAS may, whatever this is.
+        Has no effect. Passes over a large table use as many threads as BLAS may.
     progress : bool, default False
         Whether to show a bar over the plan's lines.
 

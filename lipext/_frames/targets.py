@@ -30,7 +30,10 @@ def amounts(y: Any) -> Target:
     """Return a regressor's target."""
     column = series.as_series(inputs.header(y))
     if series.kind_of(column) == "text":
-        raise ValueError("y holds strings, not numbers. For labels, use a classifier")
+        raise ValueError(
+            "y holds strings, not numbers. Convert it, with read_csv's decimal=, thousands= or "
+            "na_values=. For labels, use a classifier"
+        )
     return Target(y, partial(read_numbers, "y"))
 
 

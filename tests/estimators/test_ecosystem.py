@@ -15,9 +15,12 @@ import lipext
 from lipext._kernel import Kernel
 from tests.estimators.tables import ESTIMATORS, people
 
-#: The one check that a private classifier may fail, and why.
+#: The checks that a private estimator may fail, and why.
 EXPECTED_FAILURES = {
     "check_classifiers_one_label": "ten records cannot privately settle which label to predict",
+    "check_all_zero_sample_weights_error": "the error would show whether one weight is positive",
+    "check_sample_weight_equivalence_on_dense_data": "k copies are k records, and n sets the noise",
+    "check_sample_weight_equivalence_on_sparse_data": "as on dense data",
 }
 
 
