@@ -12,8 +12,10 @@ from lipext._kernel import Kernel
 from lipext._privacy import shares
 from lipext._types import Array, Index
 
-#: The binary exponents that a magnitude may have. Values beyond count for the nearest.
-_EXPONENTS = np.arange(-1000, 1017)
+#: Binary exponents: of human units, of all that a scale may have, and of a spread within a window.
+USUAL, ANY, WITHIN = range(-16, 48), range(-1000, 1017), range(-18, 2)
+#: The prior's share for magnitudes outside human units.
+_STRANGE = 0.01
 #: What a value gives to the exponents from three below its own to three above it.
 _SPREAD = np.array([1, 4, 7, 8, 7, 4, 1]) / 8
 #: Positive values, negative ones, or both; and how common each kind of column is.
@@ -28,7 +30,7 @@ _CONSTANT_EVIDENCE = 100.0
 
 
 class Magnitudes(NamedTuple):
-    """Each column's typical size, or NaN if none was found, and the signs that its values have."""
+    """Each column's typical size and its values' signs. NaN is no size, and ∞ one out of range."""
 
     sizes: Array
     positive: Array
@@ -36,36 +38,28 @@ class Magnitudes(NamedTuple):
 
 
 def find_magnitudes(
-    kernel: Kernel[Any],
-    values: Callable[[Any], Array],
-    claims: Array,
-    odds: float,
-    epsilon: float,
-    below: Array | None = None,
+    kernel: Kernel[Array], exponents: range, claims: Array, odds: float, epsilon: float
 ) -> Magnitudes:
-    """Elect the magnitudes of `values`, in which 0 and NaN abstain.
+    """Elect the magnitudes of the columns of the kernel's chunks, in which 0 and NaN abstain.
 
     A record splits its vote among its columns, in proportion to their `claims`, so those that
-    abstain cost nothing. `odds` are the log odds for finding none. With `below`, the sizes are
-    known to lie a few octaves under these, and the values to have both signs.
+    abstain cost nothing. `odds` are the log odds for finding none.
     """
+    count = len(exponents)
 
-    def vote(chunk: Any) -> tuple[Index, Array]:
-        found = values(chunk)
-        octaves = np.clip(np.frexp(found)[1] - _EXPONENTS[0], 0, len(_EXPONENTS) - 1)
-        return octaves + len(_EXPONENTS) * (found < 0), (np.abs(found) > 0) * claims
+    def vote(values: Array) -> tuple[Index, Array]:
+        octaves = np.frexp(values)[1] - exponents.start
+        places = np.clip(octaves, 0, count - 1)
+        outside = (places != octaves) & (exponents == USUAL)
+        return np.where(outside, 2 * count, places + count * (values < 0)), (abs(values) > 0) * claims
 
-    if below is None:
-        priors = [np.r_[np.kron(_SIGN_PRIOR, _human_units()), math.exp(odds)]] * len(claims)
-    else:
-        priors = [np.r_[np.kron([1e-9, 1e-9, 1], _under(size)), math.exp(odds)] for size in below]
-    head_start = np.zeros(len(priors[0]))
-    head_start[-1] = min(_QUORUM, kernel.size // 100)
-    kinds, places = np.divmod(
-        kernel.elect(vote, _support(), priors, epsilon, head_start), len(_EXPONENTS)
-    )
-    sizes = np.where(kinds < len(_SIGNS), np.ldexp(math.sqrt(0.5), _EXPONENTS[places]), np.nan)
-    return Magnitudes(sizes, *np.vstack([_SIGNS, [1, 0]])[kinds].T.astype(float))
+    magnitudes = _human_units(exponents) if exponents != WITHIN else np.full(count, 1 / count)
+    signs = _SIGN_PRIOR if exponents != WITHIN else [1e-9, 1e-9, 1]
+    prior = np.r_[np.kron(signs, magnitudes), _STRANGE if exponents == USUAL else 1e-99, math.exp(odds)]
+    head_start = np.r_[np.zeros(len(prior) - 1), min(_QUORUM, kernel.size // 100)]
+    won = kernel.elect(vote, _support(count), [prior] * len(claims), epsilon, head_start)
+    sizes = np.r_[np.tile(np.ldexp(math.sqrt(0.5), exponents), len(_SIGNS)), np.inf, np.nan]
+    return Magnitudes(sizes[won], *np.vstack([_SIGNS, [1, 0]])[np.array(won) // count].T)
 
 
 def zoom(
@@ -99,10 +93,10 @@ def find_quantile(
     evidence = 2 * kernel.size * epsilon * min(quantile, 1 - quantile)
     first, *later = shares(epsilon, [1] * min(4, 1 + int(evidence / _CONSTANT_EVIDENCE)))
     leading = 1 + np.arange(2**_FIRST_BITS) / 2**_FIRST_BITS
-    above = np.ldexp(leading / 2, _EXPONENTS[:, None]).ravel()
+    above = np.ldexp(leading / 2, np.array(ANY)[:, None]).ravel()
     # The weaker the evidence, the more small numbers are favoured: they do the least harm.
-    caution = np.clip(_EXPONENTS * (6 / max(evidence, 1e-3)) ** 2, 0, 500)
-    weights = np.repeat(_human_units(0.0) * np.exp(-caution), len(leading))
+    caution = np.clip(np.array(ANY) * (6 / max(evidence, 1e-3)) ** 2, 0, 500)
+    weights = np.repeat(_human_units(ANY, 0.0) * np.exp(-caution), len(leading))
     edges, prior = np.r_[-above[::-1], 0.0, above], np.r_[weights[::-1] / 10, 0.0, weights]
     prior[len(above)] = prior.sum() / 10
     found = float(edges[kernel.quantile(value, edges[:-1], quantile, prior, first)])
@@ -112,22 +106,17 @@ def find_quantile(
     return found
 
 
-def _human_units(strange: float = 0.01) -> Array:
-    """Most tables are in human units. The share `strange` of the prior is spread over all others."""
-    usual = (1 + ((_EXPONENTS - 3) / np.where(_EXPONENTS < 3, 4, 8)) ** 2) ** -2
-    return np.asarray((1 - strange) * usual / usual.sum() + strange / len(_EXPONENTS))
-
-
-def _under(size: float) -> Array:
-    octaves = math.frexp(size)[1] - _EXPONENTS
-    weights = np.where((octaves >= 0) & (octaves <= _ZOOM_BITS + 4), 1.0, 1e-9)
-    return np.asarray(weights / weights.sum())
+def _human_units(exponents: range, strange: float = _STRANGE) -> Array:
+    """Return a prior in which the share `strange` is spread evenly."""
+    octaves = np.array(exponents) - 3
+    usual = (1 + (octaves / np.where(octaves < 0, 4, 8)) ** 2) ** -2
+    strange = 0.5 if strange and exponents == ANY else strange
+    return np.asarray((1 - strange) * usual / usual.sum() + strange / len(exponents))
 
 
 @cache
-def _support() -> Any:
-    """Return what each cell gives each candidate. The last candidate, "none", gets nothing."""
+def _support(count: int) -> Any:
+    """Return what each cell gives each candidate. The last two are "elsewhere" and "none"."""
     offsets = np.arange(len(_SPREAD)) - len(_SPREAD) // 2
-    near = sparse.diags_array(_SPREAD, offsets=offsets, shape=(len(_EXPONENTS),) * 2)
-    nothing = sparse.csr_array((1, 2 * len(_EXPONENTS)))
-    return sparse.vstack([sparse.kron(_SIGNS, near), nothing], format="csr")
+    near = sparse.diags_array(_SPREAD, offsets=offsets, shape=(count, count))
+    return sparse.block_diag([sparse.kron(_SIGNS, near), [[1], [0]]], format="csr")

@@ -6,13 +6,14 @@ Each step works only on the columns that need it, and takes its ε by their numb
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from lipext._fitting import settings
-from lipext._fitting.magnitudes import find_magnitudes, zoom
+from lipext._fitting.magnitudes import ANY, USUAL, WITHIN, find_magnitudes, zoom
 from lipext._kernel import Kernel
-from lipext._types import Array, Mask
+from lipext._types import Array, Index, Mask
 
 #: A normal variable's standard deviation over its mean deviation.
 _NORMAL = 1.25
@@ -84,25 +85,23 @@ class _Search:
             share = self.kernel.means(voters, 1, self.pay(busy, 0.05))
             busy *= min(max((1 + share.values[0] + share.deviation) / 2, 1 / busy), 1.0)
             busy = min(busy + 2, float(wanted.sum()))
-        looks = (
-            (settings.MAGNITUDE_EVIDENCE * (busy + 1), settings.FLAG_ODDS),
-            (settings.SECOND_LOOK_EVIDENCE * (busy + 3), settings.SECOND_FLAG_ODDS),
-        )
-        for evidence, odds in looks:
-            if not (which := wanted & np.isnan(self.sizes)).any():
-                return
-            epsilon = self.pay(evidence)
-            odds += min(np.log1p(epsilon * self.kernel.size / evidence), 10.0)
-            sizes, positive, negative = find_magnitudes(
-                self.kernel.map(lambda chunk, which=which: chunk[:, which]),  # type: ignore[misc]
-                _unusual,
-                self.claims[which] / self.claims[which].max(),
-                odds,
-                epsilon,
-            )
-            self.sizes[which] = sizes
-            window = np.where(np.isnan(sizes), 1.5, settings.WINDOW * sizes)
-            self.low[which], self.high[which] = -negative * window, positive * window
+        first = settings.MAGNITUDE_EVIDENCE * (busy + 1)
+        self._look(wanted, USUAL, first, settings.FLAG_ODDS)
+        second = settings.SECOND_LOOK_EVIDENCE * (busy + 3)
+        self._look(wanted & np.isnan(self.sizes), USUAL, second, settings.SECOND_FLAG_ODDS)
+        strange = np.isinf(self.sizes)
+        self._look(strange, ANY, 1.5 * settings.MAGNITUDE_EVIDENCE * strange.sum(), 0.0)
+
+    def _look(self, which: Mask, exponents: range, evidence: float, odds: float) -> None:
+        if not which.any():
+            return
+        epsilon, claims = self.pay(evidence), self.claims[which]
+        odds += min(1.5 * np.log(epsilon * self.kernel.size / evidence), 20.0)
+        values = self.kernel.map(lambda chunk: _unusual(chunk[:, which]))
+        sizes, positive, negative = find_magnitudes(values, exponents, claims / claims.max(), odds, epsilon)
+        self.sizes[which] = np.where(np.isinf(sizes) & (exponents == ANY), np.nan, sizes)
+        window = np.where(np.isfinite(sizes), settings.WINDOW * sizes, 1.5)
+        self.low[which], self.high[which] = -negative * window, positive * window
 
     def center(self) -> None:
         low, span = self.low, self.high - self.low
@@ -136,15 +135,9 @@ class _Search:
                 self.centers[j], widths[place] = zoom(
                     column, np.asarray, self.centers[j], radii[j], each
                 )
-            centers = self.centers[chosen]
-            sizes = find_magnitudes(
-                self.kernel.map(lambda chunk, j=chosen, c=centers: chunk[:, j] - c),  # type: ignore[misc]
-                np.asarray,
-                np.ones(len(chosen)),
-                0.0,
-                each * len(chosen) / 2,
-                below=radii[chosen],
-            ).sizes
+            offsets = self.kernel.map(partial(_offsets, chosen, self.centers[chosen], radii[chosen]))
+            found = find_magnitudes(offsets, WITHIN, np.ones(len(chosen)), 0.0, each * len(chosen) / 2)
+            sizes = radii[chosen] * np.where(np.isfinite(found.sizes), found.sizes, np.nan)
             self.deviations[chosen] = np.where(np.isnan(sizes), self.deviations[chosen], sizes)
             narrow = np.zeros_like(narrow)
             narrow[chosen], radii[chosen] = sizes < 2 * widths, 2 * widths
@@ -152,7 +145,7 @@ class _Search:
     def refine(self, which: Mask, movable: Mask) -> None:
         """Measure both sides of each centre, in a window that widens as the noise falls."""
         evidence = self.pay(settings.REFINING_EVIDENCE * which.sum(), 1.0) * self.kernel.size
-        reach = float(np.clip(evidence / which.sum() / 8, 3.0, 30.0))
+        reach = float(np.clip(0.7 * np.sqrt(evidence / which.sum()), 3.0, 30.0))
         centers, guess = self.centers[which], self.deviations[which]
         windows = reach * np.where(movable[which], guess, np.maximum(guess, self.sizes[which] / 2))
 
@@ -211,6 +204,10 @@ def find_scaling(
         scales=np.where(found, scales, np.where(lost, np.inf, 1 / settings.FLAG)),
         deviations=np.where(found, deviations, middle * (1 - ones) + (1 - middle) * ones),
     )
+
+
+def _offsets(columns: Index, centers: Array, units: Array, chunk: Array) -> Array:
+    return np.asarray((chunk[:, columns] - centers) / units)
 
 
 def _unusual(values: Array) -> Array:

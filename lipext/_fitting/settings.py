@@ -17,7 +17,7 @@ GENEROSITY = 0.85
 #: The most of ε that scaling may take.
 SCALING_SHARE = 0.5
 #: Log odds that a column holds only 0 and 1, in the first look and in the second.
-FLAG_ODDS, SECOND_FLAG_ODDS = 1.5, 2.5
+FLAG_ODDS, SECOND_FLAG_ODDS = 4.0, 5.0
 #: Means are taken over values up to this many typical magnitudes.
 WINDOW = 2.8
 #: A column whose mean is under this many mean deviations stays uncentred.
