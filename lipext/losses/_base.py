@@ -11,6 +11,7 @@ from lipext import _validation
 from lipext._cones import Epigraphs
 from lipext._layout import Layout
 from lipext._types import Array, Index, Mask, Shape
+from lipext.losses._copies import refuse_copy_in
 from lipext.losses._links import Link
 from lipext.losses._shaping import read_weights
 
@@ -84,8 +85,12 @@ class Loss(ABC):
         """Return the loss of the domain's flat vector, for one private solve."""
         return self._shaped(domain)
 
-    def _check(self, domain: "Domain", data: tuple[Array, ...]) -> None:  # noqa: B027
-        """Refuse, before anything is spent, a loss that would leak the data or fit only noise."""
+    def _check(self, domain: "Domain", data: tuple[Array, ...], size: int | None = None) -> None:
+        """Refuse, before anything is spent, a loss that would leak the data or fit only noise.
+
+        `size` is the public number of persons, if the number of rows is secret.
+        """
+        refuse_copy_in(domain, data)
 
     @abstractmethod
     def _bind(self, dim: int, data: tuple[Array, ...]) -> Records:

@@ -51,7 +51,8 @@ class BlackBox(Loss):
     def _with_layout(self, layout: Layout) -> "BlackBox":
         return self if layout.is_vector else BlackBox(FlatOracle(self.fn, layout), self.batched)
 
-    def _check(self, domain: "Domain", data: tuple[Array, ...]) -> None:
+    def _check(self, domain: "Domain", data: tuple[Array, ...], size: int | None = None) -> None:
+        super()._check(domain, data, size)
         loss = self if isinstance(self.fn, FlatOracle) else self._with_layout(domain._layout)
         shapes = _trials.field_shapes(data)
         kind = BatchedRecords if self.batched else CalledRecords
@@ -62,7 +63,7 @@ class BlackBox(Loss):
                 kind(fn, domain.dim, tuple(f[None] for f in record)).oracle(point)
             )
 
-        refuse_reading_the_table(loss.fn, answer, domain._layout, data)
+        refuse_reading_the_table(loss.fn, answer, domain._layout, data, size)
         near, is_ever_finite = _coverage.probes(domain, _coverage.NEAR), False
         for records in (
             ordinary,
@@ -72,7 +73,7 @@ class BlackBox(Loss):
             # A formula such as w/‖w‖ may fail at the centre alone.
             if finite[1:].all(axis=0).any():
                 return
-            is_ever_finite |= finite.any()
+            is_ever_finite |= bool(finite.any())
         if is_ever_finite:  # Otherwise the function may just decline made-up records.
             raise ModelError(f"the loss is not finite {_coverage.UNDEFINED}")
 

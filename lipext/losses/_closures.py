@@ -39,16 +39,19 @@ ADVICE = (
 BY_CHANCE = "If it is public and has the table's length by chance, give it another length"
 
 
-def telling_lengths(layout: Layout, data: tuple[Array, ...]) -> set[int]:
-    """Return the lengths that the whole table has, and neither the weights nor one record."""
+def telling_lengths(layout: Layout, data: tuple[Array, ...], size: int | None) -> set[int]:
+    """Return the lengths that the whole table has, and neither the weights nor one record.
+
+    If the number of rows is secret, the public `size` stands for it.
+    """
+    size = len(data[0]) if size is None else size
     shapes = [*layout.shapes, (layout.size,), *(field.shape[1:] for field in data)]
     own = {length for shape in shapes for length in (*shape, int(np.prod(shape)))}
     return {
         length
         for field in data
-        for length in (len(field), field.size)
-        if len(field) >= _LEAST_TELLING_SIZE
-        and all(abs(length - other) > _LENGTH_SLACK for other in own)
+        for length in (size, size * int(np.prod(field.shape[1:])))
+        if size >= _LEAST_TELLING_SIZE and all(abs(length - other) > _LENGTH_SLACK for other in own)
     }
 
 
@@ -57,10 +60,11 @@ def refuse_reading_the_table(
     answer: Callable[[Callable[..., Any], Array, tuple[Array, ...]], Any],
     layout: Layout,
     data: tuple[Array, ...],
+    size: int | None,
     role: str = "loss",
 ) -> None:
     """Refuse `fn` if ``answer(fn, point, made-up record)`` depends on an array like the table."""
-    swap = _Swap(data, telling_lengths(layout, data))
+    swap = _Swap(data, telling_lengths(layout, data, size))
     with quiet():
         other = swap.within(fn, "fn", _DEEPEST)
         if other is fn:
@@ -113,6 +117,7 @@ class _Swap:
             new = {key: self.within(item, labels[key], depth) for key, item in items.items()}
             return {key: item for key, item in new.items() if item is not items[key]}
 
+        parts: dict[int, Any]
         if isinstance(value, FunctionType):
             return self._function(value, swapped) if _is_users(value) else value
         if isinstance(value, MethodType):

@@ -56,7 +56,7 @@ def varied_records(domain: "Domain", shapes: tuple[Shape, ...]) -> tuple[Array, 
         negative = generator.random((size, width)) < generator.choice([0, 0, 0.5, 1], (size, 1))
         entries *= np.where(negative, -1, 1) * generator.choice(scales, (size, 1))
         for row in entries[: size // 2] if width > 1 else ():
-            place = generator.choice([0, -1, generator.integers(width)])
+            place = generator.choice([0, -1, int(generator.integers(width))])
             row[place] = generator.choice([1, scales[-1], -scales[-1]])
         fields.append(entries.reshape(size, *shape))
     return tuple(fields)

@@ -13,10 +13,6 @@ from lipext.losses._quiet import quiet
 
 _MISTAKES = (TypeError, NameError, AttributeError, IndexError, ImportError, NotImplementedError)
 _SHAPE_WORDS = re.compile(r"shape|dimension|broadcast|unpack|axis|operand|ambiguous|sequence")
-_INDEX_HINT = (
-    " Fields are floats: index with int(y). A declared loss that can be traced may index a CVXPY "
-    "expression by a field, as in w[k] or cp.Constant(table)[k]."
-)
 
 
 def require_callable(fn: Any) -> None:
@@ -69,7 +65,7 @@ def accepted(
             failures.append(error)
     for failure in failures:
         if type(failure) is NameError or (not results and _is_mistake(failure)):
-            hint = _INDEX_HINT * isinstance(failure, IndexError)
+            hint = " Fields are floats: index with int(y)." * isinstance(failure, IndexError)
             raise ValueError(
                 f"the loss function fails on made-up records with {_describe(dim, shapes)}. "
                 f"{type(failure).__name__}: {failure}{hint}"

@@ -79,7 +79,7 @@ def test_a_bad_model_is_named_from_the_shapes(fn, message):
         (lambda w, x, y: np.abs(x @ w - y), ValueError, "NumPy"),
         (lambda w, x, y: abs(x @ w - y), ValueError, "abs"),
         (lambda w, x, y: cp.absolute(x @ w), ValueError, "AttributeError"),
-        (lambda w, x, y: W[y] * w[0], ValueError, r"int\(y\)"),
+        (lambda w, x, y: w[y / 2], ValueError, r"int\(y\)"),
         (lambda w, x, y: None, ValueError, "returned None"),
         (lambda w, x, y: (x @ w, x), TypeError, "BlackBox"),
         (lambda w, x, y: x @ w <= y, TypeError, "not Inequality"),

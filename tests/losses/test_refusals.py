@@ -97,10 +97,29 @@ def test_untraceable_functions_and_black_boxes_that_hold_the_data_are_refused():
     assert_refused(box, "reads A or Y")
 
 
-def test_a_refusal_quotes_no_record():
-    with pytest.raises(ModelError) as refusal:
-        check(plus_record(READERS["slice"]))
-    assert "." not in "".join(word for word in str(refusal.value).split() if word[-1].isdigit())
+def test_a_loss_that_looks_its_records_up_by_position_is_refused():
+    loss = losses.Declared(lambda w, i: cp.square(A[i] @ w - Y[i]))
+    assert_refused(loss, "reads A or Y", data=(np.arange(N),))
+
+
+def test_constraints_made_from_the_data_are_refused():
+    def domain(rows):
+        return domains.Declared(DIM, lambda w: [rows @ w >= -1, cp.norm(w) <= 2])
+
+    assert_refused(losses.Absolute(), "constraints hold a copy", domain(A))
+    assert_refused(plus_record(cp.norm), "constraints hold a copy", domain(A[:50] / 7))
+    assert check(losses.Absolute(), domain(PUBLIC[:50])) is None
+
+
+def test_a_secret_number_of_rows_plays_no_part():
+    assert plus_record(holding(PUBLIC[:N]))._check(BALL, (A, Y), size=N // 4) is None
+    with pytest.raises(ModelError, match="copy of part"):
+        plus_record(holding(2 * A))._check(BALL, (A, Y), size=N // 4)
+
+
+def test_a_refusal_quotes_no_constant():
+    with pytest.raises(ModelError, match=r"log\(<constant \(40, 3\)> @ w\) is undefined"):
+        check(plus_record(lambda w: -cp.sum(cp.log(PUBLIC[:40] @ w))))
 
 
 PUBLIC = GENERATOR.standard_t(3, (500, DIM))
@@ -141,6 +160,7 @@ def gamma_oracle(w, x, y):
         (lambda w, x, y: y * (x @ w) - cp.sqrt(x @ w), "only noise"),
         (lambda w, x, y: cp.quad_over_lin(x @ w - y, w[0]), "only noise"),
         (lambda w, x, y: cp.abs(x @ w - y) - cp.log_det(cp.diag(w)), "only noise"),
+        (lambda w, x, y: 1e300 * cp.exp(x @ w - y), "within float64"),
         (lambda w, x, y: (x @ w - y) ** 6, r"cp.abs\(u\) \*\* p"),
         (lambda w, x, y: (y - x @ w) ** 3, r"cp.abs\(u\) \*\* p"),
         (lambda w, x, y: cp.power(y - x @ w, 1.5), r"cp.abs\(u\) \*\* p"),

@@ -107,10 +107,8 @@ def test_an_invalid_index_voids_its_record_alone():
 
 def test_a_field_that_python_uses_as_an_index_is_not_mistaken_for_zero():
     table = [1.0, 1.0, 1.0, 7.0]  # Made-up records do not reach the last entry.
-    with pytest.raises(ValueError, match="made-up records"):
-        losses.Declared(lambda W, k: table[k] * W[k, 0]).value(W, K)
-    found = losses.Declared(lambda W, k: table[int(k)] * W[int(k), 0]).value(W, K)
-    assert_allclose(found, np.take(table, K) * W[K, 0])
+    found = losses.Declared(lambda W, k: table[k] * W[k, 0]).value(W, [*K, -1, 4, 0.5])
+    assert_allclose(found, [*np.take(table, K) * W[K, 0], np.nan, np.nan, np.nan])
 
 
 @pytest.mark.parametrize(

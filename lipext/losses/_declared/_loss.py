@@ -51,11 +51,12 @@ class Declared(Loss):
     def _on(self, domain: "Domain") -> "Declared":
         return _Private(flat(self.fn, domain))
 
-    def _check(self, domain: "Domain", data: tuple[Array, ...]) -> None:
+    def _check(self, domain: "Domain", data: tuple[Array, ...], size: int | None = None) -> None:
         from lipext.losses._declared import _refusals
 
         fn = self.fn if isinstance(self.fn, FlatFunction) else flat(self.fn, domain)
-        _refusals.check_loss(fn, domain, data)
+        _refusals.check_loss(fn, domain, data, size)
+        super()._check(domain, data, size)
 
     def _values(self, point: Array, data: tuple[Array, ...]) -> Array:
         from lipext.losses._declared import _compiler
@@ -77,8 +78,12 @@ class _Private(Declared):
     """A declared loss in a private solve, where no record may raise or be undefined in a corner."""
 
 
-def check_penalty(fn: Callable[..., Any], domain: "Domain", data: tuple[Array, ...]) -> None:
+def check_penalty(
+    fn: Callable[..., Any], domain: "Domain", data: tuple[Array, ...], size: int | None = None
+) -> None:
     """Refuse a penalty that holds the data, or that is undefined around the domain's centre."""
     from lipext.losses._declared import _refusals
 
-    _refusals.check_penalty(fn if isinstance(fn, FlatFunction) else flat(fn, domain), domain, data)
+    _refusals.check_penalty(
+        fn if isinstance(fn, FlatFunction) else flat(fn, domain), domain, data, size
+    )

@@ -23,13 +23,26 @@ from lipext.losses._declared._translation import Translator
 from lipext.losses._declared._trees import Expression, rewrite
 from lipext.losses._quiet import quiet
 
+_LARGEST_INDEX = 2**31
+
+
+def call(fn: Callable[..., Any], w: Expression, record: tuple[Array, ...]) -> Any:
+    """Call `fn` on numbers. If it cannot index by them, give it the valid indices as integers."""
+    try:
+        return fn(w, *record)
+    except (IndexError, TypeError):
+        whole = [(field >= 0) & (field < _LARGEST_INDEX) & (field % 1 == 0) for field in record]
+        if not any(map(np.all, whole)):
+            raise
+    return fn(w, *(f.astype(int) if np.all(ok) else f for f, ok in zip(record, whole, strict=True)))
+
 
 def made_up_roots(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> list[Expression]:
     """Return the losses of some made-up records, or raise what they show to be wrong with `fn`."""
     w = cp.Variable(dim, name="w")
 
     def attempt(_: Array, record: tuple[Array, ...]) -> Any:
-        return _trials.returned(fn(w, *record))
+        return _trials.returned(call(fn, w, record))
 
     roots = [checked(result, w) for result in _trials.accepted(attempt, dim, shapes)]
     convex = [root for root in roots if root.is_convex()]
@@ -50,7 +63,7 @@ def bind(fn: Callable[..., Any], dim: int, data: tuple[Array, ...]) -> GroupedRe
     for i, record in enumerate(zip(*map(_trials.read_only, data), strict=True)):
         try:
             with CVXPY_LOCK, quiet():
-                root = rewrite(checked(fn(w, *record), w), _presume_semidefinite)
+                root = rewrite(checked(call(fn, w, record), w), _presume_semidefinite)
                 if root.is_convex():
                     program = _compile(root, dim)
                     alike[program.steps][i] = program

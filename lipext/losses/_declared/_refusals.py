@@ -12,10 +12,10 @@ from lipext._locks import CVXPY_LOCK
 from lipext._types import Array, Shape
 from lipext.losses import _trials
 from lipext.losses._closures import ADVICE, BY_CHANCE, refuse_reading_the_table, telling_lengths
+from lipext.losses._copies import first_copy
 from lipext.losses._declared import _compiler, _per_record
 from lipext.losses._declared import _rules as rules
 from lipext.losses._declared._compiler import Traced
-from lipext.losses._declared._copies import first_copy
 from lipext.losses._declared._operations import MatrixProduct
 from lipext.losses._declared._trees import Expression, nodes
 from lipext.losses._declared._undefined import refuse_undefined
@@ -26,31 +26,35 @@ if TYPE_CHECKING:
     from lipext.domains._base import Domain
 
 
-def check_loss(fn: FlatFunction, domain: "Domain", data: tuple[Array, ...]) -> None:
+def check_loss(
+    fn: FlatFunction, domain: "Domain", data: tuple[Array, ...], size: int | None
+) -> None:
     """Raise `ModelError` for a loss that no budget should be spent on."""
     shapes = _trials.field_shapes(data)
-    refuse_reading_the_table(fn, _value, fn.layout, data)
+    refuse_reading_the_table(fn, _value, fn.layout, data, size)
     trace = _compiler.traced(fn, domain.dim, shapes)
     if trace is not None and _ignores_record(trace):
         raise ModelError(
             f"the loss ignores its record: every record has the same slope in the weights. {ADVICE}"
         )
-    _refuse_constants(_roots(fn, trace, shapes), fn, data, "loss")
+    _refuse_constants(_roots(fn, trace, shapes), fn, data, size, "loss")
     refuse_undefined(fn, trace, domain, shapes, "loss")
 
 
-def check_penalty(fn: FlatFunction, domain: "Domain", data: tuple[Array, ...]) -> None:
+def check_penalty(
+    fn: FlatFunction, domain: "Domain", data: tuple[Array, ...], size: int | None
+) -> None:
     """Do the same for a function of the weights alone."""
-    refuse_reading_the_table(fn, _value, fn.layout, data, "penalty")
+    refuse_reading_the_table(fn, _value, fn.layout, data, size, "penalty")
     trace = _compiler.traced(fn, domain.dim, ())
-    _refuse_constants(_roots(fn, trace, ()), fn, data, "penalty")
+    _refuse_constants(_roots(fn, trace, ()), fn, data, size, "penalty")
     if trace is not None:
         refuse_undefined(fn, trace, domain, (), "penalty")
 
 
 def _value(fn: Callable[..., Any], point: Array, record: tuple[Array, ...]) -> Array:
     with CVXPY_LOCK:
-        result = fn(cp.Variable(len(point), value=point), *record)
+        result = _per_record.call(fn, cp.Variable(len(point), value=point), record)
         return np.asarray(getattr(result, "value", result), dtype=np.float64)
 
 
@@ -82,12 +86,12 @@ def _ignores_record(trace: Traced) -> bool:
 
 
 def _refuse_constants(
-    roots: list[Expression], fn: FlatFunction, data: tuple[Array, ...], role: str
+    roots: list[Expression], fn: FlatFunction, data: tuple[Array, ...], size: int | None, role: str
 ) -> None:
     values = (node.value for root in roots for node in nodes(root) if isinstance(node, cp.Constant))
     arrays = (np.asarray(v.toarray() if sparse.issparse(v) else v, dtype=float) for v in values)
     constants = list({a.tobytes(): a for a in arrays if a.size and a.min() < a.max()}.values())
-    lengths = telling_lengths(fn.layout, data)
+    lengths = telling_lengths(fn.layout, data, size)
     for constant in constants:
         if lengths.intersection(constant.shape):
             raise ModelError(

@@ -15,6 +15,7 @@ from lipext.losses._declared._compiler import Traced
 from lipext.losses._declared._continuation import continued, is_restricted
 from lipext.losses._declared._opaque import Opaque
 from lipext.losses._declared._operations import Entrywise
+from lipext.losses._declared._overflow import may_overflow
 from lipext.losses._declared._program import BoundProgram, Step
 
 if TYPE_CHECKING:
@@ -59,6 +60,27 @@ def refuse_undefined(
             slot = _common_failure(bind(_coverage.varied_records(domain, shapes)), near)
             if slot is not None and slot != -1:
                 raise ModelError(f"in the {role}, {name(slot)} is undefined {_coverage.UNDEFINED}")
+    if _all_overflow(programs, domain) and _all_overflow(
+        bind(_coverage.varied_records(domain, shapes)), domain
+    ):
+        raise ModelError(
+            f"the {role} cannot be proved to stay within float64 on the domain for any made-up "
+            "record, so the budget would buy only noise. Use smaller constants, a smaller domain, "
+            "or fewer steep atoms (exp, log, inv_pos, high powers) inside one another"
+        )
+
+
+def _all_overflow(programs: list[BoundProgram], domain: "Domain") -> bool:
+    """Say whether some records are valid, and each of them could overflow."""
+    valid = [_valid(program) for program in programs]
+    return any(mask.any() for mask in valid) and all(
+        may_overflow(continued(program), domain._geometry.reach).all() for program in programs
+    )
+
+
+def _valid(program: BoundProgram) -> Mask:
+    """Say for which records the steps that do not depend on the weights are finite."""
+    return _all([np.isfinite(value) for value in program.fixed.values()])
 
 
 def _refuse_opaque(steps: Steps, role: str) -> None:
@@ -103,7 +125,7 @@ def _common_failure(programs: list[BoundProgram], points: Array) -> int | None:
     """Return the slot that fails most records, −1 if one never fails, or None if none is valid."""
     culprit = None
     for program in programs:
-        valid = _all([np.isfinite(value) for value in program.fixed.values()])
+        valid = _valid(program)
         runs = [program.forward(point[:, None])[0] for point in points]
         defined = {
             slot: _all([np.isfinite(values[slot]) for values in runs]) & valid

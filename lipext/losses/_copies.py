@@ -10,7 +10,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from lipext._errors import ModelError
 from lipext._types import Array
+from lipext.domains import Declared, Polytope
+from lipext.domains._base import Domain
 
 #: A line of a constant is evidence if it has this many distinct marks, and this share is found.
 _LEAST_MARKS, _SHARE = 16, 0.9
@@ -20,6 +23,17 @@ _TOLERANCE = 1e-10
 _MOST_LINES = 32
 #: The weights of seven consecutive differences. Square roots of primes share no small relation.
 _WEIGHTS = np.sqrt([[2, 3, 5, 7, 11, 13, 17], [19, 23, 29, 31, 37, 41, 43]])
+
+
+def refuse_copy_in(domain: Domain, data: tuple[Array, ...]) -> None:
+    """Refuse constraints that were made from the records, such as ``X @ w >= 0``."""
+    cones = domain._cones() if isinstance(domain, Declared | Polytope) else None
+    if cones is not None and first_copy([cones.weights], data) is not None:
+        raise ModelError(
+            "the domain's constraints hold a copy of the data. The domain is not protected, so the "
+            "weights would reveal records. State the constraints on public points, such as the "
+            "corners of a plausible range of the features"
+        )
 
 
 @np.errstate(all="ignore")
