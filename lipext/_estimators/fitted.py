@@ -127,7 +127,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
             encoding, self.plan_, self.coef_, vars(self).get("intercept_"), None, fill_values
         )
         for name in deleted:
-            del vars(self)[name]
+            delattr(self, name)
 
     def _scorer(self, X: Any) -> Scorer:
         """Check that a result of `as_matrix` has the columns of the fit."""
@@ -164,7 +164,8 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         """Return the scores, targets and weights of the rows that `nan_policy` does not omit."""
         X, weights = inputs.as_matrix(X), records.as_weights(sample_weight)
         scorer = self._scorer(X)
-        encoding, allow_blanks = scorer.encoding, self.nan_policy != "raise"
+        encoding = scorer.encoding
+        allow_blanks = scorer.fill_values is not None or self.nan_policy == "omit"
 
         def read(chunk: tuple[Rows, Any]) -> tuple[Any, ...]:
             rows = chunk[0]

@@ -32,8 +32,8 @@ _BUCKETS_PER_EVIDENCE, _BUCKET_LIMITS, _MOST_DRAWS = 4, (2**6, 2**12), 2**14
 _FALSE_SHARE, _FALSE_LIMITS = 3.0, (1e-3, 0.25)
 #: However large ε is, a level needs this many records beyond twice an even share.
 _LEAST_RECORDS = 20
-#: The most levels that are kept of one column.
-_MOST_LEVELS = 128
+#: The most levels that are kept of one column, and of all together.
+_MOST_LEVELS, _MOST_IN_ALL = 512, 1024
 #: The count of numbers and dates gets the ε to tell this many such columns, within these shares.
 _MISTYPED_COLUMNS, _COUNT_SHARES = 4, (0.12, 0.4)
 #: The chance that a fit wrongly names a column, and the share of its values for which it is named.
@@ -154,7 +154,7 @@ def _frequent(totals: Array, rounds: int, scale: float, size: int) -> Mask:
     """
     columns, cells = totals.shape
     false_share = _false_share(columns, scale, size)
-    ranks = np.arange(1, min(_MOST_LEVELS, cells) + 1)
+    ranks = np.arange(1, min(_MOST_LEVELS, math.ceil(_MOST_IN_ALL / columns), cells) + 1)
     # Laplace noise passes t scales with probability exp(−t)/2, and a sum of two 1 + t/2 times that.
     level = np.log(cells / (2 * false_share * ranks))
     level += (rounds - 1) * np.log1p(level / 2)

@@ -17,18 +17,20 @@ WORD, NUMBER, DATE = range(3)
 #: The fingerprint of a blank, and the largest.
 BLANK = 3 * HASHES
 
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_WEEKDAYS = "mon|tue|wed|thu|fri|sat|sun"
+_MONTH = rf"({_MONTHS})[a-z]*\.?"
 _CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d(:?\d\d)?))?"
 _DAY = (
     r"\d{4}([-/.] ?)\d\d?([-/.] ?)\d\d?\.?|\d\d?([-/.] ?)\d\d?([-/.] ?)(\d\d){1,2}"
     rf"|(\d\d?(st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]?(\d\d?(st|nd|rd|th)?,? )?(\d\d){{1,2}}"
     r"|\d{4}[-/]\d\d|\d{4}年\d\d?月\d\d?日"
 )
-_DATE = re.compile(rf"([a-z]{{3,9}},? )?({_DAY})(,?[ t]{_CLOCK})?|{_CLOCK}")
+_DATE = re.compile(rf"(({_WEEKDAYS})[a-z]*,? )?({_DAY})(,?[ t]{_CLOCK})?|{_CLOCK}")
 _SIGNS = r"[-+−–$€£¥₹%()' ]{0,4}"
 _NUMBER = re.compile(rf"{_SIGNS}[.,]?\d+([.,'’_ ]\d+)*\.?(e[-+]?\d+)?{_SIGNS}")
-#: Longer text is no number or date, and is not searched.
-_LONGEST = 64
+#: Text that is longer, or begins with other letters, is no number or date, and is not searched.
+_LONGEST, _BEGINNINGS = 64, frozenset(f"{_MONTHS}|{_WEEKDAYS}".split("|"))
 
 
 def fingerprint(text: str) -> int:
@@ -37,7 +39,7 @@ def fingerprint(text: str) -> int:
         return BLANK
     digest = hashlib.sha256(text.encode("utf-8", "surrogatepass")).digest()
     look = WORD
-    if len(text) <= _LONGEST:
+    if len(text) <= _LONGEST and (not text[0].isalpha() or text[:3] in _BEGINNINGS):
         look = DATE if _DATE.fullmatch(text) else NUMBER if _NUMBER.fullmatch(text) else WORD
     return look * HASHES + int.from_bytes(digest[:2])
 

@@ -26,7 +26,7 @@ def as_matrix(X: Any) -> Any:
             raise ValueError("X has 0 feature(s) while a minimum of 1 is required")
         return X
     if isinstance(X, list | tuple):  # Its dtype would be read from its values.
-        X = np.asarray(X, dtype=np.float64 if np.asarray(X).dtype.kind in "biuf" else object)
+        X = _from_rows(X)
     elif not (is_dask(X) or sparse.issparse(X) or isinstance(X, np.ma.MaskedArray)):
         X = np.asarray(X)
     if X.dtype.kind == "c":
@@ -36,14 +36,22 @@ def as_matrix(X: Any) -> Any:
             f"Expected 2D array, got {X.ndim}D array instead. Reshape your data with "
             "X.reshape(-1, 1) if it has a single feature, or X.reshape(1, -1) for a single sample"
         )
-    if 0 in X.shape:
-        check_array(np.empty(X.shape), input_name="X")  # Raises in scikit-learn's words.
+    if 0 in X.shape:  # This raises in scikit-learn's words, and must not tell the number of rows.
+        check_array(np.empty((min(X.shape[0], 1), X.shape[1])), input_name="X")
     if sparse.issparse(X):
         X = sparse.csr_array(X)
         if not X.has_canonical_format:
             X = X.copy()
             X.sum_duplicates()
     return X
+
+
+def _from_rows(rows: Any) -> Any:
+    try:
+        is_numeric = np.asarray(rows).dtype.kind in "biuf"
+    except ValueError:
+        raise ValueError("X is ragged: its rows differ in length") from None
+    return np.asarray(rows, dtype=np.float64 if is_numeric else object)
 
 
 def as_vector(data: Any, name: str, *, warn: bool = True) -> Any:

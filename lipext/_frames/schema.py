@@ -73,6 +73,7 @@ def _declared(categories: Any, names: Sequence[Any]) -> dict[int, tuple[Any, ...
 
 def _levels(given: Any, name: Any) -> tuple[Any, ...]:
     what = f"categories[{name!r}]"
+    given = getattr(given, "categories", given)  # A categorical dtype lists them too.
     if isinstance(given, str | bytes | Set) or not hasattr(given, "__len__"):
         raise TypeError(f"{what} must be a list of levels, not {type(given).__name__}")
     items = given.to_pylist() if hasattr(given, "to_pylist") else given

@@ -32,7 +32,7 @@ def as_series(column: Any) -> Series:
         return column
     if isinstance(column, np.ma.MaskedArray):
         if column.dtype.kind in "OUS":
-            return np.where(np.ma.getmaskarray(column), None, column.data.astype(object))
+            return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
         return column
     dtype = getattr(column, "dtype", None)
     if isinstance(dtype, np.dtype) or hasattr(dtype, "fill_value"):  # pandas' sparse columns too.
@@ -103,8 +103,9 @@ def as_numbers(series: Series, name: str) -> NDArray[Any]:
         items, codes = distinct(series)
         return _objects_as_floats(items, name)[codes]
     if not isinstance(series, np.ndarray):
-        is_small = series.dtype.is_integer() and series.dtype not in (nw.Int128, nw.UInt128)
-        if kind in ("number", "flag") and not is_small:  # Arrow refuses to round a large integer.
+        # Arrow refuses to cast a large integer. Its conversion to NumPy rounds it alike.
+        is_arrow_integer = series.dtype.is_integer() and series.implementation.is_pyarrow()
+        if kind in ("number", "flag") and not (is_arrow_integer or series.dtype.is_float()):
             series = series.cast(nw.Float64)
         series = series.to_numpy()
     if series.dtype.kind in "mM":
@@ -144,7 +145,11 @@ def distinct(series: Series) -> tuple[list[Any], Index]:
     if isinstance(series, np.ndarray):
         return _distinct_in_array(series)
     if series.implementation.is_pandas():
-        codes, found = series.to_native().factorize()
+        native = series.to_native()
+        if getattr(native.dtype, "storage", None) == "python":
+            # Some releases of pandas stop comparing at a NUL, so one record could rename others.
+            return _distinct_in_array(native.to_numpy())
+        codes, found = native.factorize()
         return [*found.tolist(), None], np.where(codes < 0, len(found), codes)
     if series.dtype in (nw.Categorical, nw.Enum):
         series = series.cast(nw.String)

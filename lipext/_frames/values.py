@@ -5,7 +5,6 @@ Unlike NumPy's and Python's own conversions, these never quote a value in an err
 
 import datetime
 import math
-import numbers
 import unicodedata
 from decimal import Decimal
 from enum import Enum
@@ -27,6 +26,8 @@ _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 def is_missing(value: Any) -> bool:
     """Tell whether an object is None, NaN, NaT, masked or pandas.NA."""
+    if isinstance(value, str):
+        return False
     if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
         return True
     if isinstance(value, Decimal):  # Comparing a signalling NaN raises.
@@ -97,5 +98,5 @@ def _spelled(value: Any) -> str:
         return f"day {_as_days(value)!r}"
     if kind != "number":
         return str(value)
-    number = int(value) if isinstance(value, numbers.Integral) else as_float(value)
-    return repr(int(number) if number % 1 == 0 else number)
+    number = as_float(value)
+    return repr(int(value) if abs(number) <= 2**64 and value == int(value) else number)

@@ -30,7 +30,7 @@ def encode_estimator(model: Any, kind: type) -> dict[str, Any]:
     classes = getattr(model, "classes_", None)
     if classes is not None:
         classes = {"labels": _encode_list(classes), "dtype": classes.dtype.str}
-    bounds = np.where(np.isinf(model.bounds_), None, model.bounds_)
+    bounds = np.where(np.isinf(model.bounds_), np.array(None), model.bounds_)
     optional = {
         "bounds": np.isfinite(model.bounds_).any() and bounds.tolist(),
         "fill_values": encoding.blank_level and model.fill_values_.tolist(),

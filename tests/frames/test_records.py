@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 from scipy import sparse
 from sklearn.metrics import accuracy_score, r2_score
+from sklearn.model_selection import GroupKFold, cross_validate
 
 import lipext
 
@@ -178,3 +179,9 @@ def test_nothing_but_the_release_depends_on_the_number_of_a_persons_rows():
         return model.plan_, str(model.plan_), model.text_buckets_
 
     assert seen(np.arange(SIZE)) == seen(np.r_[np.arange(SIZE), np.zeros(5000, int)])
+
+
+def test_groups_reach_the_fits_of_a_cross_validation():
+    options = {"groups": PERSON, "params": {"groups": PERSON}, "return_estimator": True}
+    found = cross_validate(lipext.LinearRegression(), X, Y, cv=GroupKFold(2), **options)
+    assert sum(model.plan_.size for model in found["estimator"]) == len(set(PERSON))

@@ -150,3 +150,10 @@ def test_what_looks_like_a_number_or_a_date(look):
         text: hashing.fingerprint(values.as_text(text)) // hashing.HASHES for text in LOOKS[look]
     }
     assert found == dict.fromkeys(found, look)
+
+
+@pytest.mark.parametrize("dtype", [object, "string[python]", "string[pyarrow]"])
+def test_one_record_cannot_rename_the_others(dtype):
+    region = pd.Series(["south\0east", *REGION[1:]], dtype=dtype)
+    model = regress(FRAME.assign(region=region)).name_levels({"region": EFFECTS})
+    assert "region=south" in model.coef_names_
