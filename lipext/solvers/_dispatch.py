@@ -1,7 +1,6 @@
 """Minimising the localized extension of any loss: the solvers, and the order they are tried in."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,8 @@ from lipext._types import Array
 from lipext.domains._base import Domain
 from lipext.losses._base import Records
 from lipext.solvers._certificates.objective import NOT_CONVEX, Minimum, Objective
-from lipext.solvers._certificates.oracle import UnanswerableError, blur
+from lipext.solvers._certificates.oracle import blur
+from lipext.solvers._certificates.steep_records import NotFiniteError
 from lipext.solvers._conic import backends
 from lipext.solvers._conic.joint import joint_program
 from lipext.solvers._cutting_plane.method import cutting_plane
@@ -23,7 +23,7 @@ from lipext.solvers._limits import (
     iteration_bound,
     joint_limit,
 )
-from lipext.solvers._records.rescaling import SLOPPIEST, ScaledRecords
+from lipext.solvers._records.rescaling import SLOPPIEST
 from lipext.solvers._subgradient.adaptive import subgradient
 from lipext.solvers._subgradient.dual import dual_subgradient
 
@@ -49,59 +49,51 @@ def minimize(
     center: Array,
     accuracy: float,
     solver: str,
+    penalty: Records | None = None,
 ) -> Minimum:
     """Minimise the regularized mean of the extensions of rescaled records, silently.
 
-    As a last resort, one record whose oracle fails where nothing probed it gets zero loss. Whether
-    the search meets that place depends on the other records, so dropping more could move the
-    result without bound.
+    Every solver gets this same objective, and no record is altered or dropped along the way.
+    `penalty` is a single public record, which is added to the mean. The gap then bounds
+    λ/2·‖w − w*‖² for the minimiser w* with that penalty unextended.
     """
     # Values may err between the probes by several times what `Probes.rescaled` saw and let pass.
     accuracy -= 16 * SLOPPIEST * lipschitz * blur(domain._geometry)
-
-    def solve(kept: Records) -> Minimum:
-        return certify(Objective(kept, domain, lipschitz, regularization, center, accuracy), solver)
-
-    try:
-        return solve(records)
-    except UnanswerableError as error:
-        scales = np.ones(records.size)
-        scales[error.index[0]] = 0.0
-    try:
-        return solve(ScaledRecords(records, scales))
-    except UnanswerableError:
-        raise CertificationError(
-            "the loss is not finite on the whole domain for more than one record, so nothing was "
-            "released; lipext.losses.check_oracle can find where"
-        ) from None
+    objective = Objective(records, domain, lipschitz, regularization, center, accuracy, penalty)
+    return certify(objective, solver)
 
 
 def certify(objective: Objective, solver: str) -> Minimum:
     """Hand the objective from one solver to the next until its gap is small enough."""
-    for attempt in _attempts(solver, objective.size, objective.domain.dim):
+    for name, attempt in _attempts(solver, objective.size, objective.domain.dim):
         if objective.attainable and not objective.certified:
-            # A declared domain may fail to prove a projection that another path avoids.
-            with suppress(np.linalg.LinAlgError, CertificationError):
+            solver = name
+            try:
                 attempt(objective)
+            except NotFiniteError:
+                raise
+            except (np.linalg.LinAlgError, CertificationError):
+                continue  # A declared domain may fail to prove a projection that others avoid.
     if objective.contradicted:
         raise CertificationError(NOT_CONVEX)
     if objective.certified:
-        return objective.minimum
+        return objective.minimum("cutting-plane" if solver == "auto" else solver)
     raise CertificationError(
         "no solver could certify the accuracy. It may be below what float64 can resolve for this "
-        "loss and domain, or the loss may not be convex"
+        "loss and domain, or the loss may be not convex or not finite on the domain; "
+        "lipext.losses.check_oracle can find where"
     )
 
 
-def _attempts(solver: str, size: int, dim: int) -> Iterator[Callable[[Objective], object]]:
-    """Yield the chosen solver, and then those that take over from it."""
+def _attempts(solver: str, size: int, dim: int) -> Iterator[tuple[str, Callable[..., object]]]:
+    """Yield the chosen solver with its name, and then those that take over from it."""
     names = sorted(backends.installed(), key=lambda name: name != solver)
-    joint = [partial(joint_program, backend=name) for name in names]
-    cuts = [partial(cutting_plane, backend=name) for name in names]
+    joint = [(name, partial(joint_program, backend=name)) for name in names]
+    cuts = [("cutting-plane", partial(cutting_plane, backend=name)) for name in names]
     if solver == "subgradient":
-        yield subgradient
+        yield solver, subgradient
     if solver == "dual-subgradient":
-        yield dual_subgradient
+        yield solver, partial(dual_subgradient, backend=names[0])
     if size > joint_limit(dim):
         yield from cuts
     else:

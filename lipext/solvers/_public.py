@@ -1,5 +1,6 @@
 """The certified building blocks that users call. None of them is private."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,17 +14,17 @@ from lipext._types import ROUNDOFF, Array
 from lipext.domains._arithmetic import norm_bound
 from lipext.domains._base import Domain
 from lipext.losses._base import Loss, Records
+from lipext.solvers._certificates import multipliers
 from lipext.solvers._certificates.extension import Extension
 from lipext.solvers._certificates.objective import NOT_CONVEX, Minimum, Objective
-from lipext.solvers._certificates.oracle import VALUE_ERROR, Oracle, UnanswerableError, blur
+from lipext.solvers._certificates.oracle import VALUE_ERROR, Oracle, blur
 from lipext.solvers._certificates.steep_records import Estimates
-from lipext.solvers._conic.joint import suggest_minimiser
+from lipext.solvers._conic.multipliers import interior_point
 from lipext.solvers._dispatch import certify
 from lipext.solvers._limits import check_solver
 from lipext.solvers._records.rescaling import STEEPEST
 from lipext.solvers._records.shrinking import shrunk
 
-_NOT_FINITE = "the loss or its subgradient is not finite at points of the domain that matter"
 #: Records that must shrink by more than this are not tried as they are.
 _HOPELESS = 1e-4
 
@@ -38,11 +39,14 @@ class Evaluation:
         ``lower ≤ f_C(w) ≤ upper``.
     subgradient : array of shape (d,)
         Its norm is at most C, and ``f_C(u) ≥ lower + subgradient·(u − w)`` on the whole domain.
+    solver : str
+        Whose multiplier the subgradient is: "clarabel", "ecos" or "active-set".
     """
 
     lower: float
     upper: float
     subgradient: Array
+    solver: str = "active-set"
 
 
 def minimize_extension(
@@ -89,21 +93,17 @@ def minimize_extension(
     CertificationError
         If no solver could prove the accuracy, or the loss was caught not being convex.
     """
-    _check_model(loss, domain)
+    domain = _checked_model(loss, domain)
     lipschitz = _validation.positive("lipschitz", lipschitz)
     regularization = _validation.positive("regularization", regularization)
     accuracy = _validation.positive("accuracy", accuracy)
-    point = domain.center if center is None else _validation.vector("center", center, domain.dim)
+    point = domain.center if center is None else domain._vector("center", center)
     arrays = _validation.records(_fields(data))
     check_solver(solver, len(arrays[0]), domain.dim)
     records = loss._bind(domain.dim, arrays)
 
     def solve(bound: Records) -> Minimum:
-        try:
-            objective = Objective(bound, domain, lipschitz, regularization, point, accuracy)
-            return certify(objective, solver)
-        except UnanswerableError:
-            raise CertificationError(_NOT_FINITE) from None
+        return certify(Objective(bound, domain, lipschitz, regularization, point, accuracy), solver)
 
     # One record this steep uses up a good part of the accuracy by its rounding alone.
     resolvable = accuracy * records.size / (64 * blur(domain._geometry) or accuracy)
@@ -129,8 +129,8 @@ def evaluate_extension(
 ) -> Evaluation:
     """Bound ``f_C(w) = min over y in the domain of f(y) + C·‖w − y‖`` for one record.
 
-    The subgradient is the multiplier of the paper's second-order cone program, over the affine
-    pieces of the loss that matter at `w`. The result is not private.
+    The subgradient is the multiplier of the paper's second-order cone program. The result is not
+    private.
 
     Parameters
     ----------
@@ -146,8 +146,9 @@ def evaluate_extension(
         The paper's B: the largest ``upper − lower`` to accept. A value so large that float64
         cannot resolve B in it widens the bounds by its own rounding error.
     solver : str, default "auto"
-        "clarabel" and "ecos" first solve the program in the loss's cone form. The other solvers
-        of `minimize_extension` find the pieces from the oracle alone.
+        "clarabel" and "ecos" take the multiplier from that interior-point solver's duals, and
+        "dual-subgradient" from Clarabel's. An active-set method on the oracle's cuts serves the
+        other solvers, and takes over if there is no cone form or the duals are too inaccurate.
 
     Returns
     -------
@@ -158,40 +159,45 @@ def evaluate_extension(
     CertificationError
         If the accuracy could not be proven.
     """
-    _check_model(loss, domain)
+    domain = _checked_model(loss, domain)
     lipschitz = _validation.positive("lipschitz", lipschitz)
     accuracy = _validation.positive("accuracy", accuracy)
-    point = _validation.vector("w", w, domain.dim)
+    point = domain._vector("w", w)
     fields = [_validation.finite_array(f"record[{i}]", x) for i, x in enumerate(_fields(record))]
     check_solver(solver, 1, domain.dim)
     records = loss._bind(domain.dim, _validation.records([field[None] for field in fields]))
-    try:
-        with np.errstate(all="ignore"):
-            extension = Extension(Oracle(records, domain, lipschitz))
-            if solver in ("clarabel", "ecos"):
-                suggest_minimiser(extension, point, solver)
-            return _evaluate(extension, point, accuracy)
-    except UnanswerableError:
-        raise CertificationError(_NOT_FINITE) from None
-
-
-def _evaluate(extension: Extension, point: Array, accuracy: float) -> Evaluation:
-    oracle = extension.oracle
-    inside = oracle.domain._distance(point) <= oracle.blur / 2
-    for _ in range(10 + 2 * len(point)):
-        estimates = extension.evaluate(point, accuracy / oracle.lipschitz / 2, inside)
-        bounds = _in_own_units(oracle, estimates, point)
-        if bounds.lower > bounds.upper:
-            raise CertificationError(NOT_CONVEX)
-        if bounds.upper - bounds.lower <= accuracy:
-            base = float(oracle.base[0])
-            error = 2 * VALUE_ERROR * abs(base)
-            lower, upper = bounds.lower + (base - error), bounds.upper + (base + error)
-            return Evaluation(lower, upper, bounds.subgradient)
+    with np.errstate(all="ignore"):
+        extension = Extension(Oracle(records, domain, lipschitz))
+        backend = "clarabel" if solver == "dual-subgradient" else solver
+        tolerance = accuracy / lipschitz / 2
+        for name, estimates in _estimates(extension, point, tolerance, backend):
+            bounds = _in_own_units(extension.oracle, estimates, point)
+            if bounds.lower > bounds.upper:
+                raise CertificationError(NOT_CONVEX)
+            if bounds.upper - bounds.lower <= accuracy:
+                base = float(extension.oracle.base[0])
+                error = 2 * VALUE_ERROR * abs(base)
+                lower, upper = bounds.lower + (base - error), bounds.upper + (base + error)
+                return Evaluation(lower, upper, bounds.subgradient, name)
     raise CertificationError(
         "the extension could not be certified to this accuracy. It may be below what float64 can "
-        "resolve for this record and domain, or the loss may not be convex"
+        "resolve for this record and domain, or the loss may be not convex or not finite"
     )
+
+
+def _estimates(
+    extension: Extension, point: Array, tolerance: float, backend: str
+) -> Iterator[tuple[str, Estimates]]:
+    """Yield bounds from the backend's multiplier, and then ever better ones from the cuts."""
+    oracle = extension.oracle
+    if backend in ("clarabel", "ecos"):
+        claims = interior_point(oracle, backend, np.arange(1), point)
+        if claims.owners.size:
+            yield backend, multipliers.certified(oracle, claims, point, tolerance)
+            extension.suggest(claims.owners, claims.minimisers, point)
+    inside = oracle.domain._distance(point) <= oracle.blur / 2
+    for _ in range(10 + 2 * len(point)):
+        yield "active-set", extension.evaluate(point, tolerance, inside)
 
 
 def _in_own_units(oracle: Oracle, estimates: Estimates, point: Array) -> Evaluation:
@@ -209,22 +215,23 @@ def _in_own_units(oracle: Oracle, estimates: Estimates, point: Array) -> Evaluat
     return Evaluation(lower * scale, upper * scale, gradient / shrink * scale)
 
 
-def _check_model(loss: Any, domain: Any) -> None:
+def _checked_model(loss: Any, domain: Any) -> Domain:
     if not isinstance(loss, Loss):
         raise TypeError(
             f"loss must be an instance from lipext.losses, such as losses.Absolute(); "
             f"got {type(loss).__name__}"
         )
-    check_domain(domain)
+    return checked_domain(domain)
 
 
-def check_domain(domain: Any) -> None:
-    """Refuse anything but a domain."""
+def checked_domain(domain: Any) -> Domain:
+    """Refuse anything but a domain, and return it as a set of flat vectors."""
     if not isinstance(domain, Domain):
         raise TypeError(
             f"domain must be an instance from lipext.domains, such as domains.Ball(3, 1); "
             f"got {type(domain).__name__}"
         )
+    return domain._flat
 
 
 def _fields(data: Any) -> tuple[Any, ...]:

@@ -75,6 +75,13 @@ def farthest(domain: Domain, directions: Array) -> Array:
     return domain._project(domain._center + 1e7 * domain.diameter * polar(directions)[1])
 
 
+def axis_ends(domain: Domain) -> Array:
+    """Return the projections of the centre ± the radius along each axis and one oblique line."""
+    oblique = np.cos(np.arange(1, domain.dim + 1)) / np.sqrt(domain.dim + 1)
+    axes = domain._geometry.radius * np.vstack([np.eye(domain.dim), oblique])
+    return domain.project(domain._center + np.vstack([axes, -axes]))
+
+
 def support(domain: Domain, directions: Array) -> Array:
     """Bound from above, for each row, the largest direction·(u − centre) over u in the domain."""
     touching = farthest(domain, np.nan_to_num(directions))

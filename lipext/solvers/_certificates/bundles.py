@@ -86,6 +86,7 @@ class Bundles:
         weights, steps, spans = active_set.solve(
             normals, shares, raised, self._weights[rows], self._blur / 2
         )
+        weights = np.maximum(weights, 0.0)
         weights /= dots(weights, shares)[:, None]
         used = weights > 0
         self._weights[rows] = weights

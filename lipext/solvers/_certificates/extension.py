@@ -1,19 +1,21 @@
 """A certified oracle for each record's extension, min over y in the domain of f(y) + ‖w − y‖."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from lipext._types import ROUNDOFF, Array, Index, Mask
 from lipext.domains._arithmetic import polar
-from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates import boundary, multipliers
 from lipext.solvers._certificates.oracle import Bounds, Oracle
-from lipext.solvers._certificates.steep_records import Estimates, Search
+from lipext.solvers._certificates.steep_records import ROUNDS, Estimates, Search
 
-#: The most rounds of cuts in one evaluation, for a search that goes on at the next.
-_ROUNDS = 40
 #: Searches are kept between evaluations until their cuts hold this many numbers.
 _MEMORY = 200_000_000
+
+#: Solves the SOCPs of the records at an index, for w at a point.
+SocpSolver: TypeAlias = Callable[[Index, Array], multipliers.Claims]
 
 
 class Extension:
@@ -29,10 +31,13 @@ class Extension:
         self._searches: list[Search] = []
         self._homes, self._rows = np.full((2, oracle.records.size), -1)
 
-    def evaluate(self, point: Array, tolerance: float, inside: bool = True) -> Estimates:
+    def evaluate(
+        self, point: Array, tolerance: float, inside: bool = True, solver: SocpSolver | None = None
+    ) -> Estimates:
         """Bound the extensions at `point`, aiming at a mean width of `tolerance`.
 
         `inside` says that the point is in the domain, up to the tolerance of its projection.
+        A steep record takes its subgradient from `solver`, if that one can be certified.
         """
         query = point if inside else boundary.nearest(self._domain, point[None])[0]
         bounds = self.oracle.ask(query)
@@ -41,12 +46,29 @@ class Extension:
         result = Estimates(*bounds[:3])
         steep = np.flatnonzero(self.steep(bounds) | (not inside))
         tolerance *= len(self._rows) / max(len(steep), 1)
+        if solver is not None:
+            steep = np.setdiff1d(steep, self._adopt(solver, steep, point, tolerance, result))
         queries = np.broadcast_to(query, (len(steep), len(query)))
         for search, rows, kept in self._record(steep, queries, bounds.take(steep), point):
-            estimates = search.refine(rows, point, tolerance, _ROUNDS * (1 if kept else 100))
+            estimates = search.refine(rows, point, tolerance, ROUNDS * (1 if kept else 100))
             for whole, part in zip(result, estimates, strict=True):
                 whole[search.owners[rows]] = part
         return result
+
+    def _adopt(
+        self, solver: SocpSolver, index: Index, point: Array, tolerance: float, result: Estimates
+    ) -> Index:
+        """Write the solver's certified claims into `result`, and return whose they are."""
+        adopted = [index[:0]]
+        for start in range(0, len(index), self._capacity):
+            claims = solver(index[start : start + self._capacity], point)
+            if claims.owners.size:
+                estimates = multipliers.certified(self.oracle, claims, point, tolerance)
+                tight = estimates.upper - estimates.lower <= tolerance
+                adopted.append(claims.owners[tight])
+                for whole, part in zip(result, estimates, strict=True):
+                    whole[adopted[-1]] = part[tight]
+        return np.concatenate(adopted)
 
     def steep(self, bounds: Bounds) -> Mask:
         """Say which answers may have a subgradient longer than C."""

@@ -15,6 +15,7 @@ from lipext.domains._base import Domain, Geometry, rounding_tolerance
 from lipext.losses._base import Answer, Records
 from lipext.solvers._certificates import boundary
 from lipext.solvers._certificates.arithmetic import row_norms
+from lipext.solvers._records.persons import PersonRecords
 
 VALUE_ERROR = 8 * ROUNDOFF
 #: A loss that exceeds slope × reach by this factor is measured from its value at an anchor.
@@ -39,14 +40,6 @@ class Bounds(NamedTuple):
     def take(self, index: Index) -> "Bounds":
         """Return a copy of the rows at `index`."""
         return Bounds(*(part[index] for part in self))
-
-
-class UnanswerableError(Exception):
-    """The oracle of the records at `index` is not finite where the extension needs it."""
-
-    def __init__(self, index: Index) -> None:
-        super().__init__()
-        self.index = index
 
 
 def blur(geometry: Geometry) -> float:
@@ -141,3 +134,31 @@ class Oracle:
             lower[failed], upper[failed] = -np.inf, np.inf
             gradients[failed], slopes[failed] = 0.0, np.inf
         return Bounds(lower, upper, gradients, slopes)
+
+
+class PersonOracle(Oracle):
+    """Bounds on each person's mean loss: the means of the rows' bounds, less their rounding."""
+
+    def __init__(self, records: PersonRecords, domain: Domain, lipschitz: float) -> None:
+        self._rows, self._runs = Oracle(records.rows, domain, lipschitz), records.runs
+        self.records, self.domain, self.lipschitz = records, domain, lipschitz
+        self.center, self.blur = self._rows.center, self._rows.blur
+        self.base = self._runs.mean(self._rows.base)
+
+    def ask(self, points: Array, index: Index | None = None) -> Bounds:
+        runs, positions = (self._runs, None) if index is None else self._runs.take(index)
+        rows = self._rows.ask(runs.spread(points), positions)
+        lower, upper, gradients, steepness = map(runs.mean, rows)
+        error = (runs.roundings + 2) * ROUNDOFF
+        lower -= error * (runs.mean(abs(rows.lower)) + steepness * self.domain.diameter)
+        upper += error * runs.mean(abs(rows.upper))
+        failed = np.isinf(steepness)
+        gradients[failed] = 0.0
+        return Bounds(lower, upper, gradients, np.where(failed, np.inf, row_norms(gradients)))
+
+
+def oracle_of(records: Records, domain: Domain, lipschitz: float) -> Oracle:
+    """Return the oracle whose bounds cover the rounding of these records."""
+    if isinstance(records, PersonRecords):
+        return PersonOracle(records, domain, lipschitz)
+    return Oracle(records, domain, lipschitz)

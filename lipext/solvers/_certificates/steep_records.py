@@ -4,14 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lipext._errors import CertificationError
 from lipext._types import ROUNDOFF, Array, Index
-from lipext.solvers._certificates import boundary
+from lipext.domains._arithmetic import dots
+from lipext.solvers._certificates import boundary, edges
 from lipext.solvers._certificates.arithmetic import row_norms
 from lipext.solvers._certificates.bundles import Bundles
-from lipext.solvers._certificates.oracle import Bounds, Oracle, UnanswerableError
+from lipext.solvers._certificates.oracle import Bounds, Oracle
 
-#: The search gives a record up if its oracle fails at this many of its y in a row.
-_PATIENCE = 200
+#: The most rounds of cuts in one evaluation, for a search that goes on at the next.
+ROUNDS = 40
+#: Where a loss overflows after a slope this steep, the cut there serves as its edge.
+_WALL = 1e100
+#: A record's edges are no longer sought once this many in a row gave no half-space.
+_MOST_MISSES = 8
+#: A point that is this many diameters beyond an edge is always worth a half-space.
+_COARSEST = 1e-5
+
+
+class NotFiniteError(CertificationError):
+    """A record has no finite answer to start from. The rule for extreme records prevents this."""
 
 
 class Estimates(NamedTuple):
@@ -35,23 +47,26 @@ class Search:
         self._oracle, self._domain = oracle, oracle.domain
         self.bundles = Bundles(oracle.domain)
         self.owners = np.zeros(0, dtype=int)
-        self._best = np.zeros((0, self._domain.dim))
-        self._least, self._strides, self._failures = np.zeros((3, 0))
+        self._best, self._origins = np.zeros((2, 0, self._domain.dim))
+        self._least, self._misses, self._futile = np.zeros((3, 0))
+        self._attempts = 0
 
     def open(self, index: Index, queries: Array, bounds: Bounds) -> Index:
         """Add rows for records, from the milder of the given answers and those at the centre."""
         central = self._oracle.ask(self._oracle.center, index)
         milder = bounds.slopes < central.slopes
+        origins = np.where(np.isinf(central.slopes)[:, None], queries, self._oracle.center)
         for mine, other in zip(central, bounds, strict=True):
             mine[milder] = other[milder]
         if np.isinf(central.slopes).any():
-            raise UnanswerableError(index[np.isinf(central.slopes)])
+            raise NotFiniteError("the loss or its subgradient is not finite at the domain's centre")
         points = np.where(milder[:, None], queries, self._oracle.center)
         self.owners = np.concatenate([self.owners, index])
         self._best = np.concatenate([self._best, points])
         self._least = np.concatenate([self._least, central.upper])
-        self._strides = np.concatenate([self._strides, np.full(len(index), 0.5)])
-        self._failures = np.concatenate([self._failures, np.zeros(len(index))])
+        self._origins = np.concatenate([self._origins, origins])
+        self._misses = np.concatenate([self._misses, np.zeros(len(index))])
+        self._futile = np.concatenate([self._futile, np.zeros(len(index))])
         return self.bundles.open(points, central)
 
     def record(self, rows: Index, queries: Array, bounds: Bounds, point: Array) -> None:
@@ -59,8 +74,13 @@ class Search:
         self._improve(rows, queries, bounds, point)
         self.bundles.add_cuts(rows, queries, bounds, True)
 
-    def refine(self, rows: Index, point: Array, tolerance: float, rounds: int) -> Estimates:
-        """Solve each bundle's program, query its y, and repeat until the bounds meet or stall."""
+    def refine(
+        self, rows: Index, point: Array, tolerance: float, rounds: int, each: bool = False
+    ) -> Estimates:
+        """Solve each bundle's program, query its y, and repeat until the bounds meet or stall.
+
+        `tolerance` is for the mean width, unless `each` is set.
+        """
         lower, gradients = np.full(len(rows), -np.inf), np.zeros((len(rows), len(point)))
         todo, narrowest = np.arange(len(rows)), np.full(len(rows), np.inf)
         idle, diameter = np.zeros(len(rows)), self._domain.diameter
@@ -73,25 +93,29 @@ class Search:
                 solved.lower[higher],
                 solved.gradients[higher],
             )
-            queries = boundary.nearest(self._domain, solved.minimisers)
-            bounds = self._oracle.ask(queries, self.owners[mine])
+            projected = boundary.nearest(self._domain, solved.minimisers)
+            queries, bounds = self._ask_finite(mine, projected)
             self._improve(mine, queries, bounds, point)
             widths = self._upper(rows, point) - lower
             narrower = widths < 0.99 * narrowest
             narrowest = np.where(narrower, widths, narrowest)
             idle = np.where(narrower, 0, idle + 1)
-            idle[todo[np.isinf(bounds.slopes)]] = 0
             patience = np.where(widths[todo] <= solved.resolutions, 1, rounds / 4)
             wide = ~(widths[todo] <= tolerance) & (idle[todo] < patience)
-            if widths.mean() <= tolerance:
+            if (widths.max() if each else widths.mean()) <= tolerance:
                 break
             self.bundles.add_cuts(mine, queries, bounds, wide)
-            todo, mine, queries = todo[wide], mine[wide], queries[wide]
+            todo, mine, queries, projected = (x[wide] for x in (todo, mine, queries, projected))
             if not todo.size:
                 break
-            self._fence(mine, solved.minimisers[wide], queries, solved.pushed[wide], tolerance)
+            retreats, slopes = row_norms(projected - queries), bounds.slopes[wide]
+            slack = tolerance * min(1e-5, 0.01 / slopes.max(initial=1.0))
+            self._fence(mine, solved.minimisers[wide], projected, solved.pushed[wide], slack)
+            edged = retreats > np.maximum(tolerance / 4 / (1 + slopes), self._futile[mine])
+            edged &= slopes < _WALL
+            self._fence_edges(mine[edged], projected[edged], retreats[edged])
             if attempt:
-                self._step_back(mine, queries, bounds.slopes[wide], point)
+                self._step_back(mine[~edged], queries[~edged], point)
         return Estimates(lower, self._upper(rows, point), gradients)
 
     def _upper(self, rows: Index, point: Array) -> Array:
@@ -106,36 +130,49 @@ class Search:
         self._best[rows[better]], self._least[rows[better]] = queries[better], bounds.upper[better]
 
     def _fence(
-        self, rows: Index, minimisers: Array, queries: Array, pushed: Array, tolerance: float
+        self, rows: Index, minimisers: Array, queries: Array, pushed: Array, slack: float
     ) -> None:
         """Add two half-spaces where y left the domain: one cuts it off, one fits the multiplier."""
         outside = np.flatnonzero(row_norms(minimisers - queries) > self._oracle.blur)
         if outside.size:
             far = boundary.pull_in(self._domain, np.vstack([minimisers[outside], pushed[outside]]))
             near = np.vstack([queries[outside], self._domain._project(far[len(outside) :])])
-            normals, levels = boundary.separating(self._domain, far, near, 1e-5 * tolerance)
+            normals, levels = boundary.separating(self._domain, far, near, slack)
             for half in np.split(np.arange(len(near)), 2):
                 spaces = boundary.HalfSpaces(normals[half], levels[half])
                 self.bundles.add_half_spaces(rows[outside], spaces)
 
-    def _step_back(self, rows: Index, queries: Array, ahead: Array, point: Array) -> None:
-        """Query between the best y and the last: halfway, or nearer while the oracle fails.
+    def _ask_finite(self, rows: Index, queries: Array) -> tuple[Array, Bounds]:
+        """Query each row, or, if that fails, the last finite point on the way there."""
+        bounds = self._oracle.ask(queries, self.owners[rows])
+        failed = np.flatnonzero(np.isinf(bounds.slopes) & (self._misses[rows] < _MOST_MISSES))
+        if failed.size:
+            index, queries = self.owners[rows[failed]], queries.copy()
+            records, origins = self._oracle.records.take(index), self._origins[rows[failed]]
+            queries[failed] = edges.last_finite(records, self._domain, origins, queries[failed])
+            for whole, part in zip(bounds, self._oracle.ask(queries[failed], index), strict=True):
+                whole[failed] = part
+        return queries, bounds
 
-        Cuts alone creep down an exponential one step at a time, and say nothing of an overflow.
-        `ahead` holds the slopes at the last y.
-        """
-        moved = (queries != self._best[rows]).any(axis=1)
-        if not moved.any():
+    def _fence_edges(self, rows: Index, points: Array, retreats: Array) -> None:
+        """Try to cut off failing points, which are `retreats` beyond the last finite ones."""
+        if not rows.size:
             return
-        rows, best = rows[moved], self._best[rows[moved]]
-        between = self._domain._project(best + self._strides[rows, None] * (queries[moved] - best))
-        bounds = self._oracle.ask(between, self.owners[rows])
-        self.record(rows, between, bounds, point)
-        failed = np.isinf(bounds.slopes)
-        shorter = self._strides[rows] * np.where(failed, 0.25, 1.0)
-        self._strides[rows] = np.where(np.isinf(ahead[moved]), shorter, 0.5)
-        self._failures[rows] = np.where(np.isinf(ahead[moved]), self._failures[rows] + 1, 0)
-        cornered = failed & (row_norms(between - best) <= 4 * self._oracle.blur)
-        lost = cornered | (self._failures[rows] > _PATIENCE)
-        if lost.any():
-            raise UnanswerableError(self.owners[rows[lost]])
+        self._attempts += 1
+        records, origins = self._oracle.records.take(self.owners[rows]), self._origins[rows]
+        spaces = edges.enclosing(records, self._domain, origins, points, self._attempts)
+        self.bundles.add_half_spaces(rows, spaces)
+        void = np.isinf(spaces.levels)
+        self._misses[rows] = np.where(void, self._misses[rows] + 1, 0)
+        uncut = ~void & (spaces.levels + dots(spaces.normals, points - self._domain._center) <= 0)
+        self._futile[rows[uncut]] = np.minimum(
+            2 * retreats[uncut], _COARSEST * self._domain.diameter
+        )
+
+    def _step_back(self, rows: Index, queries: Array, point: Array) -> None:
+        """Query halfway from the best y to the last. Cuts alone creep down an exponential."""
+        moved = (queries != self._best[rows]).any(axis=1)
+        if moved.any():
+            rows = rows[moved]
+            between = self._domain._project((self._best[rows] + queries[moved]) / 2)
+            self.record(rows, between, self._oracle.ask(between, self.owners[rows]), point)

@@ -4,16 +4,17 @@ import importlib.util
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from lipext import _clarabel
 from lipext._cones import Cone
 from lipext._types import Array
 
 _TOLERANCE = 1e-10
+_ITERATIONS = 100
 #: ECOS swaps the process's handler of SIGINT in and out around each solve.
 _ECOS_LOCK = threading.Lock()
 
@@ -47,47 +48,28 @@ def solve(backend: str, program: Program) -> Guess | None:
         return None
     try:
         guess = _BACKENDS[backend](program)
-    except BaseException as error:
-        # A panic in Clarabel's Rust code derives from BaseException, and its class has no home.
-        if isinstance(error, Exception) or type(error).__name__ == "PanicException":
-            return None
-        raise
+    except Exception:
+        return None
+    if guess is None:
+        return None
     shaped = guess.primal.shape == program.cost.shape and guess.dual.shape == program.offset.shape
     return guess if shaped and all(np.isfinite(part).all() for part in guess) else None
 
 
-def _clarabel(program: Program) -> Guess:
-    import clarabel
-
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.max_threads = 1
-    settings.max_iter = 100
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-    cones = []
-    for kind, run in groupby(program.cones, key=lambda cone: cone.kind):
-        sizes = [cone.size for cone in run]
-        if kind == "zero":
-            cones.append(clarabel.ZeroConeT(sum(sizes)))
-        elif kind == "nonneg":
-            cones.append(clarabel.NonnegativeConeT(sum(sizes)))
-        elif kind == "soc":
-            cones.extend(map(clarabel.SecondOrderConeT, sizes))
-        else:
-            cones.extend(clarabel.ExponentialConeT() for _ in sizes)
-    size = len(program.cost)
-    diagonal = program.curvature, np.arange(size), np.arange(size + 1)
-    hessian = sparse.csc_matrix(diagonal, shape=(size, size))
-    solution = clarabel.DefaultSolver(
-        hessian, program.cost, program.matrix, program.offset, cones, settings
-    ).solve()
-    return Guess(np.array(solution.x, dtype=float), np.array(solution.z, dtype=float))
+def _with_clarabel(program: Program) -> Guess | None:
+    hessian = sparse.diags_array(program.curvature)
+    found = _clarabel.solve(
+        program.matrix, program.offset, program.cones, program.cost, hessian, _ITERATIONS
+    )
+    return found and Guess(found.point, found.dual)
 
 
-def _ecos(program: Program) -> Guess:
+def _with_ecos(program: Program) -> Guess | None:
     """Put the quadratic in a cone, and the rows in ECOS's order of kinds."""
     import ecos
 
+    if any(cone.kind == "psd" for cone in program.cones):
+        return None
     size, curved = len(program.cost), np.flatnonzero(program.curvature)
     # Σ curvature·x²/2 ≤ q exactly when (q + 1/2, q − 1/2, √curvature·x) is in the cone.
     entries = np.concatenate([[1.0, 1.0], np.sqrt(program.curvature[curved])])
@@ -126,4 +108,7 @@ def _ecos(program: Program) -> Guess:
     return Guess(np.array(solution["x"][:size], dtype=float), dual[: len(program.offset)])
 
 
-_BACKENDS: dict[str, Callable[[Program], Guess]] = {"clarabel": _clarabel, "ecos": _ecos}
+_BACKENDS: dict[str, Callable[[Program], Guess | None]] = {
+    "clarabel": _with_clarabel,
+    "ecos": _with_ecos,
+}

@@ -6,8 +6,8 @@ import numpy as np
 
 from lipext._types import Array
 from lipext.solvers._certificates.objective import Objective, Sample
-from lipext.solvers._cutting_plane.cuts import Cuts, Proposal
 from lipext.solvers._cutting_plane.metric import Metric
+from lipext.solvers._cutting_plane.proposals import Proposal, Proposer
 
 
 def cutting_plane(
@@ -24,15 +24,18 @@ def cutting_plane(
     dim, width, accuracy = objective.domain.dim, objective.width, objective.accuracy
     start = objective.best if start is None else start
     incumbent = objective.sample(start, max(0.01 * min(objective.gap, width), accuracy / 8))
-    gradient = incumbent.cut.slope + objective.penalty_gradient(start)
-    cuts, metric = Cuts(objective, backend), Metric(dim, float(np.linalg.norm(gradient)) / radius)
-    cuts.add_pooled(incumbent.cut)
+    gradient = incumbent.cut.slope + objective.ridge_gradient(start)
+    proposer, metric = (
+        Proposer(objective, backend),
+        Metric(dim, float(np.linalg.norm(gradient)) / radius),
+    )
+    proposer.cuts.add_pooled(incumbent.cut)
     record, stalled = objective.gap, 0
     while not objective.certified and stalled < 100 + 10 * dim and samples > 1:
         # The floor keeps the step within a few diameters, however small λ is.
         floor = max(objective.regularization, 0.1 * objective.excess(incumbent) / width / width)
         share = 0.2 if stalled > 4 and stalled % 2 else 0.0
-        proposal = _propose(objective, cuts, metric, floor, incumbent, share)
+        proposal = _propose(objective, proposer, metric, floor, incumbent, share)
         if objective.gap <= accuracy:
             break
         if proposal is None:
@@ -41,7 +44,7 @@ def cutting_plane(
         hope = min(incumbent.upper - proposal.value, objective.excess(incumbent))
         tolerance = max(0.05 * hope, accuracy / 16)
         trial = objective.sample(proposal.point, tolerance)
-        _learn(cuts, metric, floor, incumbent, trial)
+        _learn(proposer, metric, floor, incumbent, trial)
         incumbent = _judge(metric, incumbent, trial, proposal.value)
         # Steps cannot close a gap that the extensions' own bounds keep open.
         blurred = not trial.upper - trial.lower <= max(10 * tolerance, accuracy)
@@ -56,7 +59,7 @@ def cutting_plane(
 
 def _propose(
     objective: Objective,
-    cuts: Cuts,
+    proposer: Proposer,
     metric: Metric,
     floor: float,
     incumbent: Sample,
@@ -68,7 +71,7 @@ def _propose(
     """
     scale = 1.0
     for _ in range(8):
-        proposal = cuts.propose(incumbent, metric.matrix(floor, scale))
+        proposal = proposer.propose(incumbent, metric.matrix(floor, scale))
         if proposal is None or objective.certified or not share:
             break
         promised = (incumbent.lower - proposal.value) / objective.gap
@@ -78,7 +81,7 @@ def _propose(
     return proposal
 
 
-def _learn(cuts: Cuts, metric: Metric, floor: float, old: Sample, new: Sample) -> None:
+def _learn(proposer: Proposer, metric: Metric, floor: float, old: Sample, new: Sample) -> None:
     """Give cuts to the records that crossed a kink, and fit the metric to all the others."""
     step = new.point - old.point
     changes = new.records.gradients - old.records.gradients
@@ -86,13 +89,14 @@ def _learn(cuts: Cuts, metric: Metric, floor: float, old: Sample, new: Sample) -
     noise = (old.records.upper - old.records.lower) + (new.records.upper - new.records.lower)
     rises = new.records.lower - old.records.lower - old.records.gradients @ step
     total = max(float(bends.sum()), 0.0)
-    kinked = bends > total / cuts.breadth
-    kinked[cuts.separated] = bends[cuts.separated] > 0
+    kinked = bends > total / proposer.breadth
+    separated = proposer.cuts.separate.owners
+    kinked[separated] = bends[separated] > 0
     # Along a parabola the rise is half of the bend. Across a kink it is any share of it.
     kinked &= abs(rises - bends / 2) > 0.05 * bends
-    cuts.add_pooled(new.cut)
-    cuts.add_separate(old, np.flatnonzero(kinked))
-    cuts.add_separate(new, np.flatnonzero(kinked))
+    proposer.cuts.add_pooled(new.cut)
+    proposer.cuts.add_separate(old, np.flatnonzero(kinked))
+    proposer.cuts.add_separate(new, np.flatnonzero(kinked))
     if max(total, len(bends) * metric.expected(step)) > noise.sum() / 4:
         # Padding keeps a bend that is tiny, or mere noise, from implying a huge curvature.
         smooth = ~kinked & (bends > 0)

@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 
 
 class Multipliers(NamedTuple):
-    """Weights on the rows of a `StepProgram`. `pooled` and `separate` are dual feasible."""
+    """Weights on the rows of a `StepProgram`."""
 
     pooled: Array
     separate: Array
@@ -75,7 +75,7 @@ class StepProgram:
         owners = np.concatenate([0 * kinds[kinds == 0], self.groups, 0 * kinds[kinds == 2]])
         weights, cost = np.zeros(len(levels)), self.gradient @ basis / unit
         if not rows.size:
-            return -basis @ cost, self._repair(weights, kinds)
+            return -basis @ cost, _by_kind(weights, kinds)
         program, divisors = _program(
             cost, Rows(levels[rows], slopes[rows]), kinds[rows], owners[rows]
         )
@@ -83,15 +83,11 @@ class StepProgram:
         if guess is None:
             return None
         weights[rows] = np.maximum(guess.dual[: len(rows)], 0.0) / divisors
-        return basis @ guess.primal[: len(cost)], self._repair(weights, kinds)
+        return basis @ guess.primal[: len(cost)], _by_kind(weights, kinds)
 
-    def _repair(self, weights: Array, kinds: Index) -> Multipliers:
-        """Shrink the weights until they mix valid cuts, whatever the backend returned."""
-        pooled, separate, fences = (np.nan_to_num(weights[kinds == kind]) for kind in range(3))
-        pooled = pooled / max(1.0, pooled.sum())
-        room = max(0.0, 1 - pooled.sum())
-        totals = np.bincount(self.groups, separate)[self.groups]
-        return Multipliers(pooled, separate * np.fmin(1.0, room / totals), fences)
+
+def _by_kind(weights: Array, kinds: Index) -> Multipliers:
+    return Multipliers(*(np.nan_to_num(weights[kinds == kind]) for kind in range(3)))
 
 
 def _program(

@@ -1,5 +1,6 @@
 """The private path's rule for extreme records. It looks at one record and at public values only."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,8 +13,10 @@ from lipext.domains._base import Domain, Geometry
 from lipext.losses._base import Answer, Records
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._max_affine import MaxAffineRecords
+from lipext.solvers._certificates import boundary
 from lipext.solvers._certificates.arithmetic import row_norms
 from lipext.solvers._certificates.oracle import VALUE_ERROR, blur, consult
+from lipext.solvers._records.persons import PersonRecords
 
 #: The largest slope near the centre of the domain, in units of C.
 STEEPEST = 1e3
@@ -29,6 +32,8 @@ _LARGEST_PRODUCT = 1e305
 _NEAR = 1 / 8
 #: All probes visit this many numbers of subgradients at a time, while they are in the cache.
 _CHUNK = 65_536
+#: Batches are whole multiples of this many rows. Vector code rounds a ragged end differently.
+_ALIGNMENT = 64
 
 
 @dataclass(eq=False, repr=False)
@@ -39,6 +44,8 @@ class ScaledRecords(Records):
     scales: Array
 
     def __post_init__(self) -> None:
+        if isinstance(self.records, PersonRecords):
+            raise TypeError("scale the rows before grouping them by person")
         self.size, self.dim = self.records.size, self.records.dim
 
     def take(self, index: Index) -> "ScaledRecords":
@@ -61,21 +68,17 @@ class ScaledRecords(Records):
 class Probes:
     """What each record answers at public points of a domain, for any number of steps on it.
 
-    The far probes are the projections of the centre ± the radius along each axis and along one
-    oblique direction. Every probe asks all the records, since a batch whose size depended on the
-    others could round an answer differently.
+    A person's rows are probed and scaled one by one.
     """
 
     @np.errstate(all="ignore")
     def __init__(self, records: Records, domain: Domain) -> None:
+        self._persons = records.runs if isinstance(records, PersonRecords) else None
+        records = records.rows if isinstance(records, PersonRecords) else records
         self.records, self.domain = records, domain
-        geometry, center = domain._geometry, domain.center
-        oblique = np.cos(np.arange(1, domain.dim + 1)) / np.sqrt(domain.dim + 1)
-        axes = geometry.radius * np.vstack([np.eye(domain.dim), oblique])
-        self._far = domain.project(center + np.vstack([axes, -axes]))
-        self._slopes, self._errors = _survey(records, domain, self._far)
-        self._heights = abs(consult(records, center, geometry).values)
-        self._failing = ~np.isfinite(self._slopes) | _may_overflow(records, geometry)
+        self._far = boundary.axis_ends(domain)
+        self._slopes, self._errors, self._heights = _survey(records, domain, self._far)
+        self._failing = ~np.isfinite(self._slopes) | _may_overflow(records, domain._geometry)
 
     @cached_property
     def _near_slopes(self) -> Array:
@@ -97,7 +100,19 @@ class Probes:
             flattened = np.fmin(scales, lipschitz / self._near_slopes * STEEPEST)
             scales = np.where(suspects, flattened, scales)
         scales[self._failing | (scales < _LEAST_SCALE)] = 0.0
-        return self.records if (scales == 1).all() else ScaledRecords(self.records, scales)
+        rows = self.records if (scales == 1).all() else ScaledRecords(self.records, scales)
+        return rows if self._persons is None else PersonRecords(rows, self._persons)
+
+
+def batches(size: int, dim: int) -> Iterator[Index]:
+    """Yield the positions in aligned batches, of which the last is filled up with repeats.
+
+    A decision at a kink can hang on an answer's last bit, which must not depend on the position.
+    """
+    rows = _ALIGNMENT * max(_CHUNK // dim // _ALIGNMENT, 4)
+    for start in range(0, size, rows):
+        count = min(rows, size - start)
+        yield start + np.arange(count + -count % _ALIGNMENT) % count
 
 
 def _may_overflow(records: Records, geometry: Geometry) -> Mask:
@@ -111,27 +126,25 @@ def _may_overflow(records: Records, geometry: Geometry) -> Mask:
     return largest > _LARGEST_PRODUCT / geometry.dim / max(geometry.reach, 1.0)
 
 
-def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Array]:
-    """Return each record's largest slope at the centre and the probes, and its largest error.
+def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Array, Array]:
+    """Return each record's largest slope and error over the probes, and its size at the centre.
 
     The slope is inf if an answer fails. The built-in losses are known to make no error.
     """
     geometry, center = domain._geometry, domain.center
     trusted = isinstance(records, LinearRecords | MaxAffineRecords)
-    slopes, errors = np.zeros(records.size), np.zeros(records.size)
-    rows = max(_CHUNK // records.dim, 256)
-    for start in range(0, records.size, rows):
-        part = slice(start, min(start + rows, records.size))
-        chunk = records.take(np.arange(part.start, part.stop))
+    slopes, errors, heights = np.zeros((3, records.size))
+    for part in batches(records.size, records.dim):
+        chunk = records.take(part)
         first = consult(chunk, center, geometry)
-        slopes[part] = _slopes(first)
+        steepest, worst = _slopes(first), np.zeros(len(part))
         for probe in probes:
             answer = consult(chunk, probe, geometry)
-            slopes[part] = np.maximum(slopes[part], _slopes(answer))
+            steepest = np.maximum(steepest, _slopes(answer))
             if not trusted:
-                error = _inconsistency(first, answer, probe - center)
-                errors[part] = np.fmax(errors[part], error)
-    return slopes, np.maximum(errors - 4 * blur(geometry) * slopes, 0.0)
+                worst = np.fmax(worst, _inconsistency(first, answer, probe - center))
+        slopes[part], errors[part], heights[part] = steepest, worst, abs(first.values)
+    return slopes, np.maximum(errors - 4 * blur(geometry) * slopes, 0.0), heights
 
 
 def _slopes(answer: Answer) -> Array:

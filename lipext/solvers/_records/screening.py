@@ -1,7 +1,7 @@
 """Finds, before a private solve, the records whose oracle gives out in a corner of the domain.
 
-A solver that met such a corner would have to drop the record, and whether it goes there depends
-on the other records. So each record is tried here by itself, at the ends of the domain along its
+A solve can certify against the edge of such a corner only if the rest is convex, and only roughly
+if the edge is curved. So each record is first tried by itself, at the ends of the domain along its
 own vectors. For a loss that is a sum of functions of their products with w, those are the first
 places to fail.
 """
@@ -13,6 +13,7 @@ import numpy as np
 
 from lipext._errors import CertificationError
 from lipext._types import Array, Mask
+from lipext.domains import Ball, Box, L1Ball, Simplex
 from lipext.domains._arithmetic import polar
 from lipext.domains._base import Domain
 from lipext.losses._base import Records
@@ -21,7 +22,7 @@ from lipext.losses._max_affine import MaxAffineRecords
 from lipext.solvers._certificates import boundary
 from lipext.solvers._certificates.arithmetic import row_norms
 from lipext.solvers._certificates.oracle import consult
-from lipext.solvers._records.rescaling import ScaledRecords
+from lipext.solvers._records.rescaling import ScaledRecords, batches
 
 #: The most rows of a matrix-valued field that are tried.
 _MOST_ROWS = 8
@@ -36,10 +37,12 @@ def screen(records: Records, fields: tuple[Array, ...], domain: Domain) -> Recor
     if isinstance(records, LinearRecords | MaxAffineRecords):
         return records  # `Probes.rescaled` rules out their overflow from their features.
     scales = np.ones(records.size)
-    for vectors in _own_vectors(records, fields, domain):
-        units = np.nan_to_num(polar(vectors)[1])
-        for directions in (units, -units):
-            scales[_giving_out(records, domain, directions)] = 0.0
+    for part in batches(records.size, records.dim):
+        chunk = records.take(part)
+        for vectors in _own_vectors(chunk, tuple(field[part] for field in fields), domain):
+            units = np.nan_to_num(polar(vectors)[1])
+            for directions in (units, -units):
+                scales[part[_giving_out(chunk, domain, directions)]] = 0.0
     return records if scales.all() else ScaledRecords(records, scales)
 
 
@@ -72,9 +75,10 @@ def _giving_out(records: Records, domain: Domain, directions: Array) -> Mask:
 
 def _ends(records: Records, domain: Domain, directions: Array) -> Array:
     """Return the domain's end along each direction, or a point beyond it that serves as well."""
-    if domain._projects_in_batches:
+    if isinstance(domain, Ball | Box | L1Ball | Simplex):
         return boundary.farthest(domain, directions)
-    # Here each end costs a solve, which is spared where the record is finite farther out.
+    # On other domains a batch could round one record's end by the others. So each end is found
+    # alone, which is spared where the record is finite farther out.
     ends = domain.center + domain._geometry.radius * directions
     for row in np.flatnonzero(~_probe(records, domain, ends)[0]):
         with suppress(CertificationError):

@@ -14,10 +14,11 @@ from lipext.domains._arithmetic import norm_bound, round_up
 from lipext.domains._base import Domain
 from lipext.losses._base import Answer, Records
 from lipext.solvers._certificates import boundary
+from lipext.solvers._certificates.averages import Evidence, witness
 from lipext.solvers._certificates.objective import NOT_CONVEX, Minimum
 from lipext.solvers._certificates.oracle import Oracle
-from lipext.solvers._public import check_domain
-from lipext.solvers._subgradient.adaptive import Evidence, algorithm_4, witness
+from lipext.solvers._public import checked_domain
+from lipext.solvers._subgradient.adaptive import algorithm_4
 
 
 class _Function(Records):
@@ -75,10 +76,10 @@ def adaptive_subgradient(
     """
     if not callable(oracle):
         raise TypeError(f"oracle must be a function, not {type(oracle).__name__}")
-    check_domain(domain)
+    domain = checked_domain(domain)
     accuracy = _validation.positive("accuracy", accuracy)
     max_iterations = _validation.count("max_iterations", max_iterations)
-    first = domain.center if start is None else _validation.vector("start", start, domain.dim)
+    first = domain.center if start is None else domain._vector("start", start)
     function = _Function(oracle, domain.dim)
     with np.errstate(all="ignore"):
         points = domain.project(domain.project(first[None]))

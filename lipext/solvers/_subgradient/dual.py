@@ -1,28 +1,32 @@
 """The paper's deterministic method: projected descent along the multipliers of the SOCPs."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from lipext._types import Array
 from lipext.solvers._certificates import boundary
 from lipext.solvers._certificates.objective import Objective
+from lipext.solvers._conic.multipliers import interior_point
 from lipext.solvers._limits import hopeless
 
 _FIRST_HORIZON = 16
 
 
-def dual_subgradient(objective: Objective) -> None:
+def dual_subgradient(objective: Objective, backend: str) -> None:
     """Run the method for horizons T that double up to the printed one, until one certifies.
 
     The printed T comes with a step so short that nothing could be certified before the end.
+    Each steep record's subgradient is the multiplier that `backend` finds for its SOCP.
     """
-    slope = 2 + objective.pull
+    slope = 1 + objective.slope
     ratio = 4 * objective.width * slope / objective.accuracy
     printed = math.ceil(min(ratio * ratio, 2.0**62))
     point, horizon, done = objective.start, min(_FIRST_HORIZON, printed), 0
     while True:
-        point = _descend(objective, point, horizon, objective.width / slope / math.sqrt(horizon))
+        step = objective.width / slope / math.sqrt(horizon)
+        point = _descend(objective, backend, point, horizon, step)
         done += horizon
         if objective.certified or horizon == printed:
             return
@@ -31,20 +35,20 @@ def dual_subgradient(objective: Objective) -> None:
         horizon = min(2 * horizon, printed)
 
 
-def _descend(objective: Objective, point: Array, horizon: int, step: float) -> Array:
+def _descend(objective: Objective, backend: str, point: Array, horizon: int, step: float) -> Array:
     """Take `horizon` steps, offer the mean cut, and return the mean point."""
     domain, bias = objective.domain, objective.accuracy / 4
     error = min(objective.width, objective.accuracy * step / (6 * objective.width))
     points, slopes = np.zeros((2, horizon, domain.dim))
-    levels = np.zeros(horizon)
+    levels, solver = np.zeros(horizon), partial(interior_point, objective.oracle, backend)
     for t in range(horizon):
-        cut = objective.sample(point, bias).cut
+        cut = objective.sample(point, bias, solver).cut
         if objective.certified:
             return point
         points[t], levels[t], slopes[t] = point, cut.level, cut.slope
-        gradient = cut.slope + objective.penalty_gradient(point)
+        gradient = cut.slope + objective.ridge_gradient(point)
         point = domain._project_within(point - step * gradient, error)
     objective.offer(objective.blend(np.full(horizon, 1 / horizon), levels, slopes))
     point = boundary.nearest(domain, points.mean(axis=0, keepdims=True))[0]
-    objective.sample(point, bias)
+    objective.sample(point, bias, solver)
     return point

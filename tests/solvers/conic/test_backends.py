@@ -39,20 +39,26 @@ def test_every_kind_of_cone_in_any_order(backend):
     np.testing.assert_allclose(guess.dual[[2, 3, 4, 7]], [1, -2, 1, 0], atol=1e-4)
 
 
-def test_a_panic_is_no_answer_but_an_interrupt_goes_through(monkeypatch):
+def test_an_error_is_no_answer_but_an_interrupt_goes_through(monkeypatch):
     tiny = program([1], [1], [[1]], [1], ("nonneg", 1))
 
     def raising(error):
         def backend(_):
             raise error
 
-        monkeypatch.setitem(backends._BACKENDS, "clarabel", backend)
+        monkeypatch.setitem(backends._BACKENDS, "ecos", backend)
 
-    raising(type("PanicException", (BaseException,), {})())
-    assert backends.solve("clarabel", tiny) is None
+    raising(RuntimeError())
+    assert backends.solve("ecos", tiny) is None
     raising(KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt):
-        backends.solve("clarabel", tiny)
+        backends.solve("ecos", tiny)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_only_clarabel_takes_a_semidefinite_cone(backend):
+    guess = backends.solve(backend, program([0], [1], [[-1]], [-2], ("psd", 1)))
+    assert guess is None if backend == "ecos" else guess.primal == pytest.approx([2])
 
 
 def distorted(change):

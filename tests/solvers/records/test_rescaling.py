@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import softmax
 
-from lipext import CertificationError, domains, losses
+from lipext import domains, losses
 from lipext.solvers import _dispatch, minimize_extension
 from lipext.solvers._records import rescaling
 from lipext.solvers._records.rescaling import Probes
@@ -139,20 +139,6 @@ def test_formulas_that_fail_at_single_points_keep_their_loss():
     np.testing.assert_allclose(best.w, [0, 1, 0], atol=1e-3)
     best = solve(losses.BlackBox(entropic), domains.Simplex(DIM), data, 100.0, 1e-6)
     np.testing.assert_allclose(best.w, softmax(-data[0][0]), atol=1e-3)
-
-
-def holed(w, x, broken):
-    return (np.nan if broken and w.sum() > 2.5 else x @ w), x
-
-
-def test_an_oracle_that_fails_without_warning_is_zeroed_as_a_last_resort():
-    data = np.array([[0.0, 0.5, -0.5], [-1.0] * DIM]), np.array([1.0, 0.0])
-    best = solve(losses.BlackBox(holed), BALL, data)
-    np.testing.assert_allclose(best.w, 2 / np.sqrt(DIM), atol=1e-3)
-    with pytest.raises(CertificationError, match="not finite"):
-        minimize_extension(
-            losses.BlackBox(holed), BALL, data, lipschitz=2, regularization=0.05, accuracy=1e-6
-        )
 
 
 def test_zeroed_records_have_zero_loss_whatever_their_oracle_says():

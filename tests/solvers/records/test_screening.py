@@ -4,10 +4,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from lipext import CertificationError, domains, losses
+from lipext import domains, losses
 from lipext.solvers import _dispatch
 from lipext.solvers._records.rescaling import Probes
-from lipext.solvers._records.screening import screen
+from lipext.solvers._records.screening import _ends, screen
+from tests.domains.catalogue import CATALOGUE, DIM
 
 SQUARES = {
     "box": domains.Box([-1, -1], [1, 1]),
@@ -45,27 +46,6 @@ def test_a_record_that_gives_out_in_a_corner_is_zeroed_and_no_other(name, loss, 
 def test_a_record_that_grows_steep_before_it_overflows_is_kept():
     poisson = losses.Declared(lambda w, x, y: cp.exp(x @ w) - y * (x @ w))
     assert kept(poisson, SQUARES["box"], np.array([[400.0, 400.0]]), np.array([3.0])) == [True]
-
-
-@pytest.mark.parametrize("failing", [1, 2])
-def test_only_one_record_is_ever_dropped_in_the_middle_of_a_solve(failing):
-    """The flagged records fail around the optimum, where nothing probes."""
-
-    def oracle(W, flags):
-        holes = (flags == 1) & (np.linalg.norm(W - [0.5, 0.3], axis=1) < 0.2)
-        values = np.where(holes, np.nan, ((W - [0.5, 0.3]) ** 2).sum(axis=1))
-        return values, 2 * (W - [0.5, 0.3])
-
-    def solve():
-        records = losses.BlackBox(oracle, batched=True)._bind(2, (1.0 * (np.arange(50) < failing),))
-        options = {"lipschitz": 5.0, "regularization": 1e-3, "accuracy": 1e-8, "solver": "auto"}
-        return _dispatch.minimize(records, SQUARES["box"], center=np.zeros(2), **options).w
-
-    if failing == 1:
-        np.testing.assert_allclose(solve(), [0.5, 0.3], atol=5e-3)
-    else:
-        with pytest.raises(CertificationError, match="more than one record"):
-            solve()
 
 
 def certified_point(loss, data):
@@ -111,3 +91,26 @@ def test_one_record_never_changes_the_scale_of_another():
     np.testing.assert_array_equal(
         Probes(loss._bind(10, (X, y, Z)), ball).rescaled(3.0).scales[1:], before[1:]
     )
+
+
+def ragged(W, X):
+    """Like vector code, this rounds the rows past the last whole eight in another way."""
+    products = np.vecdot(X, W) + 1e-300 * (np.arange(len(X)) >= len(X) // 8 * 8)
+    return np.maximum(products, 0), (products > 0)[:, None] * X
+
+
+def test_a_scale_does_not_depend_on_the_position_in_a_batch():
+    segment = domains.Box([0, -1], [0, 1])
+    records = losses.BlackBox(ragged, batched=True)._bind(2, (np.tile([1e9, 0.0], (11, 1)),))
+    assert Probes(records, segment).rescaled(1.0) is records
+
+
+@pytest.mark.parametrize(
+    "name", ["ball", "box", "simplex", "l1-ball", "ellipsoid", "flat-polytope"]
+)
+def test_where_a_record_is_screened_does_not_depend_on_the_others(name):
+    domain, X = CATALOGUE[name].domain, np.random.default_rng(0).normal(size=(9, DIM))
+    records = losses.BlackBox(lambda w, x: (x @ w if x @ w < 0 else np.nan, x))._bind(DIM, (X,))
+    with np.errstate(all="ignore"):
+        alone = [_ends(records.take([i]), domain, X[i, None])[0] for i in range(9)]
+        np.testing.assert_array_equal(_ends(records, domain, X), alone)
