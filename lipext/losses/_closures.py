@@ -126,9 +126,8 @@ class _Swap:
         if isinstance(value, partial):
             parts = dict(enumerate((value.func, *value.args)))
             new, named = swapped(parts), swapped(value.keywords)
-            return (
-                partial(*(parts | new).values(), **value.keywords | named) if new | named else value
-            )
+            function, *args = (parts | new).values()
+            return partial(function, *args, **value.keywords | named) if new | named else value
         if type(value) in (list, tuple) and len(value) <= _LONGEST_CONTAINER:
             parts = dict(enumerate(value))
             return type(value)((parts | new).values()) if (new := swapped(parts)) else value

@@ -1,9 +1,9 @@
 """Recognise a constant that was cut from the table: some of its rows, scaled or transposed.
 
 This is the one check of a model that looks at the records, and it does so only if the model has a
-constant with many irregular entries. The evidence must be beyond chance. If a public constant is
-drawn independently of the table, from the same population or not, each of its numbers occurs
-exactly once in a column with probability at most about 1/e. A copy needs nine tenths of them to.
+constant with many irregular entries. The evidence must be beyond chance. Among independent
+records, a public number occurs exactly once in a column with probability at most about 1/e, even if
+it is from the same population. A copy needs nine tenths of its numbers to.
 """
 
 from collections.abc import Iterable, Iterator
@@ -71,9 +71,13 @@ def _lines(matrix: Array) -> Iterator[Array]:
 
 
 def _marks(line: Array) -> tuple[Array, Array]:
-    """Return the entries, and a number for each run of eight that no scale or shift changes."""
+    """Return the entries, and a number for each run of eight that no scale or shift changes.
+
+    Whole entries are left out, as a column of identifiers or days holds each of them once.
+    """
     steps = np.diff(line)
-    return line, np.abs(np.correlate(steps, _WEIGHTS[0])) / np.correlate(np.abs(steps), _WEIGHTS[1])
+    runs = np.abs(np.correlate(steps, _WEIGHTS[0])) / np.correlate(np.abs(steps), _WEIGHTS[1])
+    return line[line % 1 != 0], runs
 
 
 def _distinct(marks: Array) -> Array:

@@ -146,6 +146,11 @@ def test_a_public_sample_of_a_rounded_population_is_accepted(decimals):
     assert check(loss, data=(table, table[:, 0])) is None
 
 
+def test_public_whole_numbers_are_not_found_in_a_column_of_days():
+    loss = plus_record(holding(np.random.default_rng(0).permutation(N)[:20, None] * 1.0))
+    assert check(loss, data=(A, np.arange(N) * 1.0)) is None
+
+
 def gamma_oracle(w, x, y):
     return y * (x @ w) - np.log(x @ w), (y - 1 / (x @ w)) * x
 
