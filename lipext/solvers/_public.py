@@ -100,7 +100,7 @@ def minimize_extension(
     point = domain.center if center is None else domain._vector("center", center)
     arrays = _validation.records(_fields(data))
     check_solver(solver, len(arrays[0]), domain.dim)
-    records = loss._bind(domain.dim, arrays)
+    records = loss._shaped(domain)._bind(domain.dim, arrays)
 
     def solve(bound: Records) -> Minimum:
         return certify(Objective(bound, domain, lipschitz, regularization, point, accuracy), solver)
@@ -165,7 +165,7 @@ def evaluate_extension(
     point = domain._vector("w", w)
     fields = [_validation.finite_array(f"record[{i}]", x) for i, x in enumerate(_fields(record))]
     check_solver(solver, 1, domain.dim)
-    records = loss._bind(domain.dim, _validation.records([field[None] for field in fields]))
+    records = loss._shaped(domain)._bind(domain.dim, _validation.records([field[None] for field in fields]))
     with np.errstate(all="ignore"):
         extension = Extension(Oracle(records, domain, lipschitz))
         backend = "clarabel" if solver == "dual-subgradient" else solver

@@ -47,9 +47,13 @@ class ScaledRecords(Records):
         if isinstance(self.records, PersonRecords):
             raise TypeError("scale the rows before grouping them by person")
         self.size, self.dim = self.records.size, self.records.dim
+        self.is_continued = self.records.is_continued
 
     def take(self, index: Index) -> "ScaledRecords":
         return ScaledRecords(self.records.take(index), self.scales[index])
+
+    def defined_on(self, domain: Domain) -> Mask:
+        return self.records.defined_on(domain) | (self.scales == 0)
 
     @np.errstate(all="ignore")
     def oracle(self, points: Array) -> Answer:
@@ -79,6 +83,7 @@ class Probes:
         self._far = boundary.axis_ends(domain)
         self._slopes, self._errors, self._heights = _survey(records, domain, self._far)
         self._failing = ~np.isfinite(self._slopes) | _may_overflow(records, domain._geometry)
+        self._failing |= ~records.defined_on(domain)
 
     @cached_property
     def _near_slopes(self) -> Array:

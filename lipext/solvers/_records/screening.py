@@ -34,8 +34,8 @@ _BISECTIONS = 30
 @np.errstate(all="ignore")
 def screen(records: Records, fields: tuple[Array, ...], domain: Domain) -> Records:
     """Give zero loss to each record that fails at one of its own ends of the domain."""
-    if isinstance(records, LinearRecords | MaxAffineRecords):
-        return records  # `Probes.rescaled` rules out their overflow from their features.
+    if records.is_continued or isinstance(records, LinearRecords | MaxAffineRecords):
+        return records  # `Probes` decides exactly which of these can fail.
     scales = np.ones(records.size)
     for part in batches(records.size, records.dim):
         chunk = records.take(part)
