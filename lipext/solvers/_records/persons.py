@@ -48,7 +48,8 @@ class Runs:
     @cached_property
     def _blocks(self) -> list[Index]:
         """Where the blocks start, at each level of the tree of sums."""
-        levels, counts = [], self.counts
+        levels: list[Index] = []
+        counts = self.counts
         while counts.max(initial=1) > 1:
             places = np.arange(counts.sum()) - np.repeat(_starts(counts), counts)
             levels.append(np.flatnonzero(places % _BLOCK == 0))
