@@ -10,14 +10,9 @@ No bound may exceed the claimed ε, and every bound with a seeded fault must.
 import argparse
 import sys
 import time
-from functools import partial
 
 from auditing.bound import FALSE_ALARM
 from auditing.experiments import EXPERIMENTS
-from auditing.faults import FAULTS
-
-#: A fault overshoots by far, so this share of the runs is enough to see it.
-FAULT_EFFORT = 0.4
 
 
 def main(arguments=None):
@@ -30,8 +25,8 @@ def main(arguments=None):
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     started, sound = time.process_time(), True
-    print_row("Mechanism", "Runs", "Claimed ε", "Bound", "Share", *map(str.capitalize, FAULTS))
-    print("|---|" + "---:|" * (4 + len(FAULTS)))
+    print_row("Mechanism", "Runs", "Claimed ε", "Bound", "Share", "Noise halved", "Other faults")
+    print("|---|" + "---:|" * 5 + "---|")
     for name, experiment in EXPERIMENTS.items():
         if options.only in name:
             sound &= audit_row(name, experiment, options.effort, options.seed)
@@ -42,12 +37,16 @@ def main(arguments=None):
 
 def audit_row(name, experiment, effort, seed):
     """Print one mechanism's bounds, and return whether all lie on the right side of the claim."""
-    runs = max(round(experiment.runs * effort), 10)
+    runs = round(experiment.runs * effort)
     claimed, bound = experiment.run(runs, seed)
-    with_fault = partial(experiment.run, round(runs * FAULT_EFFORT), seed)
-    faulty = {fault: with_fault(fault)[1] for fault in experiment.faults}
-    cells = (f"{faulty[fault]:.2f}" if fault in faulty else "" for fault in FAULTS)
-    print_row(name, f"{runs:,}", f"{claimed:.2f}", f"{bound:.2f}", f"{bound / claimed:.2f}", *cells)
+    faulty = {fault: experiment.seek(fault, runs, seed)[1] for fault in experiment.faults}
+    cells = {
+        fault: f"{found:.2f}" + " MISSED" * (found <= claimed) for fault, found in faulty.items()
+    }
+    halved = cells.pop("noise halved", "")
+    others = ", ".join(f"{fault} {cell}" for fault, cell in cells.items())
+    figures = (f"{figure:.2f}" for figure in (claimed, bound, bound / claimed))
+    print_row(name, f"{runs:,}", *figures, halved, others)
     return bound <= claimed and all(found > claimed for found in faulty.values())
 
 

@@ -18,7 +18,8 @@ from auditing.cases import case_of
 
 from lipext import CertificationError
 
-CATEGORIES = ("model", "solver", "schedule", "domain", "place", "table", "record", "epsilon")
+CATEGORIES = ("model", "solver", "schedule", "domain", "place", "table", "record", "form")
+CATEGORIES += ("weights", "unit", "epsilon")
 FAILURES = ("CertificationError", "other exceptions", "output")
 COLUMNS = ("solves", "optimised", *FAILURES)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lipext import MomentBound, Problem
 
-from . import models, tables
+from . import frames, models, tables
 
 _EPSILONS = (0.01, 0.1, 1.0, 10.0, 1e3, 1e6)
 #: The proved schedules take no step on fewer records than these. "paper" takes many on more.
@@ -33,6 +33,10 @@ def case_of(seed):
 
 def _pick(rng, options):
     return list(options)[rng.integers(len(options))]
+
+
+def _pick_often_first(rng, options):
+    return next(iter(options)) if rng.random() < 0.4 else _pick(rng, options)
 
 
 def _table(rng, size, dim):
@@ -75,19 +79,25 @@ def _problem_case(rng, seed):
 def _estimator_case(rng, seed):
     kind, epsilon = _pick(rng, models.ESTIMATORS), _pick(rng, _EPSILONS)
     X, y, labels = _table(rng, _pick(rng, (8, 100, 1000, 4000)), _pick(rng, (1, 2, 4, 12)))
-    options = {"fit_intercept": _pick(rng, (True, True, False))}
+    form = _pick_often_first(rng, frames.FORMS)
+    weighting, unit = _pick_often_first(rng, tables.WEIGHTS), _pick_often_first(rng, tables.GROUPS)
+    X, options = frames.FORMS[form](rng, X)
+    weights, groups = tables.WEIGHTS[weighting](rng, len(y)), tables.GROUPS[unit](rng, len(y))
+    options["fit_intercept"] = _pick(rng, (True, True, False))
     if rng.random() < 0.25:
         options |= {"scales": _pick(rng, (1.0, 1e-9, 1e9))}
         options |= {"centers": 0.0} if options["fit_intercept"] else {}
     if kind in models.CLASSIFIERS:
         edges = _pick(rng, ([0.0], [0.0], [-0.5, 0.5]))
         y, options["classes"] = np.digitize(y, edges), list(range(len(edges) + 1))
+        options["class_weight"] = _pick(rng, (None, None, "balanced", {0: 1e6}))
     elif "quantile" in kind().get_params():
         options["quantile"] = _pick(rng, (0.5, 0.9, 0.01))
 
     def solve():
-        fitted = kind(epsilon=epsilon, random_state=seed, **options).fit(X, y)
+        fitted = kind(epsilon=epsilon, random_state=seed, **options).fit(X, y, weights, groups)
         return np.append(fitted.coef_, fitted.intercept_), fitted.plan_
 
     labels |= {"model": kind.__name__, "options": options, "epsilon": f"{epsilon:g}"}
+    labels |= {"form": form, "weights": weighting, "unit": unit}
     return Case(labels, solve)

@@ -5,9 +5,13 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
-from . import estimators, steps
+from . import fits, routes, steps, tallies, terms
 from .bound import audit
 from .faults import FAULTS
+
+#: A fault is sought with these shares of the runs in turn, since most show long before the last.
+_LOOKS = (1 / 8, 1 / 2, 1)
+_FEWEST_RUNS = 10
 
 
 @dataclass(frozen=True)
@@ -16,40 +20,69 @@ class Experiment:
 
     neighbours: Callable
     runs: int
-    faults: tuple[str, ...] = tuple(FAULTS)
+    faults: tuple[str, ...]
 
     def run(self, runs, seed=0, fault=None):
         """Return the claimed ε and the lower bound, from `runs` counted runs on each table."""
         with FAULTS[fault]() if fault else nullcontext():
             claimed, mechanisms = self.neighbours(seed)
-            return claimed, audit(mechanisms, runs)
+            return claimed, audit(mechanisms, max(round(runs), _FEWEST_RUNS))
+
+    def seek(self, fault, runs, seed=0):
+        """Return the claim, and the first bound that exposes the fault or else the last."""
+        for share in _LOOKS:
+            claimed, bound = self.run(share * runs, seed, fault)
+            if bound > claimed:
+                break
+        return claimed, bound
 
 
-_NOISE, _EXTENSION = ("noise halved",), ("extension skipped",)
+_NOISE, _CLIPPING, _PERSONS = "noise halved", "clipping skipped", "rows as persons"
 
-EXPERIMENTS = {
-    "output perturbation, closed form": Experiment(
-        partial(steps.output_perturbation, route="closed form"), 20_000
-    ),
-    "output perturbation, conic": Experiment(
-        partial(steps.output_perturbation, route="conic"), 20_000
-    ),
-    "output perturbation, black box": Experiment(
-        partial(steps.output_perturbation, route="black box"), 20_000
-    ),
-    "objective perturbation, affine": Experiment(
-        partial(steps.objective_perturbation, curved=False), 3000
-    ),
-    "objective perturbation, kinked": Experiment(
-        partial(steps.objective_perturbation, curved=True), 3000
-    ),
-    "level, median": Experiment(steps.level_median, 10_000, _NOISE),
-    "level, walk": Experiment(steps.level_walk, 10_000, _NOISE),
-    "private scaling": Experiment(estimators.private_scaling, 8000, ()),
+
+def _row(neighbours, runs, *faults, **options):
+    """Every single mechanism must show halved noise."""
+    return Experiment(partial(neighbours, **options), runs, (_NOISE, *faults))
+
+
+def _for_persons(neighbours, runs, **options):
+    return _row(neighbours, runs, _PERSONS, persons=True, **options)
+
+
+KERNEL = {
+    "means, largest entry": _row(tallies.means, 2000, _CLIPPING, norm="max"),
+    "means, Euclidean": _row(tallies.means, 2000, _CLIPPING, norm="euclidean"),
+    "means, ℓ1": _row(tallies.means, 2000, _CLIPPING, norm="sum"),
+    "means, persons": _for_persons(tallies.means, 2000, norm="max"),
+    "histogram": _row(tallies.histogram, 2000, _CLIPPING),
+    "histogram, persons": _for_persons(tallies.histogram, 2000),
+    "elect": _row(tallies.elect, 2500, _CLIPPING),
+    "elect, persons": _for_persons(tallies.elect, 2500),
+    "quantile": _row(tallies.quantile, 2500),
+    "quantile, persons": _for_persons(tallies.quantile, 2500),
+    "level": _row(tallies.level, 2500),
+    "level, persons": _for_persons(tallies.level, 2500),
+    "secret sample": _row(tallies.sample, 2500, "sample by position"),
+    "secret sample, persons": _for_persons(tallies.sample, 2500),
+    "output perturbation": _row(steps.output_perturbation, 700, _CLIPPING),
+    "objective, Euclidean": _row(steps.objective_perturbation, 1200, _CLIPPING, euclidean=2, dim=2),
+    "objective, ℓ1": _row(steps.objective_perturbation, 800, _CLIPPING, euclidean=0, dim=2),
+    "objective, mixed norm": _row(steps.objective_perturbation, 1800, euclidean=2, dim=3),
+    "objective, persons": _for_persons(steps.objective_perturbation, 600, euclidean=1, dim=1),
+    "objective, paid curvature": _row(steps.curvature, 1000, free=False),
+    "objective, free curvature": _row(steps.curvature, 1000, "curvature unpaid", free=True),
+    **{f"objective, {kind}": _row(terms.opposite, 500, kind=kind) for kind in terms.KINDS},
+}
+ROUTES = {
+    f"Problem's output step, {solver}": _row(
+        routes.output_perturbation, 3000, _CLIPPING, "spent twice", solver=solver
+    )
+    for solver in ("closed form", "conic", "black box")
+}
+FITS = {
+    "Problem.solve": Experiment(fits.problem, 400, (_NOISE, _CLIPPING)),
     "HuberRegressor, public scales": Experiment(
-        estimators.regressor_with_public_scales, 3000, _EXTENSION
-    ),
-    "LogisticRegression, raw columns": Experiment(
-        estimators.classifier_on_raw_columns, 1200, _EXTENSION
+        fits.regressor_with_public_scales, 200, (_CLIPPING,)
     ),
 }
+EXPERIMENTS = KERNEL | ROUTES | FITS

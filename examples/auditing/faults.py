@@ -1,78 +1,103 @@
 """Mistakes that an audit must catch. Each is patched into lipext for the length of a block."""
 
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
-from unittest.mock import patch
 
-from lipext._estimators import mechanisms, rounds
-from lipext._localization import blocks, choices, engine
-from lipext._privacy import noise
+import numpy as np
+
+from lipext._kernel import Kernel, sampling, tallies
+from lipext._privacy import draw_laplace, noise, select
 from lipext.solvers import _closed_form, _dispatch
 
-#: The audit's neighbours are this many times as steep as the level C, or more.
-STEEPNESS = 8.0
+from .patching import intercepted, uses_of
 
-
-@contextmanager
-def intercepted(wrapper, *places):
-    """Send the calls to each (module, name) to ``wrapper(original, *arguments)``."""
-
-    def bound_to(original):
-        return lambda *arguments, **options: wrapper(original, *arguments, **options)
-
-    with ExitStack() as stack:
-        for module, name in places:
-            stack.enter_context(patch.object(module, name, bound_to(getattr(module, name))))
-        yield
+#: The audit's neighbours claim this many times what a mechanism allows them, or more.
+EXCESS = 8.0
 
 
 @contextmanager
 def noise_halved():
     """All additive noise has half its scale, and every selection half its temperature."""
 
-    def halved(draw, where, scale, *rest):
-        return draw(where, scale / 2, *rest)
+    def halved(draw, where, scale, *rest, **options):
+        return draw(where, scale / 2, *rest, **options)
 
-    def sharpened(select, scores, epsilon, *rest):
-        return select(scores, 2 * epsilon, *rest)
+    def sharpened(choose, scores, epsilon, *rest):
+        return choose(scores, 2 * epsilon, *rest)
 
     with (
-        intercepted(halved, (noise, "_add"), (blocks, "draw_laplace")),
-        intercepted(sharpened, (choices, "select"), (mechanisms, "select")),
+        intercepted(halved, (noise, "_add"), *uses_of(draw_laplace)),
+        intercepted(sharpened, *uses_of(select)),
     ):
         yield
 
 
-@contextmanager
-def extension_skipped():
-    """The solvers leave slopes of up to `STEEPNESS` times C as they are."""
+def _with_limits(change, room=1.0):
+    def minimize(original, objective, domain, distance):
+        return original(
+            replace(objective, limits=change(objective.limits)), domain, room * distance
+        )
 
-    def closed_form(minimize, objective, domain, distance):
-        # Rounding error grows with the slopes, so the solver needs that much more room.
-        steeper = replace(objective, lipschitz=STEEPNESS * objective.lipschitz)
-        return minimize(steeper, domain, STEEPNESS * distance)
+    return intercepted(minimize, (_closed_form, "minimize"))
+
+
+@contextmanager
+def clipping_skipped():
+    """Sums and solvers let through up to `EXCESS` times what a row may contribute."""
+
+    def tally(bounded, values, *rest):
+        return EXCESS * bounded(np.asarray(values) / EXCESS, *rest)
+
+    def steeper(limits):
+        return limits._replace(lipschitz=EXCESS * limits.lipschitz)
 
     def general(minimize, *arguments, lipschitz, **options):
-        return minimize(*arguments, lipschitz=STEEPNESS * lipschitz, **options)
+        return minimize(*arguments, lipschitz=EXCESS * lipschitz, **options)
 
     with (
-        intercepted(closed_form, (_closed_form, "minimize")),
+        intercepted(tally, (tallies, "bounded")),
+        _with_limits(steeper, room=EXCESS),  # Rounding error grows with the slopes.
         intercepted(general, (_dispatch, "minimize")),
     ):
         yield
 
 
+def curvature_unpaid():
+    """Slopes run straight into their limit, although no ε pays for their curvature."""
+    return _with_limits(lambda limits: limits._replace(softness=0.0))
+
+
+def rows_as_persons():
+    """A person with many rows has the influence of `EXCESS` persons."""
+
+    def build(original, kernel, *arguments, **options):
+        original(kernel, *arguments, **options)
+        kernel._rows = kernel._rows.map(lambda pair: (pair[0], -(-pair[1] // int(EXCESS))))
+
+    return intercepted(build, (Kernel, "__init__"))
+
+
+def sample_by_position():
+    """A sample takes the first rows, so it is no secret who is in it."""
+    return intercepted(lambda _, size, count, entropy: np.arange(count), (sampling, "draw"))
+
+
 def spent_twice():
     """A step's slice of ε pays for two runs of it, whose results are averaged."""
 
-    def averaged(step, *arguments):
-        return (step(*arguments) + step(*arguments)) / 2
+    def averaged(minimize, kernel, step, *rest):
+        first = minimize(kernel, step, *rest)
+        kernel._ledger._changes.clear()
+        return (first + minimize(kernel, step, *rest)) / 2
 
-    return intercepted(averaged, (engine, "private_step"), (rounds, "private_step"))
+    return intercepted(averaged, (Kernel, "minimize"))
 
 
 FAULTS = {
     "noise halved": noise_halved,
-    "extension skipped": extension_skipped,
+    "clipping skipped": clipping_skipped,
     "spent twice": spent_twice,
+    "curvature unpaid": curvature_unpaid,
+    "rows as persons": rows_as_persons,
+    "sample by position": sample_by_position,
 }

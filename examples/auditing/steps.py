@@ -1,136 +1,71 @@
-"""Worst-case neighbours for the engine's steps and choices.
+"""Worst-case neighbours for the kernel's two kinds of step.
 
-Each function returns the ε that is claimed, and one mechanism for each of the two tables. The
-tables have one weight, and only their first record has a slope, so nothing hides it.
+Each function returns the ε that the ledger charges, and one mechanism for each of the two tables.
+A table has a single unit, so nothing hides it, and C = Λ = 1, so it moves the weights by up to 1.
 """
 
-from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 
-import cvxpy as cp
 import numpy as np
 
-from lipext import MomentBound, Problem, domains, losses
-from lipext._localization import engine
-from lipext._localization.blocks import ClosedFormBlock
-from lipext._privacy import Entropy
-from lipext.solvers._closed_form import table_of
+from lipext import domains
+from lipext._kernel.steps import ObjectiveStep, OutputStep
+from lipext.losses._linear_records import LinearRecords
+from lipext.losses._links import Kinked
 
-from .faults import STEEPNESS, intercepted
+from .faults import EXCESS
+from .neighbours import EPSILON, charged, evidence, kernels
 
-EPSILON = 2.0
-_DOMAIN, _MOMENT = domains.Ball(1, 100.0), MomentBound(1.0)
-#: Each has the loss |x·w − y| or a multiple of w, and takes another route to its minimiser.
-_ROUTES = {
-    "closed form": (losses.Absolute(), "auto"),
-    "conic": (losses.Declared(lambda w, x, y: cp.abs(x @ w - y)), "clarabel"),
-    "black box": (
-        losses.BlackBox(lambda w, x, y: (abs(x @ w - y), np.sign(x @ w - y) * x)),
-        "cutting-plane",
-    ),
-}
+_RADIUS = 100.0
+_COMMON = {"size": 1, "epsilon": EPSILON, "lipschitz": 1.0, "regularization": 1.0}
+_COMMON["accuracy"] = 1e-12
+_OUTPUT_EPSILON = 0.01
 
 
-def arguments_of(place, action):
-    """Run `action`, and return the arguments of its one call to the function (module, name)."""
-    calls = []
-
-    def record(original, *arguments, **options):
-        calls.append((arguments, options))
-        return original(*arguments, **options)
-
-    with intercepted(record, place):
-        action()
-    (call,) = calls
-    return call
+def _absolute_losses(rows):
+    """Return the table of |x·w + b|, for rows (x, b)."""
+    records = LinearRecords(Kinked(-1.0, 1.0), rows[:, :-1], rows[:, -1], np.ones(len(rows)))
+    return records.table().kept()
 
 
-def _lone_record(size, slope, kink):
-    """Return a table whose first record is |slope|·|w − kink| as an absolute loss."""
-    X = np.zeros((size, 1))
-    X[0] = slope
-    return X, kink * X[:, 0]
+def _audited(step, statistic, seed, differing, persons=False):
+    dim = len(differing[0]) - 1
+    domain = domains.Ball(dim, _RADIUS)
+    pair = kernels(seed, _absolute_losses, differing, persons=persons)
+    return charged(pair, [lambda k: statistic(k.minimize(step, domain, np.zeros(dim)))] * 2)
 
 
-def output_perturbation(seed, route):
-    """A steep record pulls the weight up, or down. Each table is solved once."""
-    loss, solver = _ROUTES[route]
-    problem = Problem(loss, _DOMAIN, _MOMENT)
-    plan = problem.plan(300, EPSILON, schedule="localized", solver=solver)
-    (step,) = plan.steps
+def _opposite(step, euclidean, dim, seed, persons):
+    """A steep record, whose kink is out of reach, pulls along the diagonal or against it."""
 
-    def mechanism(side, stream):
-        data = _lone_record(plan.size, STEEPNESS * step.lipschitz, side * _DOMAIN.diameter)
-        solve = partial(problem.solve, *data, epsilon=EPSILON, schedule=plan, solver=solver)
-        (used, block, *rest), _ = arguments_of(
-            (engine, "private_step"), partial(solve, random_state=stream)
-        )
-        point = block.minimize(used, *rest)
-        solved = SimpleNamespace(minimize=lambda *_: point)
-        return lambda: engine.private_step(used, solved, *rest)[0]
+    def length(vector):
+        return np.linalg.norm(vector[:euclidean]) + np.abs(vector[euclidean:]).sum()
 
-    return plan.epsilon, list(map(mechanism, (1, -1), streams(seed)))
+    x, far = np.full(dim, EXCESS), 10 * dim * EXCESS * _RADIUS
+    statistic = partial(evidence, center=x / length(x), norm=length)
+    return _audited(step, statistic, seed, [[*x, -far], [*x, far]], persons)
 
 
-def objective_perturbation(seed, curved):
-    """As above, through `Problem.solve`.
-
-    If the loss is curved, one record has its kink where the weight lands, so that its curvature
-    and its slope both count against it.
-    """
-    problem = Problem(losses.Absolute() if curved else losses.Affine(), _DOMAIN, _MOMENT)
-    plan = problem.plan(200, EPSILON)
-    (step,) = plan.steps
-    if not plan.perturbs_objective or plan.phases[0].choices:
-        raise RuntimeError("this plan is no longer a single step of objective perturbation")
-    slope = STEEPNESS * step.lipschitz
-    tables = [_lone_record(plan.size, side * slope, 0.0) for side in (1, -1)]
-    if curved:
-        kink = step.lipschitz / step.curvature
-        tables = [_lone_record(plan.size, slope, at) for at in (_DOMAIN.diameter, -kink)]
-
-    def mechanism(data, stream):
-        return lambda: problem.solve(*data, epsilon=EPSILON, random_state=stream).w[0]
-
-    return plan.epsilon, list(map(mechanism, tables, streams(seed)))
+def output_perturbation(seed):
+    """Opposite records, on two weights."""
+    return _opposite(OutputStep(**_COMMON, curvature=1.0), 2, 2, seed, persons=False)
 
 
-def level_median(seed):
-    """Of two records, one is flat or very steep, which puts the median below or above the other."""
-    choice = _level_choice(2)
-    other = choice.usual / 16
-    return _level(choice, [[0.0, other], [1e9, other]], seed)
+def objective_step(**fields):
+    """Return a step for one unit, with C = Λ = 1."""
+    return ObjectiveStep(**_COMMON, output_epsilon=_OUTPUT_EPSILON, **fields)
 
 
-def level_walk(seed):
-    """The walk has nearly all of ε, and one record stands out from equal ones or does not."""
-    choice = _level_choice(2000)
-    choice = replace(choice, walk_share=0.97, steep=2.5 / EPSILON)
-    return _level(choice, [[first] + [1.0] * 1999 for first in (1.0, 4.0)], seed)
+def objective_perturbation(seed, euclidean, dim, persons=False):
+    """Opposite records, in the norm whose first `euclidean` entries form one Euclidean block."""
+    block = None if euclidean == dim else euclidean
+    step = objective_step(curvature=1.0, free_curvature=True, euclidean=block)
+    return _opposite(step, euclidean, dim, seed, persons=persons)
 
 
-def _level_choice(size):
-    """Return the choice of a real plan, with the audit's ε."""
-    plan = Problem(losses.Absolute(), _DOMAIN).plan(size, EPSILON)
-    return replace(plan.phases[0].choices[0], epsilon=EPSILON, lowest=2.0**-12, highest=2.0**12)
-
-
-def _level(choice, tables, seed):
-    def mechanism(slopes, stream):
-        records = losses.Absolute()._bind(1, (np.array(slopes)[:, None], np.ones(len(slopes))))
-        block, counted = ClosedFormBlock(table_of(records)), []
-
-        def count(grid):
-            if not counted:
-                counted.append(block.count_steeper(_DOMAIN, _DOMAIN.center, grid))
-            return counted[0]
-
-        return partial(choice.choose, count, len(slopes), Entropy(stream))
-
-    return choice.epsilon, list(map(mechanism, tables, streams(seed)))
-
-
-def streams(seed):
-    """Return an independent `random_state` for each table. Every use of one advances it."""
-    return np.random.default_rng(seed).spawn(2)
+def curvature(seed, free):
+    """One record pulls up. The other has its kink where slope and curvature both betray it."""
+    cap, kink = (20.0, -1.2) if free else (0.3, -4.0)
+    step = objective_step(curvature=cap, free_curvature=free)
+    differing = [[EXCESS, -EXCESS * at] for at in (10 * _RADIUS, kink)]
+    return _audited(step, lambda w: w[0], seed, differing)

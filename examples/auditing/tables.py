@@ -64,3 +64,24 @@ EXTREMES = {
     "target": lambda rng, row: np.r_[row[:-1], _magnitudes(rng, 1)],
     "features": lambda rng, row: np.r_[_magnitudes(rng, len(row) - 1), row[-1]],
 }
+
+
+def _one_weight(rng, size):
+    weights = rng.exponential(size=size)
+    weights[rng.integers(size)] = rng.choice(MAGNITUDES)
+    return weights
+
+
+#: Each takes a generator and the number of rows.
+WEIGHTS = {
+    "none": lambda rng, size: None,
+    "one extreme": _one_weight,
+    "any magnitude": lambda rng, size: rng.choice(MAGNITUDES, size),
+    "all zero": lambda rng, size: np.zeros(size),
+}
+GROUPS = {
+    "records": lambda rng, size: None,
+    "short histories": lambda rng, size: rng.integers(size // 3 + 1, size=size),
+    "one long history": lambda rng, size: np.arange(size) * (rng.random(size) < 0.3),
+    "one person": lambda rng, size: np.zeros(size, dtype=int),
+}

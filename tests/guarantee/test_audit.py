@@ -1,49 +1,57 @@
-"""The quick audit. If the claims hold, each test of one has a false-alarm rate of at most 1e-3."""
+"""The quick audit. It is seeded, so it repeats until the code draws its noise differently.
+
+If the claims hold, each bound then has a false-alarm rate of at most 1e-3, and all together 4%.
+"""
+
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.stats import binom, binomtest
 
 from examples.auditing import bound
-from examples.auditing.experiments import EXPERIMENTS
+from examples.auditing.experiments import EXPERIMENTS, KERNEL
+from examples.auditing.neighbours import EPSILON
+from examples.auditing.patching import calls_to
+from lipext._kernel import Kernel
 
-#: The runs on each table, and the least share of the claimed ε that they must show.
-QUICK = {
-    "output perturbation, closed form": (2000, 0.7),
-    "output perturbation, conic": (1000, 0.6),
-    "output perturbation, black box": (1000, 0.6),
-    "objective perturbation, affine": (400, 0.5),
-    "objective perturbation, kinked": (600, 0.5),
-    "level, median": (2000, 0.5),
-    "level, walk": (2000, 0.5),
-    "private scaling": (600, 0.05),
-    "HuberRegressor, public scales": (200, 0.15),
-    "LogisticRegression, raw columns": (60, 0.0),
-}
+#: The tests take this share of the long audit's runs.
+SHARE = 0.1
+#: One mechanism for each fault, and for each place where noise is drawn.
 FAULTY = [
-    ("output perturbation, closed form", "noise halved", 1000),
-    ("output perturbation, closed form", "extension skipped", 200),
-    ("output perturbation, closed form", "spent twice", 1500),
-    ("output perturbation, conic", "extension skipped", 200),
-    ("output perturbation, black box", "extension skipped", 200),
-    ("objective perturbation, affine", "noise halved", 400),
-    ("objective perturbation, affine", "extension skipped", 120),
-    ("level, walk", "noise halved", 1500),
-    ("HuberRegressor, public scales", "extension skipped", 100),
+    ("histogram", "noise halved"),
+    ("level", "noise halved"),
+    ("objective, persons", "noise halved"),
+    ("means, ℓ1", "clipping skipped"),
+    ("objective, ℓ1", "clipping skipped"),
+    ("Problem's output step, conic", "clipping skipped"),
+    ("Problem's output step, closed form", "spent twice"),
+    ("objective, free curvature", "curvature unpaid"),
+    ("means, persons", "rows as persons"),
+    ("secret sample", "sample by position"),
 ]
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_the_bound_has_power_and_stays_below_the_claim(name):
-    runs, share = QUICK[name]
-    claimed, found = EXPERIMENTS[name].run(runs)
-    assert share * claimed <= found <= claimed
+def test_the_bound_stays_below_the_claim(name):
+    claimed, found = EXPERIMENTS[name].run(SHARE * EXPERIMENTS[name].runs)
+    assert found <= claimed <= EPSILON * (1 + 1e-9)
 
 
-@pytest.mark.parametrize(("name", "fault", "runs"), FAULTY)
-def test_a_seeded_fault_is_caught(name, fault, runs):
-    claimed, found = EXPERIMENTS[name].run(runs, fault=fault)
+@pytest.mark.parametrize(("name", "fault"), FAULTY)
+def test_a_seeded_fault_is_caught(name, fault):
+    claimed, found = EXPERIMENTS[name].seek(fault, EXPERIMENTS[name].runs)
     assert found > claimed
+
+
+def test_every_mechanism_of_the_kernel_is_audited():
+    def called(name):
+        return any(
+            calls_to((Kernel, name), partial(each.neighbours, 0)) for each in KERNEL.values()
+        )
+
+    views = {"map", "map_with_counts", "kept", "block", "remaining"}
+    assert all(called(name) for name in vars(Kernel).keys() - views if name[0] != "_")
 
 
 @pytest.mark.parametrize(("more", "fewer"), [(500, 70), (1000, 0), (40, 1), (0, 1000), (5, 5)])

@@ -82,7 +82,8 @@ def test_fitted_estimators_differ_in_their_weights_alone(kind, size, epsilon):
         model = kind(epsilon=epsilon, budget=Budget(1e5), progress=True)
         frame = pd.DataFrame(X, columns=["a", "b"])
         frame["c"] = pd.Categorical.from_codes((X[:, 0] > 1e300) * 1, ["usual", "rare"])
-        return observed(lambda: model.fit(frame, target_for(kind, y)), ["coef_", "intercept_"])
+        released = ["coef_", "intercept_", "bounds_"]
+        return observed(lambda: model.fit(frame, target_for(kind, y)), released)
 
     one, other = (seen(*data) for data in neighbours(size))
     assert one["output"]

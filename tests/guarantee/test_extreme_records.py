@@ -1,8 +1,4 @@
-"""Any finite record is fitted in silence, and moves no step's point beyond its sensitivity.
-
-The guarantee is by composition: each step must be private given the results before it. So a fit is
-recorded, and then repeated on a neighbouring table with the same results from every mechanism.
-"""
+"""Any finite record is fitted in silence, and moves no step's point beyond its sensitivity."""
 
 from functools import partial
 
@@ -12,23 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from examples.auditing.capture import captured
-from examples.auditing.faults import extension_skipped, intercepted
+from examples.auditing.faults import clipping_skipped
 from examples.auditing.models import ESTIMATORS, SCHEDULES, SOLVERS, domain_of
+from examples.auditing.patching import intercepted
 from examples.auditing.tables import MAGNITUDES
 from lipext import MomentBound, Problem
-from lipext._estimators import mechanisms, pipeline
-from lipext._localization import blocks, choices, engine
+from lipext._kernel import minimization
 from tests.guarantee.neighbours import LOSSES, SIZES, table, target_for
-
-MECHANISMS = [
-    (engine, "add_laplace"),
-    (blocks, "draw_laplace"),
-    (choices, "select"),
-    (pipeline, "scale_table"),
-    (mechanisms, "select"),
-    (mechanisms, "add_coordinate_laplace"),
-]
-MINIMISERS = [(blocks.ClosedFormBlock, "minimize"), (blocks.LocalizedBlock, "minimize")]
+from tests.guarantee.replay import Tape
 
 numbers = (
     st.sampled_from([sign * size for size in MAGNITUDES[::-1] for sign in (1, -1)])
@@ -40,17 +27,17 @@ shapes = st.sampled_from(["Ball", "Box", "L1Ball", "Simplex", "Ellipsoid", "Blac
 moments = st.sampled_from([MomentBound(3.0), None])
 
 
-def certified_points(fit, mechanism):
+def certified_points(fit, tape):
     """Return each step of a silent fit with its certified point."""
     points = []
 
-    def minimize(original, block, step, *rest):
-        points.append((step, original(block, step, *rest)))
+    def minimize(original, rows, step, *rest, **options):
+        points.append((step, original(rows, step, *rest, **options)))
         return points[-1][1]
 
     with (
-        intercepted(mechanism, *MECHANISMS),
-        intercepted(minimize, *MINIMISERS),
+        tape.playing(),
+        intercepted(minimize, (minimization, "certified_point")),
         captured() as lines,
     ):
         fit()
@@ -60,17 +47,11 @@ def certified_points(fit, mechanism):
 
 def assert_within_sensitivity(fit, size, record):
     """Compare the fits with `record` and with its mirror image, which pulls the other way."""
-    results = []
-
-    def recorded(original, *arguments, **options):
-        position = len(results)
-        result = original(*arguments, **options)
-        results[position:] = [result]  # This drops the calls that it made itself.
-        return result
-
-    first = certified_points(partial(fit, *table(size, 2, record)), recorded)
-    mirrored = table(size, 2, np.multiply(record, [-1, -1, 1]))
-    second = certified_points(partial(fit, *mirrored), lambda *_, **__: results.pop(0))
+    tape = Tape()
+    first, second = (
+        certified_points(partial(fit, *table(size, 2, np.multiply(record, signs))), tape)
+        for signs in (1, [-1, -1, 1])
+    )
     assert first
     for (step, point), (same_step, other) in zip(first, second, strict=True):
         assert step == same_step
@@ -114,5 +95,5 @@ def test_every_estimator(kind, record, epsilon, intercept):
 def test_a_skipped_extension_would_be_noticed(solver):
     options = {"epsilon": 50.0, "schedule": "localized", "solver": solver}
     solve = solver_of("built-in Affine", "Ball", MomentBound(3.0), **options)
-    with extension_skipped(), pytest.raises(AssertionError, match="distance"):
+    with clipping_skipped(), pytest.raises(AssertionError, match="distance"):
         assert_within_sensitivity(solve, 1000, (1e3, 0.0, 0.0))

@@ -45,7 +45,7 @@ def test_a_failure_is_counted(script, solve, column):
     assert column in script("stress").attempt(SimpleNamespace(solve=solve))
 
 
-@pytest.mark.parametrize(("effort", "status"), [("0.12", 0), ("0.001", 1)])
+@pytest.mark.parametrize(("effort", "status"), [("0.5", 0), ("0.001", 1)])
 def test_the_audit_fails_if_it_misses_a_fault(script, capsys, effort, status):
-    assert script("audit").main(["--only", "closed form", "--effort", effort]) == status
-    assert "| output perturbation, closed form |" in capsys.readouterr().out
+    assert script("audit").main(["--only", "histogram, persons", "--effort", effort]) == status
+    assert "| histogram, persons |" in capsys.readouterr().out

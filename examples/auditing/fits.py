@@ -1,40 +1,30 @@
-"""Neighbours for the estimators' private scaling, and for whole estimators.
+"""Neighbours for whole fits, through the public interface alone.
 
 A fit composes many mechanisms. Each reaches its share of ε only on a rare event of its own, so no
 number of runs within reach shows their sum.
 """
 
-from functools import partial
-
 import numpy as np
 
 import lipext
-from lipext._estimators import pipeline
 
-from .steps import EPSILON, arguments_of, streams
+from .neighbours import EPSILON, streams
 
 _FAR = 1e6
 
 
-def private_scaling(seed):
-    """A column has five small values and four large ones, and one record tips the balance.
+def problem(seed):
+    """One steep record pulls a single weight up, or down, and the others are flat."""
+    model = lipext.Problem(
+        lipext.losses.Affine(), lipext.domains.Ball(1, 100.0), lipext.MomentBound(1.0)
+    )
 
-    A small scale then needs the elections of the spread, the variance and the tail all to come out
-    against the large values, and the record has a say in each. The claim is the sum of the plan's
-    lines for scaling.
-    """
-    small, large = 0.01, 100.0
+    def mechanism(side, stream):
+        X, y = np.zeros((200, 1)), np.zeros(200)
+        X[0] = side * _FAR
+        return lambda: model.solve(X, y, epsilon=EPSILON, random_state=stream).w[0]
 
-    def mechanism(value, stream):
-        X = np.r_[value, np.repeat([small, large], [5, 4])][:, None]
-        model = lipext.LinearSVC(epsilon=16.0, fit_intercept=False, random_state=stream)
-        fit = partial(model.fit, X, np.arange(len(X)) % 2)
-        arguments, options = arguments_of((pipeline, "scale_table"), fit)
-        lines = [line.epsilon for line in model.plan_.spends if line.purpose.startswith("scaling")]
-        return sum(lines), lambda: pipeline.scale_table(*arguments, **options).scales[0]
-
-    claims, mechanisms = zip(*map(mechanism, (small, large), streams(seed)), strict=True)
-    return claims[0], mechanisms
+    return EPSILON, list(map(mechanism, (1, -1), streams(seed)))
 
 
 def regressor_with_public_scales(seed):
