@@ -26,8 +26,9 @@ from lipext.domains._geometry import rounding_tolerance
 from lipext.domains._normal_map import minimize
 from lipext.domains._triangles import symmetric_basis, to_triangle
 
-#: The roundoffs, for each row or column, by which a decomposition may miss. LAPACK needs about 8.
-_ALLOWED = 32
+#: The roundoffs, for each row or column, by which a decomposition may miss. LAPACK's SVD
+#: stops at about 100 in all, and its eigenvalues need fewer.
+_ALLOWED = 64
 
 
 class Spectral(ConvexSet):
@@ -46,13 +47,18 @@ class Spectral(ConvexSet):
         self._error_growth = spectra._error_growth + 3 * self._error
         level = float(spectra._center.mean()) if symmetric else 0.0
         self._center = self._vectors(level * np.eye(*places.shape)[None])[0]
-        diameter, radius = 2 * known.reach, known.reach
-        if symmetric:
-            diameter = known.diameter
-            radius = round_up(known.radius + norm_bound(spectra._center - level))
-        tolerance = max(known.tolerance, rounding_tolerance(places.size, known.reach))
-        exact = replace(known, dim=places.size, diameter=diameter, radius=radius)
-        self._geometry = replace(exact, tolerance=tolerance).perturbed(3 * self._error)
+        exact = replace(
+            known,
+            dim=places.size,
+            radius=round_up(known.radius + norm_bound(spectra._center - level)),
+            tolerance=max(known.tolerance, rounding_tolerance(places.size, known.reach)),
+        )
+        if not symmetric:  # The set may be twice as wide as K, and so may the range of its promise.
+            error = 2 * known.projection_error
+            exact = replace(
+                exact, diameter=2 * known.reach, radius=known.reach, projection_error=error
+            )
+        self._geometry = exact.perturbed(3 * self._error)
 
     def _project(self, points: Array, precisely: bool = False) -> Array:
         near = drawn_in(points, self._center, self._geometry.reach)

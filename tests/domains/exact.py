@@ -138,6 +138,31 @@ class Polytope:
         return (self.vertices @ g).max()
 
 
+class Shifted:
+    def __init__(self, inner, shift):
+        self.inner, self.shift = inner, rational(shift)
+
+    def project(self, p):
+        return self.shift + self.inner.project(p - self.shift)
+
+    def support(self, g):
+        return g @ self.shift + self.inner.support(g)
+
+
+class Product:
+    """Two sets, each over half of the coordinates."""
+
+    def __init__(self, *halves):
+        self.halves = halves
+
+    def project(self, p):
+        pairs = zip(self.halves, np.split(p, 2), strict=True)
+        return np.concatenate([half.project(part) for half, part in pairs])
+
+    def support(self, g):
+        return sum(h.support(part) for h, part in zip(self.halves, np.split(g, 2), strict=True))
+
+
 class Localized:
     def __init__(self, parent, center, radius):
         self.parent, self.center, self.radius = parent, rational(center), Fraction(radius)

@@ -26,6 +26,15 @@ def minimize(objective, constraints):
     return problem.solve(cp.CLARABEL), w.value
 
 
+def unpacked(triangle):
+    order = int(np.sqrt(2 * triangle.size))
+
+    def entry(i, j):
+        return triangle[j * (j + 1) // 2 + i] / (1 if i == j else np.sqrt(2))
+
+    return cp.bmat([[entry(*sorted((i, j))) for j in range(order)] for i in range(order)])
+
+
 def cone_constraints(cone_set, w):
     values = cone_set.offset + cone_set.weights @ w
     if cone_set.auxiliary.shape[1]:
@@ -35,6 +44,7 @@ def cone_constraints(cone_set, w):
         "nonneg": lambda s: s >= 0,
         "soc": lambda s: cp.SOC(s[0], s[1:]),
         "exp": lambda s: cp.ExpCone(s[0], s[1], s[2]),
+        "psd": lambda s: unpacked(s) >> 0,
     }
     ends = np.cumsum([cone.size for cone in cone_set.cones])
     assert ends[-1] == len(cone_set.offset)
@@ -86,6 +96,18 @@ def test_support_gap_is_valid_and_tight_at_normals(entry):
     assert (domain._support_gap(nearest, points - nearest) <= limits).all()
     odd = np.array([[0.0, 0, 0], [np.nan, 0, 0], [np.inf, 0, 0]])
     assert domain._support_gap(nearest[:3], odd).tolist() == [0, np.inf, np.inf]
+
+
+def test_quick_support_is_a_bound_and_the_span_holds_the_set(entry):
+    domain, directions = entry.domain, scattered(40)
+    far = domain.project(domain.center + 50 * directions[:8])
+    assert (domain._support(directions) >= (far @ directions.T).max(axis=0) - 1e-11).all()
+    lower, upper = domain._bounding_box()
+    assert ((lower - 1e-11 <= far) & (far <= upper + 1e-11)).all()
+    assert (upper - lower <= 2.001 * domain.diameter).all()
+    span, chords = domain._span(), far - domain.center
+    assert span.shape[1] == np.linalg.matrix_rank(chords, tol=1e-9)
+    np.testing.assert_allclose(chords @ span @ span.T, chords, atol=1e-12)
 
 
 def test_sizes_are_bounds_and_not_loose(entry):

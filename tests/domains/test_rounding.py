@@ -49,6 +49,12 @@ TWINS = {
         domains.Declared(6, lambda w: [w >= 0, cp.sum(w) == s]),
         exact.Simplex(s),
     ),
+    "product": lambda s, c: (
+        domains.Declared(
+            6, lambda w: [cp.norm1(w[:3] - c) <= s / 1024, w[3:] >= 0, cp.sum(w[3:]) == s]
+        ),
+        exact.Product(exact.Shifted(exact.L1Ball(s / 1024), c), exact.Simplex(s)),
+    ),
 }
 
 
@@ -75,8 +81,12 @@ def test_projection_is_within_the_tolerance_of_the_exact_one(name, place):
     """This implies both halves of the tolerance's promise, and the projection error."""
     domain, twin = twins(name, place)
     points = probes(domain, 3 if "ellipsoid" in name else 8)
-    for p, y in zip(exact.rational(points), exact.rational(domain.project(points)), strict=True):
-        assert exact.norm(y - twin.project(p)) <= domain._geometry.tolerance
+    geometry = domain._geometry
+    for p, y in zip(points, exact.rational(domain.project(points)), strict=True):
+        truth = twin.project(exact.rational(p))
+        assert exact.norm(y - truth) <= min(geometry.tolerance, geometry.projection_error)
+        precise = exact.rational(domain._project_precisely(p))
+        assert exact.norm(precise - truth) <= geometry.precise_error
 
 
 @pytest.mark.parametrize("place", PLACES)

@@ -5,25 +5,16 @@ ray, and a spring that stands for its curvature there.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from lipext._cones import matrix_order
 from lipext._types import ROUNDOFF, Array, Mask
-from lipext.domains._triangles import places, to_matrix, to_triangle
+from lipext.domains._conic.semidefinite import Semidefinite
+from lipext.domains._conic.tangents import Tangent, least_length
 
-#: Springs are no stiffer than the inverse of this. The multipliers carry the rest.
-_SOFTEST = 1e-7
 #: Rounding cannot tell the exponential cone's rays beyond ±this from its edges, y = 0 and z = 0.
 _STEEPEST = 50.0
-
-
-class Tangent(NamedTuple):
-    """Near a ray, s is in the cone if cuts·s ≥ 0, at a cost of ‖spring·s‖²/2 in the Lagrangian."""
-
-    cuts: Array
-    spring: Array
 
 
 class Kind(Protocol):
@@ -76,7 +67,7 @@ class SecondOrder:
 
     def tangent(self, value: Array, dual: Array) -> Tangent:
         size = len(value) - 1
-        length, floor = math.hypot(*value[1:]), _least_length(dual[0])
+        length, floor = math.hypot(*value[1:]), least_length(dual[0])
         pull = math.hypot(*dual[1:])
         at_apex = length <= floor or pull < 0.99 * dual[0]
         # Where the two differ by no more than the value's rounding, the multiplier is the sharper.
@@ -127,11 +118,11 @@ class Exponential:
         if ray >= 0:
             normal = np.array([-1.0, ray - 1, math.exp(-ray)])
             across = np.array([0.0, 1.0, -normal[2]])
-            stiffness = force / max(value[2] * normal[2], _least_length(force))
+            stiffness = force / max(value[2] * normal[2], least_length(force))
         else:
             normal = np.array([-math.exp(ray), (ray - 1) * math.exp(ray), 1.0])
             across = np.array([1.0, -ray, 0.0])
-            stiffness = force / max(value[1], _least_length(force))
+            stiffness = force / max(value[1], least_length(force))
         cuts = np.vstack([normal, np.eye(3)[1:]])
         return Tangent(cuts, math.sqrt(stiffness) * across[None])
 
@@ -149,65 +140,6 @@ class Exponential:
         elif x < -y < 0:
             ray = x / y
         return float(np.clip(np.nan_to_num(ray), -_STEEPEST, _STEEPEST))
-
-
-class Semidefinite:
-    """The triangles of positive semidefinite matrices."""
-
-    def axis(self, size: int) -> Array:
-        return to_triangle(np.eye(matrix_order(size)))
-
-    def holds(self, values: Array, errors: Array) -> Mask:
-        """If Cholesky's method runs through, A is within (n + 1)·u·trace A of a product L·Lᵀ."""
-        matrices = to_matrix(values)
-        identity = np.eye(matrices.shape[-1])
-        margin = (1 + 1e-9) * np.linalg.norm(errors, axis=-1) + _cholesky_error(matrices)
-        rest = matrices - margin[..., None, None] * identity
-        result = np.ones(rest.shape[:-2], dtype=bool)
-        for _ in identity:
-            result &= rest[..., 0, 0] > 0
-            column = rest[..., 1:, 0] / np.sqrt(np.abs(rest[..., :1, 0]))
-            rest = rest[..., 1:, 1:] - column[..., :, None] * column[..., None, :]
-        return result
-
-    def repair(self, dual: Array) -> Array:
-        """Add the least multiple of the identity, among a few, that `holds` accepts."""
-        if not (dual.any() and np.isfinite(dual).all()):
-            return np.zeros(len(dual))
-        values, vectors = np.linalg.eigh(to_matrix(dual))
-        matrix = (vectors * np.maximum(values, 0.0)) @ vectors.T
-        lifts = _cholesky_error(matrix) * 1.25 ** np.arange(1, 16)
-        trials = to_triangle(matrix) + lifts[:, None] * self.axis(len(dual))
-        sure = self.holds(trials, np.zeros((1, len(dual))))
-        return trials[sure.argmax()] * sure.any()
-
-    def tangent(self, value: Array, dual: Array) -> Tangent:
-        """Cut along the axes that the value X and the multiplier Z share at a solution.
-
-        Across two axes, the linearised X·Z + Z·X = 0 is a spring of stiffness (zᵢ + zⱼ)/(xᵢ + xⱼ).
-        """
-        matrix, forces = to_matrix(value), to_matrix(dual)
-        balance = max(np.abs(value).max(), ROUNDOFF) / max(np.abs(dual).max(), 1e-300)
-        _, axes = np.linalg.eigh(np.nan_to_num(matrix - balance * forces, posinf=0, neginf=0))
-        x, z = (np.maximum(np.diag(axes.T @ part @ axes), 0.0) for part in (matrix, forces))
-        rows, columns, factors = places(len(axes))
-        outer = axes.T[rows, :, None] * axes.T[columns, None, :]
-        frame = to_triangle(outer + outer.swapaxes(1, 2)) * factors[:, None] / 2
-        pulls = z[rows] + z[columns]
-        stiffness = pulls / np.maximum(x[rows] + x[columns], [_least_length(p) for p in pulls])
-        across = rows != columns
-        return Tangent(frame[~across], (np.sqrt(stiffness)[:, None] * frame)[across])
-
-
-def _cholesky_error(matrices: Array) -> Array:
-    """Bound the backward error of Cholesky's method, with that of making and shifting a matrix."""
-    traces = np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)).sum(axis=-1)
-    return (matrices.shape[-1] + 5) * ROUNDOFF * traces
-
-
-def _least_length(force: float) -> float:
-    """Return the distance from a corner below which a spring under `force` stops stiffening."""
-    return max(_SOFTEST * min(force, 1.0), 16 * ROUNDOFF)
 
 
 CURVED: dict[str, CurvedKind] = {"soc": SecondOrder(), "exp": Exponential(), "psd": Semidefinite()}

@@ -15,10 +15,12 @@ _ROUND = 1e-12
 
 def is_cut_ball(form: Form) -> bool:
     """Say whether a form has only linear rows, and at most one ball as `rewrite` writes it."""
+    return form.size == form.rank and _at_most_a_ball(form)
+
+
+def _at_most_a_ball(form: Form) -> bool:
     curved = [(kind, rows) for kind, rows in form.blocks if kind not in ("zero", "nonneg")]
-    if form.size > form.rank or len(curved) > 1:
-        return False
-    return all(kind == "soc" and form.is_ball(rows) for kind, rows in curved)
+    return len(curved) <= 1 and all(kind == "soc" and form.is_ball(rows) for kind, rows in curved)
 
 
 def rational_set(form: Form, rank: int) -> rational.RationalSet | None:
@@ -26,15 +28,19 @@ def rational_set(form: Form, rank: int) -> rational.RationalSet | None:
 
     `rank` is its dimension in float64, where nearly equal or hidden equalities count too.
     """
-    small = form.rank <= rational.MOST_WEIGHTS and form.matrix.size <= rational.MOST_ENTRIES
-    if not (rank and small and is_cut_ball(form)):
+    weights, auxiliary = np.hsplit(form.matrix, [form.rank])
+    small = form.rank <= rational.MOST_WEIGHTS and weights.size <= rational.MOST_ENTRIES
+    zero, flat, ball = form.kinds == "zero", form.kinds != "soc", form.offset[form.kinds == "soc"]
+    floors = auxiliary[(auxiliary > 0).any(axis=1)]
+    maxima = (np.count_nonzero(floors, axis=1) == 1).all()
+    maxima &= floors.any(axis=0).all() & (auxiliary < 0).any(axis=0).all()
+    if not (rank and small and maxima and _at_most_a_ball(form)) or auxiliary[zero].any():
         return None
-    zero, ball = form.kinds == "zero", form.offset[form.kinds == "soc"]
-    if rational.exactly(form.matrix[zero]).rank() != form.rank - rank:
+    if rational.exactly(weights[zero]).rank() != form.rank - rank:
         return None
-    flat = form.kinds != "soc"
     found = rational.RationalSet(
-        normals=np.vstack([-form.matrix[flat], form.matrix[zero]]),
+        normals=np.vstack([-weights[flat], weights[zero]]),
+        auxiliary=np.vstack([-auxiliary[flat], auxiliary[zero]]),
         limits=np.concatenate([form.offset[flat], -form.offset[zero]]),
         center=-ball[1:] if ball.size else np.zeros(form.rank),
         radius=float(ball[0]) if ball.size else math.inf,

@@ -12,8 +12,9 @@ import numpy as np
 
 from lipext._types import ROUNDOFF, Array
 from lipext.domains._active_set import QuadraticProgram
-from lipext.domains._conic.cones import CURVED, Tangent
+from lipext.domains._conic.cones import CURVED
 from lipext.domains._conic.form import Form
+from lipext.domains._conic.tangents import Tangent
 
 
 @dataclass(frozen=True)

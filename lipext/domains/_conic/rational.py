@@ -14,7 +14,9 @@ their inequalities gives (2 + μ + μ′)·‖x − x′‖² ≤ (μ − μ′)
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq, fmpq_mat
@@ -30,26 +32,32 @@ _ROOT_BITS = 160
 
 @dataclass(frozen=True)
 class RationalSet:
-    """The w with normals·w ≤ limits and ‖w − center‖ ≤ radius, which may be inf."""
+    """The w with ‖w − center‖ ≤ radius, and normals·w + auxiliary·v ≤ limits for some v.
+
+    The radius may be inf. Each v is a maximum of affine functions, as in an ℓ₁ norm: some rows
+    bound it from below, and those involve no other v.
+    """
 
     normals: Array
+    auxiliary: Array
     limits: Array
     center: Array
     radius: float
 
     def is_solid(self) -> bool:
         """Say whether the polyhedron has a point strictly inside the ball."""
-        point = _Polyhedron(self, []).project(fmpq_mat(len(self.center), 1))
+        point = _Polyhedron(self).project(fmpq_mat(len(self.center), 1))
         if point is None or math.isinf(self.radius):
             return point is not None
         return bool(_dot(point, point) < _number(self.radius) ** 2)
 
     def project(self, point: Array, resolution: float) -> Array:
         """Return a point within `resolution` of the projection onto a solid set, rounded once."""
-        lengths, units = polar(self.normals)
-        rough = CutBall(units, (self.limits - self.normals @ self.center) / lengths, self.radius)
+        plain = np.flatnonzero(~self.auxiliary.any(axis=1))
+        lengths, units = polar(self.normals[plain])
+        rough = CutBall(units, self.limits[plain] / lengths - units @ self.center, self.radius)
         _, multipliers, shares = rough.project((point - self.center)[None])
-        polyhedron = _Polyhedron(self, np.flatnonzero(multipliers[0] > 0).tolist())
+        polyhedron = _Polyhedron(self, plain[multipliers[0] > 0].tolist())
         center = exactly(self.center)
         target = exactly(point) - center
         if math.isinf(self.radius):
@@ -66,14 +74,24 @@ def exactly(array: Array) -> fmpq_mat:
     return fmpq_mat(len(array), columns, [_number(x) for x in array.ravel().tolist()])
 
 
+class _Row(NamedTuple):
+    """The inequality normal·x ≤ limit."""
+
+    normal: list[fmpq]
+    limit: fmpq
+
+
 class _Polyhedron:
     """The rows, measured from the ball's centre, and a working set of independent ones."""
 
-    def __init__(self, source: RationalSet, working: list[int]) -> None:
+    def __init__(self, source: RationalSet, guess: Iterable[int] = ()) -> None:
         self._normals = exactly(source.normals)
         self._limits = exactly(source.limits) - self._normals * exactly(source.center)
-        self._table, self._working = self._normals.tolist(), working
-        if working and fmpq_mat([self._table[row] for row in working]).rank() < len(working):
+        self._floors = [_entries(np.maximum(-column, 0.0)) for column in source.auxiliary.T]
+        rows = np.flatnonzero((source.auxiliary >= 0).all(axis=1)).tolist()
+        self._costs = {row: _entries(source.auxiliary[row]) for row in rows}
+        self._working = [self._combined({row: fmpq(1)}) for row in guess]
+        if fmpq_mat([row.normal for row in self._working]).rank() < len(self._working):
             self._working = []
 
     def project(self, target: fmpq_mat) -> fmpq_mat | None:
@@ -82,24 +100,22 @@ class _Polyhedron:
         while forces and min(forces) < 0:
             del self._working[forces.index(min(forces))]
             point, forces = self.onto_face(target)
-        while max(excess := (self._normals * point - self._limits).entries(), default=0) > 0:
-            entering, gathered = excess.index(max(excess)), fmpq(0)
-            normal = fmpq_mat([self._table[entering]]).transpose()
-            while entering not in self._working:
+        while entering := self._most_violated(point):
+            normal, gathered, leaving = fmpq_mat([entering.normal]).transpose(), fmpq(0), 0
+            while leaving >= 0:
                 across, shares = self.onto_face(normal, through_origin=True)
                 steps = [(forces[i] / share, i) for i, share in enumerate(shares) if share > 0]
                 if square := _dot(across, across):
-                    steps.append(((_dot(normal, point) - self._limits[entering, 0]) / square, -1))
+                    steps.append(((_dot(normal, point) - entering.limit) / square, -1))
                 if not steps:
                     return None
                 length, leaving = min(steps)
                 point, gathered = point - length * across, gathered + length
                 forces = [f - length * share for f, share in zip(forces, shares, strict=True)]
-                if leaving < 0:
-                    self._working.append(entering)
-                    forces.append(gathered)
-                else:
+                if leaving >= 0:
                     del self._working[leaving], forces[leaving]
+            self._working.append(entering)
+            forces.append(gathered)
         return point
 
     def onto_face(
@@ -108,12 +124,32 @@ class _Polyhedron:
         """Return the projection onto the working set's plane, and its multipliers."""
         if not self._working:
             return vector, []
-        normals = fmpq_mat([self._table[row] for row in self._working])
+        normals = fmpq_mat([row.normal for row in self._working])
         excess, columns = normals * vector, normals.transpose()
         if not through_origin:
-            excess -= fmpq_mat([[self._limits[row, 0]] for row in self._working])
+            excess -= fmpq_mat([[row.limit] for row in self._working])
         forces = (normals * columns).solve(excess)
         return vector - columns * forces, forces.entries()
+
+    def _most_violated(self, point: fmpq_mat) -> _Row | None:
+        """Give each auxiliary variable its least value, which makes each other row one in x."""
+        excess = (self._normals * point - self._limits).entries()
+        least = [max((excess[k] / a, k, a) for k, a in floors) for floors in self._floors]
+        totals = [
+            (sum((cost * least[j][0] for j, cost in costs), excess[row]), row)
+            for row, costs in self._costs.items()
+        ]
+        total, row = max(totals, default=(0, 0))
+        if not total > 0:
+            return None
+        shares = {least[j][1]: cost / least[j][2] for j, cost in self._costs[row]}
+        return self._combined({row: fmpq(1), **shares})
+
+    def _combined(self, shares: dict[int, fmpq]) -> _Row:
+        mix = fmpq_mat(1, self._limits.nrows())
+        for row, share in shares.items():
+            mix[0, row] = share
+        return _Row((mix * self._normals).entries(), (mix * self._limits)[0, 0])
 
 
 def _within(
@@ -137,6 +173,11 @@ def _within(
 
 def _number(value: float) -> fmpq:
     return fmpq(*float(value).as_integer_ratio())
+
+
+def _entries(vector: Array) -> list[tuple[int, fmpq]]:
+    """Return the places and values of the entries that are not zero."""
+    return [(place, _number(vector[place])) for place in np.flatnonzero(vector).tolist()]
 
 
 def _dot(left: fmpq_mat, right: fmpq_mat) -> fmpq:
