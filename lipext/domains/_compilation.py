@@ -11,7 +11,7 @@ from lipext import _validation
 from lipext._cones import Cone, ConeSet
 from lipext._errors import ModelError
 from lipext._layout import Layout
-from lipext._types import Array
+from lipext._types import Array, Index, Mask
 from lipext.domains._conic.presolve import EMPTY
 
 #: Coefficients that differ by less than this share are taken for equal when judging symmetry.
@@ -112,7 +112,7 @@ def _symmetries(layout: Layout, weights: Any, constraints: list[Any]) -> list[An
     return [weights[first[tied]] == weights[second[tied]]] if tied.any() else []
 
 
-def _mirrored_pairs(layout: Layout) -> Array:
+def _mirrored_pairs(layout: Layout) -> Index:
     """Return the places (i, j) and (j, i) in each square matrix, or vector of a square length."""
     pairs, start = [np.zeros((2, 0), dtype=int)], 0
     for shape in layout.shapes:
@@ -124,7 +124,7 @@ def _mirrored_pairs(layout: Layout) -> Array:
     return np.hstack(pairs)
 
 
-def _alike(left: Array, right: Array) -> Array:
+def _alike(left: Array, right: Array) -> Mask:
     return np.abs(left - right).max(axis=(0, 1)) <= _SYMMETRIC * np.abs(left).max(axis=(0, 1))
 
 

@@ -69,7 +69,7 @@ def _newton(
             break
         point, jacobian = normal_jacobian(convex._project, convex._geometry, outside)
         residual = gradient + hessian @ (point - start) + stiffness * (outside - point)
-        size = np.linalg.norm(residual)
+        size = float(np.linalg.norm(residual))
         try:
             step = np.linalg.solve(hessian - hessian @ jacobian + stiffness * jacobian, -residual)
         except np.linalg.LinAlgError:

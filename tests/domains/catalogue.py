@@ -83,9 +83,6 @@ CATALOGUE = {
     "declared-l1": _declared(lambda w: [cp.norm1(w - SHIFT) <= 1.5, w[1] <= 0.5]),
     "declared-groups": _declared(lambda w: [cp.norm(w[:2]) + cp.abs(w[2]) <= 1]),
     "declared-exp": _declared(lambda w: [cp.log_sum_exp(w) <= 1.5, w >= -1]),
-    "declared-product": _declared(lambda w: [w[::2] >= -1, w[0] + w[2] == 1, cp.abs(w[1]) <= 1]),
-    "declared-cylinder": _declared(lambda w: [cp.norm(w[1:]) <= 1, cp.abs(w[0]) <= 0.5]),
-    "declared-psd": _declared(lambda w: [cp.bmat([[w[0], w[1]], [w[1], w[2]]]) >> 0, w <= 1]),
     "black-box": Entry(
         lambda: domains.BlackBox(_project_to_cylinder, np.zeros(DIM), 2.25),
         lambda w: [cp.norm(w[:2]) <= 1, cp.abs(w[2]) <= 0.5],
@@ -96,6 +93,13 @@ CATALOGUE = {
     "localized-polytope": _localized("polytope", [2, 2, 0], 0.75),
     "localized-declared": _localized("declared", [-1, 1.25, 0], 0.5),
     "localized-black-box": _localized("black-box", [2, 0, 0.25], 0.5),
+}
+
+# Sets that only the domains' own tests use.
+FURTHER = {
+    "declared-product": _declared(lambda w: [w[::2] >= -1, w[0] + w[2] == 1, cp.abs(w[1]) <= 1]),
+    "declared-cylinder": _declared(lambda w: [cp.norm(w[1:]) <= 1, cp.abs(w[0]) <= 0.5]),
+    "declared-psd": _declared(lambda w: [cp.bmat([[w[0], w[1]], [w[1], w[2]]]) >> 0, w <= 1]),
 }
 
 BASIC = (

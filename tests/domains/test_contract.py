@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from tests.domains.catalogue import CATALOGUE, DIM
+from tests.domains.catalogue import CATALOGUE, DIM, FURTHER
 
 
-@pytest.fixture(params=CATALOGUE)
+@pytest.fixture(params=CATALOGUE | FURTHER)
 def entry(request):
-    return CATALOGUE[request.param]
+    return (CATALOGUE | FURTHER)[request.param]
 
 
 def scattered(count, seed=0):

@@ -136,7 +136,7 @@ def _norm_bound(form: Form, rows: slice) -> NormBound | None:
     if offset.any() or not _is_permutation(entries) or list(form.kinds[budget]) != ["nonneg"]:
         return None
     traces = (row == column)[~corner] @ entries
-    price = multiple_of(-form.matrix[budget][0], np.bincount(own, traces, form.size))
+    price = multiple_of(-form.matrix[budget][0], traces @ np.eye(form.size)[own])
     if not (price and price > 0 and form.offset[budget][0] > 0):
         return None
     return NormBound(layout, True, form.offset[budget][0] / (2 * price * unit), used | budget)

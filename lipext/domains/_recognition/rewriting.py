@@ -53,7 +53,7 @@ def _merged_squares(form: Form) -> Form:
     kept = np.ones(len(form.offset), dtype=bool)
     balls = []
     for row in np.flatnonzero((form.kinds == "nonneg") & form.matrix[:, list(squares)].any(axis=1)):
-        used = form.rank + np.flatnonzero(form.matrix[row, form.rank :])
+        used = (form.rank + np.flatnonzero(form.matrix[row, form.rank :])).tolist()
         if not all(column in squares and form.matrix[row, column] < 0 for column in used):
             continue
         terms = [np.sqrt(-form.matrix[row, column]) * squares[column][1] for column in used]
@@ -87,7 +87,8 @@ def _squares(form: Form) -> Iterator[tuple[int, tuple[slice, Array]]]:
 
 def _completed(terms: Array, linear: Array, bound: float) -> Array | None:
     """Return the rows of a cone that says ‖terms·(ξ, 1)‖² + linear·ξ ≤ bound, if there is one."""
-    matrix, offset, shift = terms[:, :-1], terms[:, -1], np.zeros(len(terms))
+    matrix, offset = terms[:, :-1], terms[:, -1]
+    shift: np.ndarray = np.zeros(len(terms))
     if linear.any():
         shift = np.linalg.lstsq(matrix.T, linear / 2)[0]
         noise = presolve.DOUBTFUL * ROUNDOFF * (np.abs(shift) @ np.abs(matrix)).max()

@@ -117,7 +117,7 @@ def _quadrics(form: Form) -> Proposals:
 def _l1_ball(form: Form) -> Proposals:
     """Two rows t ± (slope·w + offset) ≥ 0 for each weight, and one bound on the sum of the t."""
     weights, auxiliary = form.matrix[:, : form.rank], form.matrix[:, form.rank :]
-    used, budget = auxiliary.any(axis=1), (auxiliary < 0).any(axis=1)
+    used, budget = np.count_nonzero(auxiliary, axis=1) > 0, (auxiliary < 0).any(axis=1)
     pairs = used & ~budget
     shaped = form.size == 2 * form.rank == pairs.sum() and budget.sum() == 1
     if not shaped or (form.kinds[used] != "nonneg").any() or weights[budget].any():
