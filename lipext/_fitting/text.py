@@ -181,7 +181,7 @@ def _pools_and_looks(kernel: Kernel[Rows], kept: Mask, epsilon: float) -> tuple[
         looks = rows.codes[:, -columns:] // hashing.HASHES
         is_word = (looks != hashing.NUMBER) & (looks != hashing.DATE)
         is_pooled = _pooled_votes(kept, rows)[1] & kept.any(axis=1)
-        return np.where(is_word, hashing.WORD, looks), is_pooled | ~is_word
+        return np.where(is_word, hashing.WORD, looks), is_pooled | (~is_word & _has_say(rows))
 
     counts, deviation = kernel.histogram(votes, (columns, 3), epsilon)
     scale, others = deviation / math.sqrt(2), counts[:, hashing.NUMBER :]

@@ -147,7 +147,7 @@ def distinct(series: Series) -> tuple[list[Any], Index]:
     if series.implementation.is_pandas():
         native = series.to_native()
         if getattr(native.dtype, "storage", None) == "python":
-            # Some releases of pandas stop comparing at a NUL, so one record could rename others.
+            # pandas 2 stops comparing these at a NUL, so one record could rename the others.
             return _distinct_in_array(native.to_numpy())
         codes, found = native.factorize()
         return [*found.tolist(), None], np.where(codes < 0, len(found), codes)
@@ -158,7 +158,7 @@ def distinct(series: Series) -> tuple[list[Any], Index]:
     items = series.drop_nulls().unique().to_list()
     if not items:
         return [None], np.zeros(len(series), dtype=np.intp)
-    places = series.replace_strict(items, range(len(items)), return_dtype=nw.Int64)
+    places = series.replace_strict(items, [*range(len(items))], return_dtype=nw.Int64)
     return [*items, None], places.fill_null(len(items)).to_numpy()
 
 
