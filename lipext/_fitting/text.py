@@ -6,7 +6,7 @@ kept, so once the commonest levels are found, a second round counts the rare one
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -79,12 +79,19 @@ class TextLevels:
     def recode(self, rows: Rows) -> Rows:
         """Replace fingerprints with the levels of the fit."""
         first = rows.codes.shape[1] - len(self.columns)
-        codes = [rows.codes[:, :first]]
-        for place, column in enumerate(self.columns, start=first):
-            if column.levels > 1:
-                own = hashing.level_of(rows.codes[:, place], self.buckets, column.kept)
-                codes.append(column.fitted[own][:, None])
-        return rows._replace(codes=np.hstack(codes, dtype=np.int32))
+        used, levels = self._lookup
+        buckets = hashing.bucket_of(rows.codes[:, first + used], self.buckets)
+        codes = levels.take(buckets + (self.buckets + 1) * used)
+        return rows._replace(codes=np.hstack([rows.codes[:, :first], codes], dtype=np.int32))
+
+    @cached_property
+    def _lookup(self) -> tuple[Index, Index]:
+        """The columns that are in the fit, and each column's level for every bucket."""
+        levels = np.empty((len(self.columns), self.buckets + 1), dtype=np.intp)
+        for row, column in zip(levels, self.columns, strict=True):
+            row[:] = column.fitted[0]
+            row[column.kept] = column.fitted[1:]
+        return np.flatnonzero(levels.any(axis=1)), levels
 
     def effects(self, fitted: Array) -> list[Array]:
         """Return each column's effects of its pool and kept buckets, from those of all `levels`."""
