@@ -5,14 +5,16 @@ import pickle
 
 import numpy as np
 import pytest
-from sklearn.base import BaseEstimator, RegressorMixin, clone
-from sklearn.ensemble import AdaBoostRegressor, BaggingRegressor
+from sklearn.base import BaseEstimator, RegressorMixin, clone, is_classifier
+from sklearn.ensemble import AdaBoostRegressor, BaggingClassifier, BaggingRegressor
 from sklearn.linear_model import RANSACRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from lipext import PrivacyLeakWarning
+from examples.auditing.models import ESTIMATORS
+from lipext import Budget, PrivacyLeakWarning
 from lipext._privacy.seeds import SeedGuard, entropy_for
+from tests.guarantee.neighbours import target_for
 
 X = np.random.default_rng(0).normal(size=(40, 1))
 Y = X[:, 0]
@@ -94,3 +96,14 @@ def test_a_copied_generator_warns_until_it_is_replaced(make, duplicate):
 def test_a_generator_in_a_grid_warns():
     with pytest.warns(PrivacyLeakWarning, match="share their noise"):
         GridSearchCV(Noisy(), {"random_state": [np.random.default_rng(0)]}, cv=2).fit(X, Y)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_every_estimator_is_guarded_before_it_spends(kind):
+    budget, y = Budget(9), target_for(kind, Y)
+    bagging = BaggingClassifier if is_classifier(kind()) else BaggingRegressor
+    copied = clone(kind(budget=budget, random_state=np.random.default_rng(0)))
+    for model in (bagging(kind(budget=budget)), copied):
+        with pytest.raises(PrivacyLeakWarning):
+            model.fit(X, y)
+    assert budget.spent == 0

@@ -32,11 +32,16 @@ def test_a_shuffle_runs_once():
     assert len(calls) == 4
 
 
-def test_a_shuffled_frame_fits_its_slopes():
+def test_a_shuffled_frame_fits_and_scores_with_its_weights_and_persons():
     a, b = np.random.default_rng(0).normal(size=(2, ROWS))
-    frame = dd.from_pandas(FRAME.assign(a=a, b=b, y=3 * a - 2 * b), 4).set_index("k")
-    model = lipext.LinearRegression(epsilon=20, random_state=0).fit(frame[["a", "b"]], frame.y)
-    np.testing.assert_allclose(model.coef_, [3, -2], atol=0.05)
+    weight = np.arange(ROWS) % 2.0  # The rows without weight follow another law.
+    y = np.where(weight > 0, 3 * a - 2 * b, -3 * a)
+    local = FRAME.assign(a=a, b=b, y=y, weight=weight, person=np.arange(ROWS) // 2)
+    fields = fields_of(dd.from_pandas(local, 4).set_index("k"))
+    model = lipext.LinearRegression(epsilon=20, random_state=0).fit(*fields)
+    np.testing.assert_allclose(model.coef_, [3, -2], atol=0.1)
+    assert model.plan_.size == ROWS // 2
+    assert model.score(*fields[:3]) > 0.99
 
 
 def test_a_shuffled_field_beside_a_computed_one_warns():
