@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lipext import losses
+from lipext import domains, losses
 from lipext.losses._declared._opaque import Opaque
 from lipext.losses._declared._records import ProgramRecords
 from tests.losses.references import assert_subgradients, epigraph_values
@@ -166,3 +166,19 @@ def test_norms_neither_overflow_nor_underflow(scale, order):
     loss = losses.Declared(lambda w, x: cp.norm(w - x, order))
     values, gradients = loss._bind(2, (np.array([[scale, 0.0]]),)).oracle(np.zeros(2))
     assert (values.tolist(), gradients.tolist()) == ([scale], [[-1, 0]])
+
+
+@pytest.mark.parametrize("name", [*list(CONIC)[::2], "atoms-of-fields", *SEMIDEFINITE])
+def test_a_record_that_is_passed_as_defined_is_finite_on_the_whole_domain(name, capfd):
+    generator, ball = np.random.default_rng(2), domains.Ball(DIM, 5.0)
+    sizes = [0, 1, 1, 1, 1, 1e-310, 1e-160, 1e9, 1e60, 1e110, 1e160, 1e300]
+    data = [
+        field * np.reshape(generator.choice(sizes, 200), (-1,) + (1,) * (field.ndim - 1))
+        for field in make(lambda shape: generator.integers(-2, 3, shape) / 2, size=200)
+    ]
+    records = losses.Declared(ALL[name])._on(ball)._bind(DIM, tuple(data))
+    defined = records.defined_on(ball)
+    assert defined.mean() > 0.2
+    for point in [*generator.integers(-2, 3, (6, DIM)), *generator.uniform(-2, 2, (3, DIM))]:
+        assert all(np.isfinite(part[defined]).all() for part in records.oracle(point * 1.0))
+    assert capfd.readouterr() == ("", "")

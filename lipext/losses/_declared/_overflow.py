@@ -29,7 +29,8 @@ def may_overflow(program: BoundProgram, largest: float | Array) -> Mask:
         if step.operation is not None and step.varies:
             sizes[slot], factor = _bounds(program, step, sizes)
             slopes[slot] = factor * sum(slopes[arg] for arg in step.args if arg in slopes)
-    output = program.fixed.get(len(program.steps) - 1, np.zeros((1, 1)))
+    # The value at one point shows what becomes of the infinite terms that `_bounds` passes over.
+    output = program.forward(np.zeros((program.steps[WEIGHTS].size, 1)))[0][len(program.steps) - 1]
     worst = reduce(np.maximum, [*sizes.values(), *slopes.values()], np.abs(output).max(axis=0))
     return ~(worst <= _LARGEST)
 
