@@ -12,6 +12,8 @@ from lipext.solvers._conic.multipliers import interior_point
 from lipext.solvers._limits import hopeless
 
 _FIRST_HORIZON = 16
+#: A horizon is cut short if the method would be hopeless even with a gap this many times smaller.
+_BENEFIT_OF_DOUBT = 100
 
 
 def dual_subgradient(objective: Objective, backend: str) -> None:
@@ -43,7 +45,8 @@ def _descend(objective: Objective, backend: str, point: Array, horizon: int, ste
     levels, solver = np.zeros(horizon), partial(interior_point, objective.oracle, backend)
     for t in range(horizon):
         cut = objective.sample(point, bias, solver).cut
-        if objective.certified:
+        hoped = objective.gap / _BENEFIT_OF_DOUBT
+        if objective.certified or hopeless(t + 1, objective.size, hoped, objective.accuracy):
             return point
         points[t], levels[t], slopes[t] = point, cut.level, cut.slope
         gradient = cut.slope + objective.ridge_gradient(point)
