@@ -3,6 +3,7 @@
 from typing import Any
 
 from lipext import _validation
+from lipext._layout import Layout
 from lipext._release import Release
 from lipext._storage import files
 from lipext._storage.plans import decode_plan
@@ -43,7 +44,11 @@ def _rebuild(document: dict[str, Any]) -> Any:
     if document["privacy_unit"] != plan.privacy_unit:
         raise ValueError("its privacy unit is not that of its plan")
     if document["kind"] == "Release":
-        return Release(_validation.vector("weights", document["weights"], plan.dim).copy(), plan)
+        weights = _validation.vector("weights", document["weights"], plan.dim).copy()
+        layout = Layout.from_json(document["layout"]) if "layout" in document else None
+        if layout is not None and layout.size != plan.dim:
+            raise ValueError("its layout does not hold its number of weights")
+        return Release(weights if layout is None else layout.unflatten(weights), plan)
     from lipext import _estimators  # These need scikit-learn.
     from lipext._storage.estimators import decode_estimator
 

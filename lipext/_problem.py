@@ -1,26 +1,24 @@
 """The modelling API: a loss on a domain, planned from public numbers and solved privately."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 from lipext import _validation
-from lipext._errors import ModelError
 from lipext._kernel import Kernel
-from lipext._kernel.minimization import AnyLoss
 from lipext._localization import engine
 from lipext._localization.moment import MomentBound
-from lipext._localization.plan import Plan
+from lipext._localization.plan import Plan, Unit
 from lipext._localization.schedules import SCHEDULES, make_plan
 from lipext._localization.task import Task
 from lipext._privacy import Budget, Entropy, spendable
 from lipext._release import Release
-from lipext._tables.whole import Whole
-from lipext._types import Shape
+from lipext._route import Route, route_of
+from lipext._types import Index, Shape
 from lipext.domains._base import Domain
 from lipext.losses._base import Loss
-from lipext.losses._linear_records import LinearRecords
+from lipext.losses._shaping import flat
 from lipext.solvers import _closed_form, _dispatch
-from lipext.solvers._records.screening import screen
 
 
 @dataclass(frozen=True)
@@ -35,17 +33,27 @@ class Problem:
         The set in which the weights lie, from `lipext.domains`.
     moment : MomentBound, optional
         A public guess of how steep the loss is. Without it, the steepness is chosen privately.
+    penalty : callable, optional
+        ``penalty(w)`` returns a convex CVXPY scalar, which is added to the mean loss. It is public,
+        so it is not extended and costs no ε. Terms of a declared loss that use no record are
+        treated in the same way.
     """
 
     loss: Loss
     domain: Domain
     moment: MomentBound | None = None
+    penalty: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         _validation.instance("loss", self.loss, Loss, "lipext.losses.Absolute()")
         _validation.instance("domain", self.domain, Domain, "lipext.domains.Ball(5, 1.0)")
         if self.moment is not None:
             _validation.instance("moment", self.moment, MomentBound, "MomentBound(3.0, order=2)")
+        if not (self.penalty is None or callable(self.penalty)):
+            raise TypeError(
+                "penalty must be a function of the weights, such as lambda w: 0.1 * cp.norm1(w), "
+                f"not {type(self.penalty).__name__}"
+            )
 
     def plan(
         self,
@@ -55,19 +63,32 @@ class Problem:
         schedule: str = "auto",
         solver: str = "auto",
         failure_probability: float = 0.05,
+        unit: Unit = "record",
+        shapes: Sequence[Any] | None = None,
     ) -> Plan:
         """Return what `solve` would do with `n` records. This touches no data and spends nothing.
 
+        Parameters
+        ----------
+        unit : {"record", "person"}, default "record"
+            What `n` counts. A solve with `groups` follows the plan for its number of persons.
+        shapes : list of shapes, optional
+            The shape of each field of one record, such as ``[(10,), ()]``. Without it, shapes that
+            suit a declared loss are guessed.
+
         The other parameters are those of `solve`.
         """
-        loss, size = self.loss._on(self.domain), _validation.count("n", n)
-        task = self._task(loss, size, epsilon, solver, failure_probability, None)
-        return _planned(task, schedule)
+        _validation.one_of("unit", unit, ("record", "person"))
+        _validation.one_of("schedule", schedule, SCHEDULES)
+        fields = None if shapes is None else _field_shapes(shapes)
+        task = self._task(_validation.count("n", n), epsilon, solver, failure_probability, unit)
+        return _planned(task, self._route(fields, solver), schedule)
 
     def solve(
         self,
         *data: Any,
         epsilon: float,
+        groups: Any = None,
         schedule: str | Plan = "auto",
         solver: str = "auto",
         failure_probability: float = 0.05,
@@ -84,6 +105,9 @@ class Problem:
             Record i is row i of every array.
         epsilon : float
             The guarantee, for data sets that differ by replacing one record.
+        groups : array of shape (n,), optional
+            Each row's person. ε then covers all of one person's rows, however many, and only the
+            number of persons is public. Each person counts as the mean loss of their rows.
         schedule : {"auto", "localized", "paper"} or Plan, default "auto"
             How to divide the records and ε among the steps.
         solver : str, default "auto"
@@ -119,71 +143,97 @@ class Problem:
         if budget is not None:
             _validation.instance("budget", budget, Budget, "lipext.Budget(1.0)")
             budget.check(epsilon)
-        fields = _validation.shaped(data)
+        fields = _validation.shaped(data, quote_lengths=groups is None)
         size, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
-        loss = self.loss._on(self.domain)
-        task = self._task(loss, size, epsilon, solver, failure_probability, shapes)
-        plan = _adopted(task, schedule) if isinstance(schedule, Plan) else _planned(task, schedule)
+        persons = None if groups is None else _persons(groups, size)
+        unit: Unit = "record" if persons is None else "person"
+        size = size if persons is None else int(persons.max()) + 1
+        task = self._task(size, epsilon, solver, failure_probability, unit)
+        route = self._route(shapes, solver)
+        plan = _planned(task, route, schedule)
         arrays = _validation.records(fields)
-        loss._check(self.domain, arrays)
-        records = loss._bind(self.domain.dim, arrays)
-        if plan.extension == "closed-form" and not isinstance(records, LinearRecords):
-            raise ModelError("the loss is a linear model on one call and not on the next")
-        if budget is not None:
-            budget.spend(epsilon)
+        route.check(arrays, size)
         table: Any
         if plan.extension == "closed-form":
-            table = cast(LinearRecords, records).table()
+            table, model = route.closed_form(arrays, task.knots)
         else:
-            table = Whole.of(AnyLoss(screen(records, arrays, self.domain), solver))
-        kernel = Kernel(table, spendable(epsilon), entropy)
+            table, model = route.general(arrays, persons, solver), engine.Model()
+            persons = None
+        if budget is not None:
+            budget.spend(epsilon, label="Problem.solve")
+        kernel = Kernel(table, spendable(epsilon), entropy, persons)
         backend = "loky" if n_jobs in (None, 1) else engine.backend_for(self)
-        w = engine.run(plan, kernel, self.domain, n_jobs=n_jobs, backend=backend, progress=progress)
-        return Release(w, plan)
+        w = engine.run(
+            plan, kernel, route.domain, model, n_jobs=n_jobs, backend=backend, progress=progress
+        )
+        return Release(self.domain._layout.unflatten(w), plan)
 
     def _task(
-        self,
-        loss: Loss,
-        size: int,
-        epsilon: float,
-        solver: str,
-        failure_probability: float,
-        shapes: tuple[Shape, ...] | None,
+        self, size: int, epsilon: float, solver: str, failure_probability: float, unit: Unit
     ) -> Task:
-        solver = _validation.one_of("solver", solver, _dispatch.SOLVERS)
         return Task(
             size=size,
             epsilon=_validation.epsilon(epsilon),
             geometry=self.domain._geometry,
             moment=self.moment,
             failure_probability=_validation.probability("failure_probability", failure_probability),
-            link=loss._link(self.domain.dim, shapes) if solver == "auto" else None,
-            solver=solver,
+            solver=_validation.one_of("solver", solver, _dispatch.SOLVERS),
+            unit=unit,
         )
 
+    def _route(self, shapes: tuple[Shape, ...] | None, solver: str) -> Route:
+        penalty = None if self.penalty is None else flat(self.penalty, self.domain)
+        route = route_of(self.loss._on(self.domain), penalty, self.domain._flat, shapes)
+        return route if solver == "auto" else route.without_split()
 
-def _planned(task: Task, schedule: str) -> Plan:
+
+def _planned(task: Task, route: Route, schedule: str | Plan) -> Plan:
+    """Make a plan, or check the user's. A plan alone fixes the extension."""
+    task = replace(task, penalized=bool(route.penalties))
+    if isinstance(schedule, Plan):
+        return _adopted(task, route, schedule)
     _validation.one_of("schedule", schedule, SCHEDULES)
+    # The proved bounds on the risk need an exact Lipschitz extension, which a table is not.
+    if task.solver == "auto" and (schedule == "auto" or route.link is not None):
+        obstacle = route.obstacle(task.size)
+        task = replace(task, obstacle=obstacle, growth=None if obstacle else route.growth)
     _check_limits(task)
     return make_plan(schedule, task)
 
 
-def _adopted(task: Task, plan: Plan) -> Plan:
-    """Return the user's plan if it suits the task. The plan alone fixes the extension."""
-    if plan.extension == "localized":
-        task = replace(task, link=None)
-    elif task.link is None:
-        raise ValueError(
-            "the plan uses the closed-form extension, which needs a linear model and "
-            f"solver='auto'; make one with Problem.plan(..., solver={task.solver!r})"
-        )
+def _adopted(task: Task, route: Route, plan: Plan) -> Plan:
+    if plan.extension == "closed-form":
+        covered = route.link is not None or plan.has_free_curvature
+        if task.solver != "auto" or not covered or route.obstacle(task.size):
+            raise ValueError(
+                "the plan uses closed-form terms, which need solver='auto' and a model like the "
+                f"plan's own; make one with Problem.plan(..., solver={task.solver!r})"
+            )
+        task = replace(task, growth=route.growth)
     _check_limits(task)
     task.check(plan)
     return plan
 
 
 def _check_limits(task: Task) -> None:
-    if task.link is None:
+    if task.growth is None:
         _dispatch.check_solver(task.solver, task.size, task.geometry.dim)
     else:
         _closed_form.check_dim(task.geometry.dim)
+
+
+def _field_shapes(shapes: Sequence[Any]) -> tuple[Shape, ...]:
+    if not isinstance(shapes, tuple | list) or not all(isinstance(s, tuple | list) for s in shapes):
+        raise TypeError(
+            "shapes must list one tuple for each field of a record, such as [(10,), ()]"
+        )
+    return tuple(tuple(_validation.count("each length in shapes", k) for k in s) for s in shapes)
+
+
+def _persons(groups: Any, rows: int) -> Index:
+    from lipext._frames.records import persons_of
+
+    persons = persons_of(groups)
+    if len(persons) != rows:
+        raise ValueError("groups and the data have mismatched lengths: each row needs one person")
+    return persons

@@ -1,12 +1,14 @@
 """The result of a private solve."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from lipext._localization.plan import Plan
 from lipext._storage import files
-from lipext._types import Array
+from lipext.losses._shaping import read_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,13 +17,13 @@ class Release:
 
     Attributes
     ----------
-    w : array of shape (d,)
-        The weights. Nothing else here depends on the records.
+    w : array, or dict of arrays
+        The weights, in the domain's shape. Nothing else here depends on the records.
     plan : Plan
         Where the ε went.
     """
 
-    w: Array
+    w: Any
     plan: Plan
 
     @property
@@ -36,14 +38,21 @@ class Release:
 
     def save(self, file: files.File) -> None:
         """Write the release as JSON, to a path or an open text file. `lipext.load` opens it."""
-        files.write(file, "Release", self.plan, {"weights": self.w.tolist()})
+        flat, layout = read_weights(self.w)
+        shape = {} if layout.is_vector else {"layout": layout.to_json()}
+        files.write(file, "Release", self.plan, {"weights": flat.tolist(), **shape})
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Release):
             return NotImplemented
-        return self.plan == other.plan and np.array_equal(self.w, other.w)
+        (ours, layout), (theirs, its_layout) = read_weights(self.w), read_weights(other.w)
+        return (self.plan, layout) == (other.plan, its_layout) and np.array_equal(ours, theirs)
 
     def __repr__(self) -> str:
-        weights = np.array2string(self.w, precision=4, separator=", ", prefix="Release(w=")
+        text = partial(np.array2string, precision=4, separator=", ", prefix="Release(w=")
+        if isinstance(self.w, dict):
+            weights = "{" + ", ".join(f"{name!r}: {text(self.w[name])}" for name in self.w) + "}"
+        else:
+            weights = text(self.w)
         unit = self.privacy_unit
         return f"Release(w={weights}, epsilon={self.epsilon:g}, privacy_unit={unit!r})"

@@ -149,7 +149,7 @@ def vector(name: str, value: Any, dim: int) -> Array:
     return array
 
 
-def shaped(data: Sequence[Any]) -> tuple[Any, ...]:
+def shaped(data: Sequence[Any], quote_lengths: bool = True) -> tuple[Any, ...]:
     """Return the fields of a data set, each with a shape and as many rows. Arrays are not read."""
     if len(data) == 0:
         raise ValueError("no data given: pass one array for each field of a record, such as X, y")
@@ -164,7 +164,8 @@ def shaped(data: Sequence[Any]) -> tuple[Any, ...]:
             raise TypeError(f"data[{i}] is lazy; compute it first, or use an estimator")
     lengths = [field.shape[0] for field in fields]
     if len(set(lengths)) > 1:
-        raise ValueError(f"the data arrays have mismatched lengths: {lengths} rows")
+        quoted = f": {lengths} rows" if quote_lengths else ""
+        raise ValueError(f"the data arrays have mismatched lengths{quoted}")
     if lengths[0] == 0:
         raise ValueError("the data is empty: it has no records")
     return fields

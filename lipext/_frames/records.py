@@ -39,7 +39,12 @@ def read_records(
         return Records(rows, None)
     if is_dask(groups):
         return Records(rows, _persons(table.collect(lambda chunk: _identifiers(*chunk[1]))))
-    return Records(rows, _persons([_identifiers(groups)]))
+    return Records(rows, persons_of(groups))
+
+
+def persons_of(groups: Any) -> Index:
+    """Return a code from 0 up for each row's person."""
+    return _persons([_identifiers(groups)])
 
 
 def aligned(

@@ -28,6 +28,7 @@ class AnyLoss:
 
     records: Records
     solver: str
+    penalty: Records | None = None
     _probes: Probes | None = field(default=None, init=False)
 
     @property
@@ -35,7 +36,7 @@ class AnyLoss:
         return self.records.size
 
     def take(self, positions: Index) -> "AnyLoss":
-        return AnyLoss(self.records.take(positions), self.solver)
+        return AnyLoss(self.records.take(positions), self.solver, self.penalty)
 
     def minimize(self, step: Step, domain: Domain, center: Array) -> Array:
         if self._probes is None or self._probes.domain is not domain:
@@ -48,6 +49,7 @@ class AnyLoss:
             center=center,
             accuracy=step.accuracy,
             solver=self.solver,
+            penalty=self.penalty,
         ).w
 
 

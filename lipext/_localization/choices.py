@@ -11,10 +11,12 @@ import numpy as np
 from lipext._kernel import Kernel
 from lipext._privacy import shares
 from lipext._types import Array
-from lipext._validation import positive, probability, settle
+from lipext._validation import non_negative, positive, probability, settle
 
 _STEPS_IN_OCTAVE = 4
-_NARROWING_OCTAVES = 14
+_NARROWING_OCTAVES = 18
+#: The ℓ1 norm is taken where it divides the variance by this much.
+_NORM_GAIN = 1.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +36,9 @@ class LevelChoice:
         The records that are worth the noise of a level e times as high.
     lowest, usual, highest : float
         The range of the level, and its most likely value before any data is seen.
+    power, stretch : float
+        The walk's end is multiplied by its ratio to the median to this power, or by `stretch` if
+        that is less. This reaches a level with fewer steep records than the walk could count.
     """
 
     epsilon: float
@@ -42,9 +47,12 @@ class LevelChoice:
     lowest: float
     usual: float
     highest: float
+    power: float = 0.0
+    stretch: float = 1.0
 
     def __post_init__(self) -> None:
-        settle(self, positive, "epsilon", "steep", "lowest", "usual", "highest")
+        settle(self, positive, "epsilon", "steep", "lowest", "usual", "highest", "stretch")
+        settle(self, non_negative, "power")
         settle(self, probability, "walk_share")
         if not self.lowest <= self.usual <= self.highest:
             raise ValueError("a level choice needs lowest <= usual <= highest")
@@ -60,7 +68,8 @@ class LevelChoice:
         norms = kernel.map(steepness).kept(1)
         grid = grid[norms.quantile(np.asarray, grid[:-1], 0.5, prior, for_median) :]
         weights = np.exp(-np.minimum(np.log(grid / grid[0]) * self.steep * for_walk, 700))
-        return float(grid[norms.level(np.asarray, grid, weights, for_walk)])
+        end = float(grid[norms.level(np.asarray, grid, weights, for_walk)])
+        return min(end * (end / grid[0]) ** min(self.power, 2.0), end * self.stretch, self.highest)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,21 +77,46 @@ class LengthChoice:
     """Raise λ and β for the steps that follow, if the domain is far larger than the data needs.
 
     A plan is made for an optimum `longest` away from the centre. This choice shrinks that guess to
-    the distance within which three in four of the records change their slope.
+    the distance within which a `share` of the records change their slope, divided by `margin`.
     """
 
     epsilon: float
     longest: float
+    share: float = 0.75
+    margin: float = 1.0
 
     def __post_init__(self) -> None:
-        settle(self, positive, "epsilon", "longest")
+        settle(self, positive, "epsilon", "longest", "margin")
+        settle(self, probability, "share")
 
-    def choose(self, kernel: Kernel[Any], length: Callable[[Array, Any], Array]) -> float:
-        """Return the factor, a power of two. `length` gets the grid of distances, and a chunk."""
-        octaves = np.arange(_NARROWING_OCTAVES, -1, -1.0)
-        grid, prior = self.longest / 2 ** octaves[:-1], (1 + octaves) ** -2
-        chosen = kernel.quantile(partial(length, grid), grid, 0.75, prior, self.epsilon)
+    def choose(
+        self, kernel: Kernel[Any], length: Callable[[Array, Any], Array], steps_in_octave: int = 1
+    ) -> float:
+        """Return the factor. `length` gets the grid of distances, and a chunk."""
+        octaves = np.arange(steps_in_octave * _NARROWING_OCTAVES, -1, -1) / steps_in_octave
+        grid, prior = self.margin * self.longest / 2 ** octaves[:-1], (1 + octaves) ** -2
+        chosen = kernel.quantile(partial(length, grid), grid, self.share, prior, self.epsilon)
         return float(2 ** octaves[chosen])
 
 
-Choice: TypeAlias = LevelChoice | LengthChoice
+@dataclass(frozen=True, kw_only=True)
+class NormChoice:
+    """Choose the norm that bounds gradients, and that shapes the noise, in the steps that follow.
+
+    For the same C, the noise of the ℓ1 norm has 2/(d + 1) times the variance of the Euclidean. It
+    wins where most rows are sparse enough for their ℓ1 norm not to lose that gain.
+    """
+
+    epsilon: float
+
+    def __post_init__(self) -> None:
+        settle(self, positive, "epsilon")
+
+    def choose(self, kernel: Kernel[Any], dim: int, ratio: Callable[[Any], Array]) -> int | None:
+        """Return a step's `euclidean`, from each record's `ratio` of the two norms."""
+        edges = np.array([math.sqrt((dim + 1) / 2 / _NORM_GAIN)])
+        chosen = kernel.quantile(ratio, edges, 0.75, np.ones(2), self.epsilon)
+        return None if chosen else 0
+
+
+Choice: TypeAlias = LevelChoice | LengthChoice | NormChoice

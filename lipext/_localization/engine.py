@@ -1,63 +1,123 @@
 """Runs any plan on a kernel: population localization, and recursive localization."""
 
+import math
 import pickle
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from lipext._kernel import Kernel
-from lipext._kernel.steps import Step
-from lipext._localization import floors, statistics
-from lipext._localization.choices import LevelChoice
+from lipext._kernel.steps import ObjectiveStep, Step
+from lipext._localization import floors, pieces, statistics
+from lipext._localization.choices import LengthChoice, LevelChoice, NormChoice
 from lipext._localization.phases import Phase
 from lipext._localization.plan import Plan
 from lipext._localization.progress import progress_bar
+from lipext._localization.smoothing import smoothed
+from lipext._penalties.smooth import Parts, SmoothPenalty
+from lipext._penalties.zeros import with_zeros
 from lipext._types import Array
 from lipext.domains._base import Domain
+
+Round: TypeAlias = tuple[Step, SmoothPenalty | None]
+
+#: A weight within this many deviations of the last noise from a penalty's kink is put on it.
+_DEVIATIONS = 6.0
+
+
+@dataclass(frozen=True)
+class Model:
+    """The public facts of a loss that the steps need.
+
+    Attributes
+    ----------
+    knots : int or None
+        The length of each table, if the kernel's chunks are `Pieces`.
+    penalty : Parts or None
+        A penalty for closed-form steps to smooth. The general solvers get theirs with the records.
+    takes_sum_norm : bool
+        Whether the terms can be bounded in the ℓ1 norm.
+    """
+
+    knots: int | None = None
+    penalty: Parts | None = None
+    takes_sum_norm: bool = True
 
 
 def run(
     plan: Plan,
     kernel: Kernel[Any],
     domain: Domain,
+    model: Model = Model(),
     *,
     n_jobs: int | None = None,
     backend: str = "loky",
     progress: bool = False,
 ) -> Array:
     """Run the phases (Algorithm 1) and return the last centre."""
-    center, level, narrowing = domain.center, 1.0, 1.0
+    center, level, narrowing, rounds = domain.center, 1.0, 1.0, []
+    euclidean: int | None = None
     total = sum(phase.blocks * len(phase.rounds) for phase in plan.phases)
     with progress_bar(total, progress) as advance:
         for phase in plan.phases:
             for choice in phase.choices:
-                if isinstance(choice, LevelChoice):
-                    level = choice.choose(kernel, partial(statistics.steepness, domain, center))
-                else:
-                    length = partial(statistics.turning_length, domain, center, level)
-                    narrowing = choice.choose(kernel, length)
-            rounds = list(floors.rescaled(phase.rounds, domain._geometry, level, narrowing))
+                if isinstance(choice, NormChoice):
+                    euclidean = choice.choose(kernel, domain.dim, statistics.norm_ratio)
+                    euclidean = euclidean if model.takes_sum_norm else None
+                elif isinstance(choice, LevelChoice):
+                    steepness = partial(statistics.steepness, domain, center, euclidean)
+                    level = choice.choose(kernel, steepness)
+            planned = [_in_norm(step, euclidean) for step in phase.rounds]
+            view = kernel
+            if model.knots is not None:
+                first = planned[0].scaled(level)
+                view = kernel.map(partial(pieces.survey, domain, center, first, model.knots)).kept(
+                    0
+                )
+            for length in (each for each in phase.choices if isinstance(each, LengthChoice)):
+                statistic = partial(statistics.turning_length, domain, center, level)
+                narrowing = length.choose(view, statistic, 1 if plan.route == "general" else 2)
+            steps = list(floors.rescaled(planned, domain._geometry, level, narrowing))
+            if model.knots is not None:
+                view = view.map(partial(pieces.within, steps[0])).kept(0)
+            rounds = list(_with_penalty(steps, model.penalty, domain))
             jobs = (
-                partial(localize, rounds, block, domain, center) for block in _blocks(kernel, phase)
+                partial(localize, rounds, block, domain, center) for block in _blocks(view, phase)
             )
             points = []
             for point in _results(jobs, n_jobs if phase.blocks > 1 else None, backend):
                 points.append(point)
                 advance(len(rounds))
             center = aggregate(np.array(points))
-    return center
+    if not rounds or (penalty := rounds[-1][1]) is None:
+        return center
+    step = rounds[-1][0]
+    noise = _DEVIATIONS * math.sqrt(domain.dim + 1) * step.noise_scale + step.distance
+    return with_zeros(penalty, domain, center, noise)
 
 
-def localize(rounds: Sequence[Step], block: Kernel[Any], domain: Domain, center: Array) -> Array:
+def localize(rounds: Sequence[Round], block: Kernel[Any], domain: Domain, center: Array) -> Array:
     """Run one block's rounds (Algorithms 3 and 5), each in a ball around the last result."""
     point, radius = center, None
-    for step in rounds:
+    for step, penalty in rounds:
         searched = domain if radius is None else domain.localize(point, radius)
-        point = domain.project(block.minimize(step, searched, center))
+        point = domain.project(block.minimize(step, searched, center, penalty))
         radius = step.radius
     return point
+
+
+def _in_norm(step: Step, euclidean: int | None) -> Step:
+    if euclidean is None or not isinstance(step, ObjectiveStep):
+        return step
+    return replace(step, euclidean=euclidean)
+
+
+def _with_penalty(steps: list[Step], parts: Parts | None, domain: Domain) -> Iterator[Round]:
+    for step, within in floors.with_balls(steps):
+        yield (step, None) if parts is None else smoothed(parts, step, domain._geometry, within)
 
 
 def aggregate(points: Array) -> Array:

@@ -6,12 +6,15 @@ from dataclasses import replace
 from lipext._kernel.steps import ObjectiveStep, OutputStep, Step, largest_tilt
 from lipext.domains._base import Geometry
 from lipext.solvers import _closed_form, _dispatch
+from lipext.solvers._closed_form.objective import Penalty
 
 #: Steps stay this far above the floor, so that rescaling them by a level cannot cross it.
 _ABOVE_FLOOR = 1.001
 
 
-def floor(step: Step, geometry: Geometry, within: float | None = None) -> float:
+def floor(
+    step: Step, geometry: Geometry, within: float | None = None, penalty: Penalty | None = None
+) -> float:
     """Return the least α that can be certified on any records, in a ball of radius `within`."""
     searched, regularization = _searched(geometry, within), step.regularization
     if step.curvature is None:
@@ -19,15 +22,18 @@ def floor(step: Step, geometry: Geometry, within: float | None = None) -> float:
     pull = regularization * geometry.diameter
     if isinstance(step, ObjectiveStep):
         pull += largest_tilt(geometry.dim, step.size, step.tilt_scale)
-    distance = _closed_form.distance_floor(
-        searched, step.lipschitz, step.curvature, regularization, pull
-    )
+    lipschitz, curvature = step.lipschitz, step.curvature
+    if penalty is not None:
+        lipschitz, curvature = lipschitz + penalty.lipschitz, curvature + penalty.curvature
+    distance = _closed_form.distance_floor(searched, lipschitz, curvature, regularization, pull)
     return regularization * distance**2 / 2
 
 
-def certifiable_accuracy(step: Step, geometry: Geometry, within: float | None = None) -> float:
+def certifiable_accuracy(
+    step: Step, geometry: Geometry, within: float | None = None, penalty: Penalty | None = None
+) -> float:
     """Return the step's accuracy, or the finest possible if that is out of reach."""
-    return max(step.accuracy, _ABOVE_FLOOR * floor(step, geometry, within))
+    return max(step.accuracy, _ABOVE_FLOOR * floor(step, geometry, within, penalty))
 
 
 def certifiable(step: OutputStep, geometry: Geometry, within: float | None = None) -> OutputStep:

@@ -104,6 +104,21 @@ class Plan:
         """Whether any step is objective perturbation."""
         return any(isinstance(step, ObjectiveStep) for step in self.steps)
 
+    @property
+    def has_free_curvature(self) -> bool:
+        """Whether every step is objective perturbation that covers terms of any rank."""
+        return all(
+            isinstance(step, ObjectiveStep) and step.free_curvature and bool(step.curvature)
+            for step in self.steps
+        )
+
+    @property
+    def route(self) -> str:
+        """How the weights are made private: "objective", "output" or "general"."""
+        if self.extension == "localized":
+            return "general"
+        return "output" if self.steps and not self.perturbs_objective else "objective"
+
     def __repr__(self) -> str:
         return (
             f"<Plan {self.schedule!r}: {self.size} {self.unit}s, {self.dim} weights, "

@@ -5,13 +5,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from lipext._kernel.steps import ObjectiveStep, Step
-from lipext._localization.choices import LengthChoice, LevelChoice
+from lipext._localization.choices import LengthChoice, LevelChoice, NormChoice
 from lipext._localization.phases import Phase
 
 _NUMBERS = ("ε", "C", "λ", "α", "noise", "radius")
-_EXTENSIONS = {
-    "localized": "the paper's Lipschitz extension, localized to the search set",
-    "closed-form": "the closed-form Lipschitz extension of a linear model, over all weights",
+_CHOSEN = {LevelChoice: "level", LengthChoice: "length", NormChoice: "norm"}
+_ROUTES = {
+    "general": "general. Output perturbation of the paper's Lipschitz extension, localized to the "
+    "search set",
+    "output": "output perturbation of the closed-form Lipschitz extension of a linear model",
+    "objective": "objective perturbation, with a closed-form term for each record",
 }
 
 
@@ -22,12 +25,11 @@ def describe(plan: Any) -> str:
     rows += [(spend.purpose, everyone, _number(spend.epsilon)) for spend in plan.spends]
     for number, phase in enumerate(plan.phases, start=1):
         for choice in phase.choices:
-            what = "level" if isinstance(choice, LevelChoice) else "length"
-            rows.append((f"choose the {what}", everyone, _number(choice.epsilon)))
+            rows.append((f"choose the {_CHOSEN[type(choice)]}", everyone, _number(choice.epsilon)))
         rows += _rounds(number, phase, plan.dim)
     title = (
         f"Plan {plan.schedule!r}: {everyone} {plan.unit}s, {plan.dim} weights, "
-        f"ε = {plan.epsilon:g}\nMinimises {_EXTENSIONS[plan.extension]}."
+        f"ε = {plan.epsilon:g}\nRoute: {_ROUTES[plan.route]}."
     )
     notes = [textwrap.fill(note, 96) for note in (*_legend(plan), *plan.notes)]
     return "\n".join([title, *(["", *_aligned(rows)] if len(rows) > 1 else []), "", *notes])
@@ -62,6 +64,8 @@ def _legend(plan: Any) -> Iterator[str]:
         yield "C, λ, α and noise on the gradient are in units of the privately chosen level."
     if LengthChoice in kinds:
         yield "A short chosen length raises λ, and can only lower the noise."
+    if NormChoice in kinds:
+        yield "If most rows are sparse, C bounds their ℓ1 norm, whose noise is less than shown."
 
 
 def _aligned(rows: list[tuple[str, ...]]) -> Iterator[str]:

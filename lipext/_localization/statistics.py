@@ -5,20 +5,37 @@ import numpy as np
 from lipext import _matrices
 from lipext._kernel import terms
 from lipext._kernel.minimization import AnyLoss
+from lipext._localization import pieces
 from lipext._types import Array
 from lipext.domains._base import Domain
 from lipext.losses._base import Records
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._links import Kinked, Quadratic
+from lipext.losses._structure.pieces import Pieces
+
+#: A record this near to its kink, as a share of the domain's radius, says nothing of its length.
+_ON_KINK = 1e-6
 
 
-def steepness(domain: Domain, center: Array, chunk: LinearRecords | AnyLoss) -> Array:
-    """Return each record's largest slope; for a square, or any other loss, that at `center`.
+def norm_ratio(chunk: LinearRecords | Pieces) -> Array:
+    """Return the ratio of the ℓ1 norm of each record's rows to the Euclidean. NaN abstains."""
+    if isinstance(chunk, Pieces):
+        return pieces.norm_ratio(chunk)
+    squares, norms = _matrices.row_sizes(chunk.features, 0)
+    return np.asarray(norms / np.sqrt(squares))
+
+
+def steepness(
+    domain: Domain, center: Array, euclidean: int | None, chunk: LinearRecords | Pieces | AnyLoss
+) -> Array:
+    """Return each record's largest slope; for one that grows, or any other loss, that at `center`.
 
     A record that is flat at `center`, as a hinge may be, is asked at two points far from it.
     """
+    if isinstance(chunk, Pieces):
+        return pieces.steepness(domain, center, euclidean, chunk)
     if isinstance(chunk, LinearRecords):
-        norms, r = _norms_and_arguments(chunk, center)
+        norms, r = _norms_and_arguments(chunk, center, euclidean)
         link = chunk.link
         return norms * (np.abs(link.slope(r)) if isinstance(link, Quadratic) else link.steepest)
     norms = np.zeros(chunk.size)
@@ -28,21 +45,30 @@ def steepness(domain: Domain, center: Array, chunk: LinearRecords | AnyLoss) -> 
 
 
 def turning_length(
-    domain: Domain, center: Array, level: float, grid: Array, chunk: LinearRecords | AnyLoss
+    domain: Domain,
+    center: Array,
+    level: float,
+    grid: Array,
+    chunk: LinearRecords | pieces.Surveyed | AnyLoss,
 ) -> Array:
     """Return the distance from `center` over which each record's slope turns. NaN abstains.
 
-    For a linear model that is the way to a kink, or the way over which a smooth link turns by
-    `level` / 4. In a direction that knows nothing of the record, it is √d times as long.
+    That is `level` over the record's curvature. A kink's is its jump over its distance. In a
+    direction that knows nothing of the record, the way is √d times as long.
     """
     if isinstance(chunk, AnyLoss):
         return _probed_length(chunk.records, domain, center, grid)
-    norms, r = _norms_and_arguments(chunk, center)
-    if isinstance(chunk.link, Kinked):
-        lengths = (np.abs(r) + chunk.link.width) / norms
+    if isinstance(chunk, pieces.Surveyed):
+        rates = chunk.turning
     else:
-        lengths = level / (4 * chunk.link.curvature * norms**2)
-    return np.where(lengths == 0, np.nan, np.sqrt(chunk.dim) * lengths)
+        (norms, r), link = _norms_and_arguments(chunk, center), chunk.link
+        if isinstance(link, Kinked):
+            jumps = np.minimum((link.right - link.left) * norms, 2 * level)
+            rates = jumps * norms / (np.abs(r) + link.width)
+        else:
+            rates = link.curvature * norms**2
+    lengths = np.sqrt(domain.dim) * level / rates
+    return np.where(lengths < _ON_KINK * domain._geometry.radius, np.nan, lengths)
 
 
 def _probed_length(records: Records, domain: Domain, center: Array, grid: Array) -> Array:
@@ -57,10 +83,12 @@ def _probed_length(records: Records, domain: Domain, center: Array, grid: Array)
     return np.where(sloped, lengths, np.nan)
 
 
-def _norms_and_arguments(chunk: LinearRecords, w: Array) -> tuple[Array, Array]:
+def _norms_and_arguments(
+    chunk: LinearRecords, w: Array, euclidean: int | None = None
+) -> tuple[Array, Array]:
     chunk = terms.repaired(chunk)
     r = chunk.signs * _matrices.products(chunk.features, w) + chunk.offsets
-    return terms.measure(chunk, None).norms, r
+    return terms.measure(chunk, euclidean).norms, r
 
 
 def _either_side(domain: Domain, center: Array, distance: float) -> Array:

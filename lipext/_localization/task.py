@@ -2,35 +2,55 @@
 
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from lipext._kernel.steps import ObjectiveStep, OutputStep
 from lipext._localization import floors
 from lipext._localization.moment import MomentBound
-from lipext._localization.plan import Phase, Plan
+from lipext._localization.plan import Phase, Plan, Unit
 from lipext._privacy import spendable
 from lipext.domains._base import Geometry
-from lipext.losses._links import Kinked, Link
+from lipext.losses._links import Growth
 from lipext.solvers import _dispatch
 
 TOO_SMALL = (
     "n is too small to learn anything at this ε: expect weights no better than the domain's "
     "centre. More records, a larger ε or fewer weights would help."
 )
+_FEWEST_KNOTS, _MOST_KNOTS = 24, 256
+#: Tabulating takes time in proportion to the records times the square of the knots.
+_TABULATING_WORK = 2**28
+_PENALIZED = (
+    "The penalty is public: it is not extended and costs no ε. It may raise α, and any bound on "
+    "the risk leaves out its slope times the last noise."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """What a schedule may know. `link` is None unless the closed-form extension is used."""
+    """What a schedule may know.
+
+    Attributes
+    ----------
+    growth : str or None
+        How the slopes of closed-form terms behave. None stands for the general route.
+    penalized : bool
+        Whether there is a public penalty.
+    obstacle : str
+        Why the route is the general one, unless the user chose it.
+    """
 
     size: int
     epsilon: float
     geometry: Geometry
     moment: MomentBound | None = None
     failure_probability: float = 0.05
-    link: Link | None = None
+    growth: Growth | None = None
     solver: str = "auto"
+    unit: Unit = "record"
+    penalized: bool = False
+    obstacle: str = ""
 
     @property
     def spendable(self) -> float:
@@ -40,7 +60,14 @@ class Task:
     @property
     def is_curved(self) -> bool:
         """Whether the closed-form terms can have any curvature."""
-        return not (isinstance(self.link, Kinked) and self.link.left == self.link.right)
+        return self.growth != "affine"
+
+    @property
+    def knots(self) -> int:
+        """The length of a record's tables. Their error falls as its square, like the noise."""
+        wanted = math.sqrt(self.size * self.epsilon / self.geometry.dim)
+        affordable = math.sqrt(_TABULATING_WORK / self.size)
+        return max(_FEWEST_KNOTS, round(min(wanted, affordable, _MOST_KNOTS)))
 
     @property
     def least_radius(self) -> float:
@@ -65,7 +92,7 @@ class Task:
             lipschitz=lipschitz,
             regularization=regularization,
             accuracy=accuracy,
-            curvature=None if self.link is None else float(self.is_curved),
+            curvature=None if self.growth is None else float(self.is_curved),
             least_noise=least_noise,
         )
         return floors.certifiable(step, self.geometry, within)
@@ -79,6 +106,7 @@ class Task:
         regularization: float,
         output_epsilon: float,
         distance: float = 0.0,
+        free_curvature: bool = False,
     ) -> ObjectiveStep:
         """Return a step on all records that is certified to `distance`, or to the floor."""
         step = ObjectiveStep(
@@ -88,6 +116,7 @@ class Task:
             curvature=curvature,
             regularization=regularization,
             output_epsilon=output_epsilon,
+            free_curvature=free_curvature,
             accuracy=max(regularization * distance**2 / 2, sys.float_info.min),
         )
         return replace(step, accuracy=floors.certifiable_accuracy(step, self.geometry))
@@ -102,15 +131,17 @@ class Task:
             dim=self.geometry.dim,
             epsilon=self.epsilon,
             schedule=schedule,
-            extension="localized" if self.link is None else "closed-form",
+            extension="localized" if self.growth is None else "closed-form",
             phases=phases,
-            notes=notes + self._solver_notes(phases),
+            notes=(*self._model_notes(), *notes, *self._solver_notes(phases)),
+            unit=self.unit,
         )
 
     def check(self, plan: Plan) -> None:
         """Refuse a plan that was made for another problem."""
         for name, planned, actual in (
-            ("number of records", plan.size, self.size),
+            ("unit of privacy", plan.unit, self.unit),
+            (f"number of {self.unit}s", plan.size, self.size),
             ("number of weights", plan.dim, self.geometry.dim),
             ("epsilon", plan.epsilon, self.epsilon),
         ):
@@ -118,6 +149,8 @@ class Task:
                 raise ValueError(f"the plan's {name} is {planned}, but this solve's is {actual}")
         if plan.spends:
             raise ValueError("this is an estimator's plan; make one with Problem.plan")
+        if self.unit == "person" and plan.perturbs_objective and not plan.has_free_curvature:
+            raise ValueError("the plan's steps do not cover persons; make one with Problem.plan")
         if self.is_curved and any(step.curvature == 0 for step in plan.steps):
             raise ValueError("the plan was made for an affine loss; make one with Problem.plan")
         if not all(1e-60 < s.lipschitz < 1e60 and (s.curvature or 0) < 1e150 for s in plan.steps):
@@ -130,6 +163,12 @@ class Task:
                         "the plan asks for more accuracy than floating point allows on this "
                         "domain; make one with Problem.plan"
                     )
+
+    def _model_notes(self) -> Iterator[str]:
+        if self.obstacle:
+            yield f"The general route is less accurate. It is taken because {self.obstacle}."
+        if self.penalized:
+            yield _PENALIZED
 
     def _solver_notes(self, phases: tuple[Phase, ...]) -> tuple[str, ...]:
         bounds = [

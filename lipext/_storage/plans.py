@@ -4,11 +4,11 @@ from dataclasses import fields as declared
 from typing import Any
 
 from lipext._kernel.steps import ObjectiveStep, OutputStep
-from lipext._localization.choices import LengthChoice, LevelChoice
+from lipext._localization.choices import LengthChoice, LevelChoice, NormChoice
 from lipext._localization.plan import Phase, Plan, Spend
 
 _STEPS = {"output": OutputStep, "objective": ObjectiveStep}
-_CHOICES = {"level": LevelChoice, "length": LengthChoice}
+_CHOICES = {"level": LevelChoice, "length": LengthChoice, "norm": NormChoice}
 _TAGS = {kind: tag for tag, kind in (*_STEPS.items(), *_CHOICES.items())}
 #: Optional fields that every file has. Any other is written only where it is not at its default.
 _ALWAYS_WRITTEN = {

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from lipext import _validation
 from lipext._cones import Epigraphs
 from lipext._layout import Layout
-from lipext._types import Array, Index, Mask, Shape
+from lipext._types import Array, Index, Mask
 from lipext.losses._copies import refuse_copy_in
 from lipext.losses._links import Link
 from lipext.losses._shaping import read_weights
@@ -94,14 +94,8 @@ class Loss(ABC):
 
     @abstractmethod
     def _bind(self, dim: int, data: tuple[Array, ...]) -> Records:
-        """Check that the arrays suit this loss and `dim` weights, and bind them.
+        """Check that the arrays suit this loss and `dim` weights, and bind them."""
 
-        The result is a `LinearRecords` exactly when `_link` gives a link for these shapes.
-        """
-
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link | None:
-        """Return φ if the loss is a linear model φ(a·w + b), judged from public facts alone.
-
-        `shapes` are those of one record's fields, where they are known.
-        """
+    def _link(self, dim: int) -> Link | None:
+        """Return φ if this is a built-in linear model φ(a·w + b)."""
         return None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lipext import _validation
-from lipext._types import Array, Shape
+from lipext._types import Array
 from lipext.losses._base import Loss
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._links import Kinked, Link, Quadratic, Softplus
@@ -16,7 +16,7 @@ class _LinearLoss(Loss):
     """A record is a feature vector and one number."""
 
     @abstractmethod
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link: ...
+    def _link(self, dim: int) -> Link: ...
 
     def _offsets_and_signs(self, numbers: Array) -> tuple[Array, Array]:
         return numbers, np.broadcast_to(1.0, numbers.shape)
@@ -62,7 +62,7 @@ class _MarginLoss(_LinearLoss):
 class Absolute(_ResidualLoss):
     """|x·w − y| for a record (x, y): median regression."""
 
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link:
+    def _link(self, dim: int) -> Link:
         return Kinked(-1.0, 1.0)
 
 
@@ -81,7 +81,7 @@ class Pinball(_ResidualLoss):
     def __post_init__(self) -> None:
         _validation.probability("quantile", self.quantile)
 
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link:
+    def _link(self, dim: int) -> Link:
         return Kinked(-float(self.quantile), 1.0 - float(self.quantile))
 
 
@@ -100,7 +100,7 @@ class EpsilonInsensitive(_ResidualLoss):
     def __post_init__(self) -> None:
         _validation.non_negative("width", self.width)
 
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link:
+    def _link(self, dim: int) -> Link:
         return Kinked(-1.0, 1.0, float(self.width))
 
 
@@ -108,7 +108,7 @@ class EpsilonInsensitive(_ResidualLoss):
 class Squared(_ResidualLoss):
     """(x·w − y)²/2 for a record (x, y): least squares."""
 
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link:
+    def _link(self, dim: int) -> Link:
         return Quadratic()
 
 
@@ -127,7 +127,7 @@ class Huber(_ResidualLoss):
     def __post_init__(self) -> None:
         _validation.positive("threshold", self.threshold)
 
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link:
+    def _link(self, dim: int) -> Link:
         return Quadratic(steepest=float(self.threshold))
 
 
@@ -137,7 +137,7 @@ class Hinge(_MarginLoss):
 
     _margin = 1.0
 
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link:
+    def _link(self, dim: int) -> Link:
         return Kinked(0.0, 1.0)
 
 
@@ -145,7 +145,7 @@ class Hinge(_MarginLoss):
 class Logistic(_MarginLoss):
     """log(1 + exp(−y·(x·w))) for a record (x, y) with y = ±1: logistic regression."""
 
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link:
+    def _link(self, dim: int) -> Link:
         return Softplus()
 
 
@@ -153,7 +153,7 @@ class Logistic(_MarginLoss):
 class Affine(_LinearLoss):
     """a·w + b for a record (a, b)."""
 
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link:
+    def _link(self, dim: int) -> Link:
         return Kinked(1.0, 1.0)
 
 
@@ -161,5 +161,5 @@ class Affine(_LinearLoss):
 class ReLU(_LinearLoss):
     """max(0, a·w + b) for a record (a, b)."""
 
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link:
+    def _link(self, dim: int) -> Link:
         return Kinked(0.0, 1.0)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy.special import expit
@@ -67,3 +67,12 @@ class Softplus:
 
 
 Link: TypeAlias = Kinked | Quadratic | Softplus
+
+#: How a loss's slope behaves: it is constant, jumps between bounds, nears them smoothly, or grows.
+Growth: TypeAlias = Literal["affine", "kinked", "saturating", "growing"]
+
+
+def growth_of(link: Link) -> Growth:
+    if isinstance(link, Kinked):
+        return "affine" if link.left == link.right else "kinked"
+    return "saturating" if isinstance(link, Softplus) else "growing"

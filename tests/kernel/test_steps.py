@@ -9,11 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from lipext import MomentBound, Problem, domains, losses
+from lipext import MomentBound, domains, losses
 from lipext._kernel.steps import ObjectiveStep, OutputStep, largest_tilt
 from lipext._localization.schedules import auto
 from lipext._localization.task import Task
 from lipext._privacy.balls import precision
+from lipext.losses._links import growth_of
 from tests.kernel.steps import kernel_of, point_of
 
 positives = st.floats(1e-6, 1e6)
@@ -98,10 +99,11 @@ def test_one_record_moves_the_certified_point_within_the_sensitivity(
     loss, domain, size, rows, solver
 ):
     link = loss._link(2) if solver == "auto" else None
+    growth = None if link is None else growth_of(link)
     task = Task(
-        size=size, epsilon=5.0, geometry=domain._geometry, moment=MomentBound(2.0), link=link
+        size=size, epsilon=5.0, geometry=domain._geometry, moment=MomentBound(2.0), growth=growth
     )
-    step = auto.output_phases(task)[-1].rounds[0]
+    step = auto.output_phases(task)[0][-1].rounds[0]
     table, points = np.random.default_rng(size).standard_t(2, (size, 3)), []
     for table[0] in rows:
         labelled = isinstance(loss, losses.Hinge | losses.Logistic)
@@ -113,7 +115,7 @@ def test_one_record_moves_the_certified_point_within_the_sensitivity(
 
 def test_opposite_steep_records_nearly_attain_the_sensitivity():
     domain = domains.Ball(1, 100.0)
-    step = Task(size=10, epsilon=1.0, geometry=domain._geometry, link=losses.Affine()._link(1))
+    step = Task(size=10, epsilon=1.0, geometry=domain._geometry, growth="affine")
     step = step.output_step(size=10, epsilon=1.0, lipschitz=2.0, regularization=1.0, accuracy=1e-8)
     points = []
     for first in (1e9, -1e9):
@@ -126,7 +128,7 @@ def test_opposite_steep_records_nearly_attain_the_sensitivity():
 def test_a_step_adds_the_noise_that_it_states(kind):
     """With no signal the result is the noise. The false-alarm rate is 1e-4."""
     domain, loss = domains.Ball(3, 1e3), losses.Affine()
-    task = Problem(loss, domain)._task(20, 1.0, "auto", 0.05, None)
+    task = Task(size=20, epsilon=1.0, geometry=domain._geometry, growth="affine")
     if kind == "output":
         step = task.output_step(
             size=20, epsilon=1.0, lipschitz=1.0, regularization=2.0, accuracy=1e-9

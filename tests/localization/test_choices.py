@@ -47,7 +47,7 @@ def test_records_on_their_kink_do_not_shorten_the_length():
     records = losses.Absolute()._bind(
         1, (np.ones((12_000, 1)), np.repeat([0.0, 3.0], [9000, 3000]))
     )
-    length = partial(statistics.turning_length, None, np.zeros(1), 1.0)
+    length = partial(statistics.turning_length, domains.Ball(1, 100.0), np.zeros(1), 2.0)
     assert LENGTH.choose(kernel_of(records), length) == 32
 
 
@@ -57,8 +57,8 @@ def test_both_kinds_of_block_measure_the_same_level_and_a_like_length(residual):
     X, y = generator.normal(size=(5000, 4)), residual * generator.normal(size=5000)
     records = losses.Absolute()._bind(4, (X, y))
     for kernel in (kernel_of(records), kernel_of(records, "auto")):
-        steepness = partial(statistics.steepness, domain, domain.center)
+        steepness = partial(statistics.steepness, domain, domain.center, None)
         grid = np.sort(np.linalg.norm(X, axis=1))[[1000, 2400, 2600]]
         assert kernel.quantile(steepness, grid, 0.5, np.ones(4), 10.0) == 2
         factor = LENGTH.choose(kernel, partial(statistics.turning_length, domain, domain.center, 2))
-        assert residual <= 100 / factor <= 4 * residual
+        assert residual / 2 <= 100 / factor <= 4 * residual

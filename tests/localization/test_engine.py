@@ -12,6 +12,7 @@ from lipext import MomentBound, Problem, domains, losses
 from lipext._kernel import Kernel, minimization
 from lipext._localization import engine
 from lipext._localization.plan import Phase
+from lipext._localization.task import Task
 from lipext._privacy import Entropy
 from lipext._tables import Table
 
@@ -44,7 +45,7 @@ def table(size):
 
 def blocked_plan(size, blocks):
     """One phase of output perturbation on disjoint blocks."""
-    task = PROBLEM._task(size, 1.0, "auto", 0.05, None)
+    task = Task(size=size, epsilon=1.0, geometry=PROBLEM.domain._geometry, growth="kinked")
     step = task.output_step(
         size=size // blocks, epsilon=1.0, lipschitz=4.0, regularization=0.1, accuracy=1e-9
     )

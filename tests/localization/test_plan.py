@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from lipext import MomentBound, Problem, domains, losses
 from lipext._localization.plan import Phase, Spend
+from lipext._problem import _planned
 
 PROBLEM = Problem(losses.Absolute(), domains.Ball(5, 2.0), MomentBound(3.0))
 
@@ -42,7 +43,9 @@ def test_every_plan_spends_at_most_epsilon_on_every_record(
     assert all(phase.stop <= size for phase in plan.phases)
     if schedule == "auto":
         assert worst >= Fraction(epsilon) * (1 - Fraction(1, 10**12))
-    problem._task(size, epsilon, "auto", 0.05, None).check(plan)
+    _planned(
+        problem._task(size, epsilon, "auto", 0.05, "record"), problem._route(None, "auto"), plan
+    )
 
 
 def test_a_plan_cannot_be_edited_to_overspend():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lipext import domains, losses
+from lipext import Problem, domains, losses
 from lipext.losses._linear_records import LinearRecords
 from tests.losses import catalogue
 from tests.losses.catalogue import CASES, DIM
@@ -95,7 +95,10 @@ def test_an_extreme_record_is_silent_and_touches_no_other_row(case, capfd):
 def test_the_link_is_known_from_public_facts(case):
     records, data, _ = bound(case)
     link = records.link if isinstance(records, LinearRecords) else None
-    assert case.loss._link(DIM) == case.loss._link(DIM, tuple(a.shape[1:] for a in data)) == link
+    problem = Problem(case.loss, domains.Ball(DIM, 1.0))
+    if link is not None:
+        for shapes in (None, tuple(array.shape[1:] for array in data)):
+            assert problem._route(shapes, "auto").link == link
     assert (link is not None) == (case in catalogue.BUILT_IN[:-1] + catalogue.DECLARED_LINEAR)
 
 

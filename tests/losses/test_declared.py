@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lipext import ModelError, losses
+from lipext import ModelError, Problem, domains, losses
 from lipext.losses._declared._records import GroupedRecords
 from lipext.losses._quiet import quiet
 from tests.losses.references import assert_subgradients
@@ -64,10 +64,9 @@ def test_a_traced_function_never_sees_a_real_record():
 )
 def test_a_bad_model_is_named_from_the_shapes(fn, message):
     with pytest.raises(ModelError, match=message):
-        losses.Declared(fn)._link(3, ((3,), ()))
+        Problem(losses.Declared(fn), domains.Ball(3, 1.0)).plan(9, 1.0, shapes=[(3,), ()])
     with pytest.raises(ModelError, match=message):
         bind(fn)
-    assert losses.Declared(fn)._link(3) is None
 
 
 @pytest.mark.parametrize(
@@ -128,7 +127,6 @@ UNTRACEABLE = [
 def test_a_function_that_needs_numbers_is_called_for_each_record(fn):
     records = bind(fn)
     assert isinstance(records, GroupedRecords)
-    assert losses.Declared(fn)._link(3) is None
     w = cp.Variable(3, value=W)
     expected = [(cp.Constant(0) + fn(w, *row)).value for row in zip(X, Y, strict=True)]
     assert_allclose(records.oracle(W).values, expected, atol=1e-12)

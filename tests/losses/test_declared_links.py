@@ -20,6 +20,7 @@ PINBALL = Kinked(-0.25, 0.75)
 
 LINEAR = [
     (lambda w, x, y: cp.abs(y - w @ x), Kinked(-1, 1)),
+    (lambda w, *record: cp.abs(record[0] @ w - record[1]), Kinked(-1, 1)),
     (lambda w, x, y: cp.abs(cp.sum(cp.multiply(x, w)) - y) * 2, Kinked(-2, 2)),
     (lambda w, x, y: cp.maximum(x @ w - y, y - x @ w), Kinked(-1, 1)),
     (lambda w, x, y: cp.abs(x @ w - y - 1) - 4, Kinked(-1, 1)),
@@ -62,14 +63,12 @@ OTHERS = [
     lambda w, x, y: cp.sum_squares(x @ w - y),
     lambda w, x, y: cp.sum(cp.abs(x @ w - y)),
     lambda w, x, y: cp.norm(x @ w - y),
-    lambda w, *record: cp.abs(record[0] @ w - record[1]),
 ]
 
 
 def assert_same_loss(fn, dim, data, link):
     loss, w = losses.Declared(fn), np.linspace(-1, 2, dim)
     records = loss._bind(dim, data)
-    assert loss._link(dim) == loss._link(dim, tuple(a.shape[1:] for a in data)) == link
     assert (records.link if isinstance(records, LinearRecords) else None) == link
     expected = [fn(cp.Constant(w), *row).value for row in zip(*data, strict=True)]
     assert_allclose(records.oracle(w).values, expected, atol=1e-12)
@@ -91,9 +90,9 @@ def test_scalar_features():
     assert_same_loss(lambda w, t, y: cp.square(w[0] + t * w[1] - y), 2, data, Quadratic(2))
 
 
-def test_shapes_that_cannot_be_guessed_give_no_link():
+def test_a_model_of_some_of_the_weights():
     data = regression(np.random.default_rng(0), 5, 2)
-    assert_same_loss(lambda w, x, y: cp.abs(x @ w[:2] - y), 5, data, None)
+    assert_same_loss(lambda w, x, y: cp.abs(x @ w[:2] - y), 5, data, Kinked(-1, 1))
 
 
 def test_a_record_that_overflows_gets_zero_features_but_keeps_its_value():

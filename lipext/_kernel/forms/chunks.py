@@ -15,14 +15,18 @@ from lipext.solvers._closed_form import Limits
 from lipext.solvers._closed_form.objective import Terms
 
 Part: TypeAlias = Tabulated | Softmax | Radial
-_TERMS: dict[type, Any] = {Tabulated: TabulatedTerms, Softmax: SoftmaxTerms, Radial: RadialTerms}
+_NOT_COVERED = "the step's proof does not cover these terms: this is a bug"
 
 
-def terms_of(part: Part, counts: Index) -> Terms:
+def terms_of(part: Part, counts: Index, euclidean: int | None = None) -> Terms:
     """Return the terms of one part of each row's loss."""
     if len(part.rows) != len(counts):
         raise RuntimeError("a step needs one term for each row: this is a bug")
-    return _TERMS[type(part)](part, counts)
+    if isinstance(part, Tabulated):
+        return TabulatedTerms(part, counts, euclidean)
+    if euclidean is not None:
+        raise RuntimeError(_NOT_COVERED)
+    return SoftmaxTerms(part, counts) if isinstance(part, Softmax) else RadialTerms(part, counts)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,9 +56,9 @@ def bounded(rows: Table[tuple[Any, Index]], euclidean: int | None, rank_one: boo
             return terms.measure(chunk, euclidean)
         if isinstance(chunk, Multinomial) and not rank_one:
             return terms.measure(chunk.records, euclidean and euclidean // chunk.classes)
-        if rank_one or euclidean is not None:
-            raise RuntimeError("the step's proof does not cover these terms: this is a bug")
-        return _Sum([terms_of(part, counts) for part in chunk])
+        if rank_one:
+            raise RuntimeError(_NOT_COVERED)
+        return _Sum([terms_of(part, counts, euclidean) for part in chunk])
 
     def read(noted: tuple[tuple[Any, Index], Any]) -> Terms:
         (chunk, counts), found = noted

@@ -16,9 +16,15 @@ def sound(rows: Array, offsets: Array) -> tuple[Array, Array]:
     return np.where(kept[:, None, None], rows, 0.0), np.where(kept[:, None], offsets, 0.0)
 
 
-def overlaps(rows: Array) -> Array:
-    """Return the absolute inner products of each record's rows."""
-    return np.abs(np.vecdot(rows[:, :, None], rows[:, None]))
+def overlaps(rows: Array, euclidean: int | None = None) -> Array:
+    """Return M ≥ 0 for each record, with ‖Σ cⱼ·rowⱼ‖² ≤ Σ |cᵢcⱼ|·Mᵢⱼ.
+
+    The norm is Euclidean, or else ℓ1, which bounds the norm of any step.
+    """
+    if euclidean is None:
+        return np.abs(np.vecdot(rows[:, :, None], rows[:, None]))
+    norms = np.abs(rows).sum(axis=2)
+    return np.asarray(norms[:, :, None] * norms[:, None])
 
 
 def values(rows: Array, w: Array) -> Array:

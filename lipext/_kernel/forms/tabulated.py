@@ -4,6 +4,7 @@ Piece j gets a limit Lⱼ and a portion pⱼ = Lⱼ·Σᵢ Lᵢ·|uᵢ·uⱼ|/C�
 rise at a rate between 0 and κⱼ, and `soften` then gives a slope aⱼ·Lⱼ with |aⱼ| ≤ 1 and a
 curvature of at most κⱼ·min(1, (1 − |aⱼ|)/θ). For one piece, κ = β is all that is needed. For more,
 2|aᵢaⱼ| ≤ |aᵢ| + |aⱼ| gives ‖g‖²/C² ≤ A = Σpⱼ|aⱼ|. As 1 − √A ≥ (1 − A)/2, κⱼ = βpⱼ/2 is enough.
+In the ℓ1 norm, ‖uᵢ‖₁·‖uⱼ‖₁ takes the place of |uᵢ·uⱼ|.
 """
 
 from typing import Any, NamedTuple
@@ -33,20 +34,21 @@ class Tabulated(NamedTuple):
     lines: Array
 
 
-def allot(rows: Array, shares: Array) -> tuple[Array, Array]:
-    """Return Lⱼ/C and κⱼ/β for rows of norm at most 1."""
-    shares = np.fmin(np.fmax(shares, 2.0**-20), 1.0)
-    loads = shares * np.vecdot(overlaps(rows) + np.eye(rows.shape[1]) / 2**20, shares[:, None])
+def allot(rows: Array, shares: Array, euclidean: int | None) -> tuple[Array, Array]:
+    """Return Lⱼ/C and κⱼ/β for rows of Euclidean norm at most 1."""
+    shares, products = np.fmin(np.fmax(shares, 2.0**-20), 1.0), overlaps(rows, euclidean)
+    loads = shares * np.vecdot(products + np.eye(rows.shape[1]) / 2**20, shares[:, None])
     loads = np.maximum(loads, shares**2)
     whole = MARGIN * loads.sum(axis=1, keepdims=True)
     return shares / np.sqrt(whole), loads / whole / min(2, rows.shape[1])
 
 
 class TabulatedTerms:
-    def __init__(self, pieces: Tabulated, counts: Index) -> None:
+    def __init__(self, pieces: Tabulated, counts: Index, euclidean: int | None) -> None:
         is_unit = np.vecdot(pieces.rows, pieces.rows) <= 1 + 2.0**-30
         self._rows, self._counts = np.where(is_unit[..., None], pieces.rows, 0.0), counts
-        self._slope_shares, self._cap_shares = map(np.ravel, allot(self._rows, pieces.shares))
+        allotted = allot(self._rows, pieces.shares, euclidean)
+        self._slope_shares, self._cap_shares = map(np.ravel, allotted)
         self._knots = pieces.knots.reshape(len(self._slope_shares), -1)
         self._lines = pieces.lines.reshape(self._knots.shape)
         self._last: tuple[Limits, Bounds, Array, Array] | None = None

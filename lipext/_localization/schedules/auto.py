@@ -2,30 +2,25 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from itertools import product, zip_longest
 
 import numpy as np
 
 from lipext._kernel.steps import Step
-from lipext._localization.choices import Choice, LevelChoice
+from lipext._localization.choices import Choice
 from lipext._localization.plan import Phase, Plan
 from lipext._localization.schedules import levels, prediction
+from lipext._localization.schedules.objective import objective_phases
 from lipext._localization.task import TOO_SMALL, Task
 from lipext._privacy import shares
-from lipext.losses._links import Kinked, Quadratic
 
 _GUARANTEE = "This schedule is tuned for ordinary sizes. It proves privacy, but no bound on risk."
 #: Past this predicted share of the signal lost, the plan says that n is too small.
 _HOPELESS = 0.5
-#: Below this one, objective perturbation is taken: it relies less on the forecast, and is faster.
-_NEGLIGIBLE = 1e-5
 #: The solver's error adds this share to an output step's sensitivity.
 _SOLVER_SHARE = 0.02
 #: A level that flattens this many times d/ε records balances bias against noise.
-_STEEP = 4.0
-#: From this many times d/ε records, objective perturbation takes two rounds.
-_TWO_ROUNDS = 500
+_STEEP = 10.0
 
 
 @dataclass(frozen=True)
@@ -51,15 +46,11 @@ class _Frame:
 
 def auto(task: Task) -> Plan:
     """Return the plan with the least predicted error."""
-    candidates = [output_phases(task)]
-    if task.link is not None:
-        candidates.insert(0, objective_phases(task))
-    errors = [prediction.predict([p.rounds[0] for p in c], task.geometry) for c in candidates]
-    notes = [_GUARANTEE, TOO_SMALL] if min(errors) > _HOPELESS else [_GUARANTEE]
-    return task.plan("auto", candidates[np.maximum(errors, _NEGLIGIBLE).argmin()], notes)
+    phases, error = (output_phases if task.growth is None else objective_phases)(task)
+    return task.plan("auto", phases, [_GUARANTEE, TOO_SMALL] if error > _HOPELESS else [_GUARANTEE])
 
 
-def output_phases(task: Task) -> list[Phase]:
+def output_phases(task: Task) -> tuple[list[Phase], float]:
     """Search output-perturbed phases whose λ and ε change geometrically."""
     frame, dim = _frame(task, rounds=1), task.geometry.dim
     unit_noise = 2 * (1 + _SOLVER_SHARE) * prediction.spread(dim) / (task.size * frame.epsilon)
@@ -75,54 +66,21 @@ def output_phases(task: Task) -> list[Phase]:
         found.append((errors[best] * 1.1**count, ridges[best].tolist(), weights.tolist()))
     _, chosen, budget = min(found)
     pairs = zip(shares(frame.epsilon, budget), chosen, strict=True)
-    return frame.phases([_output_step(frame, epsilon, ridge) for epsilon, ridge in pairs])
-
-
-def objective_phases(task: Task) -> list[Phase]:
-    """Search objective-perturbed phases, one setting at a time.
-
-    A second round is regularized towards the first, and sees residuals where that saw targets.
-    """
-    plenty = task.size * task.epsilon / task.geometry.dim
-    rounds = 2 if task.is_curved and plenty >= _TWO_ROUNDS else 1
-    frame = _frame(task, rounds)
-    budgets = shares(frame.epsilon, (1, 3)[-rounds:])
-    options = (
-        [min(plenty, 1e8) ** -0.4 * 2 ** (half / 2) for half in range(-2, 12)],
-        # Once ε is large, a λ as small as it could pay for would drown in rounding error.
-        [share * min(1.0, 30 / frame.epsilon) for share in (0.03, 0.06, 0.12, 0.2, 0.3, 0.45)],
-        [0.002, 0.02, 0.15],
-    )
-
-    def steps(shape: tuple[float, ...]) -> list[Step]:
-        return [_objective_step(frame, epsilon, *shape) for epsilon in budgets]
-
-    @cache
-    def error(shape: tuple[float, ...]) -> float:
-        return prediction.predict(steps(shape), task.geometry)
-
-    shape = tuple(values[len(values) // 2] for values in options)
-    for axis in (2, 0, 1, 0, 2):
-        shape = min(((*shape[:axis], x, *shape[axis + 1 :]) for x in options[axis]), key=error)
-    return frame.phases(steps(shape))
+    steps = [_output_step(frame, epsilon, ridge) for epsilon, ridge in pairs]
+    return frame.phases(steps), prediction.predict(steps, task.geometry)
 
 
 def _frame(task: Task, rounds: int) -> _Frame:
-    affordable, dim = levels.is_affordable(task), task.geometry.dim
+    affordable = levels.is_affordable(task)
     if task.moment is not None and not affordable:
         return _Frame(task, [], task.spendable, levels.worst_case_level(task, task.moment, 30))
-    first: tuple[Choice, ...] = (levels.level_choice(task, _STEEP * dim / task.epsilon),)
-    if affordable and task.is_curved:
+    first: tuple[Choice, ...] = (
+        levels.level_choice(task, _STEEP * task.geometry.dim / task.epsilon),
+    )
+    if affordable:
         first += (levels.length_choice(task),)
-    # Between rounds a quadratic's gradient norms change, and the distances to kinks.
-    later = first if isinstance(task.link, Quadratic) else ()
-    if isinstance(task.link, Kinked):
-        later = tuple(choice for choice in first if not isinstance(choice, LevelChoice))
-    choices = [first, later][:rounds]
-    epsilon = levels.remaining(task, [choice.epsilon for made in choices for choice in made])
-    # Where less than one record is worth flattening, go past the steepest that the choice can see.
-    headroom = min(max(1.0, task.epsilon / (_STEEP * dim)) ** 0.25, 4.0)
-    return _Frame(task, choices, epsilon, headroom)
+    epsilon = levels.remaining(task, [choice.epsilon for choice in first])
+    return _Frame(task, [first], epsilon, levels.beyond_steepest(task))
 
 
 def _output_step(frame: _Frame, epsilon: float, ridge: float) -> Step:
@@ -136,20 +94,4 @@ def _output_step(frame: _Frame, epsilon: float, ridge: float) -> Step:
         lipschitz=frame.lipschitz,
         regularization=regularization,
         accuracy=regularization * distance**2 / 2,
-    )
-
-
-def _objective_step(
-    frame: _Frame, epsilon: float, width: float, curvature_share: float, output_share: float
-) -> Step:
-    """`width` is that of the kinks, in typical residuals. The shares are of the step's ε."""
-    task, dim = frame.task, frame.task.geometry.dim
-    curvature = frame.stiffness * math.sqrt(dim) / width
-    regularization = curvature / (task.size * math.expm1(curvature_share * epsilon))
-    return task.objective_step(
-        epsilon=epsilon,
-        lipschitz=frame.lipschitz,
-        curvature=curvature if task.is_curved else 0.0,
-        regularization=max(regularization, 1e-7 * frame.stiffness),
-        output_epsilon=output_share * epsilon,
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -21,12 +20,8 @@ from lipext.losses._declared._recognition import LinearModel, recognise
 from lipext.losses._declared._records import ProgramRecords, linear_records
 from lipext.losses._declared._translation import Translator
 from lipext.losses._declared._trees import Expression, brief
-from lipext.losses._links import Link
 from lipext.losses._quiet import quiet
 from lipext.losses._shaping import FlatFunction
-
-#: Guessing the shapes of k fields takes up to 3^k traces.
-_MOST_GUESSED_FIELDS = 5
 
 
 class SignError(ModelError, ValueError):
@@ -71,15 +66,6 @@ class Traced:
         return brief(self.sources.get(slot, self.root))
 
 
-def link(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...] | None) -> Link | None:
-    """Return φ if the loss is a linear model, and would be known as one without the shapes."""
-    with CVXPY_LOCK, quiet():
-        if shapes is None:
-            return _guess_link(fn, dim)
-        model = _agreed_model(fn, dim, traced(fn, dim, shapes))
-        return None if model is None else model.link
-
-
 def bind(
     fn: Callable[..., Any],
     dim: int,
@@ -95,7 +81,7 @@ def bind(
     with CVXPY_LOCK, quiet():
         trace = traced(fn, dim, _trials.field_shapes(data))
         if trace is not None and not values_only:
-            model = _agreed_model(fn, dim, trace)
+            model = trace.model
             root = with_continued_powers(trace.root) if private else trace.root
             template = cone_template(root, trace.w) if model is None else None
     if trace is None:
@@ -144,26 +130,3 @@ def _sign_check(assumption: Assumption, dim: int) -> _SignCheck:
     builder = Builder(dim)
     program = builder.program(Translator(builder).slot(assumption.node))
     return _SignCheck(str(assumption.node), assumption.sign, program)
-
-
-def _agreed_model(fn: Callable[..., Any], dim: int, traced: Traced | None) -> LinearModel | None:
-    """A plan made without data must be the plan of the solve, so the guess has to agree."""
-    if traced is None or traced.model is None or traced.model.link != _guess_link(fn, dim):
-        return None
-    return traced.model
-
-
-def _guess_link(fn: Callable[..., Any], dim: int) -> Link | None:
-    fields = sum(parameter.default is parameter.empty for parameter in _tracing.parameters(fn))
-    if not 0 < fields <= _MOST_GUESSED_FIELDS:
-        return None
-    choices = [(), (dim,), (dim - 1,)] if dim > 1 else [(), (dim,)]
-    # The usual record is a vector followed by numbers, so vary the first field fastest.
-    for backwards in product(choices, repeat=fields):
-        try:
-            traced = _trace(fn, dim, backwards[::-1])
-        except ModelError:
-            continue
-        if traced is not None and traced.model is not None:
-            return traced.model.link
-    return None

@@ -40,6 +40,11 @@ def continued(program: AnyProgram) -> AnyProgram:
     return replace(program, steps=tuple(steps))
 
 
+def continued_rule(rule: Callable[..., Slopes]) -> Callable[..., Slopes]:
+    """Return the continuation of a rule, which is the rule itself if it needs none."""
+    return _CONTINUED.get(rule, rule)
+
+
 def is_restricted(step: Step) -> bool:
     """Say whether a step is undefined for some weights."""
     rule = getattr(step.operation, "rule", None)

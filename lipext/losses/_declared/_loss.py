@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from lipext._layout import Layout
-from lipext._types import Array, Shape
+from lipext._types import Array
 from lipext.losses import _trials
 from lipext.losses._base import Loss, Records
-from lipext.losses._links import Link
 from lipext.losses._shaping import FlatFunction, flat
 
 if TYPE_CHECKING:
@@ -67,11 +66,6 @@ class Declared(Loss):
         from lipext.losses._declared import _compiler
 
         return _compiler.bind(self.fn, dim, data, private=isinstance(self, _Private))
-
-    def _link(self, dim: int, shapes: tuple[Shape, ...] | None = None) -> Link | None:
-        from lipext.losses._declared import _compiler
-
-        return _compiler.link(self.fn, dim, shapes)
 
 
 class _Private(Declared):

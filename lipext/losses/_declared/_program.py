@@ -74,6 +74,11 @@ class BoundProgram:
                 values[slot], pullbacks[slot] = step.operation.apply(*args)
         return values, pullbacks
 
+    @np.errstate(all="ignore")
+    def gradient(self, weights: Array, multiples: Array) -> Array:
+        """Return a subgradient of the sum of the output's entries times their `multiples`."""
+        return self._pull(multiples, self.forward(weights)[1])
+
     def at_origin(self) -> tuple[Array, list[Array]]:
         """Return b and the rows of A, for an output that is A·w + b."""
         return self.run(np.zeros((self.steps[WEIGHTS].size, 1)))

@@ -2,8 +2,7 @@
 
 Scalars are expanded, in exact rational arithmetic, into sums of multiples of slots. The loss is a
 linear model if every affine part is a multiple of one such sum, r, plus a constant. Nothing is
-evaluated at sample points. A curved reduction is never recognised, even of one entry: that it has
-one entry may be a wrong guess of the shapes.
+evaluated at sample points.
 """
 
 import math

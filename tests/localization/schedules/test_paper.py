@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from lipext import MomentBound, Problem, domains, losses
-from lipext._localization import engine
+from lipext._kernel import Kernel
 from lipext._localization.schedules.paper import block_count
 
 
@@ -91,13 +91,13 @@ def test_first_regularization_balances_the_bound():
 
 def test_rounds_shrink_the_ball_and_it_holds_the_minimiser_as_often_as_claimed(monkeypatch):
     """The false-alarm rate is 1e-6."""
-    searched, private_step = [], engine.private_step
+    searched, minimize = [], Kernel.minimize
 
-    def watched(step, block, domain, center, entropy):
+    def watched(kernel, step, domain, *others):
         searched.append(domain)
-        return private_step(step, block, domain, center, entropy)
+        return minimize(kernel, step, domain, *others)
 
-    monkeypatch.setattr(engine, "private_step", watched)
+    monkeypatch.setattr(Kernel, "minimize", watched)
     # On the unit disc, a gradient's norm is at most 1 + |y|, whose second moment is under 4.
     problem = Problem(losses.Squared(), domains.Ball(2, 1.0), MomentBound(2.0))
     full = problem.plan(100_000, 1.0, schedule="paper")

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from lipext import MomentBound, Problem, domains, losses
 from lipext._localization.task import TOO_SMALL
+from lipext._problem import _planned
 
 both = pytest.mark.parametrize("schedule", ["paper", "localized"])
 
@@ -49,7 +50,9 @@ def test_every_plan_is_solvable_and_no_record_pays_more_than_epsilon(
             moved = 2 * step.lipschitz / (step.regularization * step.size)
             moved += 2 * np.sqrt(2 * step.accuracy / step.regularization)
             assert moved * (1 - 1e-14) <= step.epsilon * step.noise_scale < np.inf
-        problem._task(n, epsilon, solver, failure, None).check(plan)
+        _planned(
+            problem._task(n, epsilon, solver, failure, "record"), problem._route(None, solver), plan
+        )
 
 
 @both
