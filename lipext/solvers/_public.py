@@ -165,7 +165,9 @@ def evaluate_extension(
     point = domain._vector("w", w)
     fields = [_validation.finite_array(f"record[{i}]", x) for i, x in enumerate(_fields(record))]
     check_solver(solver, 1, domain.dim)
-    records = loss._shaped(domain)._bind(domain.dim, _validation.records([field[None] for field in fields]))
+    records = loss._shaped(domain)._bind(
+        domain.dim, _validation.records([field[None] for field in fields])
+    )
     with np.errstate(all="ignore"):
         extension = Extension(Oracle(records, domain, lipschitz))
         backend = "clarabel" if solver == "dual-subgradient" else solver

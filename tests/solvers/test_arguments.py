@@ -2,6 +2,7 @@
 
 from dataclasses import FrozenInstanceError
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -94,3 +95,15 @@ def test_limits():
         _dispatch.check_solver("auto", 10**6, 51)
     with pytest.raises(ValueError, match="weights are too many"):
         _dispatch.check_solver("auto", 10, 501)
+
+
+def test_matrix_weights_go_in_shaped_and_come_out_flat():
+    domain = domains.Declared((2, 2), lambda W: [cp.norm(W, "fro") <= 5])
+    loss, target = losses.Declared(lambda W, T: cp.sum_squares(W - T)), np.array([[1, 2], [0, -1]])
+    options = {"lipschitz": 50, "accuracy": 1e-8}
+    best = minimize_extension(
+        loss, domain, target[None], regularization=2, center=-target, **options
+    )
+    np.testing.assert_allclose(best.w, np.zeros(4), atol=1e-3)
+    at = evaluate_extension(loss, domain, (target,), 2 * target, **options)
+    np.testing.assert_allclose(at.subgradient, 2 * target.ravel())
