@@ -122,11 +122,12 @@ def test_the_log_of_a_mask_does_not_count_as_an_overflow():
         (lambda w, z: -cp.entr(1 + z[:2] @ w[:2]), [0.6, 0.6, 0.0]),
     ],
 )
-def test_no_few_records_decide_whether_a_solve_raises(fn, record):
+@pytest.mark.parametrize("solver", ["auto", "cutting-plane"])
+def test_no_few_records_decide_whether_a_solve_raises(fn, record, solver):
     problem = Problem(losses.Declared(fn), domains.Box([-1] * 3, [1] * 3), MomentBound(2.0))
     Z = np.random.default_rng(0).uniform(0.1, 0.4, (300, 3))
-    before = problem.solve(Z, epsilon=20.0, random_state=0)
+    before = problem.solve(Z, epsilon=20.0, solver=solver, random_state=0)
     Z[:2] = record
-    after = problem.solve(Z, epsilon=20.0, random_state=0)
+    after = problem.solve(Z, epsilon=20.0, solver=solver, random_state=0)
     assert after.plan == before.plan
     assert np.linalg.norm(after.w - before.w) < 0.5

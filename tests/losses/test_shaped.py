@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lipext import ModelError, domains, losses
+from lipext import ModelError, Problem, domains, losses
 from lipext.losses._declared._opaque import Opaque
 from lipext.losses._declared._records import GroupedRecords, ProgramRecords
 from tests.losses.references import epigraph_values
@@ -127,6 +127,25 @@ def test_the_gaussian_likelihood_runs_in_batches(form):
     values, gradients = records.oracle(S.ravel())
     assert_allclose(values, np.vecdot(X @ S, X) - np.linalg.slogdet(S)[1])
     assert_allclose(gradients[0], (np.outer(X[0], X[0]) - np.linalg.inv(S)).ravel())
+
+
+def test_a_precision_matrix_is_estimated():
+    covariance = np.array([[1.0, 0.5], [0.5, 1.0]])
+    Z = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 4000)
+    loss = losses.Declared(lambda S, z: cp.trace(S @ np.outer(z, z)) - cp.log_det(S))
+    domain = domains.Declared((2, 2), lambda S: [S >> 0, cp.trace(S) <= 6])
+    release = Problem(loss, domain).solve(Z, epsilon=20.0, random_state=0)
+    assert_allclose(release.w, np.linalg.inv(Z.T @ Z / len(Z)), atol=0.1)
+
+
+@pytest.mark.parametrize("solver", ["auto", "cutting-plane"])
+def test_group_means_are_estimated_in_spite_of_invalid_indices(solver):
+    groups, means = np.arange(3000.0) % 3, np.array([-1.0, 0.0, 1.0])
+    y = means[groups.astype(int)] + np.random.default_rng(0).normal(0, 0.3, 3000)
+    groups[:300], y[:300] = np.tile([-1, 3, 0.5], 100), 9.0
+    problem = Problem(losses.Declared(lambda w, k, y: cp.abs(w[k] - y)), domains.Ball(3, 2.0))
+    release = problem.solve(groups, y, epsilon=20.0, solver=solver, random_state=0)
+    assert_allclose(release.w, means, atol=0.06)
 
 
 def tobit(w, x, y, censored):
