@@ -57,7 +57,7 @@ CONIC = {
     "field-divides": lambda w, x, A, y: cp.norm(w - x) / (y + 2),
     "vector-of-weights": lambda w, x, A, y: cp.square(x) @ cp.abs(w - y) + y,
     "atoms-of-fields": lambda w, x, A, y: cp.norm(w - x / cp.norm(x + 2) - y**3),
-    "affine-field": lambda w, x, A, y: A[0, :] @ w + y,
+    "affine-field": lambda w, x, A, y: A[0, :] @ w + y + cp.norm(w),
     "no-weights": lambda w, x, A, y: cp.sum(A) + y,
     "no-record": lambda w, x, A, y: cp.norm(w),
     "geo-mean": lambda w, x, A, y: -cp.geo_mean(w + x + 3),
