@@ -17,14 +17,12 @@ from sklearn.utils.validation import validate_data
 from lipext import _validation
 from lipext._estimators.fitted import FittedLinearModel, check_extrapolate
 from lipext._estimators.parameters import parameters
-from lipext._fitting import text
-from lipext._fitting.allocation import Allocation, allocate
+from lipext._fitting import nominal, text
+from lipext._fitting.allocation import Allocation
 from lipext._fitting.families import Family
-from lipext._fitting.pipeline import Fit
 from lipext._fitting.schema import Model, Schema
 from lipext._frames import hashing, inputs, records, scales
 from lipext._frames.encoding import Encoding
-from lipext._frames.rows import Rows
 from lipext._frames.schema import Column, describe, label
 from lipext._frames.targets import Target
 from lipext._kernel import Kernel
@@ -110,11 +108,11 @@ class PrivateLinearModel(FittedLinearModel, ABC):
             persons=groups is not None,
             **facts,
         )
-        allocation = allocate(schema, family, text.lines(len(encoding.text), len(columns)))
+        allocation = nominal.allocate_all(schema, family, encoding)
         if self.budget is not None:
             self.budget.spend(self.epsilon, label=name)
         with _finishing_bar(len(allocation.plan.spends), bool(self.progress)) as advance:
-            levels, model = _run(kernel, schema, allocation, family, len(encoding.text), advance)
+            levels, model = nominal.run(kernel, schema, allocation, family, encoding, advance)
 
         validate_data(self, inputs.header(X), skip_check_array=True)
         if target.classes is not None:
@@ -180,22 +178,6 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         tags.input_tags.allow_nan = self.nan_policy != "raise"
         tags.input_tags.sparse = True
         return tags
-
-
-def _run(
-    kernel: Kernel[Rows],
-    schema: Schema,
-    allocation: Allocation,
-    family: Family,
-    text_columns: int,
-    advance: Callable[[int], object],
-) -> tuple[text.TextLevels, Model]:
-    """Find the levels of text, and fit with them."""
-    levels = text.find_levels(kernel, text_columns, allocation[text.LINE])
-    if text_columns:
-        kernel = kernel.map(levels.recode)
-        schema = replace(schema, levels=schema.levels[:-text_columns] + levels.levels)
-    return levels, Fit(kernel, schema, allocation, family, advance).run()
 
 
 def _warn_of_mistyped(encoding: Encoding, levels: text.TextLevels) -> None:

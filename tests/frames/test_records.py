@@ -46,6 +46,13 @@ def test_an_imputed_category_has_a_level_of_its_own():
     assert model.coef_ == pytest.approx([0, 9], abs=0.5)
 
 
+def test_the_first_blank_in_a_category_is_predicted_like_an_ordinary_value():
+    frame = pd.DataFrame({"grade": pd.Categorical.from_codes(PERSON % 3, ["low", "mid", "top"])})
+    for seed in range(4):
+        model = regress(frame, X[:, 1] + PERSON % 3, nan_policy="impute", random_state=seed)
+        assert -0.3 < model.predict(pd.DataFrame({"grade": [None]}))[0] < 2.3
+
+
 @pytest.mark.parametrize("policy", ["omit", "impute"])
 def test_a_row_with_a_blank_target_has_no_say(policy):
     y = np.where(BLANK[:, 0], np.nan, Y)
