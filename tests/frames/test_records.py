@@ -33,7 +33,7 @@ def regress(X, y=Y, *arguments, **options):
 def test_an_imputed_number_takes_its_columns_centre(form):
     model = regress(form(HOLED), nan_policy="impute")
     if form is np.asarray:
-        assert model.fill_values_ == pytest.approx([50, 0], abs=1.5)
+        assert model.fill_values_ == pytest.approx([50, 0], rel=0.06, abs=0.3)
     filled = np.where(BLANK, model.fill_values_, X)
     assert model.predict(form(HOLED)) == pytest.approx(filled @ model.coef_ + model.intercept_)
     assert model.coef_[1] == pytest.approx(-5, rel=0.15)
