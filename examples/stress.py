@@ -19,7 +19,7 @@ from auditing.cases import case_of
 from lipext import CertificationError
 
 CATEGORIES = ("model", "solver", "schedule", "domain", "place", "table", "record", "form")
-CATEGORIES += ("weights", "unit", "epsilon")
+CATEGORIES += ("weights", "penalty", "unit", "epsilon")
 FAILURES = ("CertificationError", "other exceptions", "output")
 COLUMNS = ("solves", "optimised", *FAILURES)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lipext import MomentBound, Problem
 
-from . import frames, models, tables
+from . import frames, models, shaped, tables
 
 _EPSILONS = (0.01, 0.1, 1.0, 10.0, 1e3, 1e6)
 #: The proved schedules take no step on fewer records than these. "paper" takes many on more.
@@ -26,9 +26,11 @@ class Case:
 
 
 def case_of(seed):
-    """Return the case of this seed. One in three is an estimator's."""
+    """Return the case of this seed. Two in five are an estimator's, and one in ten is shaped."""
     rng = np.random.default_rng(seed)
-    return _problem_case(rng, seed) if seed % 3 else _estimator_case(rng, seed)
+    if seed % 10 == 9:
+        return _shaped_case(rng, seed)
+    return _problem_case(rng, seed) if seed % 10 < 5 else _estimator_case(rng, seed)
 
 
 def _pick(rng, options):
@@ -58,12 +60,17 @@ def _problem_case(rng, seed):
     dim, moment = _pick(rng, (1, 2, 2, 3, 3, 5)), _pick(rng, _MOMENTS)
     shape, place = _pick(rng, _DOMAINS), _pick(rng, ("near", "near", *models.PLACES))
     X, y, labels = _table(rng, _pick(rng, _SIZES[schedule]), dim)
+    unit = _pick_often_first(rng, tables.GROUPS)
+    penalty = _pick_often_first(rng, models.PENALTIES) if place == "near" else "none"
+    groups = tables.GROUPS[unit](rng, len(y))
 
     def solve():
-        problem = Problem(model.loss, models.domain_of(shape, dim, place), moment)
+        domain = models.domain_of(shape, dim, place)
+        problem = Problem(model.loss, domain, moment, penalty=models.PENALTIES[penalty])
         release = problem.solve(
             *model.fields(X, y),
             epsilon=epsilon,
+            groups=groups,
             schedule=schedule,
             solver=solver,
             failure_probability=0.5,
@@ -73,6 +80,22 @@ def _problem_case(rng, seed):
 
     labels |= {"model": f"{kind} loss", "loss": name, "solver": solver, "schedule": schedule}
     labels |= {"domain": shape, "place": place, "moment": moment, "epsilon": f"{epsilon:g}"}
+    return Case(labels | {"unit": unit, "penalty": penalty}, solve)
+
+
+def _shaped_case(rng, seed):
+    name, epsilon, dim = _pick(rng, shaped.SHAPED), _pick(rng, _EPSILONS), _pick(rng, (2, 3))
+    X, y, labels = _table(rng, _pick(rng, (5, 40, 300)), dim)
+    unit = _pick_often_first(rng, tables.GROUPS)
+    groups = tables.GROUPS[unit](rng, len(y))
+
+    def solve():
+        problem, fields = shaped.SHAPED[name](dim)
+        release = problem.solve(*fields(X, y), epsilon=epsilon, groups=groups, random_state=seed)
+        parts = release.w.values() if isinstance(release.w, dict) else [release.w]
+        return np.concatenate([np.ravel(part) for part in parts]), release.plan
+
+    labels |= {"model": "shaped weights", "loss": name, "unit": unit, "epsilon": f"{epsilon:g}"}
     return Case(labels, solve)
 
 

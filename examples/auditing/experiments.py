@@ -5,6 +5,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
+from lipext._tables.threads import serial_blas
+
 from . import fits, routes, steps, tallies, terms
 from .bound import audit
 from .faults import FAULTS
@@ -24,7 +26,8 @@ class Experiment:
 
     def run(self, runs, seed=0, fault=None):
         """Return the claimed ε and the lower bound, from `runs` counted runs on each table."""
-        with FAULTS[fault]() if fault else nullcontext():
+        # Otherwise each of a million tiny passes would set BLAS's threads, and set them back.
+        with FAULTS[fault]() if fault else nullcontext(), serial_blas():
             claimed, mechanisms = self.neighbours(seed)
             return claimed, audit(mechanisms, max(round(runs), _FEWEST_RUNS))
 
@@ -79,10 +82,14 @@ ROUTES = {
     )
     for solver in ("closed form", "conic", "black box")
 }
+ROUTES["Problem's output step, black box, persons"] = _row(
+    routes.output_perturbation, 3000, _CLIPPING, solver="black box", persons=True
+)
 FITS = {
     "Problem.solve": Experiment(fits.problem, 400, (_NOISE, _CLIPPING)),
-    "HuberRegressor, public scales": Experiment(
-        fits.regressor_with_public_scales, 200, (_CLIPPING,)
+    "HuberRegressor.fit": Experiment(fits.regressor, 160, (_CLIPPING,)),
+    "HuberRegressor.fit, persons": Experiment(
+        partial(fits.regressor, persons=True), 160, (_PERSONS,)
     ),
 }
 EXPERIMENTS = KERNEL | ROUTES | FITS

@@ -8,9 +8,10 @@ import numpy as np
 
 import lipext
 
-from .neighbours import EPSILON, streams
+from .neighbours import EPSILON, HISTORY, streams
 
 _FAR = 1e6
+_OTHERS = 70
 
 
 def problem(seed):
@@ -27,40 +28,23 @@ def problem(seed):
     return EPSILON, list(map(mechanism, (1, -1), streams(seed)))
 
 
-def regressor_with_public_scales(seed):
+def regressor(seed, persons=False):
     """One very long row has its target far above the fit, or far below.
 
-    The other rows hold the private choices of the row norm and the residuals' scale steady.
+    With `persons`, the first is repeated `HISTORY` times. The other rows hold the private choices
+    of the row norm and the residuals' scale steady.
     """
-    row = np.arange(70)
 
-    def mechanism(side, stream):
-        X, y = _signs(row)[:, None], _signs(row // 2) * (1 + row / len(row))
-        X[0], y[0] = _FAR, side * _FAR**2
+    def mechanism(side, repeats, stream):
+        unit = np.r_[np.zeros(repeats if persons else 1, int), 1:_OTHERS]
+        X, y = _signs(unit)[:, None], _signs(unit // 2) * (1 + unit / _OTHERS)
+        X[unit == 0], y[unit == 0] = _FAR, side * _FAR**2
         model = lipext.HuberRegressor(
             epsilon=EPSILON, fit_intercept=False, scales=1.0, target_scale=1.0, random_state=stream
         )
-        return lambda: model.fit(X, y).coef_[0]
+        return lambda: model.fit(X, y, groups=unit if persons else None).coef_[0]
 
-    return EPSILON, list(map(mechanism, (1, -1), streams(seed)))
-
-
-def classifier_on_raw_columns(seed):
-    """The first column predicts the label and the second is idle. All settings are the defaults.
-
-    One very long row is misclassified by the first column whatever the noise is, and pulls on the
-    second column's coefficient with nearly all of C, up or down.
-    """
-    row, epsilon = np.arange(4000), 3.0
-    y = (_signs(row) > 0) ^ (row // 4 % 10 == 9)
-
-    def mechanism(side, stream):
-        X = 3 * np.column_stack([_signs(row), _signs(row // 2)])
-        X[0] = _FAR / 5, side * _FAR
-        model = lipext.LogisticRegression(epsilon=epsilon, random_state=stream)
-        return lambda: model.fit(X, y).coef_[0, 1]
-
-    return epsilon, list(map(mechanism, (1, -1), streams(seed)))
+    return EPSILON, list(map(mechanism, (1, -1), (HISTORY, 1), streams(seed)))
 
 
 def _signs(numbers):

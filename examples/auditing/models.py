@@ -116,6 +116,12 @@ LOSSES = {
         "largest deviation": _declared(lambda w, x: cp.norm_inf(w - x), _points),
         "Poisson": _declared(lambda w, x, y: cp.exp(x @ w) - y * (x @ w), _counts),
         "soft maximum": _declared(lambda w, A, b: cp.log_sum_exp(A @ w + b), _pieces),
+        "Gamma": _declared(lambda w, x, y: x @ w + y * cp.exp(-(x @ w)), _counts),
+        "log return": _declared(lambda w, x: -cp.log(1 + x @ w / 8), _points),
+        "sixth power": _declared(lambda w, x, y: cp.abs(x @ w - y) ** 6),
+        "signed square": _declared(lambda w, x, y: cp.square(cp.norm(w - x) + y)),
+        "sum of pieces": _declared(lambda w, A, b: cp.sum(cp.pos(A @ w + b)), _pieces),
+        "norm of forms": _declared(lambda w, A, b: cp.norm(A @ w + b), _pieces),
         "untraceable": _declared(lambda w, x, y: cp.abs(x @ w - float(y))),
     },
     "black box": {
@@ -127,6 +133,13 @@ LOSSES = {
         "batched logistic": _batched(_logistics, _labels),
         "batched distance": _batched(_distances, _points),
     },
+}
+
+
+PENALTIES = {
+    "none": None,
+    "lasso": lambda w: 0.1 * cp.norm1(w),
+    "norm and square": lambda w: cp.norm(w) + 1e3 * cp.sum_squares(w),
 }
 
 

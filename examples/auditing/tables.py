@@ -22,6 +22,10 @@ def _separable(rng, size, dim):
     return table
 
 
+def _one_hot(rng, size, dim):
+    return np.column_stack([np.eye(dim)[rng.integers(dim, size=size)], rng.poisson(2, size)])
+
+
 def _collinear(rng, size, dim):
     return _heavy(rng, size, 1)[:, [0] * dim + [1]]
 
@@ -38,6 +42,7 @@ TABLES = {
     "separable": _separable,
     "exact fit": _exact,
     "integer ties": lambda rng, size, dim: rng.integers(-1, 3, (size, dim + 1)).astype(float),
+    "one-hot": _one_hot,
     "collinear": _collinear,
     "raw units": _raw_units,
     "d > n": lambda rng, size, dim: _heavy(rng, max(dim - 1, 1), dim),

@@ -56,14 +56,14 @@ def _cores() -> int:
     return os.cpu_count() or 1
 
 
-_serial_blas = _SerialBlas()
+serial_blas = _SerialBlas()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_serial_blas.reset)
+    os.register_at_fork(after_in_child=serial_blas.reset)
 
 
 def map_on_threads(function: Callable[[int], Result], items: Sequence[int]) -> list[Result]:
     """Return `function`'s results in order. They do not depend on the number of threads."""
-    with _serial_blas() as cores:
+    with serial_blas() as cores:
         if min(cores, len(items)) == 1:
             return [function(item) for item in items]
         with ThreadPoolExecutor(min(cores, len(items))) as pool:

@@ -17,6 +17,7 @@ import lipext
 from examples.auditing import frames
 from examples.auditing.models import ESTIMATORS, domain_of
 from examples.auditing.patching import intercepted
+from examples.auditing.shaped import SHAPED
 from lipext._kernel import Kernel, minimization, tallies
 from lipext._kernel.minimization import AnyLoss
 from lipext._privacy import Entropy
@@ -116,6 +117,17 @@ def test_problems(name):
         return lambda i: problem.solve(*model.fields(X[i], y[i]), epsilon=20.0, random_state=0)
 
     assert_row_wise(fit_of, 43)
+
+
+@pytest.mark.parametrize("name", SHAPED)
+def test_problems_with_shaped_weights(name):
+    problem, fields = SHAPED[name](5)
+
+    def fit_of(X, y):
+        X = widened(X)[:, :5]
+        return lambda i: problem.solve(*fields(X[i], y[i]), epsilon=20.0, random_state=0)
+
+    assert_row_wise(fit_of, 203)
 
 
 def test_a_function_that_reads_other_rows_would_be_noticed():
