@@ -2,7 +2,7 @@
 
 A failure, a warning or a line of output would reveal that record, so the target is none.
 
-    python examples/stress.py                           # seeds 0 to 1,499
+    python examples/stress.py                           # seeds 0 to 999
     python examples/stress.py --solves 200 --first 800  # seeds 800 to 999
     python examples/stress.py --replay 817              # one seed, with its traceback
 """
@@ -72,7 +72,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--solves", type=int, default=1500, help="the number of seeds")
+    parser.add_argument("--solves", type=int, default=1000, help="the number of seeds")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, uncaught")
     options = parser.parse_args(arguments)

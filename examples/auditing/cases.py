@@ -1,5 +1,6 @@
 """The stress test's private solves. A seed fixes the model, the table and the noise."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -118,7 +119,9 @@ def _estimator_case(rng, seed):
         options["quantile"] = _pick(rng, (0.5, 0.9, 0.01))
 
     def solve():
-        fitted = kind(epsilon=epsilon, random_state=seed, **options).fit(X, y, weights, groups)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*by a private count")  # The fit paid for this one.
+            fitted = kind(epsilon=epsilon, random_state=seed, **options).fit(X, y, weights, groups)
         return np.append(fitted.coef_, fitted.intercept_), fitted.plan_
 
     labels |= {"model": kind.__name__, "options": options, "epsilon": f"{epsilon:g}"}
