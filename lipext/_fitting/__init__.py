@@ -1,1 +1,1 @@
-"""The estimators' policy: which mechanisms to run, from public numbers and released values alone."""
+"""The estimators' policy: which mechanisms to run, from public and released values alone."""

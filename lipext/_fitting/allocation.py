@@ -7,10 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from lipext._fitting import scaling, settings
-from lipext._fitting.families import Family
+from lipext._fitting.families import Family, Hinge, Logistic
 from lipext._fitting.schema import Schema
 from lipext._localization.plan import Plan, Spend
 from lipext._privacy import shares, spendable
+
+#: Limits on shares of ε.
+_MOST_FOR_A_LEVEL, _LEAST_FOR_THE_FIT = 0.04, 0.25
+#: The line for scaling has room for this many zooms, though most columns need none.
+_ZOOMS_A_COLUMN = 5
+#: The most weights and classes of a multinomial fit.
+_MOST_JOINT, _MOST_CLASSES = 2048, 24
 
 _CONSTANT_NOTE = (
     "n is too small to learn from the columns at this ε, so the model is a constant. More "
@@ -50,29 +57,51 @@ def allocate(
     """Divide all of ε. `others` are further lines: a key, a purpose and a share of ε each."""
     evidence, columns = schema.size * schema.epsilon, to_scale(schema)
     has_target = not schema.classes and math.isnan(schema.target[1])
+    # Flags share the evidence of other columns, so the need grows more slowly than their number.
     hopeless = settings.HOPELESS * (0.5 + has_target) + settings.HOPELESS_PER_COLUMN * columns**0.8
     if evidence < hopeless * schema.models**0.5 or not schema.width:
         purpose = "class frequencies" if schema.classes else "a constant prediction"
         return _divided(schema, [("constant", purpose, 1.0)], _CONSTANT_NOTE)
-    choice = min(share_for(settings.CHOICE_EVIDENCE, schema) / 2, 0.04)
-    parts = list(others)
-    if columns:
-        most = (
-            share_for(scaling.needs(columns), schema)
-            + 5 * settings.ZOOM_EVIDENCE * (columns + 1) / evidence
-        )
-        parts.append(("scaling", "scaling: centres and scales", min(most, settings.SCALING_SHARE)))
-    if schema.persons:
-        parts.append(("history", "the usual number of rows of a person", choice))
-    if schema.classes:
-        parts.append(("frequencies", "class frequencies", choice / 2))
-    if not schema.flags.all():
-        parts.append(("bounds", "how far the line holds", settings.VOTE_SHARE))
-    rounds = 1 if schema.classes else 2 + (schema.epsilon >= 10)
-    chosen = (family.choices * (rounds + 1) + family.weights_rows + 1) * schema.models
-    parts.append(("levels", "choose the levels to clip at", min(choice * chosen, 0.2)))
-    parts.append(("fit", "fit", max(1 - sum(part[2] for part in parts), 0.25)))
-    return _divided(schema, parts, _FIT_NOTE)
+    level = min(share_for(settings.LEVEL_EVIDENCE, schema), _MOST_FOR_A_LEVEL)
+    zooms = _ZOOMS_A_COLUMN * settings.ZOOM_EVIDENCE * (columns + 1) / evidence
+    for_scaling = min(share_for(scaling.needs(columns), schema) + zooms, settings.SCALING_SHARE)
+    is_hinge = isinstance(family, Hinge) and schema.intercept
+    parts = [
+        *others,
+        ("scaling", "scaling: centres and scales", for_scaling * (columns > 0)),
+        ("tails", "scaling: tails", settings.TAILS_SHARE * schema.unscaled.any()),
+        (
+            "weights",
+            "the largest weight of a row or person",
+            2 * level * (schema.weighted + schema.persons),
+        ),
+        ("frequencies", "class frequencies", level / 2 * (schema.classes > 0)),
+        ("check", "check that both classes are predicted", level * is_hinge / schema.models),
+        (
+            "bounds",
+            "how far the line holds",
+            settings.VOTE_SHARE * (not (schema.flags.all() or schema.classes)),
+        ),
+    ]
+    parts = [part for part in parts if part[2]]
+    rest = max(1 - sum(part[2] for part in parts), _LEAST_FOR_THE_FIT)
+    fit = (
+        "fit each class against the rest"
+        if schema.models > 1 and not is_multinomial(schema, family)
+        else "fit"
+    )
+    return _divided(schema, [*parts, ("fit", fit, rest)], _FIT_NOTE)
+
+
+def is_multinomial(schema: Schema, family: Family) -> bool:
+    """Whether all classes are fitted at once. That has less noise, but a larger Hessian."""
+    weights = (schema.width + 1) * schema.classes
+    return (
+        isinstance(family, Logistic)
+        and schema.classes > 2
+        and weights <= _MOST_JOINT
+        and schema.classes <= _MOST_CLASSES
+    )
 
 
 def _divided(schema: Schema, parts: Sequence[tuple[str, str, float]], note: str) -> Allocation:

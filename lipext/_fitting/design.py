@@ -16,6 +16,7 @@ from lipext._types import Array, Index
 
 #: Standardised targets are clipped here, far beyond where a record's influence stops growing.
 _LIMIT = 2.0**100
+LEAST_SCALE, LARGEST_SCALE = 2.0**-1020, 2.0**1020
 #: Rows are stored sparsely once they have this many columns for each that can be filled.
 _SPARSE_FROM = 6
 
@@ -39,6 +40,10 @@ class Design:
     ----------
     reach : array of shape (p,)
         Each numeric column is held within this many scales of its centre.
+    constant : float
+        The value of the last column: 1, or 0 if there is none.
+    mean_weight : float
+        The mean weight of a unit, where the largest is 1.
     """
 
     numbers: Scaling
@@ -47,6 +52,7 @@ class Design:
     constant: float
     target_center: float = 0.0
     target_scale: float = 1.0
+    mean_weight: float = 1.0
 
     @cached_property
     def kept(self) -> Index:

@@ -2,40 +2,47 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from lipext._fitting import settings
 from lipext._fitting.design import Standard
-from lipext._fitting.forecast import Traits
 from lipext._fitting.rounds import Round
+from lipext._kernel.forms.multinomial import Multinomial
 from lipext._kernel.scores import ProperScore
 from lipext._types import Array
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._links import Kinked, Quadratic
 
-#: A normal variable's median distance from its centre.
-_NORMAL_MEDIAN = 0.6745
-T = dict(
-    ls=Traits(0.4, 3.0, 0.5, 0.01),
-    hub=Traits(0.4, 10.0, 0.7, 0.01),
-    q=Traits(0.4, 10.0, 0.7, 0.03),
-    h=Traits(1.0, 10.0, 0.7, 0.05),
-    lg=Traits(2.0, 10.0, 0.7, 0.02),
-)
-X = dict(sharp=30.0, most=2.0, peak=1.0)
+#: A normal variable's median distance from its centre, and twice its density there.
+_NORMAL_MEDIAN, _NORMAL_PEAK = 0.6745, 0.8
+#: What a model leaves, on average, of the variance of a class's indicator.
+_UNEXPLAINED = 0.7
 
 
 class Family(ABC):
     """A loss of the linear score."""
 
-    traits: Traits
-    #: How many levels a round chooses.
-    choices = 1
-    weights_rows = True
+    #: Whether the loss is of a residual, and whether it needs a radius for the rows.
+    has_residuals, has_radius = True, True
     #: The quantile of a regressor's target that serves as the constant model.
     quantile = 0.5
+
+    @property
+    @abstractmethod
+    def traits(self) -> settings.Traits: ...
+
+    @property
+    def pilot_share(self) -> float:
+        """The ε of a pilot round, over that of the round after it."""
+        return settings.PILOT_SHARE
+
+    def after_pilot(self, now: Round) -> Round:
+        """Set up a round that follows another."""
+        return now
 
     @abstractmethod
     def fit(self, now: Round) -> tuple[Array, float]:
@@ -45,144 +52,147 @@ class Family(ABC):
 class LeastSquares(Family):
     """Clips only the largest gradients, since on skewed targets they carry the signal."""
 
-    traits = property(lambda s: T["ls"])
-    weights_rows = False
+    has_radius = False
+
+    @property
+    def traits(self) -> settings.Traits:
+        return settings.SQUARED
 
     def fit(self, now: Round) -> tuple[Array, float]:
-        forecast = now.forecast
-
         def gradients(rows: Standard) -> Array:
-            return now.norms(rows) * now.residuals(rows)
+            return rows.weights * now.norms(rows) * now.residuals(rows)
 
-        clipped = forecast.clipped
-        usual = forecast.norm * math.sqrt(-2 * math.log(clipped)) * 0.7
-        level = now.level(gradients, usual * now.residual, clipped, 1.5)
-        residual = level / usual
-        records = partial(_residual_records, Quadratic())
-        signal = self.traits.signal * now.signal * max(residual, 1.0) ** 2
-        return now.step(
-            records, lipschitz=level, hessian=1 - clipped, peak=1 - clipped, signal=signal
-        ), residual
+        clipped = now.forecast.clipped
+        usual = now.forecast.norm * math.sqrt(-math.log(clipped))
+        level = now.level(gradients, usual * now.residual, clipped)
+        records = partial(residual_records, Quadratic())
+        w = now.step(records, lipschitz=level, hessian=1 - clipped, peak=1 - clipped)
+        return w, level / usual
+
+
+class _Robust(Family):
+    @property
+    def traits(self) -> settings.Traits:
+        return settings.ROBUST
+
+    @staticmethod
+    def _residual(now: Round) -> float:
+        """Return a robust standard deviation of the residuals."""
+        return now.level(now.residuals, _NORMAL_MEDIAN * now.residual, 0.5) / _NORMAL_MEDIAN
 
 
 @dataclass(frozen=True)
-class Huber(Family):
+class Huber(_Robust):
     """Turns linear at `threshold` robust standard deviations of the residuals."""
 
     threshold: float
-    traits = property(lambda s: T["hub"])
 
     def fit(self, now: Round) -> tuple[Array, float]:
-        forecast = now.forecast
-        residual = (
-            now.level(now.residuals, _NORMAL_MEDIAN * now.residual, 0.5, 2.0) / _NORMAL_MEDIAN
-        )
-        radius = now.radius
-        slope = residual * min(self.threshold, math.sqrt(-2 * math.log(forecast.clipped)) + 1)
-        records = partial(_residual_records, Quadratic(steepest=self.threshold * residual))
+        residual = self._residual(now)
+        slope = residual * min(self.threshold, 1 + math.sqrt(-2 * math.log(now.forecast.clipped)))
+        records = partial(residual_records, Quadratic(steepest=self.threshold * residual))
         hessian = math.erf(self.threshold / math.sqrt(2))
-        return now.step(
-            records,
-            lipschitz=slope * radius,
-            hessian=hessian,
-            peak=1.0,
-            signal=self.traits.signal * now.signal,
-        ), residual
+        return now.step(records, lipschitz=slope * now.radius, hessian=hessian, peak=1.0), residual
 
 
 @dataclass(frozen=True)
-class Quantile(Family):
+class Quantile(_Robust):
     """Rounds the pinball's kink over a width that follows the residuals."""
 
     quantile: float = 0.5
-    traits = property(lambda s: T["q"])
 
     def fit(self, now: Round) -> tuple[Array, float]:
-        forecast, link = now.forecast, Kinked(-2 * self.quantile, 2 - 2 * self.quantile)
-        residual = (
-            now.level(now.residuals, _NORMAL_MEDIAN * now.residual, 0.5, 2.0) / _NORMAL_MEDIAN
-        )
-        radius = now.radius
+        residual, link = self._residual(now), Kinked(-2 * self.quantile, 2 - 2 * self.quantile)
+        tails = 2 * min(self.quantile, 1 - self.quantile)
 
         def records(rows: Standard) -> LinearRecords:
-            """Weight long rows down. Clipping would treat the two sides of the kink unequally."""
-            shortened = rows.weights * np.fmin(radius / now.norms(rows), 1.0)
-            return _residual_records(link, rows._replace(weights=shortened))
+            """Clipping a long row would treat the two sides of an uneven kink unequally."""
+            return residual_records(link, rows if tails == 1 else now.shortened(rows))
 
-        rare = min(self.quantile, 1 - self.quantile)
-        if rare == 0.5:
-            records = partial(_residual_records, link)
-        hessian = 0.8 * (2 * rare) ** 0.8 / residual
-        return now.step(
-            records,
-            lipschitz=radius * link.steepest,
-            hessian=hessian,
-            peak=1 / residual,
-            signal=self.traits.signal * now.signal,
-        ), residual
+        hessian = _NORMAL_PEAK * tails**_NORMAL_PEAK / residual
+        lipschitz, peak = now.radius * link.steepest, 1 / (residual * math.sqrt(tails))
+        return now.step(records, lipschitz=lipschitz, hessian=hessian, peak=peak), residual
 
 
 class Classification(Family):
     """A loss of the margin. The target is 1 for the class, and 0 for the rest."""
 
-    choices = 0
+    has_residuals = False
 
     @abstractmethod
     def constant(self, frequency: float) -> float:
         """Return the best constant score for a class of this frequency."""
 
+    @staticmethod
+    def _records(now: Round, link: Any, margin: float, rows: Standard) -> LinearRecords:
+        """The kernel would cut heavy rows first, which would undo the weights of the classes."""
+        rows = rows if now.forecast.mean_weight == 1 else now.shortened(rows)
+        offsets = np.broadcast_to(margin, len(rows.target))
+        return LinearRecords(
+            link, rows.features, offsets, 1 - 2 * rows.target, weights=rows.weights
+        )
+
 
 class Hinge(Classification):
-    """Rounds the hinge over a width that shrinks as nε grows."""
+    """Finds the direction with a wide, rounded hinge, and then sharpens it."""
 
-    traits = property(lambda s: T["h"])
+    @property
+    def traits(self) -> settings.Traits:
+        return settings.HINGE
+
+    @property
+    def pilot_share(self) -> float:
+        return settings.HINGE_PILOT_SHARE
+
+    def after_pilot(self, now: Round) -> Round:
+        """Whole groups of rows can end on the kink, so smoothing costs in the first order."""
+        traits = self.traits._replace(smoothing=settings.SHARP_HINGE, order=1.0)
+        return replace(now, forecast=replace(now.forecast, traits=traits))
 
     def constant(self, frequency: float) -> float:
         return min(max(6 * frequency - 3, -1.0), 1.0)
 
     def fit(self, now: Round) -> tuple[Array, float]:
-        forecast = now.forecast
-        radius = now.radius
-        records = partial(_margin_records, Kinked(0.0, 1.0), 1.0)
-        return now.step(
-            records,
-            lipschitz=radius,
-            hessian=now.residual**2,
-            peak=0.5,
-            signal=self.traits.signal * now.signal,
-        ), now.residual
+        records = partial(self._records, now, Kinked(0.0, 1.0), 1.0)
+        w = now.step(records, lipschitz=now.radius, hessian=now.residual**2, peak=0.5)
+        return w, now.residual
 
 
 class Logistic(Classification):
     """Weights long rows down, which unlike clipping leaves a true logistic model unbiased."""
 
-    traits = property(lambda s: T["lg"])
+    @property
+    def traits(self) -> settings.Traits:
+        return settings.LOGISTIC
 
     def constant(self, frequency: float) -> float:
-        return math.log(frequency / max(1 - frequency, 1e-16))
+        return math.log(frequency / (1 - frequency))
 
     def fit(self, now: Round) -> tuple[Array, float]:
-        forecast = now.forecast
-        radius = now.radius
-        link = ProperScore(
-            1 + min(X["sharp"] * math.sqrt(forecast.noise(forecast.norm)), X["most"])
-        )
-        records = partial(_margin_records, link, 0.0)
-        hessian = 0.7 * now.residual**2
-        return now.step(
-            records,
-            lipschitz=radius,
-            hessian=hessian,
-            peak=link.curvature * X["peak"],
-            signal=self.traits.signal * now.signal,
-        ), now.residual
+        sharpening = settings.SHARPENING * math.sqrt(now.forecast.noise)
+        link = ProperScore(1 + min(sharpening, settings.MOST_SHARPENING))
+        records, hessian = partial(self._records, now, link, 0.0), _UNEXPLAINED * now.residual**2
+        w = now.step(records, lipschitz=now.radius, hessian=hessian, peak=link.curvature)
+        return w, now.residual
 
 
-def _residual_records(link: object, rows: Standard) -> LinearRecords:
-    signs = np.ones(len(rows.target))
+@dataclass(frozen=True)
+class Softmax(Logistic):
+    """All classes at once. The target is the class's number, and w a d × k matrix in C order."""
+
+    classes: int
+
+    def fit(self, now: Round) -> tuple[Array, float]:
+        def records(rows: Standard) -> Multinomial:
+            rows = rows if now.forecast.mean_weight == 1 else now.shortened(rows)
+            return Multinomial(rows.features, rows.target.astype(int), self.classes, rows.weights)
+
+        now = replace(now, signal=now.signal * self.classes / 2)
+        hessian = _UNEXPLAINED * now.residual**2
+        return now.step(records, lipschitz=2 * now.radius, hessian=hessian, peak=1.0), now.residual
+
+
+def residual_records(link: Any, rows: Standard) -> LinearRecords:
+    """Return the records whose loss is the link of their residual."""
+    signs = np.broadcast_to(1.0, len(rows.target))
     return LinearRecords(link, rows.features, -rows.target, signs, weights=rows.weights)
-
-
-def _margin_records(link: object, margin: float, rows: Standard) -> LinearRecords:
-    offsets = np.full(len(rows.target), margin)
-    return LinearRecords(link, rows.features, offsets, 1 - 2 * rows.target, weights=rows.weights)

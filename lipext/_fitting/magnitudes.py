@@ -16,8 +16,8 @@ from lipext._types import Array, Index
 USUAL, ANY, WITHIN = range(-16, 48), range(-1000, 1017), range(-18, 2)
 #: The prior's share for magnitudes outside human units.
 _STRANGE = 0.01
-#: What a value gives to the exponents from three below its own to three above it.
-_SPREAD = np.array([1, 4, 7, 8, 7, 4, 1]) / 8
+#: What an exponent gets from the values from three below it to three above. It leans upwards.
+_SPREAD = np.array([3, 5, 7, 8, 7, 3, 0]) / 8
 #: Positive values, negative ones, or both; and how common each kind of column is.
 _SIGNS, _SIGN_PRIOR = np.array([[1, 0], [0, 1], [1, 1]]), np.array([0.85, 0.03, 0.12])
 #: However large ε is, this many stray records do not set a magnitude.
@@ -51,11 +51,19 @@ def find_magnitudes(
         octaves = np.frexp(values)[1] - exponents.start
         places = np.clip(octaves, 0, count - 1)
         outside = (places != octaves) & (exponents == USUAL)
-        return np.where(outside, 2 * count, places + count * (values < 0)), (abs(values) > 0) * claims
+        return np.where(outside, 2 * count, places + count * (values < 0)), (
+            abs(values) > 0
+        ) * claims
 
-    magnitudes = _human_units(exponents) if exponents != WITHIN else np.full(count, 1 / count)
+    magnitudes = (
+        _human_units(exponents)
+        if exponents != WITHIN
+        else 0.3 * 0.7 ** np.abs(np.array(exponents) + 2.0)
+    )
     signs = _SIGN_PRIOR if exponents != WITHIN else [1e-9, 1e-9, 1]
-    prior = np.r_[np.kron(signs, magnitudes), _STRANGE if exponents == USUAL else 1e-99, math.exp(odds)]
+    prior = np.r_[
+        np.kron(signs, magnitudes), _STRANGE if exponents == USUAL else 1e-99, math.exp(odds)
+    ]
     head_start = np.r_[np.zeros(len(prior) - 1), min(_QUORUM, kernel.size // 100)]
     won = kernel.elect(vote, _support(count), [prior] * len(claims), epsilon, head_start)
     sizes = np.r_[np.tile(np.ldexp(math.sqrt(0.5), exponents), len(_SIGNS)), np.inf, np.nan]

@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 
 from lipext import _matrices
-from lipext._fitting import settings
 from lipext._fitting.design import Standard, predictions
 from lipext._fitting.forecast import Forecast
+from lipext._fitting.levels import choose_level
 from lipext._kernel import Kernel
 from lipext._kernel.steps import ObjectiveStep
 from lipext._localization.floors import certifiable_accuracy
 from lipext._types import Array
 from lipext.domains import Ball
 
-#: Levels are chosen among these multiples of a guess.
-_OCTAVES = np.arange(-16, 20, 0.125)
-#: A quantile is seen once the records beyond it have this much evidence, and number this many.
-_VISIBLE_EVIDENCE, _VISIBLE_RECORDS = 8.0, 3
-#: Weights are sought in a ball of this many times the scale of the predictions.
-_RADIUS = 100.0
+#: Weights are sought within this many times the scale of the predictions.
+_REACH = 60.0
 #: The noise that hides the solver's error is this small beside that of the linear term.
 _OUTPUT_NOISE = 0.05
+#: However large ε is, the solver's error is this small beside the residuals.
+_LARGEST_ERROR = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -35,86 +33,87 @@ class Round:
     ----------
     w : array
         The weights so far, towards which the round is regularized.
-    choice : float
-        The ε of each choice of a level.
+    leave : float
+        The ε that the kernel must still have afterwards. The step takes what the choices leave.
     euclidean : int
         How many of the first columns count in a row's norm by their Euclidean length.
+    radius : float
+        The norm beyond which a row is weighted down.
     residual : float
-        A guess at the scale of the residuals.
+        A guess at the scale of the residuals; for a class, the deviation of its indicator.
+    signal : float
+        A guess at the variance of what is left to predict.
     """
 
     kernel: Kernel[Standard]
     w: Array
     forecast: Forecast
-    choice: float
+    leave: float = 0.0
     euclidean: int = 0
-    residual: float = 1.0
     radius: float = 1.0
+    residual: float = 1.0
     signal: float = 1.0
 
+    @property
+    def spare(self) -> float:
+        """The ε that the round has left."""
+        return self.kernel.remaining - self.leave
+
     def norms(self, rows: Standard) -> Array:
-        """Return each row's norm times its weight, and NaN for one that has no say."""
-        norms = rows.weights * _matrices.row_sizes(rows.features, self.euclidean)[1]
-        return np.where(norms > 0, norms, np.nan)
+        """Return each row's norm, and NaN for one that has no say."""
+        norms = _matrices.row_sizes(rows.features, self.euclidean)[1]
+        return np.where(rows.weights * norms > 0, norms, np.nan)
 
     def residuals(self, rows: Standard) -> Array:
         """Return each row's distance from its target, and NaN for one that has no say."""
         return np.where(rows.weights > 0, np.abs(predictions(rows, self.w) - rows.target), np.nan)
+
+    def shortened(self, rows: Standard) -> Standard:
+        """Weight long rows down by their norm alone, whatever their target and their own weight."""
+        return rows._replace(weights=rows.weights * np.fmin(self.radius / self.norms(rows), 1.0))
 
     def level(
         self,
         statistic: Callable[[Standard], Array],
         usual: float,
         beyond: float,
-        spread: float = 1.0,
+        octaves: float = 3.0,
     ) -> float:
-        """Return the level that about the share `beyond` of a positive statistic exceeds.
-
-        Where so few records could not be seen, go past the last level that can be.
-        """
-        size = self.kernel.size
-        visible = min(
-            max(_VISIBLE_EVIDENCE / self.choice, _VISIBLE_RECORDS, size / 2000) / size, 0.5
+        """Choose the level that about the share `beyond` of a statistic exceeds."""
+        return choose_level(
+            self.kernel, statistic, usual=usual, beyond=beyond, spare=self.spare, octaves=octaves
         )
-        grid = usual * 2.0**_OCTAVES
-        prior = (1 + (_OCTAVES / spread) ** 2) ** np.where(_OCTAVES > 0, -2.5, -1.5)
-        chosen = self.kernel.quantile(
-            statistic, grid[:-1], 1 - max(beyond, visible), prior, self.choice
-        )
-        return float(grid[chosen] * min(max(visible / beyond, 1.0) ** 0.25, 16.0))
 
-    def step(
-        self,
-        records: Callable[[Standard], Any],
-        *,
-        lipschitz: float,
-        hessian: float,
-        peak: float,
-        signal: float,
-    ) -> Array:
-        """Return the next weights, for the forecast's ε.
+    def plan(self, lipschitz: float, hessian: float, peak: float) -> tuple[ObjectiveStep, Ball]:
+        """Return the step for the ε that is left, and the set that it searches.
 
-        `hessian` and `peak` guess the link's mean and largest curvature, and `signal` the variance
-        of what is left to predict.
+        `hessian` and `peak` guess the link's mean and largest curvature.
         """
-        forecast, dim = self.forecast, len(self.w)
-        ridge, cap = forecast.ridge_and_cap(lipschitz, hessian, peak, signal)
-        epsilon = min(forecast.epsilon, self.kernel.remaining)
+        epsilon, dim, size = self.spare, len(self.w), self.kernel.size
         # Rounding error grows with the ball, and only a large ε can hide it.
-        radius = _RADIUS * max(math.sqrt(signal), 1.0) * min(max(epsilon, 1.0), 1e6) ** (1 / 3)
-        domain = Ball(dim, radius + float(np.linalg.norm(self.w)))
-        moved = 2 * lipschitz / (forecast.size * (hessian + ridge) * math.sqrt(dim))
-        distance = min(_OUTPUT_NOISE * settings.OUTPUT_SHARE * moved, 1e-4 * self.residual)
+        reach = _REACH * max(math.sqrt(self.signal), 1.0) * min(max(epsilon, 1.0), 1e6) ** (1 / 3)
+        domain = Ball(dim, reach + float(np.linalg.norm(self.w)))
+        ridge, cap, output_share = replace(self.forecast, epsilon=epsilon).choose(
+            lipschitz, hessian, peak, self.signal, domain._geometry
+        )
+        moved = 2 * lipschitz / (size * (hessian + ridge) * math.sqrt(dim))
+        distance = min(_OUTPUT_NOISE * output_share * moved, _LARGEST_ERROR * self.residual)
         step = ObjectiveStep(
-            size=forecast.size,
+            size=size,
             epsilon=epsilon,
             lipschitz=lipschitz,
             regularization=ridge,
-            accuracy=ridge * distance**2 / 2,
+            accuracy=max(ridge * distance**2 / 2, np.finfo(float).tiny),
             curvature=cap,
-            output_epsilon=settings.OUTPUT_SHARE * epsilon,
+            output_epsilon=output_share * epsilon,
             free_curvature=True,
             euclidean=self.euclidean,
         )
-        step = replace(step, accuracy=certifiable_accuracy(step, domain._geometry))
+        return replace(step, accuracy=certifiable_accuracy(step, domain._geometry)), domain
+
+    def step(
+        self, records: Callable[[Standard], Any], *, lipschitz: float, hessian: float, peak: float
+    ) -> Array:
+        """Return the next weights."""
+        step, domain = self.plan(lipschitz, hessian, peak)
         return domain.project(self.kernel.map(records).minimize(step, domain, self.w))

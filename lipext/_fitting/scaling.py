@@ -7,6 +7,7 @@ Each step works only on the columns that need it, and takes its ε by their numb
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -17,8 +18,14 @@ from lipext._types import Array, Index, Mask
 
 #: A normal variable's standard deviation over its mean deviation.
 _NORMAL = 1.25
-#: Zooms of 12 bits each reach a float's last bit.
-_MOST_ZOOMS = 4
+#: The most times that a step is repeated. Four zooms of 12 bits reach a float's last digits.
+_REPEATS = 4
+#: A column with no magnitude has its mean taken up to here. Near that, it is no flag after all.
+_FLAG_WINDOW, _NO_FLAG = 1.5, 1.25
+#: With fewer columns than this, counting those that vote would cost more than it saves.
+_FEW_COLUMNS = 8
+#: A column is taken to have values in at least this share of its rows.
+_LEAST_PRESENT = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,186 +37,203 @@ class Scaling:
     deviations: Array
 
 
-def needs(columns: int, centered: bool = True) -> float:
-    """Return the evidence that all the steps need, if no column is a flag or needs a zoom."""
-    later = settings.MEAN_EVIDENCE + settings.DEVIATION_EVIDENCE + settings.REFINING_EVIDENCE
-    return columns * (settings.MAGNITUDE_EVIDENCE + settings.SECOND_LOOK_EVIDENCE + later)
-
-
-class _Search:
-    """What is known of the columns so far. The kernel's chunks are matrices of their values."""
-
-    def __init__(
-        self, kernel: Kernel[Array], flags: Mask, claims: Array, rate: float, most: float
-    ) -> None:
-        self.floor = max(kernel.remaining - most, 0.0)
-        self.kernel, self.claims, self.rate = kernel, claims, rate
-        self.declared = flags
-        self.sizes = np.full(len(flags), np.nan)
-        self.low, self.high = np.zeros(len(flags)), np.ones(len(flags))
-        self.centers, self.deviations = np.zeros(len(flags)), np.ones(len(flags))
-        self.errors, self.present = np.zeros(len(flags)), np.ones(len(flags))
-
-    def pay(self, evidence: float, most: float = 0.5) -> float:
-        """Return the ε for a step, which leaves some for the later ones."""
-        return min(evidence * self.rate, most * (self.kernel.remaining - self.floor))
-
-    def means(
-        self, statistic: Callable[[Array], Array], which: Mask, evidence: float, most: float = 0.5
-    ) -> tuple[Array, Array]:
-        """Return the means and errors of a statistic in [0, 1], over the values that are there."""
-        present = self.present[which]
-        copies = statistic(np.zeros((1, len(present)))).shape[1] // len(present)
-        present = np.tile(present, copies)
-
-        def centred(chunk: Array) -> Array:
-            return 2 * statistic(chunk[:, which]) - 1
-
-        noisy = self.kernel.means(centred, len(present), self.pay(evidence * which.sum(), most))
-        return np.clip((1 + noisy.values / present) / 2, 0, 1), noisy.deviation / present / 2
-
-    def count_blanks(self) -> None:
-        everything = np.ones_like(self.declared)
-        found, _ = self.means(lambda x: 1.0 * ~np.isnan(x), everything, settings.MEAN_EVIDENCE / 2)
-        self.present = np.maximum(found, 0.2)
-
-    def elect_sizes(self) -> None:
-        """Find each column's magnitude. One that has none, after two looks, is taken for a flag."""
-        wanted = ~self.declared
-
-        def voters(chunk: Array) -> Array:
-            return 2 * (np.abs(_unusual(chunk[:, wanted])) > 0).mean(axis=1) - 1
-
-        busy = float(wanted.sum())
-        if busy > 8:
-            share = self.kernel.means(voters, 1, self.pay(busy, 0.05))
-            busy *= min(max((1 + share.values[0] + share.deviation) / 2, 1 / busy), 1.0)
-            busy = min(busy + 2, float(wanted.sum()))
-        first = settings.MAGNITUDE_EVIDENCE * (busy + 1)
-        self._look(wanted, USUAL, first, settings.FLAG_ODDS)
-        second = settings.SECOND_LOOK_EVIDENCE * (busy + 3)
-        self._look(wanted & np.isnan(self.sizes), USUAL, second, settings.SECOND_FLAG_ODDS)
-        strange = np.isinf(self.sizes)
-        self._look(strange, ANY, 1.5 * settings.MAGNITUDE_EVIDENCE * strange.sum(), 0.0)
-
-    def _look(self, which: Mask, exponents: range, evidence: float, odds: float) -> None:
-        if not which.any():
-            return
-        epsilon, claims = self.pay(evidence), self.claims[which]
-        odds += min(1.5 * np.log(epsilon * self.kernel.size / evidence), 20.0)
-        values = self.kernel.map(lambda chunk: _unusual(chunk[:, which]))
-        sizes, positive, negative = find_magnitudes(values, exponents, claims / claims.max(), odds, epsilon)
-        self.sizes[which] = np.where(np.isinf(sizes) & (exponents == ANY), np.nan, sizes)
-        window = np.where(np.isfinite(sizes), settings.WINDOW * sizes, 1.5)
-        self.low[which], self.high[which] = -negative * window, positive * window
-
-    def center(self) -> None:
-        low, span = self.low, self.high - self.low
-        everything = np.ones_like(self.declared)
-        found, errors = self.means(lambda x: (x - low) / span, everything, settings.MEAN_EVIDENCE)
-        self.centers, self.errors = low + span * found, span * errors
-        self.centers[np.abs(self.centers) < 1.5 * self.errors] = 0.0
-
-    def measure(self, which: Mask) -> None:
-        centers, windows = self.centers[which], settings.WINDOW / 2 * self.sizes[which]
-        found, errors = self.means(
-            lambda x: np.abs(x - centers) / windows, which, settings.DEVIATION_EVIDENCE
-        )
-        self.deviations[which] = windows * np.maximum(found, errors)
-        self.errors[which] = np.hypot(self.errors[which], windows * errors)
-
-    def zoom_in(self, narrow: Mask) -> None:
-        """Find the columns whose spread is hidden by the error of their centre, such as years."""
-        radii = 2 * self.deviations + 2 * self.errors
-        price = settings.ZOOM_EVIDENCE / self.kernel.size
-        for _ in range(_MOST_ZOOMS):
-            spare = (self.kernel.remaining - self.floor) * 0.8
-            order = np.argsort(self.deviations / np.abs(self.centers) / self.claims**4)
-            chosen = np.sort(order[narrow[order]][: int(spare / (1.5 * price))])
-            if not len(chosen):
-                return
-            each = min(max(price, self.rate * settings.ZOOM_EVIDENCE), spare / 1.5 / len(chosen))
-            widths = np.empty(len(chosen))
-            for place, j in enumerate(chosen):
-                column = self.kernel.map(lambda chunk, j=j: chunk[:, j])  # type: ignore[misc]
-                self.centers[j], widths[place] = zoom(
-                    column, np.asarray, self.centers[j], radii[j], each
-                )
-            offsets = self.kernel.map(partial(_offsets, chosen, self.centers[chosen], radii[chosen]))
-            found = find_magnitudes(offsets, WITHIN, np.ones(len(chosen)), 0.0, each * len(chosen) / 2)
-            sizes = radii[chosen] * np.where(np.isfinite(found.sizes), found.sizes, np.nan)
-            self.deviations[chosen] = np.where(np.isnan(sizes), self.deviations[chosen], sizes)
-            narrow = np.zeros_like(narrow)
-            narrow[chosen], radii[chosen] = sizes < 2 * widths, 2 * widths
-
-    def refine(self, which: Mask, movable: Mask) -> None:
-        """Measure both sides of each centre, in a window that widens as the noise falls."""
-        evidence = self.pay(settings.REFINING_EVIDENCE * which.sum(), 1.0) * self.kernel.size
-        reach = float(np.clip(0.7 * np.sqrt(evidence / which.sum()), 3.0, 30.0))
-        centers, guess = self.centers[which], self.deviations[which]
-        windows = reach * np.where(movable[which], guess, np.maximum(guess, self.sizes[which] / 2))
-
-        def sides(x: Array) -> Array:
-            return np.hstack([(x - centers) / windows, (centers - x) / windows])
-
-        found, errors = self.means(sides, which, settings.REFINING_EVIDENCE, 1.0)
-        above, below = np.split(found * np.tile(windows, 2), 2)
-        trust = 1 / (1 + 2 * (errors[: len(guess)] * windows / (0.5 * guess)) ** 2)
-        self.centers[which] += np.where(movable[which], trust * (above - below), 0.0)
-        self.deviations[which] += trust * (np.maximum(above + below, guess / 4) - guess)
+def needs(columns: int) -> float:
+    """Return the evidence that the steps need, if no column is a flag or needs a zoom."""
+    looks = settings.LOOK_EVIDENCE + settings.LATER_LOOK_EVIDENCE
+    return columns * (looks + settings.MEAN_EVIDENCE + 1.5 * settings.SIDES_EVIDENCE)
 
 
 @np.errstate(all="ignore")
 def find_scaling(
     kernel: Kernel[Array],
+    *,
     flags: Mask,
+    centered: Mask,
     claims: Array,
+    blanks: bool,
     rate: float,
     most: float,
-    *,
-    centered: Mask,
-    blanks: bool,
 ) -> Scaling:
-    """Scale the columns of the kernel's chunks, of which `flags` are known to hold 0 and 1.
+    """Scale the columns of the kernel's chunks, for an ε of at most `most`.
 
-    `claims` say how much each column matters, and `rate` is the ε for each unit of evidence that a
-    step needs. Columns that are not `centered` keep a centre of zero.
+    Parameters
+    ----------
+    flags, centered : masks
+        The columns that are known to hold only 0 and 1, and those that may be centred.
+    claims : array
+        How much each column matters.
+    rate : float
+        The ε that a step pays for each unit of evidence that it needs.
     """
-    search = _Search(kernel, flags, claims, rate, most)
-    search.elect_sizes()
-    found = ~np.isnan(search.sizes)
+    search = _Search(kernel, claims, rate, max(kernel.remaining - most, 0.0))
+    search.find_sizes(~flags)
+    found = np.isfinite(search.sizes)
     if blanks:
         search.count_blanks()
-    search.center()
-    means, errors = search.centers.copy(), search.errors.copy()
-    search.centers[~centered] = 0.0
-    if found.any():
-        search.measure(found)
-        movable = np.abs(search.centers) > settings.SPARSE_BELOW * search.deviations
-        search.deviations[~movable] = np.minimum(
-            search.deviations, np.hypot(means, search.deviations)
-        )[~movable]
-        search.centers[~movable] = 0.0
-        search.zoom_in(
-            found & movable & (search.deviations < settings.NARROW_BELOW * search.errors)
-        )
-        search.refine(found, movable)
+    search.find_means()
+    means = search.centers.copy()
+    lost = ~found & ~flags & (means > np.maximum(_NO_FLAG, 1 + search.errors))
+    search.settle(found, centered)
     centers, deviations = search.centers, search.deviations
-    scales = np.maximum(_NORMAL * deviations, (centers == 0) * search.sizes / settings.FLAG)
+    plain = ~centered | (np.abs(centers) < settings.SPARSE_BELOW * deviations)
+    deviations = np.where(plain, np.maximum(np.abs(centers), deviations * 0.7), deviations)
+    scales = np.maximum(_NORMAL * deviations, plain * search.sizes / settings.FLAG)
     ones = np.clip(means, 0.0, 1.0)
-    middle = np.rint(2 * np.clip(0.5 + 1.5 * (ones - 0.5), 0, 1)) / 2 * centered
-    lost = ~found & ~flags & (means > np.maximum(1.25, 1 + errors))
+    middle = np.digitize(ones, [1 / 3, 2 / 3]) / 2 * centered
+    centers = np.where(found, np.where(plain, 0.0, centers), middle)
+    scales = np.where(found, scales, np.where(lost, np.inf, 1 / settings.FLAG))
     return Scaling(
-        centers=np.where(found, centers, middle),
-        scales=np.where(found, scales, np.where(lost, np.inf, 1 / settings.FLAG)),
+        centers=centers,
+        scales=scales,
         deviations=np.where(found, deviations, middle * (1 - ones) + (1 - middle) * ones),
     )
 
 
-def _offsets(columns: Index, centers: Array, units: Array, chunk: Array) -> Array:
-    return np.asarray((chunk[:, columns] - centers) / units)
+class _Search:
+    """What is known of the columns so far: magnitudes, means, mean deviations and their errors."""
+
+    def __init__(self, kernel: Kernel[Array], claims: Array, rate: float, leave: float) -> None:
+        self.kernel, self.claims, self.rate, self.leave = kernel, claims, rate, leave
+        self.sizes, self.centers, self.deviations, self.errors = np.full((4, len(claims)), np.nan)
+        self.low, self.high = np.zeros(len(claims)), np.full(len(claims), _FLAG_WINDOW)
+        self.present, self.everything = np.ones(len(claims)), np.ones(len(claims), bool)
+
+    def find_sizes(self, wanted: Mask) -> None:
+        """Elect magnitudes, and again for the columns that have none, while that finds any."""
+        voting = float(wanted.sum())
+        if voting > _FEW_COLUMNS:
+            columns = self.kernel.map(partial(_unusual, wanted))
+            share = columns.means(lambda x: 2 * (abs(x) > 0).mean(axis=1) - 1, 1, self._pay(voting))
+            voting = float(
+                np.clip(voting * (1 + share.values[0] + share.deviation) / 2 + 2, 1, voting)
+            )
+        found = self._look(wanted, USUAL, settings.LOOK_EVIDENCE * (voting + 1))
+        for _ in range(_REPEATS - 1):
+            evidence = settings.LATER_LOOK_EVIDENCE * (min(voting, 2 * found) + 3)
+            found = self._look(wanted & np.isnan(self.sizes), USUAL, evidence)
+            if found < 2:
+                break
+        strange = np.isinf(self.sizes)
+        self._look(strange, ANY, 2 * settings.LOOK_EVIDENCE * strange.sum())
+
+    def count_blanks(self) -> None:
+        evidence = settings.MEAN_EVIDENCE / 2
+        shares, _ = self._means(lambda x: 1.0 * ~np.isnan(x), self.everything, evidence)
+        self.present = np.maximum(shares, _LEAST_PRESENT)
+
+    def find_means(self) -> None:
+        low, span = self.low, self.high - self.low
+        found, errors = self._means(
+            lambda x: (x - low) / span, self.everything, settings.MEAN_EVIDENCE
+        )
+        self.centers, self.errors = low + span * found, span * errors
+        self.deviations = settings.FIRST_DEVIATION * np.maximum(self.sizes, np.abs(self.centers))
+
+    def settle(self, which: Mask, centered: Mask) -> None:
+        """Measure the deviations again and again, for the columns whose estimate still moves."""
+        for count in range(_REPEATS):
+            if not which.any() or self._spare < self.rate * settings.SIDES_EVIDENCE * (count > 0):
+                return
+            before = self.deviations.copy()
+            one_sided = self._measure(which, first=count == 0)
+            narrow = (
+                one_sided & centered & (np.abs(self.centers) > settings.NARROW * self.deviations)
+            )
+            if count < 2:
+                self._zoom_in(narrow)
+            which = which & (narrow | (np.abs(np.log(self.deviations / before)) > settings.SETTLED))
+
+    def _measure(self, which: Mask, first: bool) -> Mask:
+        """Measure both sides of each centre, and say which columns may lie all on one."""
+        evidence = self._pay(settings.SIDES_EVIDENCE * which.sum()) * self.kernel.size / which.sum()
+        centers, guess, sizes = self.centers[which], self.deviations[which], self.sizes[which]
+        reach = np.clip(settings.REACH * np.sqrt(evidence), 2.0, 30.0) * (0.7 if first else 1.0)
+        windows = np.maximum(reach * guess, settings.WINDOW * sizes * (np.abs(centers) < sizes / 3))
+
+        def sides(x: Array) -> Array:
+            return np.hstack([(x - centers) / windows, (centers - x) / windows])
+
+        found, errors = self._means(sides, which, settings.SIDES_EVIDENCE)
+        (above, below), noise = np.split(found, 2), errors[: len(centers)]
+        doubt, blur = (np.hypot(self.errors[which], guess / 2) / windows) ** 2, 2 * noise**2
+        self.centers[which] += windows * (above - below) * doubt / (doubt + blur)
+        # About the new centre, the mean deviation is nearer to this than to the sum of the sides.
+        deviations = 2 * np.sqrt(np.maximum(above, noise) * np.maximum(below, noise))
+        deviations = np.sqrt(deviations * np.maximum(above + below, deviations))
+        deviations *= windows / np.maximum(1.2 - above - below, 0.3).clip(max=1.0)
+        trust = 1 / (1 + (noise * reach / settings.HALF_TRUSTED) ** 2)
+        self.deviations[which] = guess * (deviations / guess) ** trust
+        self.errors[which], one_sided = windows * noise, np.zeros_like(which)
+        one_sided[which] = np.minimum(above, below) < settings.ONE_SIDED * noise
+        return one_sided
+
+    def _zoom_in(self, narrow: Mask) -> None:
+        """Find the columns whose spread is hidden by the error of their centre, such as years."""
+        radii = 2 * self.deviations + 3 * self.errors
+        price = max(1 / self.kernel.size, self.rate) * settings.ZOOM_EVIDENCE
+        for _ in range(_REPEATS):
+            order = np.argsort(self.deviations / np.abs(self.centers) / self.claims**4)
+            spare, least = 0.8 * self._spare, settings.ZOOM_EVIDENCE / self.kernel.size
+            chosen = np.sort(order[narrow[order]][: int(spare / (1.5 * least))])
+            if not len(chosen):
+                return
+            each, widths = min(price, spare / 1.5 / len(chosen)), np.zeros(len(narrow))
+            for j in chosen:
+                column = self.kernel.map(itemgetter((slice(None), j)))
+                self.centers[j], widths[j] = zoom(
+                    column, np.asarray, self.centers[j], radii[j], each
+                )
+            offsets = partial(_offsets, chosen, self.centers[chosen], radii[chosen], widths[chosen])
+            sizes = find_magnitudes(
+                self.kernel.map(offsets), WITHIN, np.ones(len(chosen)), 1.0, each * len(chosen) / 2
+            ).sizes
+            seen, narrow = np.isfinite(sizes), np.zeros_like(narrow)
+            self.deviations[chosen[seen]] = (radii[chosen] * sizes)[seen]
+            narrow[chosen[~seen]], radii = True, 2 * widths
+
+    def _look(self, which: Mask, exponents: range, evidence: float) -> int:
+        """Elect the magnitudes of some columns, and return how many were found."""
+        if not which.any():
+            return 0
+        epsilon, claims = self._pay(evidence), self.claims[which]
+        odds = settings.FLAG_ODDS + np.clip(
+            2 * np.log(epsilon * self.kernel.size / evidence), 0.0, 20.0
+        )
+        values = self.kernel.map(partial(_unusual, which))
+        sizes, positive, negative = find_magnitudes(
+            values, exponents, claims / claims.max(), odds * (exponents == USUAL), epsilon
+        )
+        self.sizes[which] = sizes
+        window = np.where(np.isfinite(sizes), settings.WINDOW * sizes, _FLAG_WINDOW)
+        self.low[which], self.high[which] = -negative * window, positive * window
+        return int((~np.isnan(sizes)).sum())
+
+    def _means(
+        self, statistic: Callable[[Array], Array], which: Mask, evidence: float
+    ) -> tuple[Array, Array]:
+        """Return the means and errors of a statistic in [0, 1], over the values that are there."""
+        width = statistic(np.zeros((1, int(which.sum())))).shape[1]
+        present = np.resize(self.present[which], width)
+        epsilon = self._pay(evidence * which.sum())
+        noisy = self.kernel.means(lambda chunk: 2 * statistic(chunk[:, which]) - 1, width, epsilon)
+        return np.clip((1 + noisy.values / present) / 2, 0, 1), noisy.deviation / present / 2
+
+    @property
+    def _spare(self) -> float:
+        return self.kernel.remaining - self.leave
+
+    def _pay(self, evidence: float) -> float:
+        """Return the ε for a step, which leaves some for the later ones."""
+        return min(evidence * self.rate, 0.6 * self._spare)
 
 
-def _unusual(values: Array) -> Array:
-    """Return the values, with 0 in place of 1."""
+def _offsets(columns: Index, centers: Array, units: Array, cells: Array, chunk: Array) -> Array:
+    """Return the distances from the centres, with 0 for those within a cell of a zoom."""
+    offsets = chunk[:, columns] - centers
+    return np.where(np.abs(offsets) > cells, offsets / units, 0.0)
+
+
+def _unusual(which: Mask, chunk: Array) -> Array:
+    """Return some of the columns, with 0 in place of 1."""
+    values = chunk[:, which]
     return np.where(values == 1, 0.0, values)

@@ -74,9 +74,12 @@ class Model(NamedTuple):
     bounds : array of shape (2, p)
     centers : array of shape (p,)
         What stands in for a missing number.
+    multinomial : bool
+        Whether the scores are those of a softmax, and not of each class against the rest.
     """
 
     coefficients: Array
     intercepts: Array
     bounds: Array
     centers: Array
+    multinomial: bool = False

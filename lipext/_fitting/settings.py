@@ -1,58 +1,75 @@
-"""Every tuned number of the estimators. They bear on accuracy alone.
+"""Every tuned number of the estimators' fit. They bear on accuracy alone.
 
-*Evidence* is nε: a mechanism that gets evidence E tells n records from none by odds of exp(E/2).
+*Evidence* is nε: a mechanism with evidence E tells n records from none by odds of exp(E/2).
+*Noise* is `Forecast.noise` for a typical row and a slope of 1.
 """
+
+from typing import NamedTuple
+
+# Dividing ε
+
+#: Below this evidence, for a target and for each column to scale, only a constant is fitted.
+HOPELESS, HOPELESS_PER_COLUMN = 130.0, 25.0
+#: A step that needs the part x of all evidence gets the part x**this.
+GENEROSITY = 0.85
+#: The most of ε that scaling may take.
+SCALING_SHARE = 0.5
+#: The shares for widening the scales of long tails, and for the vote on how far the line holds.
+TAILS_SHARE, VOTE_SHARE = 0.025, 0.04
+#: Each pilot round has this part of the ε of the round after it.
+PILOT_SHARE = 0.2
+#: A calibration gets this many weights' worth of the fit's ε, and no more than this share.
+CALIBRATION_WEIGHTS, CALIBRATION_SHARE = 2.5, 0.2
 
 # Scaling
 
 #: The evidence that each step needs for each column that it works on.
-MAGNITUDE_EVIDENCE = 26.0
-SECOND_LOOK_EVIDENCE = 10.0
-MEAN_EVIDENCE = 14.0
-DEVIATION_EVIDENCE = 14.0
-REFINING_EVIDENCE = 16.0
-ZOOM_EVIDENCE = 50.0
-#: A step whose needs are the part x of all evidence gets the part x**this, within its line.
-GENEROSITY = 0.85
-#: The most of ε that scaling may take.
-SCALING_SHARE = 0.5
-#: Log odds that a column holds only 0 and 1, in the first look and in the second.
-FLAG_ODDS, SECOND_FLAG_ODDS = 4.0, 5.0
-#: Means are taken over values up to this many typical magnitudes.
-WINDOW = 2.8
+LOOK_EVIDENCE, LATER_LOOK_EVIDENCE = 24.0, 10.0
+MEAN_EVIDENCE, SIDES_EVIDENCE, ZOOM_EVIDENCE = 17.0, 26.0, 50.0
+#: The log odds that a column holds only 0 and 1.
+FLAG_ODDS = 4.5
+#: In typical magnitudes: the window of a column's mean, and a first guess at its mean deviation.
+WINDOW, FIRST_DEVIATION = 2.8, 0.55
+#: Deviations are measured out to this many of them, times the root of the evidence.
+REACH = 0.45
+#: A measurement counts for half once its noise is this part of the deviation that it replaces.
+HALF_TRUSTED = 0.4
+#: A deviation is measured again if its logarithm moved by more than this.
+SETTLED = 0.5
+#: A zoom is for a centre this many deviations from 0, with one side under this many errors.
+NARROW, ONE_SIDED = 2.5, 1.5
 #: A column whose mean is under this many mean deviations stays uncentred.
-SPARSE_BELOW = 0.75
-#: A column whose mean deviation is under this many times the error of its centre needs a zoom.
-NARROW_BELOW = 1.6
+SPARSE_BELOW = 0.6
 #: Scaling reads a secret sample of at least this many units.
 SAMPLE = 2**14
 
 # The design
 
-#: The standardised value of a flag, of a level, of each side of a two-level column, and of the
-#: constant column.
-FLAG, LEVEL, SIDE, CONSTANT = 1.8, 1.8, 1.0, 1.0
-#: Bounds lie this many scales out. They widen as the root of the evidence for each weight past this.
-BOUND, BOUND_EVIDENCE = 12.0, 5000.0
+#: The standardised value of a flag, of a level, and of each side of a column with two levels.
+FLAG, LEVEL, SIDE = 1.8, 1.8, 1.0
+#: Bounds lie this many scales out. They widen as the root of the evidence a weight past this.
+BOUND, BOUND_EVIDENCE = 15.0, 5000.0
+#: Doubling a scale must bring this share of the rows within bounds, against these log odds for the
+#: first doubling and for each one.
+OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 2.5, 1.0
 #: Rows this many scales out vote on whether the line holds. If so, bounds widen by this factor.
 FAR, WIDENING = 5.0, 40.0
-#: The vote's share of ε, and the log odds against widening.
-VOTE_SHARE, VOTE_ODDS = 0.04, 3.0
-#: Persons with more rows than this quantile of all persons count as having that many.
-HISTORY_QUANTILE = 0.75
+#: The log odds against widening, and what a vote against it counts for.
+VOTE_ODDS, VOTE_AGAINST = 3.0, 0.75
+#: The shares of persons whose rows, and of rows whose weights, are cut to the others' largest.
+LONG_HISTORIES, HEAVY_WEIGHTS = 0.25, 0.01
 
-# The rounds
+# Levels
 
-#: Below this evidence, and this much more for each column to scale, only a constant is fitted.
-HOPELESS, HOPELESS_PER_COLUMN = 130.0, 25.0
-#: The evidence that the choice of one number needs.
-CHOICE_EVIDENCE = 50.0
-#: The share of a regressor's fit that goes to the round which finds the residuals.
-PILOT_SHARE = 0.17
-#: The share of a step's ε that hides the solver's error.
-OUTPUT_SHARE = 0.005
-#: The calibration gets this many weights' worth of the fit's ε, and no more than this share.
-CALIBRATION_WEIGHTS, CALIBRATION_SHARE = 1.5, 0.12
+#: The evidence that a level needs from all records, and from those beyond it.
+LEVEL_EVIDENCE, BEYOND_EVIDENCE = 35.0, 1.5
+#: The least and the most of a round's ε that one level takes.
+LEVEL_SHARES = (0.005, 0.25)
+#: The prior of a level falls at least as this power of it.
+PULL = 3.0
+#: A target's tail is measured where this share of it is left. The signal grows as this power of
+#: its length beside a normal one, and least squares is calibrated past this length.
+TAIL, TAIL_POWER, SKEWED = 0.02, 1.0, 1.6
 
 # The forecast of the error
 
@@ -62,8 +79,47 @@ SPECTRUM, SPECTRUM_SHARES = (1.5, 0.5, 0.1, 0.02), (0.45, 0.35, 0.15, 0.05)
 SIGNAL_POWER = 0.5
 #: Softness θ adds the part this·θ² to the noise.
 SOFTNESS_COST = 0.5
-PILOT_FROM = 100.0
-EUCLID = False
+#: The share of the signal that a later round expects to have left to find.
 LATER_SIGNAL = 0.5
-CAL = dict(LeastSquares=0.0, Quantile=0.003, Huber=0.003, Hinge=0.003, Logistic=0.003)
-CAL_FAR, CAL_UNIT, CAL_RADIUS, CAL_SIGNAL, CAL_CLIP = 0.2, 1.3, 1.7, 3.0, 0.3
+#: A level that no row has gets a weight of about this times the tenth root of the noise.
+UNSEEN = 1.5
+
+
+class Traits(NamedTuple):
+    """How a loss weighs its biases against noise.
+
+    Attributes
+    ----------
+    signal : float
+        A usual variance of the best predictions, in standardised units.
+    clipping, most_clipped : float
+        The share of the records to clip is `clipping` times the root of the noise, up to a limit.
+    smoothing, order : float
+        The share of the signal that is lost if β is just a typical row's curvature, and the power
+        with which that grows as β falls.
+    pilot_below, calibrate_above : float
+        The noise below which a pilot round earns its ε, and above which a calibration does.
+    """
+
+    signal: float
+    clipping: float
+    most_clipped: float
+    smoothing: float
+    order: float = 2.0
+    pilot_below: float = 0.01
+    calibrate_above: float = float("inf")
+
+
+SQUARED = Traits(0.4, 3.0, 0.5, 0.01, calibrate_above=0.003)
+ROBUST = Traits(0.4, 10.0, 0.7, 0.03, calibrate_above=0.003)
+HINGE = Traits(1.0, 15.0, 0.7, 0.05, pilot_below=0.002)
+LOGISTIC = Traits(2.0, 25.0, 0.7, 0.02, pilot_below=0.0)
+#: After its pilot, which has this share, a hinge is smoothed as if that cost this.
+HINGE_PILOT_SHARE, SHARP_HINGE = 0.5, 0.2
+#: A hinge fit that gives the rarer class to under this share of the rows is no better than none.
+FEW_PREDICTED = 0.01
+#: The logistic loss is sharpened by this times the root of the noise, up to this.
+SHARPENING, MOST_SHARPENING = 100.0, 4.0
+#: A calibration scales the predictions by the level that this share exceeds. Against a whole fit,
+#: it has these factors on `clipping` and on `smoothing`.
+CALIBRATION_TAIL, CALIBRATION_CLIPPING, CALIBRATION_SMOOTHING = 0.03, 0.2, 100.0

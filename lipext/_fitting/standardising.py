@@ -8,7 +8,7 @@ from scipy import sparse
 
 from lipext._fitting import scaling, settings
 from lipext._fitting.allocation import share_for, to_scale
-from lipext._fitting.design import Design
+from lipext._fitting.design import LARGEST_SCALE, LEAST_SCALE, Design
 from lipext._fitting.scaling import Scaling
 from lipext._fitting.schema import Schema
 from lipext._frames.rows import Rows
@@ -17,11 +17,10 @@ from lipext._types import Array
 
 #: A fit survives the loss of a column but not of the target, so the target's votes count more.
 _TARGET_CLAIM = 2.5
-_LEAST_SCALE, _LARGEST_SCALE = 2.0**-1020, 2.0**1020
 
 
 def find_design(kernel: Kernel[Rows], schema: Schema, epsilon: float) -> tuple[Design, float]:
-    """Return the design and the mean weight of a row, for at most `epsilon`.
+    """Return the design and a usual weight of a row, for at most `epsilon`.
 
     The target's scale is infinite if it was not found.
     """
@@ -41,33 +40,33 @@ def find_design(kernel: Kernel[Rows], schema: Schema, epsilon: float) -> tuple[D
         values = sample.map(lambda rows: _values(rows, wanted)).kept(int(wanted.sum()))
         found = scaling.find_scaling(
             values,
-            flags[wanted],
-            claims[wanted],
-            rate,
-            most,
+            flags=flags[wanted],
             centered=movable[wanted],
-            blanks=schema.blanks,
+            claims=claims[wanted],
+            blanks=schema.blanks or schema.weighted,
+            rate=rate,
+            most=most,
         )
         centers[wanted], scales[wanted] = np.nan_to_num(found.centers), found.scales
         deviations[wanted] = found.deviations
-    scales = np.where(np.isfinite(scales), np.clip(scales, _LEAST_SCALE, _LARGEST_SCALE), np.inf)
+    scales = np.where(np.isfinite(scales), np.clip(scales, LEAST_SCALE, LARGEST_SCALE), np.inf)
     per_weight = schema.size * schema.epsilon / (schema.width + 1)
     reach = settings.BOUND * math.sqrt(max(per_weight / settings.BOUND_EVIDENCE, 1.0))
     design = Design(
         numbers=Scaling(centers[:-2], scales[:-2], deviations[:-2]),
         reach=np.where(schema.flags, np.inf, reach),
         levels=schema.levels,
-        constant=settings.CONSTANT * schema.intercept,
+        constant=float(schema.intercept),
         target_center=float(centers[-2]),
         target_scale=float(scales[-2]),
     )
-    return design, float(max(deviations[-1], scales[-1] / 10)) if schema.weighted else 1.0
+    return design, float(scales[-1]) if math.isfinite(scales[-1]) else 1.0
 
 
 def _sample(
     kernel: Kernel[Rows], schema: Schema, epsilon: float
 ) -> tuple[Kernel[Rows], float, float]:
-    """Return the units to scale from, and the ε that a step pays there for each unit of evidence."""
+    """Return the units to scale from, the ε there for each unit of evidence, and the ε in all."""
     needed = scaling.needs(to_scale(schema))
     wanted = min(share_for(needed, schema) * schema.epsilon, epsilon)
     # A small sample makes the most of little ε. Past ε′ = 1 it wastes some.
@@ -83,5 +82,5 @@ def _values(rows: Rows, wanted: Any) -> Array:
     numbers = rows.numbers.toarray() if sparse.issparse(rows.numbers) else rows.numbers
     weights = np.ones(len(rows.target)) if rows.weights is None else rows.weights
     values = np.column_stack([numbers, rows.target, weights])[:, wanted].astype(np.float64)
-    values[np.isnan(rows.target)] = np.nan
+    values[np.isnan(rows.target) | (weights == 0)] = np.nan
     return values

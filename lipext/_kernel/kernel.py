@@ -221,18 +221,18 @@ class Kernel(Generic[Chunk]):
         levels: Array,
         prior: Array,
         epsilon: float,
-        costs: ArrayLike = 0.0,
+        spared: float = 0.0,
     ) -> int:
-        """Choose the i at which the units above `levels[i]`, plus `costs[i]`, are few.
+        """Choose a level with few more than `spared` units above it. The prior pulls it down.
 
         A unit has from 0 to UNIT tokens between any two levels. So the changes that a replacement
-        makes to the scores differ by at most UNIT, and less a constant, which does not change the
-        law, they are at most UNIT/2.
+        makes to the counts lie in an interval of length UNIT that holds zero, as do those to the
+        scores. Less a constant, which does not change the law, they are at most UNIT/2.
         """
         self._ledger.debit(epsilon)
         counts = self._between(function, levels)
         above = (counts.sum() - np.cumsum(counts))[:-1]
-        return select(-above - _tokens(costs), epsilon, UNIT / 2, self._entropy, prior)
+        return select(-np.maximum(above - _tokens(spared), 0), epsilon, UNIT / 2, self._entropy, prior)
 
     def minimize(self, step: Step, domain: Domain, center: Array, penalty: Any = None) -> Array:
         """Return a certified minimiser plus noise, for `step.epsilon`. It may lie outside `domain`.

@@ -47,7 +47,7 @@ MECHANISMS = {
     "elect": lambda k: k.elect(ballots, SUPPORT, [np.ones(4)] * 2, EPSILON, [0, 1e30, -2, np.nan]),
     "median": lambda k: k.quantile(first, GRID, 0.5, np.arange(1.0, 7), EPSILON),
     "extreme quantile": lambda k: k.quantile(first, GRID, 7.0, np.ones(6), EPSILON),
-    "level": lambda k: k.level(first, GRID, np.ones(5), EPSILON, np.arange(5)),
+    "level": lambda k: k.level(first, GRID, np.ones(5), EPSILON, 1.3),
 }
 
 

@@ -1,0 +1,91 @@
+"""The rounds of one model, on standardised rows: any pilots, the fit, and any calibration."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lipext._fitting import settings
+from lipext._fitting.calibration import calibrated
+from lipext._fitting.design import Design, Standard, predictions
+from lipext._fitting.families import Family
+from lipext._fitting.forecast import Forecast
+from lipext._fitting.rounds import Round
+from lipext._kernel import Kernel
+from lipext._types import Array
+
+#: The size that the share `settings.TAIL` of a standard normal variable exceeds.
+_NORMAL_TAIL = 2.3
+#: A target is taken to have at least this much of a normal tail.
+_SHORTEST_TAIL = 0.3
+#: From this ε, a second pilot takes the residuals down to what a nearly exact law leaves.
+_AMPLE_EPSILON = 10.0
+
+
+def first_round(
+    kernel: Kernel[Standard],
+    design: Design,
+    family: Family,
+    *,
+    start: Array,
+    residual: float = 1.0,
+    leave: float = 0.0,
+) -> Round:
+    """Set up the training of weights from `start`, for all of the kernel's ε but `leave`."""
+    norm, square = design.typical
+    forecast = Forecast(
+        size=kernel.size,
+        epsilon=kernel.remaining - leave,
+        dim=len(start),
+        norm=norm,
+        square=square,
+        traits=family.traits,
+        mean_weight=design.mean_weight,
+        has_levels=max(design.levels, default=0) > 2,
+    )
+    signal = family.traits.signal
+    now = Round(
+        kernel=kernel, w=start, forecast=forecast, leave=leave, residual=residual, signal=signal
+    )
+    if family.has_radius:
+        return replace(now, radius=now.level(now.norms, norm, forecast.clipped, octaves=1.0))
+    return now
+
+
+def train(now: Round, family: Family, intercept: bool) -> Round:
+    """Spend the ε of `now`, and return it with the last weights and the scale of the residuals.
+
+    A pilot finds the residuals, whose scale sets the next round's C. And the next round's ridge
+    pulls towards the pilot's weights, so it costs less.
+    """
+    traits, noise, tail = family.traits, now.forecast.noise, 1.0
+    if family.has_residuals:
+        # A skewed target's scale describes its bulk, and understates what there is to explain.
+        tail = now.level(now.residuals, _NORMAL_TAIL, settings.TAIL, octaves=2.0) / _NORMAL_TAIL
+        now = replace(now, signal=now.signal * max(tail, _SHORTEST_TAIL) ** settings.TAIL_POWER)
+    calibration = 0.0
+    if noise > traits.calibrate_above or (tail > settings.SKEWED and not family.has_radius):
+        calibration = min(settings.CALIBRATION_WEIGHTS / len(now.w), settings.CALIBRATION_SHARE)
+    epsilon, leave, signal = now.spare, now.leave, now.signal * settings.LATER_SIGNAL
+    pilots = (noise < traits.pilot_below) * (1 + (epsilon > _AMPLE_EPSILON))
+    parts = family.pilot_share ** np.arange(pilots, -1.0, -1)
+    parts *= epsilon * (1 - calibration) / parts.sum()
+    for count, part in enumerate(parts):
+        later = leave + epsilon * calibration + parts[count + 1 :].sum()
+        now = replace(now, leave=later, forecast=replace(now.forecast, epsilon=part))
+        w, residual = family.fit(now)
+        now = family.after_pilot(replace(now, w=w, residual=residual, signal=signal, leave=leave))
+    return replace(now, w=calibrated(now, family, intercept)) if calibration else now
+
+
+def predicts_both(now: Round, common: float) -> bool:
+    """Say whether more than a few rows get a score of another sign than `common`.
+
+    If none does, a hinge is at least as low at the constant, where smoothing cannot put it.
+    """
+
+    def contrary(rows: Standard) -> Array:
+        return np.where(rows.weights > 0, -common * predictions(rows, now.w), np.nan)
+
+    levels, prior = np.array([0.0, np.inf]), np.array([1.0, np.exp(-settings.PULL)])
+    spared = max(settings.FEW_PREDICTED * now.kernel.size - settings.PULL / now.spare, 0.0)
+    return bool(now.kernel.level(contrary, levels, prior, now.spare, spared))
