@@ -124,9 +124,7 @@ class Classification(Family):
         """Return the best constant score for a class of this frequency."""
 
     @staticmethod
-    def _records(now: Round, link: Any, margin: float, rows: Standard) -> LinearRecords:
-        """The kernel would cut heavy rows first, which would undo the weights of the classes."""
-        rows = rows if now.forecast.mean_weight == 1 else now.shortened(rows)
+    def _records(link: Any, margin: float, rows: Standard) -> LinearRecords:
         offsets = np.broadcast_to(margin, len(rows.target))
         return LinearRecords(
             link, rows.features, offsets, 1 - 2 * rows.target, weights=rows.weights
@@ -153,7 +151,11 @@ class Hinge(Classification):
         return min(max(6 * frequency - 3, -1.0), 1.0)
 
     def fit(self, now: Round) -> tuple[Array, float]:
-        records = partial(self._records, now, Kinked(0.0, 1.0), 1.0)
+        def records(rows: Standard) -> LinearRecords:
+            """The kernel would cut heavy rows first, and so undo the weights of the classes."""
+            rows = rows if now.forecast.mean_weight == 1 else now.shortened(rows)
+            return self._records(Kinked(0.0, 1.0), 1.0, rows)
+
         w = now.step(records, lipschitz=now.radius, hessian=now.residual**2, peak=0.5)
         return w, now.residual
 
@@ -171,7 +173,7 @@ class Logistic(Classification):
     def fit(self, now: Round) -> tuple[Array, float]:
         sharpening = settings.SHARPENING * math.sqrt(now.forecast.noise)
         link = ProperScore(1 + min(sharpening, settings.MOST_SHARPENING))
-        records, hessian = partial(self._records, now, link, 0.0), _UNEXPLAINED * now.residual**2
+        records, hessian = partial(self._records, link, 0.0), _UNEXPLAINED * now.residual**2
         w = now.step(records, lipschitz=now.radius, hessian=hessian, peak=link.curvature)
         return w, now.residual
 
@@ -184,7 +186,6 @@ class Softmax(Logistic):
 
     def fit(self, now: Round) -> tuple[Array, float]:
         def records(rows: Standard) -> Multinomial:
-            rows = rows if now.forecast.mean_weight == 1 else now.shortened(rows)
             return Multinomial(rows.features, rows.target.astype(int), self.classes, rows.weights)
 
         now = replace(now, signal=now.signal * self.classes / 2)

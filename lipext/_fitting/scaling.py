@@ -24,6 +24,8 @@ _REPEATS = 4
 _FLAG_WINDOW, _NO_FLAG = 1.5, 1.25
 #: With fewer columns than this, counting those that vote would cost more than it saves.
 _FEW_COLUMNS = 8
+#: A zoom gains nothing from more than this many times the evidence that it needs.
+_MOST_FOR_A_ZOOM = 1.3
 #: A column is taken to have values in at least this share of its rows.
 _LEAST_PRESENT = 0.2
 
@@ -97,6 +99,7 @@ class _Search:
         self.sizes, self.centers, self.deviations, self.errors = np.full((4, len(claims)), np.nan)
         self.low, self.high = np.zeros(len(claims)), np.full(len(claims), _FLAG_WINDOW)
         self.present, self.everything = np.ones(len(claims)), np.ones(len(claims), bool)
+        self.zoomed = ~self.everything
 
     def find_sizes(self, wanted: Mask) -> None:
         """Elect magnitudes, and again for the columns that have none, while that finds any."""
@@ -140,7 +143,7 @@ class _Search:
                 one_sided & centered & (np.abs(self.centers) > settings.NARROW * self.deviations)
             )
             if count < 2:
-                self._zoom_in(narrow)
+                self._zoom_in(narrow & ~self.zoomed)
             which = which & (narrow | (np.abs(np.log(self.deviations / before)) > settings.SETTLED))
 
     def _measure(self, which: Mask, first: bool) -> Mask:
@@ -170,10 +173,11 @@ class _Search:
     def _zoom_in(self, narrow: Mask) -> None:
         """Find the columns whose spread is hidden by the error of their centre, such as years."""
         radii = 2 * self.deviations + 3 * self.errors
-        price = max(1 / self.kernel.size, self.rate) * settings.ZOOM_EVIDENCE
+        least = settings.ZOOM_EVIDENCE / self.kernel.size
+        price = min(max(self.rate * settings.ZOOM_EVIDENCE, least), _MOST_FOR_A_ZOOM * least)
         for _ in range(_REPEATS):
             order = np.argsort(self.deviations / np.abs(self.centers) / self.claims**4)
-            spare, least = 0.8 * self._spare, settings.ZOOM_EVIDENCE / self.kernel.size
+            spare = 0.8 * self._spare
             chosen = np.sort(order[narrow[order]][: int(spare / (1.5 * least))])
             if not len(chosen):
                 return
@@ -185,10 +189,15 @@ class _Search:
                 )
             offsets = partial(_offsets, chosen, self.centers[chosen], radii[chosen], widths[chosen])
             sizes = find_magnitudes(
-                self.kernel.map(offsets), WITHIN, np.ones(len(chosen)), 1.0, each * len(chosen) / 2
+                self.kernel.map(offsets),
+                WITHIN,
+                np.ones(len(chosen)),
+                settings.FLAG_ODDS,
+                each * len(chosen) / 2,
             ).sizes
             seen, narrow = np.isfinite(sizes), np.zeros_like(narrow)
             self.deviations[chosen[seen]] = (radii[chosen] * sizes)[seen]
+            self.errors[chosen], self.zoomed[chosen] = self.deviations[chosen] / 2, seen
             narrow[chosen[~seen]], radii = True, 2 * widths
 
     def _look(self, which: Mask, exponents: range, evidence: float) -> int:

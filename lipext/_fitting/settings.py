@@ -9,7 +9,7 @@ from typing import NamedTuple
 # Dividing ε
 
 #: Below this evidence, for a target and for each column to scale, only a constant is fitted.
-HOPELESS, HOPELESS_PER_COLUMN = 130.0, 25.0
+HOPELESS, HOPELESS_PER_COLUMN = 130.0, 45.0
 #: A step that needs the part x of all evidence gets the part x**this.
 GENEROSITY = 0.85
 #: The most of ε that scaling may take.

@@ -232,7 +232,8 @@ class Kernel(Generic[Chunk]):
         self._ledger.debit(epsilon)
         counts = self._between(function, levels)
         above = (counts.sum() - np.cumsum(counts))[:-1]
-        return select(-np.maximum(above - _tokens(spared), 0), epsilon, UNIT / 2, self._entropy, prior)
+        excess = np.maximum(above - _tokens(spared), 0)
+        return select(-excess, epsilon, UNIT / 2, self._entropy, prior)
 
     def minimize(self, step: Step, domain: Domain, center: Array, penalty: Any = None) -> Array:
         """Return a certified minimiser plus noise, for `step.epsilon`. It may lie outside `domain`.

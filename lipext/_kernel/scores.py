@@ -31,7 +31,7 @@ class ProperScore:
 
 @slopes.register
 def _weighted(link: ProperScore, products: Array, offsets: Array, bounds: Bounds) -> Slopes:
-    """Lower the weight a until the slope a·t, which rises at a·t·(1 − tᵐ), obeys the bounds.
+    """Lower a from 1 until the slope a·t, which rises at a·t·(1 − tᵐ), obeys the bounds.
 
     With τ = θ·L/κ, property 3 asks that a·t·(1 + τ·(1 − tᵐ)) ≤ L for every t in [0, 1]. The left
     side is concave in t, and largest where tᵐ = min(1, (1 + 1/τ)/(m + 1)).
@@ -39,7 +39,8 @@ def _weighted(link: ProperScore, products: Array, offsets: Array, bounds: Bounds
     m, tau = link.sharpness, bounds.softness * bounds.limits / bounds.caps
     power = np.fmin(1.0, (1 + 1 / tau) / (m + 1))
     worst = np.where(power < 1, power ** (1 / m) * (1 + tau) * (m / (m + 1)), 1.0)
-    top = np.fmin(np.fmin(bounds.weights, bounds.caps / link.curvature), bounds.limits / worst)
+    top = np.fmin(np.fmin(1.0, bounds.caps / link.curvature), bounds.limits / worst)
+    top *= np.minimum(bounds.weights, 1.0)  # A factor, so that weights keep their ratios.
     share = 1 / (1 + np.exp(-m * (products + offsets)))
     first = top * (share if m == 1 else share ** (1 / m))
     return Slopes(first, first * (1 - share))

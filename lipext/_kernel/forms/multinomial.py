@@ -70,4 +70,5 @@ class MultinomialTerms:
         curvature = self.sizes.squares / limits.curvature
         both = limits.softness * curvature + at_most_curved * slope
         most = 1 / np.maximum(np.maximum(slope, curvature), both)
-        return np.minimum(1.0 if records.weights is None else records.weights, most) / self.counts
+        given = 1.0 if records.weights is None else np.minimum(records.weights, 1.0)
+        return given * np.minimum(most, 1.0) / self.counts
