@@ -15,7 +15,7 @@ from lipext._privacy import shares, spendable
 #: Limits on shares of ε.
 _MOST_FOR_A_LEVEL, _LEAST_FOR_THE_FIT = 0.04, 0.25
 #: The line for scaling has room for this many zooms, though most columns need none.
-_ZOOMS_A_COLUMN = 5
+_ZOOMS_A_COLUMN = 7
 #: The most weights and classes of a multinomial fit.
 _MOST_JOINT, _MOST_CLASSES = 2048, 24
 
@@ -65,6 +65,9 @@ def allocate(
     level = min(share_for(settings.LEVEL_EVIDENCE, schema), _MOST_FOR_A_LEVEL)
     zooms = _ZOOMS_A_COLUMN * settings.ZOOM_EVIDENCE * (columns + 1) / evidence
     for_scaling = min(share_for(scaling.needs(columns), schema) + zooms, settings.SCALING_SHARE)
+    for_classes = max(level / 2, settings.CLASSES_SHARE) * (
+        4 if isinstance(schema.class_weight, str) else 1
+    )
     is_hinge = isinstance(family, Hinge) and schema.intercept
     parts = [
         *others,
@@ -75,7 +78,7 @@ def allocate(
             "the largest weight of a row or person",
             2 * level * (schema.weighted + schema.persons),
         ),
-        ("frequencies", "class frequencies", level / 2 * (schema.classes > 0)),
+        ("frequencies", "class frequencies", for_classes * (schema.classes > 0)),
         ("check", "check that both classes are predicted", level * is_hinge / schema.models),
         (
             "bounds",

@@ -27,7 +27,7 @@ def calibrated(now: Round, family: Family, intercept: bool) -> Array:
     """Return better weights, for the ε that `now` has."""
     scored = now.kernel.map(lambda rows: Standard(predictions(rows, now.w), *rows[1:])).kept(3)
     sizes = replace(now, kernel=scored)
-    unit = sizes.level(lambda rows: np.abs(rows.features), 2.0, settings.CALIBRATION_TAIL) / _FAR
+    unit = sizes.level(_sizes, 2.0, settings.CALIBRATION_TAIL) / _FAR
     constant = _CONSTANT * intercept
 
     def project(rows: Standard) -> Standard:
@@ -59,3 +59,7 @@ def calibrated(now: Round, family: Family, intercept: bool) -> Array:
     w = now.w * factor / unit
     w[-1] += shift * constant
     return np.asarray(w)
+
+
+def _sizes(rows: Standard) -> Array:
+    return np.where(rows.weights > 0, np.abs(rows.features), np.nan)

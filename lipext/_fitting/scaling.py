@@ -138,16 +138,15 @@ class _Search:
             if not which.any() or self._spare < self.rate * settings.SIDES_EVIDENCE * (count > 0):
                 return
             before = self.deviations.copy()
-            one_sided = self._measure(which, first=count == 0)
-            narrow = (
-                one_sided & centered & (np.abs(self.centers) > settings.NARROW * self.deviations)
-            )
+            lesser = self._measure(which, first=count == 0)
+            offsets = np.abs(self.centers) / self.deviations / settings.NARROW
+            narrow = centered & (offsets > 1) & (lesser < settings.ONE_SIDED * np.sqrt(offsets))
             if count < 2:
                 self._zoom_in(narrow & ~self.zoomed)
             which = which & (narrow | (np.abs(np.log(self.deviations / before)) > settings.SETTLED))
 
-    def _measure(self, which: Mask, first: bool) -> Mask:
-        """Measure both sides of each centre, and say which columns may lie all on one."""
+    def _measure(self, which: Mask, first: bool) -> Array:
+        """Measure both sides of each centre, and return the lesser in units of its noise."""
         evidence = self._pay(settings.SIDES_EVIDENCE * which.sum()) * self.kernel.size / which.sum()
         centers, guess, sizes = self.centers[which], self.deviations[which], self.sizes[which]
         reach = np.clip(settings.REACH * np.sqrt(evidence), 2.0, 30.0) * (0.7 if first else 1.0)
@@ -166,9 +165,9 @@ class _Search:
         deviations *= windows / np.maximum(1.2 - above - below, 0.3).clip(max=1.0)
         trust = 1 / (1 + (noise * reach / settings.HALF_TRUSTED) ** 2)
         self.deviations[which] = guess * (deviations / guess) ** trust
-        self.errors[which], one_sided = windows * noise, np.zeros_like(which)
-        one_sided[which] = np.minimum(above, below) < settings.ONE_SIDED * noise
-        return one_sided
+        self.errors[which], lesser = windows * noise, np.full(len(which), np.inf)
+        lesser[which] = np.minimum(above, below) / noise
+        return lesser
 
     def _zoom_in(self, narrow: Mask) -> None:
         """Find the columns whose spread is hidden by the error of their centre, such as years."""
@@ -196,7 +195,7 @@ class _Search:
                 each * len(chosen) / 2,
             ).sizes
             seen, narrow = np.isfinite(sizes), np.zeros_like(narrow)
-            self.deviations[chosen[seen]] = (radii[chosen] * sizes)[seen]
+            self.deviations[chosen] = np.where(seen, radii[chosen] * sizes, widths[chosen])
             self.errors[chosen], self.zoomed[chosen] = self.deviations[chosen] / 2, seen
             narrow[chosen[~seen]], radii = True, 2 * widths
 

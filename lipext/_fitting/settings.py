@@ -16,6 +16,8 @@ GENEROSITY = 0.85
 SCALING_SHARE = 0.5
 #: The shares for widening the scales of long tails, and for the vote on how far the line holds.
 TAILS_SHARE, VOTE_SHARE = 0.025, 0.04
+#: The least share for counting the classes. Balancing them takes four times as much.
+CLASSES_SHARE = 0.005
 #: Each pilot round has this part of the ε of the round after it.
 PILOT_SHARE = 0.2
 #: A calibration gets this many weights' worth of the fit's ε, and no more than this share.
@@ -36,7 +38,8 @@ REACH = 0.45
 HALF_TRUSTED = 0.4
 #: A deviation is measured again if its logarithm moved by more than this.
 SETTLED = 0.5
-#: A zoom is for a centre this many deviations from 0, with one side under this many errors.
+#: A zoom is for a centre this many deviations from 0, if one side is under this many errors.
+#: The farther out the centre is, the more errors are allowed.
 NARROW, ONE_SIDED = 2.5, 1.5
 #: A column whose mean is under this many mean deviations stays uncentred.
 SPARSE_BELOW = 0.6

@@ -60,7 +60,7 @@ def class_frequencies(
     votes = kernel.histogram(
         lambda rows: (rows.target, _weights(rows)), (1, schema.classes), epsilon
     )
-    counts = np.maximum(votes.values[0], 0.0) + max(votes.deviation, _LEAST_MEAN)
+    counts = np.maximum(votes.values[0], max(votes.deviation, _LEAST_MEAN))
     given = np.ones(schema.classes) if schema.class_weight is None else schema.class_weight
     weights = 1 / counts if isinstance(given, str) else given
     weights = weights / weights.max()
