@@ -1,6 +1,6 @@
 """What it costs to leave text as text: the signal lost, against that with declared categories.
 
-python examples/benchmarks/text_columns.py [--fits 9] [--epsilon 1]
+python examples/benchmarks/text_columns.py [--fits 5] [--epsilon 1]
 """
 
 import argparse
@@ -34,7 +34,7 @@ def compare(X, y, epsilon, fits):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--fits", type=int, default=9)
+    parser.add_argument("--fits", type=int, default=5)
     parser.add_argument("--epsilon", type=float, default=1.0)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", ".* is text, but")  # Some levels are numerals.

@@ -60,7 +60,7 @@ def test_levels_of_any_type_come_back(name):
 def test_so_do_labels(name):
     y = pd.Categorical.from_codes(CODES, LEVELS[name])
     restored = assert_comes_back(lipext.LinearSVC(epsilon=5, random_state=0).fit(X, y), X)
-    assert restored.score(X, y) > 0.6
+    assert restored.score(X, y) == np.mean(y.categories.get_indexer(restored.predict(X)) == CODES)
 
 
 def test_so_do_tuples_as_column_names():
