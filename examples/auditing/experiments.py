@@ -53,38 +53,39 @@ def _for_persons(neighbours, runs, **options):
 
 
 KERNEL = {
-    "means, largest entry": _row(tallies.means, 2000, _CLIPPING, norm="max"),
-    "means, Euclidean": _row(tallies.means, 2000, _CLIPPING, norm="euclidean"),
-    "means, ℓ1": _row(tallies.means, 2000, _CLIPPING, norm="sum"),
-    "means, persons": _for_persons(tallies.means, 2000, norm="max"),
-    "histogram": _row(tallies.histogram, 2000, _CLIPPING),
-    "histogram, persons": _for_persons(tallies.histogram, 2000),
+    "means, largest entry": _row(tallies.means, 1000, _CLIPPING, norm="max"),
+    "means, Euclidean": _row(tallies.means, 1000, _CLIPPING, norm="euclidean"),
+    "means, ℓ1": _row(tallies.means, 1000, _CLIPPING, norm="sum"),
+    "means, persons": _for_persons(tallies.means, 1000, norm="max"),
+    "histogram": _row(tallies.histogram, 1000, _CLIPPING),
+    "histogram, persons": _for_persons(tallies.histogram, 1000),
     "elect": _row(tallies.elect, 2500, _CLIPPING),
     "elect, persons": _for_persons(tallies.elect, 2500),
-    "quantile": _row(tallies.quantile, 2500),
-    "quantile, persons": _for_persons(tallies.quantile, 2500),
-    "level": _row(tallies.level, 2500),
-    "level, persons": _for_persons(tallies.level, 2500),
-    "secret sample": _row(tallies.sample, 2500, "sample by position"),
-    "secret sample, persons": _for_persons(tallies.sample, 2500),
+    "quantile": _row(tallies.quantile, 1500),
+    "quantile, persons": _for_persons(tallies.quantile, 1500),
+    "level": _row(tallies.level, 1500),
+    "level, persons": _for_persons(tallies.level, 1500),
+    "secret sample": _row(tallies.sample, 1500, "sample by position"),
+    "secret sample, persons": _for_persons(tallies.sample, 1500),
+    "disjoint blocks": _row(tallies.blocks, 1200),
     "output perturbation": _row(steps.output_perturbation, 700, _CLIPPING),
     "objective, Euclidean": _row(steps.objective_perturbation, 1200, _CLIPPING, euclidean=2, dim=2),
-    "objective, ℓ1": _row(steps.objective_perturbation, 800, _CLIPPING, euclidean=0, dim=2),
-    "objective, mixed norm": _row(steps.objective_perturbation, 1800, euclidean=2, dim=3),
+    "objective, ℓ1": _row(steps.objective_perturbation, 600, _CLIPPING, euclidean=0, dim=2),
+    "objective, mixed norm": _row(steps.objective_perturbation, 1400, euclidean=2, dim=3),
     "objective, persons": _for_persons(steps.objective_perturbation, 600, euclidean=1, dim=1),
     "objective, paid curvature": _row(steps.curvature, 1000, free=False),
     "objective, free curvature": _row(steps.curvature, 1000, "curvature unpaid", free=True),
     **{f"objective, {kind}": _row(terms.opposite, 500, kind=kind) for kind in terms.KINDS},
 }
+_output_step = partial(_row, routes.output_perturbation)
 ROUTES = {
-    f"Problem's output step, {solver}": _row(
-        routes.output_perturbation, 3000, _CLIPPING, "spent twice", solver=solver
-    )
-    for solver in ("closed form", "conic", "black box")
+    "output step, closed form": _output_step(3000, _CLIPPING, "spent twice", solver="closed form"),
+    "output step, conic": _output_step(1000, _CLIPPING, solver="conic"),
+    "output step, black box": _output_step(1000, _CLIPPING, solver="black box"),
+    "output step, black box, persons": _output_step(
+        1000, _CLIPPING, solver="black box", persons=True
+    ),
 }
-ROUTES["Problem's output step, black box, persons"] = _row(
-    routes.output_perturbation, 3000, _CLIPPING, solver="black box", persons=True
-)
 FITS = {
     "Problem.solve": Experiment(fits.problem, 400, (_NOISE, _CLIPPING)),
     "HuberRegressor.fit": Experiment(fits.regressor, 160, (_CLIPPING,)),

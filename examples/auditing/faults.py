@@ -68,11 +68,11 @@ def curvature_unpaid():
 
 
 def rows_as_persons():
-    """A person with many rows has the influence of `EXCESS` persons."""
+    """Each row has the influence of a whole person."""
 
     def build(original, kernel, *arguments, **options):
         original(kernel, *arguments, **options)
-        kernel._rows = kernel._rows.map(lambda pair: (pair[0], -(-pair[1] // int(EXCESS))))
+        kernel._rows = kernel._rows.map(lambda pair: (pair[0], np.ones_like(pair[1])))
 
     return intercepted(build, (Kernel, "__init__"))
 

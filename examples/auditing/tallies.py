@@ -3,6 +3,7 @@
 Each function returns the ε that the ledger charges, and one mechanism for each of the two tables.
 """
 
+from fractions import Fraction
 from functools import partial
 
 import numpy as np
@@ -89,3 +90,14 @@ def sample(seed, persons=False):
         return min(drawn.means(np.asarray, 1, drawn.remaining).values[0], 1.0)
 
     return _audited(statistic, seed, [EXCESS, -1], [-1, -1], persons)
+
+
+def blocks(seed):
+    """Two units fall in a block each. Both blocks spend ε on a mean, which costs each unit ε."""
+
+    def statistic(kernel):
+        kernel._order.clear()  # Each fit draws its own order.
+        pair = (kernel.block(start, start + 1, Fraction(EPSILON)) for start in (0, 1))
+        return min(max(block.means(np.asarray, 1, EPSILON).values[0] for block in pair), 1.0)
+
+    return _audited(statistic, seed, [EXCESS, -1], [-1])

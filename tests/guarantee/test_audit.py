@@ -24,8 +24,8 @@ FAULTY = [
     ("objective, persons", "noise halved"),
     ("means, ℓ1", "clipping skipped"),
     ("objective, ℓ1", "clipping skipped"),
-    ("Problem's output step, conic", "clipping skipped"),
-    ("Problem's output step, closed form", "spent twice"),
+    ("output step, conic", "clipping skipped"),
+    ("output step, closed form", "spent twice"),
     ("objective, free curvature", "curvature unpaid"),
     ("means, persons", "rows as persons"),
     ("secret sample", "sample by position"),
@@ -50,7 +50,7 @@ def test_every_mechanism_of_the_kernel_is_audited():
             calls_to((Kernel, name), partial(each.neighbours, 0)) for each in KERNEL.values()
         )
 
-    views = {"map", "map_with_counts", "kept", "block", "remaining"}
+    views = {"map", "map_with_counts", "kept", "remaining"}
     assert all(called(name) for name in vars(Kernel).keys() - views if name[0] != "_")
 
 
