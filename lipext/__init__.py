@@ -22,11 +22,14 @@ from lipext._release import Release
 if TYPE_CHECKING:
     from lipext import theory
     from lipext._estimators import (
+        GammaRegressor,
         HuberRegressor,
         LinearRegression,
         LinearSVC,
         LogisticRegression,
+        PoissonRegressor,
         QuantileRegressor,
+        TweedieRegressor,
     )
 
 __version__ = "0.1.0"
@@ -35,6 +38,7 @@ __all__ = [
     "Budget",
     "BudgetExceededError",
     "CertificationError",
+    "GammaRegressor",
     "HuberRegressor",
     "LedgerError",
     "LinearRegression",
@@ -44,10 +48,12 @@ __all__ = [
     "ModelError",
     "MomentBound",
     "Plan",
+    "PoissonRegressor",
     "PrivacyLeakWarning",
     "Problem",
     "QuantileRegressor",
     "Release",
+    "TweedieRegressor",
     "domains",
     "load",
     "losses",

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from lipext._fitting import blanks, text
+from lipext._fitting import blanks, rates, text
 from lipext._fitting.allocation import Allocation, allocate
 from lipext._fitting.families import Family
+from lipext._fitting.log_linear import LogLinear
 from lipext._fitting.pipeline import Fit
 from lipext._fitting.schema import Model, Schema
 from lipext._frames.encoding import Encoding
@@ -16,6 +17,8 @@ from lipext._kernel import Kernel
 def allocate_all(schema: Schema, family: Family, encoding: Encoding) -> Allocation:
     """Divide ε between these steps and the pipeline."""
     lines = text.lines(len(encoding.text), len(encoding.names))
+    if isinstance(family, LogLinear):
+        lines += rates.lines(schema)
     return allocate(
         schema, family, lines + blanks.lines(encoding.blank_level * len(encoding.categories))
     )
@@ -36,7 +39,8 @@ def run(
     levels = text.find_levels(kernel, len(encoding.text), allocation[text.LINE])
     if encoding.text:
         kernel, schema = kernel.map(levels.recode), replace(schema, levels=declared + levels.levels)
-    model = Fit(kernel, schema, allocation, family, advance).run()
+    pipeline: type[Fit] = rates.RateFit if isinstance(family, LogLinear) else Fit
+    model = pipeline(kernel, schema, allocation, family, advance).run()
     if seen is None:
         return levels, model
     mended = blanks.with_plausible_blanks(model.coefficients, len(schema.flags), declared, seen)

@@ -1,0 +1,118 @@
+"""The whole private fit of a rate: its mean, the scales, the rounds, and the balance."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lipext._fitting import tails, totals
+from lipext._fitting.design import Design, Standard, predictions
+from lipext._fitting.log_linear import LogLinear
+from lipext._fitting.pipeline import Fit
+from lipext._fitting.schema import Model, Schema
+from lipext._fitting.standardising import find_design
+from lipext._fitting.training import first_round, train
+from lipext._frames.rows import Rows
+from lipext._kernel import Kernel
+from lipext._types import Array, Index
+
+#: The most of ε for the mean amount, and for the balance. Each takes what it needs.
+MEAN_SHARE, BALANCE_SHARE = 0.1, 0.15
+#: The exponential magnifies a far value, so bounds are this part of a linear model's.
+NEARER = 0.4
+#: With this much evidence, a rough mean begins to take more than it needs.
+_AMPLE_EVIDENCE = 1e5
+
+
+def lines(schema: Schema) -> list[tuple[str, str, float]]:
+    """Return what `allocate` must set aside."""
+    return [
+        ("mean", "the mean of the target", MEAN_SHARE),
+        ("balance", "balance: predicted against actual total", BALANCE_SHARE * schema.intercept),
+    ]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RateFit(Fit):
+    """One run of a plan for a log link. A row's amount is its exposure times its rate."""
+
+    family: LogLinear
+
+    def run(self) -> Model:
+        schema, lines = self.schema, self.allocation
+        kernel = self.kernel.map_with_counts(_with_exposures)
+        if lines["constant"]:
+            return self._constant_rate(kernel)
+        bare = replace(schema, target=(0.0, 1.0), weighted=False)
+        blanks = schema.blanks or schema.weighted
+        design = find_design(self.kernel, replace(bare, blanks=blanks), lines["scaling"])[0]
+        self.advance(1)
+        if design.dim == schema.intercept:
+            return self._constant_rate(kernel)
+        if lines["tails"]:
+            design = tails.covered(self.kernel, design, lines["tails"])
+        effort = math.sqrt(max(schema.size * schema.epsilon / _AMPLE_EVIDENCE, 1.0))
+        exposure, amounts = self._means(kernel, lines["weights"], lines["mean"], effort)
+        self.advance(1)
+        center = (amounts.log - exposure) * schema.intercept
+        design = replace(design, reach=design.reach * NEARER, target_center=center)
+
+        def logarithms(rows: Rows) -> Rows:
+            weights = np.exp(_log_exposures(rows) - exposure)
+            return rows._replace(target=np.log(rows.target), weights=weights)
+
+        standard = kernel.map(logarithms).map(design.standardise).kept(design.dim)
+        w = self._train(standard, design, amounts)
+        coefficients, intercept = design.restore(w)
+        return Model(
+            coefficients[None], np.array([intercept]), design.bounds(), design.numbers.centers
+        )
+
+    def _train(self, kernel: Kernel[Standard], design: Design, amounts: totals.Mean) -> Array:
+        family, line = replace(self.family, positive=amounts.positive), self.allocation["balance"]
+        leave = float(np.clip(totals.needed_for_balance(amounts, kernel.size), line / 20, line))
+        start, residual = np.zeros(design.dim), 1 / amounts.positive
+        now = first_round(kernel, design, family, start=start, residual=residual, leave=leave)
+        w = train(now, family, self.schema.intercept).w
+        self.advance(1)
+        if not leave:
+            return w
+
+        def both(rows: Standard) -> tuple[Array, Array]:
+            return rows.weights * np.exp(rows.target), rows.weights * np.exp(predictions(rows, w))
+
+        shift = totals.imbalance(kernel.map(both).kept(2), amounts.positive)
+        return np.r_[w[:-1], w[-1] + shift]
+
+    def _means(
+        self, kernel: Kernel[Rows], for_exposure: float, for_amount: float, effort: float
+    ) -> tuple[float, totals.Mean]:
+        """Return the logarithm of a unit's mean exposure, and its mean amount."""
+        exposure = 0.0
+        if for_exposure:
+            guess = math.nan if self.schema.weighted else 0.0
+            exposure = totals.find_mean(kernel.map(_log_exposures), for_exposure, guess, effort).log
+        amounts = kernel.map(lambda rows: _log_exposures(rows) + np.log(np.fmax(rows.target, 0.0)))
+        most, guess = min(for_amount, kernel.remaining), math.log(math.hypot(*self.schema.target))
+        return exposure, totals.find_mean(amounts, most, guess + exposure, effort)
+
+    def _constant_rate(self, kernel: Kernel[Rows]) -> Model:
+        schema, columns, rate = self.schema, len(self.schema.flags), 0.0
+        if schema.intercept:
+            epsilon = kernel.remaining
+            effort = max(schema.size * epsilon / totals.MEAN_EVIDENCE, 1.0)
+            for_exposure = epsilon / 3 * (schema.weighted or schema.persons)
+            exposure, amounts = self._means(kernel, for_exposure, epsilon, effort)
+            rate = amounts.log - exposure
+        bounds = np.outer([-1, 1], np.full(columns, np.inf))
+        return Model(np.zeros((1, schema.width)), np.array([rate]), bounds, np.zeros(columns))
+
+
+def _with_exposures(rows: Rows, counts: Index) -> Rows:
+    """The kernel averages a person's rows, so their number is a factor of each one's exposure."""
+    own = 1.0 if rows.weights is None else rows.weights
+    return rows._replace(weights=np.where(np.isnan(rows.target), 0.0, own * counts))
+
+
+def _log_exposures(rows: Rows) -> Array:
+    return np.log(np.asarray(rows.weights, dtype=np.float64))
