@@ -41,7 +41,7 @@ def with_plausible_blanks(
     The effects of the columns' `levels` begin at `first` in each row of `coefficients`.
     """
     coefficients, ends = coefficients.copy(), first + np.cumsum(levels)
-    for column in np.flatnonzero(~seen):
+    for column in np.flatnonzero(~seen).tolist():
         last = ends[column] - 1
         others, blank = coefficients[:, last - levels[column] + 1 : last], coefficients[:, last]
         is_beyond = (blank < others.min(axis=1)) | (blank > others.max(axis=1))

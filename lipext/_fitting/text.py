@@ -30,6 +30,8 @@ _COLUMNS_FOR_TWO_ROUNDS = 4
 _BUCKETS_PER_EVIDENCE, _BUCKET_LIMITS, _MOST_DRAWS = 4, (2**6, 2**12), 2**14
 #: The share of kept buckets that may be empty is this many times the noise over n, within limits.
 _FALSE_SHARE, _FALSE_LIMITS = 3.0, (1e-3, 0.25)
+#: The bucket of blanks is known beforehand, so it needs only to stand out among this many.
+_BLANK_CANDIDATES = 10
 #: However large ε is, a level needs this many records beyond twice an even share.
 _LEAST_RECORDS = 20
 #: The most levels that are kept of one column, and of all together.
@@ -162,13 +164,18 @@ def _frequent(totals: Array, rounds: int, scale: float, size: int) -> Mask:
     columns, cells = totals.shape
     false_share = _false_share(columns, scale, size)
     ranks = np.arange(1, min(_MOST_LEVELS, math.ceil(_MOST_IN_ALL / columns), cells) + 1)
-    # Laplace noise passes t scales with probability exp(−t)/2, and a sum of two 1 + t/2 times that.
-    level = np.log(cells / (2 * false_share * ranks))
-    level += (rounds - 1) * np.log1p(level / 2)
-    needed = np.hypot(scale * level, rounds * (2 * size / cells + _LEAST_RECORDS))
+
+    def needed(candidates: Any, even_share: float) -> Array:
+        # Laplace noise passes t scales with chance exp(−t)/2, and a sum of two 1 + t/2 times that.
+        level = np.log(candidates / (2 * false_share))
+        level += (rounds - 1) * np.log1p(level / 2)
+        return np.asarray(np.hypot(scale * level, rounds * (2 * even_share + _LEAST_RECORDS)))
+
     largest = -np.sort(-totals, axis=1)[:, : len(ranks)]
-    least = np.where(largest >= needed, largest, np.inf).min(axis=1, keepdims=True)
-    return np.asarray(totals >= least)
+    passed = np.where(largest >= needed(cells / ranks, size / cells), largest, np.inf)
+    is_frequent = totals >= passed.min(axis=1, keepdims=True)
+    is_frequent[:, -1] |= totals[:, -1] >= needed(_BLANK_CANDIDATES, 0.0)
+    return np.asarray(is_frequent)
 
 
 def _false_share(columns: int, scale: float, size: int) -> float:
