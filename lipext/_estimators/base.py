@@ -29,6 +29,7 @@ from lipext._kernel import Kernel
 from lipext._localization.progress import progress_bar
 from lipext._privacy import Budget, spendable
 from lipext._privacy.seeds import entropy_for
+from lipext._tables import serial_blas
 from lipext.solvers._closed_form import check_dim
 
 _MISTYPED = {
@@ -111,7 +112,8 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         allocation = nominal.allocate_all(schema, family, encoding)
         if self.budget is not None:
             self.budget.spend(self.epsilon, label=name)
-        with _finishing_bar(len(allocation.plan.spends), bool(self.progress)) as advance:
+        bar = _finishing_bar(len(allocation.plan.spends), bool(self.progress))
+        with serial_blas(), bar as advance:  # Idle BLAS threads would spin during the passes.
             levels, model = nominal.run(kernel, schema, allocation, family, encoding, advance)
 
         validate_data(self, inputs.header(X), skip_check_array=True)

@@ -51,9 +51,9 @@ def find_magnitudes(
         octaves = np.frexp(values)[1] - exponents.start
         places = np.clip(octaves, 0, count - 1)
         outside = (places != octaves) & (exponents == USUAL)
-        return np.where(outside, 2 * count, places + count * (values < 0)), (
-            abs(values) > 0
-        ) * claims
+        places += np.int32(count) * (values < 0)
+        places[outside] = 2 * count
+        return places, ((values > 0) | (values < 0)) * claims
 
     magnitudes = (
         _human_units(exponents)

@@ -153,7 +153,12 @@ class _Search:
         windows = np.maximum(reach * guess, settings.WINDOW * sizes * (np.abs(centers) < sizes / 3))
 
         def sides(x: Array) -> Array:
-            return np.hstack([(x - centers) / windows, (centers - x) / windows])
+            both = np.empty((len(x), 2 * len(centers)), order="F")
+            above, below = np.hsplit(both, 2)
+            np.subtract(x, centers, out=above)
+            above /= windows
+            np.negative(above, out=below)
+            return both
 
         found, errors = self._means(sides, which, settings.SIDES_EVIDENCE)
         (above, below), noise = np.split(found, 2), errors[: len(centers)]
@@ -219,11 +224,18 @@ class _Search:
     def _means(
         self, statistic: Callable[[Array], Array], which: Mask, evidence: float
     ) -> tuple[Array, Array]:
-        """Return the means and errors of a statistic in [0, 1], over the values that are there."""
+        """Return the means and errors of a new array in [0, 1], over the values that are there."""
         width = statistic(np.zeros((1, int(which.sum())))).shape[1]
         present = np.resize(self.present[which], width)
         epsilon = self._pay(evidence * which.sum())
-        noisy = self.kernel.means(lambda chunk: 2 * statistic(chunk[:, which]) - 1, width, epsilon)
+
+        def signed(chunk: Array) -> Array:
+            values = statistic(_columns(which, chunk))
+            values *= 2
+            values -= 1
+            return values
+
+        noisy = self.kernel.means(signed, width, epsilon)
         return np.clip((1 + noisy.values / present) / 2, 0, 1), noisy.deviation / present / 2
 
     @property
@@ -243,5 +255,9 @@ def _offsets(columns: Index, centers: Array, units: Array, cells: Array, chunk: 
 
 def _unusual(which: Mask, chunk: Array) -> Array:
     """Return some of the columns, with 0 in place of 1."""
-    values = chunk[:, which]
-    return np.where(values == 1, 0.0, values)
+    values = _columns(which, chunk)
+    return np.asarray(values * (values != 1))
+
+
+def _columns(which: Mask, chunk: Array) -> Array:
+    return chunk if which.all() else chunk[:, which]

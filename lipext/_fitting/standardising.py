@@ -1,6 +1,7 @@
 """Finds the design of a fit: the scales of its columns, of its target and of its weights."""
 
 import math
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -79,8 +80,11 @@ def _sample(
 
 def _values(rows: Rows, wanted: Any) -> Array:
     """Return the wanted ones of the columns, the target and the weight. Omitted rows are NaN."""
-    numbers = rows.numbers.toarray() if sparse.issparse(rows.numbers) else rows.numbers
-    weights = np.ones(len(rows.target)) if rows.weights is None else rows.weights
-    values = np.column_stack([numbers, rows.target, weights])[:, wanted].astype(np.float64)
+    numbers = rows.numbers if wanted[:-2].all() else rows.numbers[:, wanted[:-2]]
+    values = np.empty((len(rows.target), wanted.sum()), order="F")
+    values[:, : numbers.shape[1]] = numbers.toarray() if sparse.issparse(numbers) else numbers
+    weights = 1.0 if rows.weights is None else rows.weights
+    for place, vector in enumerate(compress((rows.target, weights), wanted[-2:]), numbers.shape[1]):
+        values[:, place] = vector
     values[np.isnan(rows.target) | (weights == 0)] = np.nan
     return values

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from lipext._fitting import settings
 from lipext._fitting.design import LARGEST_SCALE, Design, predictions
 from lipext._frames.rows import Rows
 from lipext._kernel import Kernel
-from lipext._types import Array, Index
+from lipext._types import Array, Index, Mask
 
 #: The numbers of times that a scale may be doubled.
 _DOUBLINGS = np.arange(21)
@@ -24,9 +25,9 @@ def covered(kernel: Kernel[Rows], design: Design, epsilon: float) -> Design:
     if not len(design.kept):
         return design
 
-    def vote(rows: Rows) -> tuple[Index, Array]:
-        excess: Array = np.abs(_values(design, rows)) / settings.BOUND
-        return np.frexp(excess)[1], 1.0 * (excess > 1)
+    def vote(rows: Rows) -> tuple[Index, Mask]:
+        far = _beyond(design, rows, settings.BOUND)
+        return far.ballots(np.frexp(far.values / settings.BOUND)[1])
 
     prior = np.exp(-settings.TAIL_ODDS * (_DOUBLINGS > 0) - settings.TAIL_DECAY * _DOUBLINGS)
     cost = settings.OUT_OF_BOUNDS * kernel.size * _DOUBLINGS
@@ -47,11 +48,11 @@ def widened(kernel: Kernel[Rows], design: Design, w: Array, epsilon: float) -> D
         return design
     near = replace(design, reach=np.minimum(design.reach, settings.FAR))
 
-    def vote(rows: Rows) -> tuple[Index, Array]:
-        values, held = _values(design, rows), near.standardise(rows)
-        gains = (values - np.clip(values, -settings.FAR, settings.FAR)) * w[: values.shape[1]]
-        missed = (held.target - predictions(held, w))[:, None]
-        return (np.abs(missed - gains) < np.abs(missed)).astype(np.intp), gains != 0
+    def vote(rows: Rows) -> tuple[Index, Mask]:
+        far, held = _beyond(design, rows, settings.FAR), near.standardise(rows)
+        gains = (far.values - np.copysign(settings.FAR, far.values)) * w[far.columns]
+        missed = (held.target - predictions(held, w))[far.rows]
+        return far.ballots(np.abs(missed - gains) < np.abs(missed), gains != 0)
 
     priors = [np.array([math.exp(settings.VOTE_ODDS), 1.0])] * len(design.kept)
     holds = kernel.elect(vote, np.diag([settings.VOTE_AGAINST, 1.0]), priors, epsilon)
@@ -60,9 +61,28 @@ def widened(kernel: Kernel[Rows], design: Design, w: Array, epsilon: float) -> D
     return replace(design, reach=reach)
 
 
-def _values(design: Design, rows: Rows) -> Array:
-    """Return the standardised numbers, with zeros in the rows that have no say."""
-    values = design.scaled(rows.numbers)
-    values = values.toarray() if sparse.issparse(values) else values
-    values[np.isnan(rows.target) | (rows.weights is not None and rows.weights == 0)] = 0.0
-    return np.asarray(values)
+class _Far(NamedTuple):
+    """The few entries of a chunk that vote."""
+
+    rows: Index
+    columns: Index
+    values: Array
+    shape: tuple[int, int]
+
+    def ballots(self, cells: Any, claims: Any = True) -> tuple[Index, Mask]:
+        named, claimed = np.zeros(self.shape, np.int16), np.zeros(self.shape, bool)
+        named[self.rows, self.columns], claimed[self.rows, self.columns] = cells, claims
+        return named, claimed
+
+
+def _beyond(design: Design, rows: Rows, bound: float) -> _Far:
+    """Return the standardised numbers that are larger than `bound`, in rows that have a say."""
+    scaled = design.scaled(rows.numbers)
+    entries = scaled.data if sparse.issparse(scaled) else scaled.ravel()
+    found = np.flatnonzero((entries > bound) | (entries < -bound))
+    if sparse.issparse(scaled):
+        places, columns = np.searchsorted(scaled.indptr, found, "right") - 1, scaled.indices[found]
+    else:
+        places, columns = np.divmod(found, scaled.shape[1])
+    heard = ~(np.isnan(rows.target) | (rows.weights is not None and rows.weights == 0))[places]
+    return _Far(places[heard], columns[heard], entries[found[heard]], scaled.shape)

@@ -189,10 +189,10 @@ class Kernel(Generic[Chunk]):
         eighths.data = np.rint(8 * np.clip(np.nan_to_num(eighths.data), 0.0, 1.0))
         shape = (len(priors), eighths.shape[1])
         votes = self._rows.sum(lambda pair: tallies.votes(function(pair[0]), pair[1], shape))
-        lead = 8 * _tokens(head_start)
+        totals = (eighths @ votes.T).T.astype(np.int64) + 8 * _tokens(head_start)
         return [
-            select((eighths @ cast).astype(np.int64) + lead, epsilon, 8 * UNIT, self._entropy, each)
-            for cast, each in zip(votes, priors, strict=True)
+            select(scores, epsilon, 8 * UNIT, self._entropy, prior)
+            for scores, prior in zip(totals, priors, strict=True)
         ]
 
     def quantile(

@@ -19,6 +19,7 @@ UNIT = 2**20
 MOST_UNITS = 2**30
 #: Covers the rounding of a norm of up to 2²² numbers, and of the products that follow.
 _MARGIN = 1 - 2.0**-30
+_GRID = 2.0**30
 
 
 def bounded(values: ArrayLike, counts: Index, width: int, norm: Norm) -> Array:
@@ -28,11 +29,11 @@ def bounded(values: ArrayLike, counts: Index, width: int, norm: Norm) -> Array:
     their tokens are rounded towards zero.
     """
     rows = np.clip(_shaped(values, len(counts), width, np.float64), -1.0, 1.0)
-    rows[np.isnan(rows)] = 0.0
+    if np.isnan(rows.max(initial=0.0)):
+        rows[np.isnan(rows)] = 0.0
     tokens = (UNIT // counts.astype(np.int64)).astype(np.float64)
     if norm != "max":
-        lengths = np.abs(rows).sum(axis=1) if norm == "sum" else np.sqrt(np.vecdot(rows, rows))
-        tokens *= _MARGIN / np.maximum(lengths, 1.0)
+        tokens *= _MARGIN / np.maximum(_lengths(rows, norm), 1.0)
     rows *= tokens[:, None]
     return np.asarray(np.trunc(rows, out=rows))
 
@@ -46,11 +47,18 @@ def votes(answer: tuple[ArrayLike, ArrayLike], counts: Index, shape: tuple[int, 
     """
     ballots, cells = shape
     named = _shaped(answer[0], len(counts), ballots, None)
-    claims = _shaped(answer[1], len(counts), ballots, np.float64)
+    claims = _shaped(answer[1], len(counts), ballots, None)
+    voting = (claims > 0).any(axis=1)
+    if 0 < 2 * np.count_nonzero(voting) < len(voting):  # The others add nothing.
+        named, claims, counts = named[voting], claims[voting], counts[voting]
     valid = (named >= 0) & (named < cells) & (claims > 0)
-    tokens = bounded(np.where(valid, claims, 0.0), counts, ballots, "sum")
-    places = np.where(valid, named, 0).astype(np.intp) + cells * np.arange(ballots)
-    return np.bincount(places.ravel(), tokens.ravel(), ballots * cells).reshape(shape).astype(float)
+    tokens = bounded(claims * valid, counts, ballots, "sum")
+    places = (named if named.dtype.kind == "i" else np.where(valid, named, 0)).astype(np.intp)
+    places *= valid
+    places += cells * np.arange(ballots)
+    order: Literal["C", "F"] = "F" if np.isfortran(tokens) else "C"
+    tally = np.bincount(places.ravel(order), tokens.ravel(order), ballots * cells)
+    return tally.reshape(shape).astype(float)
 
 
 def between(values: ArrayLike, counts: Index, edges: Array) -> Array:
@@ -61,6 +69,19 @@ def between(values: ArrayLike, counts: Index, edges: Array) -> Array:
     numbers = _shaped(values, len(counts), 1, np.float64)[:, 0]
     tokens = np.where(np.isnan(numbers), 0, UNIT // counts.astype(np.int64))
     return np.bincount(np.searchsorted(edges, numbers), tokens, len(edges) + 1).astype(float)
+
+
+def _lengths(rows: Array, norm: Norm) -> Array:
+    """Round each row's norm in one way, whatever the chunk's size and layout.
+
+    The terms of an ℓ1 norm are rounded up to a grid, on which their sum is exact.
+    """
+    if norm == "euclidean":
+        rows = np.ascontiguousarray(rows)
+        return np.asarray(np.sqrt(np.vecdot(rows, rows)))
+    steps = np.abs(rows)
+    steps *= _GRID
+    return np.asarray(np.ceil(steps, out=steps).sum(axis=1) / _GRID)
 
 
 def _shaped(values: ArrayLike, rows: int, width: int, dtype: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,11 +41,7 @@ def select(
     """
     values = _exact_scores(scores)
     masses = _masses(weights, len(values))
-    rate = (
-        Fraction(positive("epsilon", epsilon)) / Fraction(positive("sensitivity", sensitivity)) / 2
-    )
-    if not 1 / _RATE_LIMIT < rate < _RATE_LIMIT:
-        raise ValueError(f"epsilon/sensitivity is out of range: {epsilon}/{sensitivity}")
+    rate = _rate(positive("epsilon", epsilon), positive("sensitivity", sensitivity))
     uniforms = Uniforms(len(values), entropy)
     contenders = _contenders(uniforms, _gaps(values), float(rate), masses).tolist()
     if len(contenders) == 1:
@@ -62,6 +59,14 @@ def select(
         return contenders[first] if all(log_times[first] < rival for rival in rivals) else None
 
     return int(uniforms.decide(attempt, contenders))
+
+
+@lru_cache(maxsize=1)
+def _rate(epsilon: float, sensitivity: float) -> Fraction:
+    rate = Fraction(epsilon) / Fraction(sensitivity) / 2
+    if not 1 / _RATE_LIMIT < rate < _RATE_LIMIT:
+        raise ValueError(f"epsilon/sensitivity is out of range: {epsilon}/{sensitivity}")
+    return rate
 
 
 def _exact_scores(scores: ArrayLike) -> NDArray[Any]:

@@ -2,5 +2,6 @@
 
 from lipext._tables.containers import is_dask
 from lipext._tables.table import CHUNK_ROWS, SUM_DEPTH, Table
+from lipext._tables.threads import serial_blas
 
-__all__ = ["CHUNK_ROWS", "SUM_DEPTH", "Table", "is_dask"]
+__all__ = ["CHUNK_ROWS", "SUM_DEPTH", "Table", "is_dask", "serial_blas"]

@@ -8,9 +8,17 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
+
+#: More than a chunk's temporary arrays, and under the 32 MiB up to which glibc adapts.
+_RECYCLED_BYTES = 30 * 2**20
+
+# glibc keeps freed memory only up to the largest block that it has seen freed. Until then every
+# temporary array is paged in afresh, which costs more than the arithmetic. This one is not touched.
+np.empty(_RECYCLED_BYTES, dtype=np.uint8)
 
 
 class _SerialBlas:
@@ -35,8 +43,11 @@ class _SerialBlas:
             if self._passes == 0:
                 blas = _blas()
                 # Some packages bundle a BLAS that was built without threads, hence the largest.
-                self._cores = max((info["num_threads"] for info in blas.info()), default=_cores())
-                self._limits.enter_context(blas.limit(limits=1))
+                self._cores = (
+                    max((each["num_threads"] for each in blas.info()), default=0) or _cores()
+                )
+                if self._cores > 1:
+                    self._limits.enter_context(blas.limit(limits=1))
             self._passes += 1
         try:
             yield self._cores
