@@ -1,4 +1,4 @@
-"""The last round of a regression: a factor on the predictions, and the intercept again.
+"""The last round of a fit: a factor on the predictions, and the intercept again.
 
 Most of the bias of clipping, smoothing and the ridge lies in these two directions. Noise grows
 with the number of weights, so a round on two can afford far less of each. And since the factor may
@@ -23,9 +23,10 @@ _NORM, _RADIUS = 0.8, 1.2
 _SIGNAL = 0.3
 
 
-def calibrated(now: Round, family: Family, intercept: bool) -> Array:
-    """Return better weights, for the ε that `now` has."""
-    scored = now.kernel.map(lambda rows: Standard(predictions(rows, now.w), *rows[1:])).kept(3)
+def calibrated(now: Round, family: Family, start: Array, intercept: bool) -> Array:
+    """Return better weights, for the ε that `now` has. `start` is a constant model."""
+    move = now.w - start
+    scored = now.kernel.map(lambda rows: Standard(predictions(rows, move), *rows[1:])).kept(3)
     sizes = replace(now, kernel=scored)
     unit = sizes.level(_sizes, 2.0, settings.CALIBRATION_TAIL) / _FAR
     constant = _CONSTANT * intercept
@@ -33,9 +34,10 @@ def calibrated(now: Round, family: Family, intercept: bool) -> Array:
     def project(rows: Standard) -> Standard:
         return Standard(np.c_[rows.features / unit, np.full(len(rows.target), constant)], *rows[1:])
 
-    traits = family.traits._replace(
-        clipping=family.traits.clipping * settings.CALIBRATION_CLIPPING,
-        smoothing=family.traits.smoothing * settings.CALIBRATION_SMOOTHING,
+    traits = now.forecast.traits
+    traits = traits._replace(
+        clipping=traits.clipping * settings.CALIBRATION_CLIPPING,
+        smoothing=traits.smoothing * settings.CALIBRATION_SMOOTHING,
     )
     forecast = replace(
         now.forecast,
@@ -49,14 +51,14 @@ def calibrated(now: Round, family: Family, intercept: bool) -> Array:
     line = replace(
         now,
         kernel=scored.map(project),
-        w=np.array([unit, 0.0]),
+        w=np.array([unit, start[-1] / _CONSTANT]),
         forecast=forecast,
         euclidean=2,
         radius=_RADIUS,
         signal=_SIGNAL * max(unit, 1.0) ** 2,
     )
     (factor, shift), _ = family.fit(line)
-    w = now.w * factor / unit
+    w = move * factor / unit
     w[-1] += shift * constant
     return np.asarray(w)
 

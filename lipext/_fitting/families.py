@@ -158,7 +158,7 @@ class Hinge(Classification):
             rows = rows if now.forecast.mean_weight == 1 else now.shortened(rows)
             return self._records(Kinked(0.0, 1.0), 1.0, rows)
 
-        w = now.step(records, lipschitz=now.radius, hessian=now.residual**2, peak=0.5)
+        w = now.step(records, lipschitz=now.radius, hessian=2 * now.residual**2, peak=0.5)
         return w, now.residual
 
 

@@ -112,7 +112,11 @@ class Fit:
                 rows, design, family, start=start, residual=spreads[label], leave=leave + check
             )
             now = train(now, family, schema.intercept)
-            if not is_checked or predicts_both(replace(now, leave=leave), start[-1]):
+            if not is_checked or predicts_both(
+                replace(now, leave=leave),
+                start[-1],
+                min(frequencies[label], 1 - frequencies[label]),
+            ):
                 found[model] = now.w
         return found
 

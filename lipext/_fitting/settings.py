@@ -19,7 +19,7 @@ TAILS_SHARE, VOTE_SHARE = 0.025, 0.04
 #: The least share for counting the classes. Balancing them takes four times as much.
 CLASSES_SHARE = 0.005
 #: Each pilot round has this part of the ε of the round after it.
-PILOT_SHARE = 0.2
+PILOT_SHARE = 0.14
 #: A calibration gets this many weights' worth of the fit's ε, and no more than this share.
 CALIBRATION_WEIGHTS, CALIBRATION_SHARE = 2.5, 0.2
 
@@ -81,7 +81,7 @@ SPECTRUM, SPECTRUM_SHARES = (1.5, 0.5, 0.1, 0.02), (0.45, 0.35, 0.15, 0.05)
 #: The signal in a direction goes as its variance to this power.
 SIGNAL_POWER = 0.5
 #: Softness θ adds the part this·θ² to the noise.
-SOFTNESS_COST = 0.5
+SOFTNESS_COST = 0.2
 #: The share of the signal that a later round expects to have left to find.
 LATER_SIGNAL = 0.5
 #: A level that no row has gets a weight of about this times the tenth root of the noise.
@@ -113,14 +113,16 @@ class Traits(NamedTuple):
     calibrate_above: float = float("inf")
 
 
-SQUARED = Traits(0.4, 3.0, 0.5, 0.01, calibrate_above=0.003)
-ROBUST = Traits(0.4, 10.0, 0.7, 0.03, calibrate_above=0.003)
-HINGE = Traits(1.0, 15.0, 0.7, 0.05, pilot_below=0.002)
-LOGISTIC = Traits(2.0, 25.0, 0.7, 0.02, pilot_below=0.0)
+SQUARED = Traits(0.25, 12.0, 0.5, 0.02, pilot_below=0.002, calibrate_above=0.03)
+ROBUST = Traits(0.3, 20.0, 0.7, 0.03, pilot_below=0.002, calibrate_above=0.03)
+HINGE = Traits(1.0, 35.0, 0.7, 0.05, pilot_below=0.001)
+LOGISTIC = Traits(5.0, 60.0, 0.65, 0.02, pilot_below=0.0)
+#: Least squares clips fewer records as this power of the length of the target's tail.
+SKEW_POWER = 1.0
 #: After its pilot, which has this share, a hinge is smoothed as if that cost this.
-HINGE_PILOT_SHARE, SHARP_HINGE = 0.5, 0.2
-#: A hinge fit that gives the rarer class to under this share of the rows is no better than none.
-FEW_PREDICTED = 0.01
+HINGE_PILOT_SHARE, SHARP_HINGE = 0.5, 0.8
+#: A hinge fit is dropped unless this part of the rarer class's number come this near to its side.
+FEW_PREDICTED, NEARLY_PREDICTED = 0.1, 0.4
 #: The logistic loss is sharpened by this times the root of the noise, up to this.
 SHARPENING, MOST_SHARPENING = 100.0, 4.0
 #: A calibration scales the predictions by the level that this share exceeds. Against a whole fit,

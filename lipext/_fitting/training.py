@@ -62,10 +62,16 @@ def train(now: Round, family: Family, intercept: bool) -> Round:
         # A skewed target's scale describes its bulk, and understates what there is to explain.
         tail = now.level(now.residuals, _NORMAL_TAIL, settings.TAIL, octaves=2.0) / _NORMAL_TAIL
         now = replace(now, signal=now.signal * max(tail, _SHORTEST_TAIL) ** settings.TAIL_POWER)
+    if not family.has_radius:
+        # Clipping an even residual costs nothing, and a skewed one more the longer its tail is.
+        clipping = traits.clipping / max(tail, 1.0) ** settings.SKEW_POWER
+        now = replace(
+            now, forecast=replace(now.forecast, traits=traits._replace(clipping=clipping))
+        )
     calibration = 0.0
     if noise > traits.calibrate_above or (tail > settings.SKEWED and not family.has_radius):
         calibration = min(settings.CALIBRATION_WEIGHTS / len(now.w), settings.CALIBRATION_SHARE)
-    epsilon, leave, signal = now.spare, now.leave, now.signal * settings.LATER_SIGNAL
+    epsilon, leave, signal, start = now.spare, now.leave, now.signal, now.w
     pilots = (noise < traits.pilot_below) * (1 + (epsilon > _AMPLE_EPSILON))
     parts = family.pilot_share ** np.arange(pilots, -1.0, -1)
     parts *= epsilon * (1 - calibration) / parts.sum()
@@ -73,19 +79,22 @@ def train(now: Round, family: Family, intercept: bool) -> Round:
         later = leave + epsilon * calibration + parts[count + 1 :].sum()
         now = replace(now, leave=later, forecast=replace(now.forecast, epsilon=part))
         w, residual = family.fit(now)
-        now = family.after_pilot(replace(now, w=w, residual=residual, signal=signal, leave=leave))
-    return replace(now, w=calibrated(now, family, intercept)) if calibration else now
+        left = settings.LATER_SIGNAL * signal
+        now = family.after_pilot(replace(now, w=w, residual=residual, signal=left, leave=leave))
+    return replace(now, w=calibrated(now, family, start, intercept)) if calibration else now
 
 
-def predicts_both(now: Round, common: float) -> bool:
+def predicts_both(now: Round, common: float, rarer: float) -> bool:
     """Say whether more than a few rows get a score of another sign than `common`.
 
     If none does, a hinge is at least as low at the constant, where smoothing cannot put it.
     """
 
     def contrary(rows: Standard) -> Array:
-        return np.where(rows.weights > 0, -common * predictions(rows, now.w), np.nan)
+        return np.where(
+            rows.weights > 0, settings.NEARLY_PREDICTED - common * predictions(rows, now.w), np.nan
+        )
 
     levels, prior = np.array([0.0, np.inf]), np.array([1.0, np.exp(-settings.PULL)])
-    spared = max(settings.FEW_PREDICTED * now.kernel.size - settings.PULL / now.spare, 0.0)
+    spared = max(settings.FEW_PREDICTED * rarer * now.kernel.size - settings.PULL / now.spare, 0.0)
     return bool(now.kernel.level(contrary, levels, prior, now.spare, spared))
