@@ -155,7 +155,7 @@ class Problem:
         route.check(arrays, size)
         table: Any
         if plan.extension == "closed-form":
-            table, model = route.closed_form(arrays, task.knots)
+            table, model = route.closed_form(arrays, plan)
         else:
             table, model = route.general(arrays, persons, solver), engine.Model()
             persons = None

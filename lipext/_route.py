@@ -12,6 +12,8 @@ from lipext._errors import ModelError
 from lipext._kernel.forms.rows import MOST_FORMS
 from lipext._kernel.minimization import AnyLoss
 from lipext._localization.engine import Model
+from lipext._localization.plan import Plan
+from lipext._localization.tables import knots_for
 from lipext._penalties.oracle import Sum
 from lipext._penalties.parts import is_trace, parts_of
 from lipext._tables import Table
@@ -109,7 +111,7 @@ class Route:
         """Return the route on which the loss keeps its public terms."""
         return replace(self, split=None)
 
-    def closed_form(self, data: tuple[Array, ...], knots: int) -> tuple[Table[Any], Model]:
+    def closed_form(self, data: tuple[Array, ...], plan: Plan) -> tuple[Table[Any], Model]:
         """Return the records for closed-form steps, and what the steps need to know of them."""
         domain, penalty = self.domain, None
         if self.penalties:
@@ -124,6 +126,7 @@ class Route:
         if isinstance(self.loss, MaxAffine):
             self.loss._bind(domain.dim, data)
         table = Table.of(*data).map(partial(pieces.bind, self._structure, plane))
+        knots = knots_for(plan.size, plan.epsilon, plan.dim, self._structure.forms)
         return table.kept(), Model(knots, penalty, takes_sum_norm=not self._structure.blocks)
 
     def general(self, data: tuple[Array, ...], persons: Index | None, solver: str) -> Whole[Any]:

@@ -1,5 +1,6 @@
 """Each record's scalar pieces as tables of their slopes, fitted to a step's limits."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,15 @@ _TURNED = 0.25
 _NODES = (np.arange(8) + 0.5) / 8
 #: Keeps a table gentle enough for the kernel to leave it alone.
 _ROOM = 1.001
+_FEWEST_KNOTS, _MOST_KNOTS = 24, 256
+#: Tabulating takes time in proportion to the pieces times the square of the knots.
+_WORK = 2**26
+
+
+def knots_for(size: int, epsilon: float, dim: int, pieces: int) -> int:
+    """Return the length of a table. Its error falls as the square of that, and the noise as nε."""
+    wanted, affordable = math.sqrt(size * epsilon / dim), math.sqrt(_WORK / (size * pieces))
+    return max(_FEWEST_KNOTS, round(min(wanted, affordable, _MOST_KNOTS)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

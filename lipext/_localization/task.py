@@ -18,9 +18,6 @@ TOO_SMALL = (
     "n is too small to learn anything at this ε: expect weights no better than the domain's "
     "centre. More records, a larger ε or fewer weights would help."
 )
-_FEWEST_KNOTS, _MOST_KNOTS = 24, 256
-#: Tabulating takes time in proportion to the records times the square of the knots.
-_TABULATING_WORK = 2**28
 _PENALIZED = (
     "The penalty is public: it is not extended and costs no ε. It may raise α, and any bound on "
     "the risk leaves out its slope times the last noise."
@@ -61,13 +58,6 @@ class Task:
     def is_curved(self) -> bool:
         """Whether the closed-form terms can have any curvature."""
         return self.growth != "affine"
-
-    @property
-    def knots(self) -> int:
-        """The length of a record's tables. Their error falls as its square, like the noise."""
-        wanted = math.sqrt(self.size * self.epsilon / self.geometry.dim)
-        affordable = math.sqrt(_TABULATING_WORK / self.size)
-        return max(_FEWEST_KNOTS, round(min(wanted, affordable, _MOST_KNOTS)))
 
     @property
     def least_radius(self) -> float:

@@ -95,5 +95,13 @@ def _tabulated(slopes: Callable[[Array], Array], centers: Array, radius: float) 
     steps, _ = tabulation.tabulate(
         lambda steps: np.arcsinh(at(steps) / units), edges[:, :-1], edges[:, 1:], _KNOTS_IN_STRETCH
     )
-    knots = tabulation.positions(centers, radius, steps.reshape(count, -1))
-    return Slopes(knots, at(steps.reshape(count, -1)))
+    steps = steps.reshape(count, -1)
+    return _pruned(Slopes(tabulation.positions(centers, radius, steps), at(steps)))
+
+
+def _pruned(slopes: Slopes) -> Slopes:
+    """Drop the knots within flat stretches, as far as all rows can: a kink needs only a few."""
+    rises = np.diff(slopes.values, axis=1) != 0
+    needed = np.pad(rises[:, 1:] | rises[:, :-1], ((0, 0), (1, 1)), constant_values=True)
+    kept = np.sort(np.argsort(~needed, axis=1, kind="stable")[:, : needed.sum(axis=1).max()])
+    return Slopes(*(np.take_along_axis(table, kept, axis=1) for table in slopes))

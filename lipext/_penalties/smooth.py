@@ -37,10 +37,13 @@ class Slopes(NamedTuple):
 
     def usual(self) -> float:
         """Return the largest slope that a function has on both sides of its middle."""
-        low, high = self.knots[:, :1], self.knots[:, -1:]
-        sides = ((self.knots < low + share * (high - low)).sum(axis=1) for share in _MIDDLE)
-        sizes = [np.abs(self.values[np.arange(len(side)), side]) for side in sides]
+        low, high = self.knots[:, 0], self.knots[:, -1]
+        sizes = [np.abs(self.at(low + share * (high - low))) for share in _MIDDLE]
         return float(np.minimum(*sizes).max())
+
+    def at(self, points: Array) -> Array:
+        """Return each function's value at its own point."""
+        return np.array([np.interp(*each) for each in zip(points, *self, strict=True)])
 
     def steepest(self, limit: float) -> Array:
         return np.asarray(np.minimum(np.abs(self.values[:, [0, -1]]).max(axis=1), limit))

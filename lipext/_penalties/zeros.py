@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from lipext._kernel.forms.radial import Radial, sizes
-from lipext._kernel.forms.tabulated import interpolate
 from lipext._penalties.smooth import Separable, SmoothPenalty
 from lipext._types import Array, Mask
 from lipext.domains._base import Domain
@@ -30,11 +29,8 @@ def with_zeros(penalty: SmoothPenalty, domain: Domain, w: Array, noise: float) -
 
 
 def _on_kinks(part: Separable, penalty: SmoothPenalty, w: Array, noise: float, near: float) -> Mask:
-    count = len(part.rows)
-    table = part.slopes.knots + near * np.linspace(0, _CONSTANT, part.slopes.knots.shape[1])
     far_left, left, right, far_right = (
-        interpolate(table, part.slopes.values, np.full(count, multiple * near))[0]
-        for multiple in (-2, -1, 1, 2)
+        part.slopes.at(np.full(len(part.rows), multiple * near)) for multiple in (-2, -1, 1, 2)
     )
     is_kink = np.abs(far_left - left) + np.abs(far_right - right) < _CONSTANT * (right - left)
     low, high = np.clip([left, right], -penalty.limit, penalty.limit) / penalty.cap

@@ -8,6 +8,7 @@ from lipext._types import Array
 
 #: Knots are spread evenly up to this share of the range from the centre, and in ratio beyond.
 _NEAR = 2.0**-8
+_TINY = 1e-280
 
 
 def positions(center: Array, scale: Array | float, steps: Array) -> Array:
@@ -34,8 +35,9 @@ def tabulate(
     knots[0], knots[1] = low.ravel(), high.ravel()
     values[0], values[1] = function(low).ravel(), function(high).ravel()
     ends[0], end_values[0] = knots[1], values[1]
-    areas, each = np.full((size, count), -1.0), np.arange(size)
+    areas, each = np.full((size, count), -1.0, np.float32), np.arange(size)
     areas[:, 0] = 0.0
+    rise = np.abs(values[1] - values[0]) + _TINY  # Areas relative to it fit single precision.
     for new in range(2, count):
         chosen = areas.argmax(axis=1)
         at = chosen * size + each
@@ -45,7 +47,7 @@ def tabulate(
         values[new] = function(knots[new].reshape(shape)).ravel()
         ends.put(at, knots[new])
         end_values.put(at, values[new])
-        half = knots[new] - start
+        half = (knots[new] - start) / rise
         areas.put(each * count + chosen, half * np.abs(values[new] - level))
         areas[:, new] = half * np.abs(end_values[new] - values[new])
     # A rising function's values come in the order of its knots.

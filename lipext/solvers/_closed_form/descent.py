@@ -1,21 +1,32 @@
 """Proximal Newton steps, with a line search that needs no values of the objective."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
 from lipext._types import Array
 from lipext.domains._base import Domain
-from lipext.solvers._closed_form.objective import Objective, Point
+from lipext.solvers._closed_form.objective import Point
 
 _SEARCH_STEPS = 60
 
 
+class Smooth(Protocol):
+    def at(self, w: Array, *, hessian: bool) -> Point: ...
+
+
 def descend(
-    objective: Objective, domain: Domain, w: Array, steps: int, *, careful: bool = False
+    objective: Smooth,
+    domain: Domain,
+    w: Array,
+    steps: int,
+    *,
+    careful: bool = False,
+    propose: Callable[[Array, Point], Array] | None = None,
 ) -> Iterator[tuple[Point, Array]]:
-    """Yield each iterate with the minimiser of its quadratic model.
+    """Yield each iterate with the minimiser of its quadratic model, or what `propose` makes of it.
 
     While steps shrink fast, the Hessian is updated from gradients and not recomputed.
     """
@@ -23,7 +34,10 @@ def descend(
     hessian, last_length = np.eye(len(w)), math.inf
     for count in range(steps):
         hessian = hessian if point.hessian is None else point.hessian
-        target = domain._minimize_quadratic(hessian, point.gradient, point.w)
+        if propose is None:
+            target = domain._minimize_quadratic(hessian, point.gradient, point.w)
+        else:
+            target = propose(hessian, point)
         yield point, target
         length = float(np.linalg.norm(target - point.w))
         if not length > 0 and point.hessian is not None:
@@ -36,7 +50,7 @@ def descend(
 
 
 def _search(
-    objective: Objective, domain: Domain, point: Point, target: Array, hessian: bool, strict: bool
+    objective: Smooth, domain: Domain, point: Point, target: Array, hessian: bool, strict: bool
 ) -> Point:
     """Go towards `target` for about as long as the objective falls, judging by slopes alone.
 
@@ -64,6 +78,7 @@ def _search(
 def _secant_update(hessian: Array, before: Point, after: Point) -> Array:
     """The BFGS update, skipped where rounding could spoil positive definiteness."""
     step, change = after.w - before.w, after.gradient - before.gradient
+    change -= after.of_penalty - before.of_penalty
     predicted = hessian @ step
     seen, expected = float(change @ step), float(predicted @ step)
     if after.hessian is not None or not 0 < expected / 4 < seen < 4 * expected:

@@ -4,7 +4,9 @@ Only the certificate speaks for the result, so the way there is free to use subs
 Hessians and wider kinks.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +15,8 @@ from lipext._types import Array
 from lipext.domains._base import Domain
 from lipext.solvers._closed_form.certificate import distance_bound
 from lipext.solvers._closed_form.descent import descend
-from lipext.solvers._closed_form.objective import Objective, Penalty
+from lipext.solvers._closed_form.objective import Objective, Point
+from lipext.solvers._closed_form.proximal import proximal_target
 
 #: Each step factors a d × d matrix, and each thread holds a few of them.
 LARGEST_DIM = 4096
@@ -21,6 +24,8 @@ LARGEST_DIM = 4096
 #: Steps for each weight: near a sharp kink, a step may bring only one more record to its ramp.
 _STAGE_STEPS = 10
 _FINAL_STEPS = 50
+#: The certificate is tried once a step is this many times its distance, or after this many steps.
+_NEAR, _PATIENCE = 4.0, 12
 #: A sample has one in this many rows, within the bounds that follow.
 _STRIDE = 16
 _LEAST_ROWS = 4000
@@ -45,13 +50,22 @@ def minimize(objective: Objective, domain: Domain, distance: float) -> Array:
     w = domain.project(objective.center)
     for careful in (False, True):
         w = _warm_start([objective] if careful else _samples(objective), domain, w)
-        for point, _ in descend(
-            objective, domain, w, _FINAL_STEPS * (len(w) + 10), careful=careful
-        ):
+        steps = _descent(objective, domain, w, _FINAL_STEPS * (len(w) + 10), careful)
+        for count, (point, target) in enumerate(steps):
             w = point.w
-            if distance_bound(objective, domain, point) <= distance:
+            # The proof can cost a precise projection, so wait for a step that makes it likely.
+            is_near = np.linalg.norm(target - w) <= _NEAR * distance or count >= _PATIENCE
+            if (is_near or careful) and distance_bound(objective, domain, point) <= distance:
                 return w
     raise CertificationError("Newton's method could not certify the accuracy that the plan needs")
+
+
+def _descent(
+    objective: Objective, domain: Domain, w: Array, steps: int, careful: bool = False
+) -> Iterator[tuple[Point, Array]]:
+    penalty = objective.penalty
+    propose = None if penalty is None else partial(proximal_target, penalty, domain)
+    return descend(objective, domain, w, steps, careful=careful, propose=propose)
 
 
 def _samples(objective: Objective) -> list[Objective]:
@@ -71,11 +85,9 @@ def _warm_start(samples: list[Objective], domain: Domain, w: Array) -> Array:
     sees only the records that are on a ramp, so it is good for about one width.
     """
     whole = samples[-1]
-    if whole.curvature == 0 and whole.penalty is None:
+    if whole.curvature == 0:
         return w
     steepness = samples[0].mean_steepness()
-    if whole.penalty is not None and not (whole.curvature and steepness):
-        return _Path(domain, steepness, w, domain.diameter).sharpen(whole, whole.penalty)
     span = min(domain.diameter, steepness / whole.regularization)
     path = _Path(domain, steepness, w, width=span / 30)
     narrowest = steepness / whole.curvature
@@ -84,7 +96,7 @@ def _warm_start(samples: list[Objective], domain: Domain, w: Array) -> Array:
         if path.width <= narrowest:
             path.w = path.settle(sample, narrowest, precision=0.03 * min(1.0, span / narrowest))[0]
     path.narrow(whole, 4 * narrowest, least_curved=0)
-    return path.w if whole.penalty is None else path.sharpen(whole, whole.penalty)
+    return path.w
 
 
 @dataclass
@@ -116,26 +128,10 @@ class _Path:
         self, objective: Objective, width: float, precision: float
     ) -> tuple[Array, int, int]:
         """Step until a step is under `precision` widths. Also count steps and curved records."""
-        cap = self.steepness / width
-        return self._approach(objective.capped(cap).with_penalty_cap(cap), precision * width)
-
-    def sharpen(self, objective: Objective, penalty: Penalty) -> Array:
-        """Narrow the penalty's kinks in turn, from the terms' width to nearly their own."""
-        previous = None
-        cap = max(objective.curvature, penalty.steepest / self.domain.diameter)
-        while cap < penalty.cap / 2:
-            waypoint = objective.with_penalty_cap(cap)
-            self.w = settled = self._approach(waypoint, 0.1 * penalty.steepest / cap)[0]
-            ratio = min(8.0, penalty.cap / cap)
-            if previous is not None:
-                self.w = self.domain.project(settled + (settled - previous) * (1 - 1 / ratio) / 7)
-            previous, cap = settled, cap * ratio
-        return self.w
-
-    def _approach(self, objective: Objective, distance: float) -> tuple[Array, int, int]:
+        widened = objective.capped(self.steepness / width)
         limit = _STAGE_STEPS * (len(self.w) + 10)
-        enough = max(distance, 100 * self.domain._geometry.tolerance)
-        for steps, (point, target) in enumerate(descend(objective, self.domain, self.w, limit)):
+        enough = max(precision * width, 100 * self.domain._geometry.tolerance)
+        for steps, (point, target) in enumerate(_descent(widened, self.domain, self.w, limit)):
             if np.linalg.norm(target - point.w) <= enough:
                 return target, steps, point.curved
         return point.w, limit, point.curved

@@ -57,12 +57,16 @@ class Penalty(Protocol):
 
 
 class Point(NamedTuple):
-    """Weights with the gradient there, the Hessian if asked for, and how many terms are curved."""
+    """Weights with the gradient there, the Hessian if asked for, and how many terms are curved.
+
+    The gradient includes `of_penalty`. The Hessian leaves the penalty out.
+    """
 
     w: Array
     gradient: Array
     hessian: Array | None
     curved: int
+    of_penalty: Array | float = 0.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,14 +98,13 @@ class Objective:
         limits = self.limits
         sums = self.table.sum(lambda terms: terms.sums(w, limits, hessian))
         gradient = sums[0] / self.units + self.regularization * (w - self.center) + self.tilt
-        slope, curvature = (0.0, 0.0) if self.penalty is None else self.penalty.at(w, hessian)
-        gradient += slope
+        slope = 0.0 if self.penalty is None else self.penalty.at(w, hessian=False)[0]
         if not hessian:
-            return Point(w, gradient, None, sums[1])
-        matrix = sums[2] / self.units + curvature
+            return Point(w, gradient + slope, None, sums[1], slope)
+        matrix = sums[2] / self.units
         # The second term keeps the matrix positive definite through its own rounding.
         matrix[np.diag_indices(len(w))] += self.regularization + 1e-15 * np.trace(matrix)
-        return Point(w, gradient, matrix, sums[1])
+        return Point(w, gradient + slope, matrix, sums[1], slope)
 
     def mean_steepness(self) -> float:
         """Return the mean of the terms' Lipschitz constants."""
@@ -111,12 +114,6 @@ class Objective:
     def capped(self, curvature: float) -> "Objective":
         """Return the objective under another cap, as a waypoint of the search."""
         return replace(self, limits=self.limits._replace(curvature=curvature))
-
-    def with_penalty_cap(self, cap: float) -> "Objective":
-        """Return the objective with a penalty that is no more curved than this, as a waypoint."""
-        if self.penalty is None or self.penalty.cap <= cap:
-            return self
-        return replace(self, penalty=self.penalty.capped(cap))
 
     def thinned(self, stride: int) -> "Objective":
         """Return the objective of every `stride`-th row, copied into memory, as a waypoint."""
