@@ -157,7 +157,7 @@ class Problem:
         if plan.extension == "closed-form":
             table, model = route.closed_form(arrays, plan)
         else:
-            table, model = route.general(arrays, persons, solver), engine.Model()
+            table, model = route.general(arrays, persons, solver)
             persons = None
         if budget is not None:
             budget.spend(epsilon, label="Problem.solve")

@@ -15,7 +15,8 @@ from lipext._localization.engine import Model
 from lipext._localization.plan import Plan
 from lipext._localization.tables import knots_for
 from lipext._penalties.oracle import Sum
-from lipext._penalties.parts import is_trace, parts_of
+from lipext._penalties.parts import parts_of
+from lipext._penalties.smooth import Parts
 from lipext._tables import Table
 from lipext._tables.whole import Whole
 from lipext._types import Array, Index, Shape
@@ -23,14 +24,13 @@ from lipext.domains._base import Domain
 from lipext.losses import Declared, MaxAffine
 from lipext.losses._base import Loss
 from lipext.losses._declared import check_penalty
-from lipext.losses._declared._matrices import Spectral
 from lipext.losses._declared._records import linear_records
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._links import Growth, Link, growth_of
 from lipext.losses._structure import pieces
 from lipext.losses._structure.graph import Graph
 from lipext.losses._structure.model import Function, max_affine
-from lipext.losses._structure.structure import Obstacle, Structure
+from lipext.losses._structure.structure import MOST_COUPLED, Obstacle, Structure
 from lipext.solvers._records.persons import by_person
 from lipext.solvers._records.screening import screen
 
@@ -41,10 +41,9 @@ _UNTRACED = (
     "the loss could not be traced: it needs a record's actual numbers, as for `if` or `int`, or "
     "its fields have shapes that only `solve`, or `plan` with shapes=, can know"
 )
-_UNKNOWN = (
-    "{} is neither a function of one affine form, nor a norm, a maximum or a log-sum-exp of "
-    "affine forms"
-)
+_UNKNOWN = "{} is not a norm, a maximum or a log-sum-exp of affine forms, nor {}"
+_OF_RECORD = f"a function of one form, nor a smooth part of a loss of up to {MOST_COUPLED} forms"
+_OF_PENALTY = "a sum over forms or over eigenvalues"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -94,12 +93,15 @@ class Route:
         if self.link is None:
             if self.own is None:
                 return _UNTRACED if isinstance(self.loss, Declared) else _BLACK_BOX
-            if text := _unknown(self.own, lambda atom: False):
-                return text
+            if isinstance(found := self.own.structure, Obstacle):
+                return _UNKNOWN.format(self.own.text(found.slot), _OF_RECORD)
             forms = self._structure.forms
             if forms > MOST_FORMS or (forms > 1 and size * forms * self.domain.dim > _MOST_ENTRIES):
                 return "a record has too many affine forms"
-        return next(filter(None, (_unknown(each, is_trace) for each in self.penalties)), "")
+        for each in self.penalties:
+            if isinstance(found := each.structure, Obstacle):
+                return _UNKNOWN.format(each.text(found.slot), _OF_PENALTY)
+        return ""
 
     def check(self, data: tuple[Array, ...], size: int) -> None:
         """Refuse a model that holds the data of `size` units, or is undefined on the domain."""
@@ -113,11 +115,7 @@ class Route:
 
     def closed_form(self, data: tuple[Array, ...], plan: Plan) -> tuple[Table[Any], Model]:
         """Return the records for closed-form steps, and what the steps need to know of them."""
-        domain, penalty = self.domain, None
-        if self.penalties:
-            whole = pieces.Plane(np.empty((0, domain.dim)), np.empty(0))
-            structures = (cast(Structure, each.structure) for each in self.penalties)
-            penalty = parts_of([pieces.bind(each, whole, ()) for each in structures], domain)
+        domain, penalty = self.domain, self._parts()
         span = domain._span()
         normals = null_space(span.T).T if span.shape[1] < domain.dim else span[:0]
         plane = pieces.Plane(np.ascontiguousarray(normals), normals @ domain._center)
@@ -129,7 +127,9 @@ class Route:
         knots = knots_for(plan.size, plan.epsilon, plan.dim, self._structure.forms)
         return table.kept(), Model(knots, penalty, takes_sum_norm=not self._structure.blocks)
 
-    def general(self, data: tuple[Array, ...], persons: Index | None, solver: str) -> Whole[Any]:
+    def general(
+        self, data: tuple[Array, ...], persons: Index | None, solver: str
+    ) -> tuple[Whole[Any], Model]:
         """Return one record of the general solvers for each unit."""
         if self.own is None or self.split is None:
             records = self.loss._bind(self.domain.dim, data)
@@ -139,7 +139,14 @@ class Route:
         if persons is not None:
             records = by_person(records, persons)
         penalty = Sum([each.records(()) for each in self.penalties]) if self.penalties else None
-        return Whole.of(AnyLoss(records, solver, penalty))
+        return Whole.of(AnyLoss(records, solver, penalty)), Model(None, self._parts())
+
+    def _parts(self) -> Parts | None:
+        """Return the pieces of those penalties whose structure is known."""
+        whole = pieces.Plane(np.empty((0, self.domain.dim)), np.empty(0))
+        known = (each.structure for each in self.penalties)
+        bound = [pieces.bind(each, whole, ()) for each in known if isinstance(each, Structure)]
+        return parts_of(bound, self.domain) if bound else None
 
     @property
     def _structure(self) -> Structure:
@@ -187,19 +194,6 @@ def _penalty(fn: Callable[..., Any] | None, dim: int) -> Function | None:
 
 def _function(trace: Any, shapes: tuple[Shape, ...]) -> Function:
     return Function(Graph(trace.builder, trace.affine, trace.sources), trace.output, shapes)
-
-
-def _unknown(function: Function, is_known: Callable[[Spectral], bool]) -> str:
-    """Name the subexpression whose structure no term covers, if there is one."""
-    found = function.structure
-    if isinstance(found, Structure):
-        blocks = (b for b in found.blocks if isinstance(b.kind, Spectral) and not is_known(b.kind))
-        if (block := next(blocks, None)) is None:
-            return ""
-        found = Obstacle(block.atom)
-    from lipext.losses._declared._trees import brief
-
-    return _UNKNOWN.format(brief(function.graph.sources[found.slot]))
 
 
 @np.errstate(all="ignore")

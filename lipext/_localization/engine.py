@@ -25,7 +25,8 @@ from lipext.domains._base import Domain
 Round: TypeAlias = tuple[Step, SmoothPenalty | None]
 
 #: A weight within this many deviations of the last noise from a penalty's kink is put on it.
-_DEVIATIONS = 6.0
+#: Output perturbation has fewer than objective perturbation, as its noise is far larger.
+_DEVIATIONS = (2.5, 6.0)
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Model:
     knots : int or None
         The length of each table, if the kernel's chunks are `Pieces`.
     penalty : Parts or None
-        A penalty for closed-form steps to smooth. The general solvers get theirs with the records.
+        A penalty, for closed-form steps to smooth and for its zeros. The general solvers get theirs
+        with the records.
     takes_sum_norm : bool
         Whether the terms can be bounded in the ℓ1 norm.
     """
@@ -79,7 +81,7 @@ def run(
                 )
             for length in (each for each in phase.choices if isinstance(each, LengthChoice)):
                 statistic = partial(statistics.turning_length, domain, center, level)
-                narrowing = length.choose(view, statistic, 1 if plan.route == "general" else 2)
+                narrowing = length.choose(view, statistic, 2)
             steps = list(floors.rescaled(planned, domain._geometry, level, narrowing))
             if model.knots is not None:
                 view = view.map(partial(pieces.within, steps[0])).kept(0)
@@ -92,11 +94,13 @@ def run(
                 points.append(point)
                 advance(len(rounds))
             center = aggregate(np.array(points))
-    if not rounds or (penalty := rounds[-1][1]) is None:
+    if model.penalty is None or not rounds:
         return center
-    step = rounds[-1][0]
-    noise = _DEVIATIONS * math.sqrt(domain.dim + 1) * step.noise_scale + step.distance
-    return with_zeros(penalty, domain, center, noise)
+    step, smooth = rounds[-1]
+    deviations = _DEVIATIONS[isinstance(step, ObjectiveStep)]
+    noise = deviations * math.sqrt(domain.dim + 1) * step.noise_scale + step.distance
+    exact = SmoothPenalty(model.penalty, math.inf, math.inf, math.inf)
+    return with_zeros(smooth or exact, domain, center, noise)
 
 
 def localize(rounds: Sequence[Round], block: Kernel[Any], domain: Domain, center: Array) -> Array:
@@ -117,7 +121,10 @@ def _in_norm(step: Step, euclidean: int | None) -> Step:
 
 def _with_penalty(steps: list[Step], parts: Parts | None, domain: Domain) -> Iterator[Round]:
     for step, within in floors.with_balls(steps):
-        yield (step, None) if parts is None else smoothed(parts, step, domain._geometry, within)
+        if parts is None or step.curvature is None:
+            yield step, None
+        else:
+            yield smoothed(parts, step, domain._geometry, within)
 
 
 def aggregate(points: Array) -> Array:

@@ -40,6 +40,7 @@ def norm_ratio(pieces: Pieces) -> Array:
 
 def steepness(domain: Domain, center: Array, euclidean: int | None, pieces: Pieces) -> Array:
     """Return the C that would leave each record whole: at `center`, if its slope grows."""
+    pieces = pieces.around(center, domain)
     sizes = [_size(block_part(block)) for block in pieces.blocks]
     if (scalars := pieces.scalars) is not None:
         here, low, high = (np.abs(scalars.slopes(t)).T for t in points(scalars, domain, center))
@@ -52,6 +53,7 @@ def steepness(domain: Domain, center: Array, euclidean: int | None, pieces: Piec
 
 def survey(domain: Domain, center: Array, step: Any, knots: int, pieces: Pieces) -> Surveyed:
     """Tabulate the scalar pieces for an objective step's C and norm."""
+    pieces = pieces.around(center, domain)
     blocks = [block_part(block) for block in pieces.blocks]
     blocks = [block._make(array[: pieces.size] for array in block) for block in blocks]
     rates, table = [_turning(block, center) for block in blocks], None
@@ -81,8 +83,7 @@ def _turning(part: softmax.Softmax | radial.Radial, center: Array) -> Array:
     forms = np.vecdot(part.rows, center) + part.offsets
     if isinstance(part, radial.Radial):
         return np.asarray(2 * radial.sizes(part.rows)[1] / np.sqrt(np.vecdot(forms, forms)))
-    gaps = forms.max(axis=1, keepdims=True) - forms
-    lead = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+    lead = (forms.max(axis=1, keepdims=True) - forms).sum(axis=1) / max(1, forms.shape[1] - 1)
     return softmax.spread(part.rows)[1] * np.where(
         np.isinf(part.sharpness), _MAXIMUM / lead, part.sharpness
     )

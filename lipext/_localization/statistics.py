@@ -6,7 +6,7 @@ from lipext import _matrices
 from lipext._kernel import terms
 from lipext._kernel.minimization import AnyLoss
 from lipext._localization import pieces
-from lipext._types import Array
+from lipext._types import Array, Index
 from lipext.domains._base import Domain
 from lipext.losses._base import Records
 from lipext.losses._linear_records import LinearRecords
@@ -15,6 +15,8 @@ from lipext.losses._structure.pieces import Pieces
 
 #: A record this near to its kink, as a share of the domain's radius, says nothing of its length.
 _ON_KINK = 1e-6
+#: The gradient of any other loss has turned once it has changed by this share of the level.
+_TURNED = 0.5
 
 
 def norm_ratio(chunk: LinearRecords | Pieces) -> Array:
@@ -39,7 +41,7 @@ def steepness(
         link = chunk.link
         return norms * (np.abs(link.slope(r)) if isinstance(link, Quadratic) else link.steepest)
     norms = np.zeros(chunk.size)
-    for point in (center, *_either_side(domain, center, domain.diameter)):
+    for point in (center, *_either_side(domain, center, np.array(domain.diameter))):
         norms = np.where(norms == 0, _norms(chunk.records.oracle(point).gradients), norms)
     return np.where(np.isnan(norms), np.inf, norms)
 
@@ -57,7 +59,7 @@ def turning_length(
     direction that knows nothing of the record, the way is √d times as long.
     """
     if isinstance(chunk, AnyLoss):
-        return _probed_length(chunk.records, domain, center, grid)
+        return _probed_length(chunk.records, domain, center, level, grid)
     if isinstance(chunk, pieces.Surveyed):
         rates = chunk.turning
     else:
@@ -71,16 +73,29 @@ def turning_length(
     return np.where(lengths < _ON_KINK * domain._geometry.radius, np.nan, lengths)
 
 
-def _probed_length(records: Records, domain: Domain, center: Array, grid: Array) -> Array:
-    """A gradient has turned once it differs, either side, by a quarter of its sizes there."""
-    lengths, sloped = np.full(records.size, np.inf), np.zeros(records.size, bool)
-    for length in grid[::-1]:
-        sides = _either_side(domain, center, 2 * length)
-        left, right = (records.oracle(point).gradients for point in sides)
-        sizes = _norms(left) + _norms(right)
-        lengths[_norms(left - right) > sizes / 4] = length
-        sloped |= sizes > 0
-    return np.where(sloped, lengths, np.nan)
+def _probed_length(
+    records: Records, domain: Domain, center: Array, level: float, grid: Array
+) -> Array:
+    """Bisect for the distance either side at which the gradients differ by a share of `level`.
+
+    If they never differ by twice that much, half of their widest difference will do.
+    """
+    sides = _either_side(domain, center, np.append(grid, domain.diameter))
+
+    def change(at: Index) -> Array:
+        left, right = (records.oracle(side[at]).gradients for side in sides)
+        return _norms(left - right)
+
+    low, high = np.zeros(records.size, int), np.full(records.size, len(grid))
+    enough = np.minimum(_TURNED * level, change(high) / 2)
+    for _ in range(len(grid).bit_length()):
+        middle = (low + high) // 2
+        turned = change(middle) > enough
+        low, high = (
+            np.where(turned, low, np.minimum(middle + 1, high)),
+            np.where(turned, middle, high),
+        )
+    return np.where(high > 0, np.append(grid, np.inf)[high], np.nan)
 
 
 def _norms_and_arguments(
@@ -91,11 +106,11 @@ def _norms_and_arguments(
     return terms.measure(chunk, euclidean).norms, r
 
 
-def _either_side(domain: Domain, center: Array, distance: float) -> Array:
-    """Return two points of the domain, along a fixed direction that favours no coordinate."""
+def _either_side(domain: Domain, center: Array, distances: Array) -> Array:
+    """Return two points of the domain for each distance, along a line that favours no weight."""
     direction = np.cos(np.arange(domain.dim) ** 2)
-    step = direction * distance / np.linalg.norm(direction)
-    return domain.project(np.array([center + step, center - step]))
+    steps = np.multiply.outer(distances, direction / np.linalg.norm(direction))
+    return np.array([domain.project(center + steps), domain.project(center - steps)])
 
 
 def _norms(rows: Array) -> Array:

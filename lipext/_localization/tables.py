@@ -9,6 +9,7 @@ from lipext._kernel.forms.tabulated import Tabulated, allot
 from lipext._types import Array
 from lipext.domains._base import Domain
 from lipext.losses._structure import tabulation
+from lipext.losses._structure.coupled import Restrictions
 from lipext.losses._structure.pieces import Pieces, Scalars
 from lipext.solvers._closed_form import Limits
 
@@ -52,7 +53,7 @@ class SlopeTable:
         changes = np.abs(self.slopes - self.at_center)
         enough = _TURNED * np.minimum(self.tops, self.slopes[..., -1:] - self.slopes[..., :1])
         rates = np.where(changes > enough, changes / np.abs(self.distances), 0.0).max(axis=2)
-        return np.asarray(min(2, rates.shape[1]) * rates.sum(axis=1))
+        return np.asarray(rates.sum(axis=1) * (2.0 if self.grows and rates.shape[1] > 1 else 1.0))
 
     def stretched(self, limits: Limits) -> Tabulated:
         """Move knots apart where the slope rises too fast.
@@ -102,7 +103,9 @@ def _lowest_ahead(values: Array) -> Array:
     return np.minimum.accumulate(values[..., ::-1], axis=2)[..., ::-1]
 
 
-def points(scalars: Scalars, domain: Domain, center: Array) -> tuple[Array, Array, Array]:
+def points(
+    scalars: Scalars | Restrictions, domain: Domain, center: Array
+) -> tuple[Array, Array, Array]:
     """Return each piece's argument at `center`, and bounds on it over the domain."""
     here, middle = (np.vecdot(scalars.rows, w).T.copy() for w in (center, domain._center))
     return here, middle - domain._geometry.radius, middle + domain._geometry.radius

@@ -21,18 +21,12 @@ from lipext.losses._structure.pieces import Forms, Pieces, Scalars
 #: A table is made of stretches that are refined side by side, as many as this budget allows.
 _KNOTS_IN_STRETCH, _MOST_STRETCHES, _MOST_KNOTS = 32, 32, 2**16
 _STEEPEST = 1e60
-_SEPARABLE = (rules.log, rules.reciprocal, rules.entr)
-
-
-def is_trace(atom: Spectral) -> bool:
-    """Say whether the atom is a sum of one function of each eigenvalue or singular value."""
-    return atom.rule in _SEPARABLE or (atom.singular and atom.settings == (min(atom.shape),))
 
 
 @np.errstate(all="ignore")
 def parts_of(functions: Sequence[Pieces], domain: Domain) -> Parts:
     """Return the pieces of the sum of public functions."""
-    scalars = [each.scalars for each in functions if each.scalars is not None]
+    scalars = [each.scalars for each in functions if isinstance(each.scalars, Scalars)]
     traces, alike = [], defaultdict(list)
     for block in (block for each in functions for block in each.blocks):
         if isinstance(block.kind, Spectral):

@@ -69,7 +69,8 @@ class Softplus:
 Link: TypeAlias = Kinked | Quadratic | Softplus
 
 #: How a loss's slope behaves: it is constant, jumps between bounds, nears them smoothly, or grows.
-Growth: TypeAlias = Literal["affine", "kinked", "saturating", "growing"]
+#: A coupled loss is known only near each round's centre.
+Growth: TypeAlias = Literal["affine", "kinked", "saturating", "growing", "coupled"]
 
 
 def growth_of(link: Link) -> Growth:

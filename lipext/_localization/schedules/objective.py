@@ -1,4 +1,4 @@
-"""The default plan for closed-form terms: one or two rounds of objective perturbation.
+"""The default plan for closed-form terms: up to three rounds of objective perturbation.
 
 Curvature is free, so all of a round's ε but a sliver goes to the linear term. That ties λ to β, and
 leaves three things to choose privately: the norm, the level C and the length that sets β.
@@ -17,16 +17,19 @@ from lipext._privacy import shares
 
 #: From this many times d/ε records there are two rounds, if the first can teach the second.
 _TWO_ROUNDS = 300
-#: The first of two rounds has this share of ε, of β and, for a kinked loss, of C.
-_FIRST_EPSILON, _FIRST_CURVATURE, _FIRST_LIPSCHITZ = 0.15, 0.5, 0.6
+#: A coupled loss needs as many rounds as Newton's method needs steps.
+_COUPLED_ROUNDS = 3
+#: Each round but the last has this share of ε, and these multiples of the last one's C and β.
+_EARLY_EPSILON = {"growing": 0.15, "coupled": 0.15, "kinked": 0.2}
+_EARLY_LIMITS = {"growing": (1.0, 0.5), "coupled": (1.0, 1.0), "kinked": (0.6, 0.7)}
 #: A level e times as high has to spare this many times d/ε records. A bounded slope loses less.
-_STEEP = {"affine": 12.0, "growing": 12.0, "kinked": 20.0, "saturating": 40.0}
+_STEEP = {"affine": 12.0, "growing": 12.0, "coupled": 12.0, "kinked": 20.0, "saturating": 40.0}
 #: The first round of a growing loss need only come near, and may flatten this share of them.
-_ROUGH = 0.5
+_ROUGH = {"growing": 0.5, "coupled": 0.1}
 #: The θ of free curvature. At 1, λ would be least and every slope would be bent.
 _SOFTNESS = 0.9
 #: Kinks are this many times as wide as the forecast would have them, which assumes a median.
-_WIDTH = 0.7
+_WIDTH = 0.8
 #: β is `_MARGIN` times the curvature that all but this share of the records stay under. The margin
 #: grows as a square root once there are `_AMPLE` times d/ε records.
 _MORE_CURVED, _MARGIN, _AMPLE = 0.25, 2.0, 1000.0
@@ -44,7 +47,7 @@ def objective_phases(task: Task) -> tuple[list[Phase], float]:
     """
     ample = task.size * task.epsilon / task.geometry.dim
     rounds = 2 if task.growth in ("kinked", "growing") and ample >= _TWO_ROUNDS else 1
-    choices = _norm_and_level(task, rounds)
+    choices = _norm_and_level(task, _COUPLED_ROUNDS if task.growth == "coupled" else rounds)
 
     def error(width: float, output_share: float) -> float:
         return prediction.predict(_steps(task, choices, width, output_share), task.geometry)
@@ -67,8 +70,9 @@ def _norm_and_level(task: Task, rounds: int) -> list[tuple[Choice, ...]]:
         return [()] * rounds
     norm = (levels.norm_choice(task),) if affordable and dim > 2 else ()
     level = levels.level_choice(task, _STEEP[str(task.growth)] * dim / task.epsilon)
-    if task.growth == "growing" and rounds == 2:
-        return [(*norm, levels.level_choice(task, _ROUGH * task.size)), (level,)]
+    if task.growth in _ROUGH and rounds > 1:
+        rough = levels.level_choice(task, _ROUGH[task.growth] * task.size)
+        return [(*norm, rough), *[()] * (rounds - 2), (level,)]
     return [(*norm, level), ()][:rounds]
 
 
@@ -113,9 +117,9 @@ def _steps(
     left = levels.remaining(task, [choice.epsilon for choice in chain(*choices)])
     if len(choices) == 1:
         return [step(left)]
-    first, second = shares(left, (_FIRST_EPSILON, 1 - _FIRST_EPSILON))
-    lower = _FIRST_LIPSCHITZ if task.growth == "kinked" else 1.0
-    return [step(first, lower, _FIRST_CURVATURE), step(second)]
+    early = [_EARLY_EPSILON[str(task.growth)]] * (len(choices) - 1)
+    *firsts, last = shares(left, (*early, 1 - sum(early)))
+    return [*(step(first, *_EARLY_LIMITS[str(task.growth)]) for first in firsts), step(last)]
 
 
 def _paying(task: Task, epsilon: float) -> float:

@@ -42,6 +42,12 @@ class Function:
             return found
         return pieces.merged_if_spanned(found, records)
 
+    def text(self, slot: int) -> str:
+        """Return the subexpression that needs a slot, as CVXPY writes it."""
+        from lipext.losses._declared._trees import brief
+
+        return brief(self.graph.sources[slot])
+
     def records(self, data: tuple[Array, ...]) -> ProgramRecords:
         """Return the oracle of each record, or with no data of one."""
         program = self.graph.builder.program(self.slot).bind(data)

@@ -13,7 +13,9 @@ from scipy import sparse
 
 from lipext._types import Array, Index
 from lipext.domains._arithmetic import norms, polar
+from lipext.domains._base import Domain
 from lipext.losses._declared._program import BoundProgram, Program, by_record
+from lipext.losses._structure.coupled import Restrictions, orthonormal
 from lipext.losses._structure.structure import Kind, Links, Structure
 
 _REGISTER = 64
@@ -22,6 +24,7 @@ _LARGEST = 1e150
 _RIDGE = 1e-12
 #: A linear part that is this near to a span, relative to its size, lies in it.
 _IN_SPAN = 1e-6
+_FIRST_DAMPING = 2.0
 
 
 class Plane(NamedTuple):
@@ -86,8 +89,17 @@ class Pieces:
 
     size: int
     grows: bool
-    scalars: Scalars | None
+    scalars: Scalars | Restrictions | None
     blocks: list[Forms]
+
+    def around(self, center: Array, domain: Domain) -> "Pieces":
+        """Return the pieces for a step from `center`."""
+        if not isinstance(self.scalars, Restrictions):
+            return self
+        damping = _FIRST_DAMPING if np.array_equal(center, domain._center) else 1.0
+        return replace(
+            self, scalars=self.scalars.along_axes(center, domain._geometry.radius, damping)
+        )
 
 
 @np.errstate(all="ignore")
@@ -101,7 +113,10 @@ def bind(structure: Structure, plane: Plane, data: tuple[Array, ...]) -> Pieces:
         scalars, blocks, _ = _merge(linear, scalars, blocks)
     elif structure.linear == "apart":
         scalars = _append(linear, scalars)
-    return Pieces(size, structure.growth == "growing", scalars, blocks)
+    if structure.whole is None or scalars is None:
+        return Pieces(size, structure.growth == "growing", scalars, blocks)
+    lines = Restrictions(structure.whole.bind(data), orthonormal(scalars.rows), np.empty(0))
+    return Pieces(size, True, lines, [])
 
 
 @np.errstate(all="ignore")

@@ -1,7 +1,8 @@
 """Exact rewritings, after which equivalent spellings have the same structure."""
 
+import math
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from lipext.losses._structure.graph import Graph
 _SQUARE = Entrywise(rules.power, (2.0,))
 _OF_ONE_ENTRY = (rules.total, rules.largest, rules.smallest, rules.log_sum_exp)
 #: A maximum of sums of maxima is not multiplied out past this many branches.
-_MOST_BRANCHES = 4096
+_MOST_BRANCHES = 1024
 
 
 def simplified(graph: Graph, output: int) -> int:
@@ -126,9 +127,8 @@ def branches(graph: Graph, slot: int) -> list[int] | None:
         return None
     if rule in (rules.maximum, rules.minimum):
         return [branch for found in lists for branch in found]
-    if isinstance(operation, Reduction) and rule in (rules.largest, rules.smallest):
-        rows = np.arange(operation.length * operation.groups).reshape(operation.length, -1)
-        return [graph.gather([branch], row) for branch in lists[0] for row in rows]
+    if isinstance(operation, Reduction):
+        return _of_reduction(graph, operation, lists[0])
     if isinstance(operation, Gather):
         count = max(map(len, lists))
         choices = [[found[min(i, len(found) - 1)] for found in lists] for i in range(count)]
@@ -139,6 +139,21 @@ def branches(graph: Graph, slot: int) -> list[int] | None:
     else:
         return None
     return [graph.builder.apply(operation, choice, step.size) for choice in choices]
+
+
+def _of_reduction(graph: Graph, operation: Reduction, inner: list[int]) -> list[int] | None:
+    """The sum of the k largest entries is the largest sum of k entries. A maximum has k = 1."""
+    counts = {rules.largest: 1.0, rules.smallest: 1.0, rules.total: float(operation.length)}
+    if operation.rule is rules.sum_largest:
+        counts[operation.rule] = min(operation.settings[0], operation.length)
+    if not (taken := float(counts.get(operation.rule, math.nan))).is_integer():
+        return None
+    if math.comb(operation.length, int(taken)) * len(inner) ** int(taken) > _MOST_BRANCHES:
+        return None
+    rows = np.arange(operation.length * operation.groups).reshape(operation.length, -1)
+    entries = [[graph.gather([branch], row) for branch in inner] for row in rows]
+    sums = (each for chosen in combinations(entries, int(taken)) for each in product(*chosen))
+    return [each[0] if len(each) == 1 else graph.each(rules.add, *each) for each in sums]
 
 
 def _with_argument(graph: Graph, slot: int, position: int, argument: int) -> int:

@@ -17,7 +17,11 @@ from lipext.losses._structure.graph import Graph
 
 Kind: TypeAlias = Literal["softmax", "maximum", "norm"] | Spectral
 
-_KINKED = (rules.absolute, rules.maximum, rules.minimum, rules.largest, rules.smallest, rules.norm)
+#: A function of more directions than this needs one of the known structures.
+MOST_COUPLED = 5
+_SELECTING = (rules.largest, rules.smallest, rules.sum_largest)
+_KINKED = (rules.absolute, rules.maximum, rules.minimum, rules.norm, *_SELECTING)
+_SEPARABLE = (rules.log, rules.reciprocal, rules.entr)
 _SATURATING = (rules.logistic, rules.log_sum_exp)
 
 
@@ -27,7 +31,6 @@ class Block(NamedTuple):
     kind: Kind
     forms: Program
     count: int
-    atom: int  # Their slot.
 
 
 class Links(NamedTuple):
@@ -48,6 +51,9 @@ class Structure:
         The function, which is linear in the weights followed by the atoms of `links` and `blocks`.
     linear : {"none", "merged", "apart"}
         Whether there is a linear part, and whether it lies in the span of the atoms' forms.
+    whole : Program or None
+        The function itself, if it couples its forms in some other way. `links` then gives only
+        their directions.
     """
 
     dim: int
@@ -56,6 +62,7 @@ class Structure:
     links: Links | None
     blocks: tuple[Block, ...]
     linear: Literal["none", "merged", "apart"]
+    whole: Program | None = None
 
     @property
     def forms(self) -> int:
@@ -77,8 +84,19 @@ def decompose(graph: Graph, output: int, records: tuple[Array, ...]) -> Structur
     labels = directions.labels(graph.program(forms), records) if atoms else np.empty(0, int)
     scalar = directions.of_one_form(graph, atoms, forms, labels)
     others, blocks = [atom for atom in atoms if atom not in scalar], []
+    has_linear = WEIGHTS in graph.below([output], lambda slot: slot not in atoms)
+    linear: Literal["apart", "none"] = "apart" if has_linear else "none"
     for atom in others:
-        if (block := _block(graph, atom)) is None:
+        block = _block(graph, atom)
+        if records and (block is None or isinstance(block.kind, Spectral)):
+            if labels.max() >= MOST_COUPLED or _selects(graph, atom):
+                return Obstacle(atom)
+            outer = graph.program([output], [WEIGHTS, *atoms])
+            whole = continued(graph.program([output]))
+            return Structure(
+                graph.dim, "coupled", outer, _links(graph, atoms, labels), (), linear, whole
+            )
+        if block is None:
             return Obstacle(atom)
         blocks.append(block)
     links = None
@@ -86,9 +104,7 @@ def decompose(graph: Graph, output: int, records: tuple[Array, ...]) -> Structur
         owners = np.repeat(forms, [graph.size(slot) for slot in forms])
         links = _links(graph, scalar, labels[np.isin(owners, graph.forms(scalar))])
     outer = graph.program([output], [WEIGHTS, *scalar, *others])
-    has_linear = WEIGHTS in graph.below([output], lambda slot: slot not in atoms)
-    parts = graph.dim, _growth(graph, output), outer, links, tuple(blocks)
-    return Structure(*parts, linear="apart" if has_linear else "none")
+    return Structure(graph.dim, _growth(graph, output), outer, links, tuple(blocks), linear)
 
 
 def _growth(graph: Graph, output: int) -> Growth:
@@ -107,17 +123,33 @@ def _links(graph: Graph, atoms: list[int], labels: Index) -> Links:
     return Links(graph.program(forms), labels, continued(graph.program(atoms, forms)))
 
 
+def _selects(graph: Graph, atom: int) -> bool:
+    """Say whether the atom chooses among forms. Lines through a point say little of such ridges."""
+    for slot in filter(graph.is_curved, graph.below([atom], graph.is_curved)):
+        rule, step = graph.rule(slot), graph.steps[slot]
+        rivals = sum(graph.steps[arg].varies for arg in step.args)
+        among_arguments = rule in (rules.maximum, rules.minimum) and rivals > 1
+        if among_arguments or rule in _SELECTING:
+            return True
+    return False
+
+
+def _is_trace(atom: Spectral) -> bool:
+    """Say whether the atom is a sum of one function of each eigenvalue or singular value."""
+    return atom.rule in _SEPARABLE or (atom.singular and atom.settings == (min(atom.shape),))
+
+
 def _block(graph: Graph, atom: int) -> Block | None:
     step = graph.steps[atom]
     operation, kind = step.operation, None
-    if isinstance(operation, Spectral):
+    if isinstance(operation, Spectral) and _is_trace(operation):
         kind = operation
     elif isinstance(operation, Reduction) and operation.rule is rules.log_sum_exp:
         kind = "softmax"
     elif rewriting.is_euclidean_norm(operation):
         kind = "norm"
     if kind is not None and not graph.is_curved(step.args[0]):
-        return Block(kind, graph.program(step.args), step.size, atom)
+        return Block(kind, graph.program(step.args), step.size)
     if (branches := rewriting.branches(graph, atom)) is None:
         return None
-    return Block("maximum", graph.program(branches), step.size, atom)
+    return Block("maximum", graph.program(branches), step.size)
