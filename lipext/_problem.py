@@ -14,6 +14,7 @@ from lipext._localization.task import Task
 from lipext._privacy import Budget, Entropy, spendable
 from lipext._release import Release
 from lipext._route import Route, route_of
+from lipext._tables.containers import is_dask
 from lipext._types import Index, Shape
 from lipext.domains._base import Domain
 from lipext.losses._base import Loss
@@ -231,9 +232,12 @@ def _field_shapes(shapes: Sequence[Any]) -> tuple[Shape, ...]:
 
 
 def _persons(groups: Any, rows: int) -> Index:
+    from lipext._frames.inputs import as_vector
     from lipext._frames.records import persons_of
 
-    persons = persons_of(groups)
+    if is_dask(groups):
+        raise TypeError("groups is lazy; compute it with the data, or use an estimator")
+    persons = persons_of(as_vector(groups, "groups"))
     if len(persons) != rows:
         raise ValueError("groups and the data have mismatched lengths: each row needs one person")
     return persons

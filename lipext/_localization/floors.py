@@ -22,10 +22,9 @@ def floor(
     pull = regularization * geometry.diameter
     if isinstance(step, ObjectiveStep):
         pull += largest_tilt(geometry.dim, step.size, step.tilt_scale)
-    lipschitz, curvature = step.lipschitz, step.curvature
-    if penalty is not None:
-        lipschitz, curvature = lipschitz + penalty.lipschitz, curvature + penalty.curvature
-    distance = _closed_form.distance_floor(searched, lipschitz, curvature, regularization, pull)
+    distance = _closed_form.distance_floor(
+        searched, step.lipschitz, step.curvature, regularization, pull, penalty
+    )
     return regularization * distance**2 / 2
 
 

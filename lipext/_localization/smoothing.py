@@ -11,6 +11,8 @@ from lipext.domains._base import Geometry
 
 #: A piece's slope is held to this many times the larger of C and the penalty's usual slope.
 _LIMIT = 64.0
+#: A usual slope of this many times C already acts as a constraint, and more would only add error.
+_STEEPEST = 1e3
 #: Smoothing should move the minimiser this many times less than noise would at a curvature of β.
 _FINER = 4.0
 #: A loss with little curvature counts as having this much, in units of C over the radius.
@@ -25,7 +27,7 @@ def smoothed(
 
     A higher cap moves the minimiser less, and a lower one needs less noise for the solver's error.
     """
-    unit = step.lipschitz + parts.usual_slope
+    unit = min(step.lipschitz + parts.usual_slope, _STEEPEST * step.lipschitz)
     steepest = max(min(float(parts.slopes(unit).max()), unit), step.lipschitz * 1e-30)
     noise = 2 * geometry.dim * step.lipschitz / (step.size * step.epsilon)
     curvature = max(step.curvature or 0.0, _LEAST_CURVATURE * step.lipschitz / geometry.radius)

@@ -4,7 +4,6 @@ The envelope of a piece whose slope is at most S lies within S²/(2·cap) of it.
 whatever its table holds, and none depends on a record.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,12 +14,14 @@ from lipext import _matrices
 from lipext._kernel.forms import chunks, radial, softmax
 from lipext._kernel.forms.rows import MARGIN
 from lipext._kernel.forms.tabulated import hold, interpolate
-from lipext._tables import CHUNK_ROWS
-from lipext._types import Array
+from lipext._types import ROUNDOFF, Array
 from lipext.solvers._closed_form import Limits
 
 #: LAPACK's eigenvalues are exact for a matrix within this many roundoffs, times its side.
 _EIGEN_ERROR = 16
+#: The roundings of a slope, apart from those in sums; and the more that an exponential adds.
+_ROUNDINGS, _SOFTMAX_ROUNDINGS = 64, 4096
+#: Where a table's usual slope is read, as shares of its range.
 _MIDDLE = (0.49, 0.51)
 
 
@@ -92,24 +93,22 @@ class Parts:
         return np.concatenate(each)
 
     @cached_property
-    def stiffness(self) -> float:
-        """What the cap is multiplied by, to bound the Hessian and the effect of rounding."""
-        total = sum(_overlap(part.rows, len(part.rows)) for part in self.separable)
-        for part in self.traces:
-            total += 2 + _EIGEN_ERROR * len(part.offsets) / (part.rows.shape[2] + 2)
+    def overlaps(self) -> Array:
+        """For each part, its number of pieces k and a ν ≤ k such that its Hessian is ≤ ν·cap."""
+        each = [_overlap(part.rows, len(part.rows)) for part in self.separable]
+        each += [(1, 1.0)] * len(self.traces)
         for block in self.blocks:
             count, _, dim = block.rows.shape
             if isinstance(block, radial.Radial):
                 units = block.rows / np.sqrt(radial.sizes(block.rows)[1])[:, None, None]
-                total += _overlap(units.reshape(-1, dim), count)
+                each.append(_overlap(units.reshape(-1, dim), count))
             else:
-                total += count
-        return MARGIN * total
+                each.append((count, count))
+        return MARGIN * np.array(each, float)
 
 
-def _overlap(rows: Array, count: int) -> float:
-    """Return √(ν·count), where ν ≤ count bounds the squared spectral norm of the rows."""
-    return math.sqrt(min(np.abs(rows @ rows.T).sum(axis=1).max(), count) * count)
+def _overlap(rows: Array, count: int) -> tuple[int, float]:
+    return count, min(np.abs(rows @ rows.T).sum(axis=1).max(), count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,15 +122,26 @@ class SmoothPenalty:
 
     @cached_property
     def lipschitz(self) -> float:
-        slopes = self.parts.slopes(self.limit)
-        # The offsets add to the error of the eigenvalues, which this term is there to cover too.
-        far = sum(np.linalg.norm(part.offsets) * len(part.offsets) for part in self.parts.traces)
-        summed = slopes.sum() * max(1.0, len(slopes) / CHUNK_ROWS)
-        return float(MARGIN * summed + self.cap * _EIGEN_ERROR * far / CHUNK_ROWS)
+        return float(MARGIN * self.parts.slopes(self.limit).sum())
 
     @property
     def curvature(self) -> float:
-        return self.cap * self.parts.stiffness
+        return float(self.cap * self.parts.overlaps[:, 1].sum())
+
+    def error(self, dim: int, reach: float) -> float:
+        """Each piece's argument errs by (d + 2)·u·reach, and k of those act as √(νk) would.
+
+        Eigenvalues err as an argument does. What follows errs by a few u times each slope.
+        """
+        parts, (counts, overlaps) = self.parts, self.parts.overlaps.T
+        arguments = (dim + 2) * reach * np.sqrt(counts * overlaps).sum()
+        sides = [len(part.offsets) for part in parts.traces]
+        for side, part in zip(sides, parts.traces, strict=True):
+            arguments += (_EIGEN_ERROR + dim) * side * (reach + np.linalg.norm(part.offsets))
+        later = counts.sum() + 16 * dim + _EIGEN_ERROR * sum(sides) ** 2 + _ROUNDINGS
+        later += _SOFTMAX_ROUNDINGS * any(isinstance(b, softmax.Softmax) for b in parts.blocks)
+        later += sum(block.rows.shape[1] for block in parts.blocks)
+        return float(ROUNDOFF * (self.cap * arguments + later * self.lipschitz))
 
     def capped(self, cap: float) -> "SmoothPenalty":
         return replace(self, cap=cap)

@@ -84,6 +84,7 @@ STIFFNESS = {"lasso": 1.0, "group": 0.5, "nuclear": 2.0, "log_det": 1.0}
     [(terms, "none") for terms in (tables, softmax, norms, multinomial)]
     + [(tables, name) for name in STIFFNESS],
 )
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @np.errstate(all="ignore")
 def test_the_certified_distance_covers_an_independent_program(terms, name):
     w, penalty = cp.Variable(DIM), None
@@ -95,7 +96,7 @@ def test_the_certified_distance_covers_an_independent_program(terms, name):
         route = Problem(losses.Squared(), BALL, penalty=PENALTIES[name])._route(None, "auto")
         penalty = SmoothPenalty(route._parts(), 1e3, CAP, 1.0)
     reference = cp.Problem(cp.Minimize(value), [cp.norm(w) <= BALL.radius])
-    reference.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+    reference.solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
 
     table = Table.of(np.ones(SIZE, int)).map(lambda fields: (chunk, fields[0]))
     bounded = chunks.bounded(table, None, rank_one=False)

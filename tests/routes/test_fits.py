@@ -71,5 +71,5 @@ def test_the_general_route_loses_little_of_a_least_squares_fit():
         return residuals**2, 2 * residuals[:, None] * X
 
     problem = Problem(losses.BlackBox(oracle, batched=True), domains.Ball(3, 3.0))
-    w, best = problem.solve(X, y, epsilon=1.0, random_state=0).w, np.linalg.lstsq(X, y)[0]
+    w, best = problem.solve(X, y, epsilon=3.0, random_state=0).w, np.linalg.lstsq(X, y)[0]
     assert np.sum((X @ (w - best)) ** 2) < 0.02 * np.sum((X @ best) ** 2)

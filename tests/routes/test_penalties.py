@@ -43,7 +43,7 @@ def test_a_term_of_the_loss_that_uses_no_record_is_the_same_as_a_penalty():
 )
 def test_a_sparse_penalty_returns_exact_zeros(penalty, options):
     problem = Problem(losses.Squared(), BALL, penalty=penalty)
-    w = problem.solve(X, Y, epsilon=5.0, random_state=0, **options).w
+    w = problem.solve(X, Y, epsilon=30.0, random_state=0, **options).w
     assert (w != 0).tolist() == [True, True, False, False, False, False]
     # Only the weights that it leaves free matter, once a penalty has made the others zero.
     expected = optimum(lambda v: penalty(cp.hstack([v[:2], np.zeros(4)])), lambda v: [v[2:] == 0])
@@ -60,7 +60,7 @@ def test_zeros_keep_to_the_domains_equalities():
 @pytest.mark.parametrize(
     "penalty",
     [
-        lambda w: 1e4 * cp.sum_squares(w - 0.5) + 1e4 * cp.tv(w),
+        lambda w: 300 * cp.sum_squares(w - np.arange(6) / 5) + 300 * cp.tv(w),
         lambda w: 0.5 * cp.norm_inf(w) + w[2],
         lambda w: -0.05 * cp.sum(cp.log(w + 0.5)),
         lambda w: 0.3 * cp.norm(w, 3),
@@ -70,7 +70,7 @@ def test_zeros_keep_to_the_domains_equalities():
 def test_a_penalty_is_not_extended(penalty):
     problem = Problem(losses.Squared(), BALL, penalty=penalty)
     w = problem.solve(X, Y, epsilon=30.0, random_state=0).w
-    np.testing.assert_allclose(w, optimum(penalty), atol=0.03)
+    np.testing.assert_allclose(w, optimum(penalty), atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,9 @@ _SOLVER_SHARE = 0.02
 _STEEP = 100.0
 #: The early phases need only come near. They may flatten this many, or half of the records.
 _ROUGH = 400.0
-#: With no length chosen, the optimum is taken to lie this share of the radius from the centre.
-_USUAL_DISTANCE = 0.5
+#: The optimum's distance in lengths, and the octaves that the curvatures span, that are planned for
+#: with a chosen length and with only the domain's radius.
+_MEASURED, _UNMEASURED = (1.0, 7), (0.5, 14)
 #: Each phase costs a solve, so it has to divide the error by this much.
 _WORTH_A_PHASE = 1.1
 _MOST_PHASES = 6
@@ -51,15 +52,16 @@ def _search(task: Task) -> tuple[list[float], list[float]]:
     """
     dim = task.geometry.dim
     noise = 2 * (1 + _SOLVER_SHARE) * prediction.spread(dim) / (task.size * task.epsilon)
-    noise /= 1.0 if levels.is_affordable(task) else _USUAL_DISTANCE
+    distance, octaves = _MEASURED if levels.is_affordable(task) else _UNMEASURED
+    noise /= distance
     fewest = _AMPLE_PHASES if task.size * task.epsilon >= _AMPLE * dim else 1
     lasts = np.maximum(math.sqrt(noise) * 2.0 ** np.arange(-6, 8, 0.5), noise / 4)
     found, counts = [], range(fewest, _MOST_PHASES + 1)
-    for count, growth, trend in product(counts, (1.4, 2, 4, 8), (0.7, 1, 1.4)):
+    for count, growth, trend in product(counts, (1.4, 2, 4, 8), (0.7, 1, 1.4, 2)):
         weights = float(trend) ** np.arange(count)
         ridges = lasts[:, None] * growth ** np.arange(1.0 - count, 1)
         noises = noise * weights.sum() / weights / ridges
-        errors = prediction.lost_share(dim, ridges, np.zeros_like(ridges), noises)
+        errors = prediction.lost_share(dim, ridges, np.zeros_like(ridges), noises, octaves)
         best = np.argmin(errors)
         score = errors[best] * _WORTH_A_PHASE**count
         found.append((score, ridges[best].tolist(), weights.tolist()))

@@ -18,12 +18,13 @@ from lipext.domains._base import Geometry
 _SMOOTHING_COST = 0.01
 
 
-def lost_share(dim: int, ridges: Array, tilts: Array, noises: Array) -> Array:
+def lost_share(dim: int, ridges: Array, tilts: Array, noises: Array, octaves: int = 14) -> Array:
     """Forecast the share of the signal lost by each row of phases.
 
     The arguments hold each phase's λ, its noise on the gradient and its noise on the weights.
+    The curvatures span this many `octaves`.
     """
-    curvatures = 2.0 ** np.arange(-14.0, 0) / math.sqrt(dim)
+    curvatures = 2.0 ** np.arange(-float(octaves), 0) / math.sqrt(dim)
     square = np.ones((len(ridges), len(curvatures)))
     for ridge, tilt, noise in zip(*(a.T[:, :, None] for a in (ridges, tilts, noises)), strict=True):
         square = (ridge**2 * square + tilt**2) / (ridge + curvatures) ** 2

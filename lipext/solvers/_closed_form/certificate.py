@@ -20,7 +20,7 @@ import numpy as np
 from lipext._tables import CHUNK_ROWS, SUM_DEPTH
 from lipext._types import ROUNDOFF, Array
 from lipext.domains._base import Domain, Geometry
-from lipext.solvers._closed_form.objective import Objective, Point
+from lipext.solvers._closed_form.objective import Objective, Penalty, Point
 
 #: Covers the relative rounding of the few norms and products in a bound.
 _MARGIN = 1 + 2.0**-30
@@ -31,20 +31,18 @@ def distance_bound(objective: Objective, domain: Domain, point: Point) -> float:
     geometry, regularization = domain._geometry, objective.regularization
     w, gradient = point.w, point.gradient
     length, tolerance = _norm(gradient), geometry.tolerance
-    lipschitz, curvature = objective.lipschitz, objective.curvature
-    if objective.penalty is not None:
-        lipschitz += objective.penalty.lipschitz
-        curvature += objective.penalty.curvature
-    stiffness = _stiffness(geometry, curvature, regularization, length)
+    penalty = objective.penalty
+    stiffness = _stiffness(geometry, objective.curvature, regularization, length, penalty)
     pushed = w - gradient / stiffness
     nearest = domain._project_precisely(pushed)
     error = objective.tilt_error + _gradient_error(
         len(w),
-        lipschitz,
-        curvature,
+        objective.lipschitz,
+        objective.curvature,
         stiffness,
         reach=_norm(w),
         pull=regularization * _norm(w - objective.center) + _norm(objective.tilt),
+        penalty=penalty,
     )
     moved = _norm(w - nearest)
     by_contraction = (error + stiffness * (moved + geometry.precise_error)) / regularization
@@ -59,7 +57,12 @@ def distance_bound(objective: Objective, domain: Domain, point: Point) -> float:
 
 
 def distance_floor(
-    geometry: Geometry, lipschitz: float, curvature: float, regularization: float, pull: float
+    geometry: Geometry,
+    lipschitz: float,
+    curvature: float,
+    regularization: float,
+    pull: float,
+    penalty: Penalty | None = None,
 ) -> float:
     """Return a distance that `distance_bound` can always reach, from public numbers.
 
@@ -67,8 +70,10 @@ def distance_floor(
     of the regularizer and the tilt together.
     """
     length, tolerance = lipschitz + pull, geometry.tolerance
-    stiffness = _stiffness(geometry, curvature, regularization, length)
-    error = _gradient_error(geometry.dim, lipschitz, curvature, stiffness, geometry.reach, pull)
+    length += 0.0 if penalty is None else penalty.lipschitz
+    stiffness = _stiffness(geometry, curvature, regularization, length, penalty)
+    reach = geometry.reach
+    error = _gradient_error(geometry.dim, lipschitz, curvature, stiffness, reach, pull, penalty)
     residual = 3 * error + 4 * stiffness * tolerance
     by_contraction = (residual + stiffness * geometry.precise_error) / regularization
     linear = (residual + 2 * stiffness * tolerance) / regularization
@@ -86,18 +91,34 @@ def slope_error(dim: int, lipschitz: float, curvature: float, reach: float) -> f
     return ROUNDOFF * ((dim + 2) * curvature * reach + (16 * dim + 4096) * lipschitz)
 
 
-def _stiffness(geometry: Geometry, curvature: float, regularization: float, length: float) -> float:
+def _stiffness(
+    geometry: Geometry,
+    curvature: float,
+    regularization: float,
+    length: float,
+    penalty: Penalty | None,
+) -> float:
     """Return 1/t: at least L, and such that p stays where the domain vouches for projections."""
+    curvature += 0.0 if penalty is None else penalty.curvature
     return max(_MARGIN * (curvature + regularization), length / (8 * geometry.diameter))
 
 
 def _gradient_error(
-    dim: int, lipschitz: float, curvature: float, stiffness: float, reach: float, pull: float
+    dim: int,
+    lipschitz: float,
+    curvature: float,
+    stiffness: float,
+    reach: float,
+    pull: float,
+    penalty: Penalty | None,
 ) -> float:
     """Bound the error of the gradient that leads exactly from w to the computed p."""
     summation = 2 * (CHUNK_ROWS + SUM_DEPTH) * lipschitz
-    return slope_error(dim, lipschitz, curvature, reach) + ROUNDOFF * (
-        summation + 32 * pull + 2 * stiffness * reach
+    public = 0.0 if penalty is None else penalty.error(dim, reach)
+    return (
+        public
+        + slope_error(dim, lipschitz, curvature, reach)
+        + ROUNDOFF * (summation + 32 * pull + 2 * stiffness * reach)
     )
 
 

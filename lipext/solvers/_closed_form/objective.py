@@ -33,8 +33,7 @@ class Terms(Protocol):
 class Penalty(Protocol):
     """A public convex function, made smooth by a `cap` on the curvature of each of its pieces.
 
-    Its gradient has a norm of at most `lipschitz` and is `curvature`-Lipschitz. It is computed
-    within the certificate's `slope_error` for those two numbers.
+    Its gradient has a norm of at most `lipschitz` and is `curvature`-Lipschitz.
     """
 
     @property
@@ -49,6 +48,9 @@ class Penalty(Protocol):
 
     @property
     def curvature(self) -> float: ...
+
+    def error(self, dim: int, reach: float) -> float:
+        """Bound the error of the computed gradient, at a point of norm at most `reach`."""
 
     def capped(self, cap: float) -> "Penalty": ...
 
