@@ -15,11 +15,11 @@ GENEROSITY = 0.85
 #: The most of ε that scaling may take.
 SCALING_SHARE = 0.5
 #: The shares for widening the scales of long tails, and for the vote on how far the line holds.
-TAILS_SHARE, VOTE_SHARE = 0.025, 0.04
+TAILS_SHARE, VOTE_SHARE = 0.02, 0.04
 #: The least share for counting the classes. Balancing them takes four times as much.
 CLASSES_SHARE = 0.005
 #: Each pilot round has this part of the ε of the round after it.
-PILOT_SHARE = 0.14
+PILOT_SHARE = 0.18
 #: A calibration gets this many weights' worth of the fit's ε, and no more than this share.
 CALIBRATION_WEIGHTS, CALIBRATION_SHARE = 2.5, 0.2
 
@@ -72,7 +72,7 @@ LEVEL_SHARES = (0.005, 0.25)
 PULL = 3.0
 #: A target's tail is measured where this share of it is left. The signal grows as this power of
 #: its length beside a normal one, and least squares is calibrated past this length.
-TAIL, TAIL_POWER, SKEWED = 0.02, 1.0, 1.6
+TAIL, TAIL_POWER, SKEWED = 0.02, 1.5, 1.6
 
 # The forecast of the error
 
@@ -114,7 +114,7 @@ class Traits(NamedTuple):
 
 
 SQUARED = Traits(0.25, 12.0, 0.5, 0.02, pilot_below=0.002, calibrate_above=0.03)
-ROBUST = Traits(0.3, 20.0, 0.7, 0.03, pilot_below=0.002, calibrate_above=0.03)
+ROBUST = Traits(0.2, 20.0, 0.7, 0.02, pilot_below=0.001, calibrate_above=0.1)
 HINGE = Traits(1.0, 35.0, 0.7, 0.05, pilot_below=0.001)
 LOGISTIC = Traits(5.0, 60.0, 0.65, 0.02, pilot_below=0.0)
 #: Least squares clips fewer records as this power of the length of the target's tail.
