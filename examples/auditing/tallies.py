@@ -38,6 +38,16 @@ def means(seed, norm, persons=False):
     return _audited(statistic, seed, [row, -row], persons=persons)
 
 
+def second_moments(seed, pooled=False, persons=False):
+    """A row lies far outside the unit ball, along one axis or along the other."""
+
+    def statistic(kernel):
+        found = kernel.second_moments(np.asarray, 2, EPSILON, pooled).values
+        return evidence(found - np.eye(2) / 2, np.diag([0.5, -0.5]), np.linalg.norm)
+
+    return _audited(statistic, seed, EXCESS * np.eye(2), persons=persons)
+
+
 def _votes(ballots, cells):
     return np.repeat(cells.astype(int)[:, None], ballots, 1), np.full((len(cells), ballots), EXCESS)
 

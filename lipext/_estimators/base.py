@@ -20,6 +20,7 @@ from lipext._estimators.parameters import parameters
 from lipext._fitting import nominal, text
 from lipext._fitting.allocation import Allocation
 from lipext._fitting.families import Family
+from lipext._fitting.inference.sandwich import MOST_FREEDOM
 from lipext._fitting.schema import Model, Schema
 from lipext._frames import hashing, inputs, records, scales
 from lipext._frames.encoding import Encoding
@@ -30,6 +31,7 @@ from lipext._localization.progress import progress_bar
 from lipext._privacy import Budget, spendable
 from lipext._privacy.seeds import entropy_for
 from lipext._tables import serial_blas
+from lipext._types import Array
 from lipext.solvers._closed_form import check_dim
 
 _MISTYPED = {
@@ -128,12 +130,15 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         _validation.one_of("nan_policy", self.nan_policy, ("raise", "omit", "impute"))
         _validation.jobs(self.n_jobs)
         check_extrapolate(self.extrapolate)
-        for name in ("fit_intercept", "progress"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
+        for name in ("fit_intercept", "progress", "inference"):
+            if not isinstance(getattr(self, name, False), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
         if self.budget is not None:
             _validation.instance("budget", self.budget, Budget, "lipext.Budget(1.0)")
             self.budget.check(self.epsilon)
+
+    def _wants_intervals(self) -> bool:
+        return bool(getattr(self, "inference", False))
 
     def _column_facts(self, columns: Sequence[Column], encoding: Encoding) -> dict[str, Any]:
         centers, spreads = scales.public_scales(
@@ -147,6 +152,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
             "flags": np.array([columns[i].kind == "flag" for i in encoding.numeric], dtype=bool),
             "levels": declared + (text.PLANNED_LEVELS,) * len(encoding.text),
             "intercept": encoding.baseline,
+            "inference": self._wants_intervals(),
             "blanks": self.nan_policy != "raise",
         }
 
@@ -160,12 +166,15 @@ class PrivateLinearModel(FittedLinearModel, ABC):
     ) -> None:
         """Put the policy's answer in the order of the user's columns."""
         widths = [len(encoding.numeric), *encoding.level_counts[: len(encoding.categories)]]
-        slopes, *declared, rest = np.split(model.coefficients, np.cumsum(widths), axis=1)
         kept = (dict.fromkeys(column.kept) for column in levels.columns)
         found = dict(zip(encoding.text, kept, strict=True))
         encoding = replace(encoding, text=found, buckets=levels.buckets)
-        effects = declared + levels.effects(rest)
-        coefficients, intercepts = encoding.join(slopes, effects, model.intercepts)
+
+        def arranged(coefficients: Array, intercepts: Array) -> tuple[Array, Array]:
+            slopes, *declared, rest = np.split(coefficients, np.cumsum(widths), axis=1)
+            return encoding.join(slopes, declared + levels.effects(rest), intercepts)
+
+        coefficients, intercepts = arranged(model.coefficients, model.intercepts)
         self._adopt(
             encoding,
             allocation.plan,
@@ -174,6 +183,13 @@ class PrivateLinearModel(FittedLinearModel, ABC):
             encoding.spread(model.bounds, [[-np.inf], [np.inf]]),
             encoding.spread(model.centers, 0.0) if encoding.blank_level else None,
         )
+        if self._wants_intervals():
+            errors = np.full((2, encoding.width + 1), [[np.inf], [MOST_FREEDOM]])
+            if found := model.uncertainty:
+                errors[:] = found.errors(np.c_[arranged(found.coefficients, found.intercepts)])
+            if not encoding.baseline:
+                errors[0, -1] = 0.0
+            self.stderr_, self.degrees_of_freedom_ = errors
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from lipext import _validation
 from lipext._estimators.base import PrivateLinearModel
 from lipext._estimators.docstrings import CLASSIFIER, documented
+from lipext._estimators.intervals import IntervalsMixin
 from lipext._estimators.parameters import parameters
 from lipext._fitting import families
 from lipext._frames import inputs, targets
@@ -92,15 +93,33 @@ class LinearSVC(Classifier):
 
 
 @documented(CLASSIFIER)
-class LogisticRegression(Classifier):
+@parameters
+class LogisticRegression(IntervalsMixin, Classifier):
     """Logistic regression on raw columns, under pure ε-differential privacy.
 
     Parameters
     ----------
     """
 
+    _: KW_ONLY
+    inference: bool = False
+
     def _family(self) -> families.Classification:
         return families.Logistic()
+
+    def _target_facts(self, target: targets.Target) -> dict[str, Any]:
+        facts = super()._target_facts(target)
+        if self.inference and facts["classes"] > 2:
+            raise ValueError(
+                f"inference=True needs two classes, and y has {facts['classes']}. Fit each class "
+                "against a baseline class instead, with a part of epsilon for each"
+            )
+        if self.inference and isinstance(facts["class_weight"], str):
+            raise ValueError(
+                "inference=True cannot use class_weight='balanced', whose noisy counts would "
+                "shift the intercept. Give the weights as a dict"
+            )
+        return facts
 
     def predict_log_proba(self, X: Any) -> Array:
         """Return the logarithm of `predict_proba`."""

@@ -19,6 +19,11 @@ CLASSIFIER = """
     class_weight : dict or "balanced", optional
         A weight for each label, or weights that even out private counts of the classes.
 """
+_INFERENCE = """
+    inference : bool, default False
+        Whether to spend part of `epsilon` on `stderr_`, `conf_int`, `summary` and
+        `plot_coefficients`. The fit then trades less bias for more noise.
+"""
 _FIRST = """
     epsilon : float, default 1.0
         The guarantee of one `fit`, for tables that differ by replacing one record or, with
@@ -57,6 +62,9 @@ _LAST = """
         The lowest and highest values that prediction uses. They may be infinite.
     fill_values_ : array of shape (n_coefficients,), or None
         With nan_policy="impute", what stands for a blank in each numeric column.
+    stderr_, degrees_of_freedom_ : array of shape (n_coefficients + 1,)
+        With inference=True, the standard errors, with the intercept's last, and the degrees of
+        freedom of the Student laws that `conf_int` uses.
     text_levels_ : dict
         By the position of each text column, the buckets that have coefficients, each with its
         public name or None. No attribute after this one depends on the records.
@@ -84,7 +92,8 @@ def documented(own: str) -> Callable[[Class], Class]:
     """Append the shared entries to a docstring that ends in its Parameters section."""
 
     def extend(cls: Class) -> Class:
-        shared = "".join(part.removeprefix("\n") for part in (_FIRST, own, _LAST))
+        parts = _FIRST, own, _INFERENCE * hasattr(cls, "inference"), _LAST
+        shared = "".join(part.removeprefix("\n") for part in parts)
         cls.__doc__ = f"{cleandoc(cls.__doc__ or '')}\n{dedent(shared)}"
         return cls
 

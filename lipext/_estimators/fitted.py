@@ -79,7 +79,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         bounds: Array | None = None,
         fill_values: Array | None = None,
     ) -> None:
-        """Set every fitted attribute but `feature_names_in_` and `classes_`."""
+        """Set every fitted attribute but `feature_names_in_`, `classes_` and those of intervals."""
         names = encoding.names
         is_plain = hasattr(self, "feature_names_in_") or names == tuple(range(len(names)))
         self.n_features_in_, self._other_names = len(names), None if is_plain else names
@@ -91,6 +91,8 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         unbounded = np.repeat([[-np.inf], [np.inf]], encoding.width, axis=1)
         self.bounds_, self.fill_values_ = unbounded if bounds is None else bounds, fill_values
         self.plan_, self.epsilon_, self.privacy_unit_ = plan, plan.epsilon, plan.privacy_unit
+        for name in ("stderr_", "degrees_of_freedom_"):
+            vars(self).pop(name, None)
 
     def _encoding(self) -> Encoding:
         names = getattr(self, "feature_names_in_", self._other_names or range(self.n_features_in_))

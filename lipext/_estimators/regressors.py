@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from lipext import _validation
 from lipext._estimators.base import PrivateLinearModel
 from lipext._estimators.docstrings import REGRESSOR, documented
+from lipext._estimators.intervals import IntervalsMixin
 from lipext._estimators.parameters import parameters
 from lipext._fitting import families
 from lipext._frames import inputs, targets
@@ -21,12 +22,13 @@ _THRESHOLDS = (1e-3, 1e6)
 
 
 @parameters
-class Regressor(RegressorMixin, PrivateLinearModel):  # type: ignore[misc]
+class Regressor(RegressorMixin, IntervalsMixin, PrivateLinearModel):  # type: ignore[misc]
     """What regressors share. One of them needs a `_family`, and may have its own link and score."""
 
     _: KW_ONLY
     target_center: float | None = None
     target_scale: float | None = None
+    inference: bool = False
 
     def _target(self, y: Any) -> targets.Target:
         return targets.amounts(y)

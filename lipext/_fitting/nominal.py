@@ -1,11 +1,13 @@
 """A whole fit, with the steps for nominal columns around the pipeline."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 from lipext._fitting import blanks, rates, text
 from lipext._fitting.allocation import Allocation, allocate
 from lipext._fitting.families import Family
+from lipext._fitting.inference import budget
 from lipext._fitting.log_linear import LogLinear
 from lipext._fitting.pipeline import Fit
 from lipext._fitting.schema import Model, Schema
@@ -16,7 +18,7 @@ from lipext._kernel import Kernel
 
 def allocate_all(schema: Schema, family: Family, encoding: Encoding) -> Allocation:
     """Divide ε between these steps and the pipeline."""
-    lines = text.lines(len(encoding.text), len(encoding.names))
+    lines = text.lines(len(encoding.text), len(encoding.names)) + budget.lines(schema, family)
     if isinstance(family, LogLinear):
         lines += rates.lines(schema)
     return allocate(
@@ -44,4 +46,6 @@ def run(
     if seen is None:
         return levels, model
     mended = blanks.with_plausible_blanks(model.coefficients, len(schema.flags), declared, seen)
+    if model.uncertainty:  # What was set by a rule has no standard error.
+        model.uncertainty.coefficients[:, mended[0] != model.coefficients[0]] = math.nan
     return levels, model._replace(coefficients=mended)

@@ -11,6 +11,7 @@ from lipext._fitting import tails, weighting
 from lipext._fitting.allocation import Allocation, is_multinomial
 from lipext._fitting.design import Design, Standard
 from lipext._fitting.families import Classification, Family, Softmax
+from lipext._fitting.inference.fit import with_intervals
 from lipext._fitting.magnitudes import find_quantile
 from lipext._fitting.schema import Model, Schema
 from lipext._fitting.standardising import find_design
@@ -50,6 +51,8 @@ class Fit:
             kernel, mean_weight = weighting.weighted(kernel, schema, weight, lines["weights"])
             design = replace(design, mean_weight=mean_weight)
         self.advance(1)
+        if model := with_intervals(kernel, schema, lines, design, self.family):
+            return model
         if isinstance(self.family, Classification):
             return _model(design, self._classify(kernel, design, self.family))
         standard, start = kernel.map(design.standardise).kept(design.dim), np.zeros(design.dim)

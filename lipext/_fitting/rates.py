@@ -7,6 +7,7 @@ import numpy as np
 
 from lipext._fitting import tails, totals
 from lipext._fitting.design import Design, Standard, predictions
+from lipext._fitting.inference.fit import with_intervals
 from lipext._fitting.log_linear import LogLinear
 from lipext._fitting.pipeline import Fit
 from lipext._fitting.schema import Model, Schema
@@ -61,6 +62,11 @@ class RateFit(Fit):
             weights = np.exp(_log_exposures(rows) - exposure)
             return rows._replace(target=np.log(rows.target), weights=weights)
 
+        family = replace(self.family, positive=amounts.positive)
+        if model := with_intervals(
+            kernel.map(logarithms), schema, lines, design, family, 1 / amounts.positive
+        ):
+            return model
         standard = kernel.map(logarithms).map(design.standardise).kept(design.dim)
         w = self._train(standard, design, amounts)
         coefficients, intercept = design.restore(w)

@@ -1,5 +1,6 @@
 """The public facts of a fit, and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ class Schema:
     sparse, blanks, weighted, persons : bool
         Whether the numbers are a CSR array, whether anything may be missing, whether rows have
         weights, and whether the unit is the person.
+    inference : bool
+        Whether standard errors are wanted.
     """
 
     size: int
@@ -46,6 +49,7 @@ class Schema:
     blanks: bool = False
     weighted: bool = False
     persons: bool = False
+    inference: bool = False
 
     @property
     def width(self) -> int:
@@ -63,6 +67,25 @@ class Schema:
         return np.asarray(np.isnan(self.scales) & ~self.flags)
 
 
+class Errors(NamedTuple):
+    """Standard errors, and the degrees of freedom of the Student laws that match their tails."""
+
+    deviations: Array
+    freedom: Array
+
+
+class Uncertainty(NamedTuple):
+    """The errors of a model's coefficients, and of any linear function of them.
+
+    Row k of `coefficients` and `intercepts` says how the model moves with the k-th weight of the
+    fit. `errors` takes a column of such moves for each quantity.
+    """
+
+    coefficients: Array
+    intercepts: Array
+    errors: Callable[[Array], Errors]
+
+
 class Model(NamedTuple):
     """Finite weights in the user's units.
 
@@ -76,6 +99,8 @@ class Model(NamedTuple):
         What stands in for a missing number.
     multinomial : bool
         Whether the scores are those of a softmax, and not of each class against the rest.
+    uncertainty : Uncertainty or None
+        None if no interval was wanted, or none is finite.
     """
 
     coefficients: Array
@@ -83,3 +108,4 @@ class Model(NamedTuple):
     bounds: Array
     centers: Array
     multinomial: bool = False
+    uncertainty: Uncertainty | None = None

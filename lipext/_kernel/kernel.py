@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lipext._kernel import minimization, sampling, tallies
+from lipext._kernel import minimization, moments, sampling, tallies
 from lipext._kernel.ledger import Ledger
 from lipext._kernel.steps import Step
 from lipext._kernel.tallies import UNIT, Norm
@@ -151,6 +151,33 @@ class Kernel(Generic[Chunk]):
         )
         whole = UNIT * self.size
         return Noisy(add(sums, scale, self._entropy) / whole, variance**0.5 * scale / whole)
+
+    def second_moments(
+        self,
+        function: Callable[[Chunk], ArrayLike],
+        width: int,
+        epsilon: float,
+        pooled: bool = False,
+    ) -> Noisy:
+        """Return the mean over units of u·uᵀ, for a vector u held to the Euclidean unit ball.
+
+        A person's rows are averaged after the product is taken, or before it if `pooled`. The
+        deviation is that of an entry off the diagonal. `moments` proves the sensitivity.
+        """
+        grid, size = moments.grid(self.size), self.size
+        scale = round_up(Fraction(moments.SENSITIVITY) * grid**2 / self._ledger.debit(epsilon))
+        if pooled and self._persons is not None:
+            rows = self._rows.map(
+                lambda pair: tallies.bounded(function(pair[0]), pair[1], width, "euclidean")
+            )
+            sums = moments.of_persons(rows.beside(self._persons).collect(tuple), size, width, grid)
+        else:
+            sums = self._rows.sum(
+                lambda pair: moments.of_rows(function(pair[0]), pair[1], width, grid)
+            )
+        noisy, whole = add_laplace(moments.packed(sums), scale, self._entropy), grid**2 * size
+        deviation = (len(noisy) + 1) ** 0.5 * scale / moments.OFF_DIAGONAL
+        return Noisy(moments.unpacked(noisy, width) / whole, deviation / whole)
 
     def histogram(
         self,

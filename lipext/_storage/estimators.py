@@ -42,6 +42,11 @@ def encode_estimator(model: Any, kind: type) -> dict[str, Any]:
             }
             for column, kept in encoding.text.items()
         ],
+        "stderr": hasattr(model, "stderr_")
+        and [
+            [error if error < np.inf else None, freedom]
+            for error, freedom in np.c_[model.stderr_, model.degrees_of_freedom_].tolist()
+        ],
         "time_columns": list(encoding.times),
         "column_names": _encode_list(model._other_names or ()),
     }
@@ -89,6 +94,8 @@ def decode_estimator(kind: type, document: dict[str, Any], plan: Plan) -> Any:
         _decode_bounds(document["bounds"], width) if "bounds" in document else None,
         None if fill_values is None else fill_values.copy(),
     )
+    if "stderr" in document:
+        model.stderr_, model.degrees_of_freedom_ = _decode_errors(document["stderr"], width)
     return model
 
 
@@ -124,6 +131,13 @@ def _decode_bounds(rows: Any, width: int) -> Any:
     if bounds.shape != (2, width) or (bounds[0] > bounds[1]).any():
         raise ValueError("its bounds do not match its weights, or are in the wrong order")
     return np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds)
+
+
+def _decode_errors(pairs: Any, width: int) -> tuple[Any, Any]:
+    errors = np.array(pairs, dtype=np.float64)  # null becomes NaN.
+    if errors.shape != (width + 1, 2) or (errors[:, 0] < 0).any() or not (errors[:, 1] > 2).all():
+        raise ValueError("its standard errors do not match its weights, or are out of range")
+    return np.where(np.isnan(errors[:, 0]), np.inf, errors[:, 0]), errors[:, 1].copy()
 
 
 def _encode_list(items: Any) -> list[Any]:

@@ -43,6 +43,8 @@ MECHANISMS = {
         f"means in the {norm} norm": lambda k, norm=norm: k.means(lambda c: c[0], 4, EPSILON, norm)
         for norm in ("max", "euclidean", "sum")
     },
+    "second moments": lambda k: k.second_moments(lambda c: c[0], 4, EPSILON),
+    "pooled second moments": lambda k: k.second_moments(lambda c: c[0], 4, EPSILON, pooled=True),
     "histogram": lambda k: k.histogram(ballots, (2, 3), EPSILON),
     "elect": lambda k: k.elect(ballots, SUPPORT, [np.ones(4)] * 2, EPSILON, [0, 1e30, -2, np.nan]),
     "median": lambda k: k.quantile(first, GRID, 0.5, np.arange(1.0, 7), EPSILON),

@@ -1,0 +1,1 @@
+"""Standard errors within the same ε. docs/intervals.md describes the method."""
