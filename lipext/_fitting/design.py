@@ -9,6 +9,7 @@ from scipy import sparse
 
 from lipext import _matrices
 from lipext._fitting import settings
+from lipext._fitting.scaler import Scaler
 from lipext._fitting.scaling import Scaling
 from lipext._frames.rows import Rows
 from lipext._matrices import Matrix
@@ -19,6 +20,8 @@ _LIMIT = 2.0**100
 LEAST_SCALE, LARGEST_SCALE = 2.0**-1020, 2.0**1020
 #: Rows are stored sparsely once they have this many columns for each that can be filled.
 _SPARSE_FROM = 6
+#: The entries that a row of sparse input is taken to have, and how many more such may be held.
+_SPARSE_ENTRIES, _SPARSE_ALLOWANCE = 32, 4
 
 
 class Standard(NamedTuple):
@@ -44,6 +47,8 @@ class Design:
         The value of the last column: 1, or 0 if there is none.
     mean_weight : float
         The mean weight of a unit, where the largest is 1.
+    blanks, sparse : bool
+        Whether a number may be NaN, and whether the numbers are a CSR array.
     """
 
     numbers: Scaling
@@ -53,6 +58,8 @@ class Design:
     target_center: float = 0.0
     target_scale: float = 1.0
     mean_weight: float = 1.0
+    blanks: bool = True
+    sparse: bool = False
 
     @cached_property
     def kept(self) -> Index:
@@ -81,7 +88,7 @@ class Design:
     @cached_property
     def typical(self) -> tuple[float, float]:
         """A guess at a row's ℓ1 norm, and at its squared Euclidean norm."""
-        sizes = (self.numbers.deviations / self.numbers.scales)[self.kept]
+        sizes = self.numbers.deviations[self.kept] / self.numbers.scales[self.kept]
         others = np.r_[
             [settings.LEVEL if k > 2 else settings.SIDE for k in self.levels], self.constant
         ]
@@ -90,43 +97,78 @@ class Design:
 
     def standardise(self, rows: Rows) -> Standard:
         """Return the rows as the fit sees them."""
-        omitted = np.isnan(rows.target)
-        target = np.clip((rows.target - self.target_center) / self.target_scale, -_LIMIT, _LIMIT)
-        weights = 1.0 - omitted if rows.weights is None else np.where(omitted, 0.0, rows.weights)
-        return Standard(self._features(rows), np.where(omitted, 0.0, target), weights)
+        omitted, target = np.isnan(rows.target), rows.target - self.target_center
+        target /= self.target_scale
+        target.clip(-_LIMIT, _LIMIT, out=target)
+        weights = np.ones(len(target)) if rows.weights is None else rows.weights.astype(np.float64)
+        target[omitted] = weights[omitted] = 0.0
+        return Standard(self._features(rows), target, weights)
 
     def scaled(self, numbers: Any) -> Matrix:
         """Return the numeric columns that were kept, centred and scaled, with 0 for NaN."""
-        kept = self.kept
-        centers, scales = self.numbers.centers[kept], self.numbers.scales[kept]
-        numbers = numbers if len(kept) == numbers.shape[1] else numbers[:, kept]
-        if sparse.issparse(numbers):
-            values = np.nan_to_num(numbers.data / scales[numbers.indices])
-            return sparse.csr_array((values, numbers.indices, numbers.indptr), shape=numbers.shape)
-        values = np.subtract(numbers, centers, dtype=np.float64, order="C")
-        values *= 1 / scales
-        values[np.isnan(values)] = 0.0
-        return values
+        return self._unbounded.apply(numbers)
+
+    @cached_property
+    def _unbounded(self) -> Scaler:
+        return self._scaler(np.full(len(self.reach), np.inf), len(self.kept))
+
+    @cached_property
+    def _bounded(self) -> Scaler:
+        return self._scaler(self.reach, self.filled if self._is_sparse else self.dim)
+
+    def _scaler(self, reach: Array, width: int) -> Scaler:
+        return Scaler(self.numbers, reach, self.kept, width, self.blanks)
+
+    @cached_property
+    def filled(self) -> int:
+        """The entries of a row that can be other than zero."""
+        return len(self.kept) + len(self.levels) + bool(self.constant)
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        return self.dim >= _SPARSE_FROM * self.filled
+
+    @property
+    def footprint(self) -> int:
+        """The numbers that a row counts for in `Kernel.kept`. Sparse rows are slow to build."""
+        if self.sparse or self._is_sparse:
+            return -(-(_SPARSE_ENTRIES if self.sparse else self.filled) // _SPARSE_ALLOWANCE)
+        return self.dim
+
+    @cached_property
+    def _template(self) -> tuple[Index, Array]:
+        """The columns and the values of a row whose codes are all 0."""
+        firsts, (columns, values) = np.cumsum([0, *self.levels])[:-1], self.coding
+        own, last = np.arange(len(self.kept)), [self.dim - 1] * bool(self.constant)
+        return (
+            np.r_[own, columns[firsts], last].astype(np.int32),
+            np.r_[0.0 * own, values[firsts], [self.constant] * len(last)],
+        )
+
+    def _entries(self, codes: Index, first: int) -> tuple[Index, Array]:
+        """Return the columns and values of each row's entries from `first` on. Numbers are 0."""
+        columns, values = (np.tile(part[first:], (len(codes), 1)) for part in self._template)
+        start, sided = len(self.kept) - first, np.flatnonzero(np.array(self.levels) <= 2)
+        columns[:, start : start + len(self.levels)] += codes
+        columns[:, start + sided] -= codes[:, sided]
+        values[:, start + sided] *= 1 - 2 * codes[:, sided]
+        return columns.clip(0, self.dim - 1, out=columns), values  # SciPy does not check them.
 
     def _features(self, rows: Rows) -> Matrix:
-        numbers, reach, size = self.scaled(rows.numbers), self.reach[self.kept], len(rows.target)
-        places = rows.codes + np.cumsum([0, *self.levels])[:-1]
-        columns, values = (part[places] for part in self.coding)
-        if self.constant:
-            columns = np.c_[columns, np.full(size, self.dim - 1)]
-            values = np.c_[values, np.full(size, self.constant)]
-        if sparse.issparse(numbers):
-            numbers.data = np.clip(numbers.data, -reach[numbers.indices], reach[numbers.indices])
-            rest = _regular(columns - len(reach), values, self.dim - len(reach))
-            return sparse.hstack([numbers, rest], format="csr")
-        if self.dim >= _SPARSE_FROM * (len(reach) + values.shape[1]):
-            own = np.broadcast_to(np.arange(len(reach)), numbers.shape)
-            return _regular(
-                np.c_[own, columns], np.c_[np.clip(numbers, -reach, reach), values], self.dim
-            )
-        block = np.zeros((size, self.dim))
-        np.clip(numbers, -reach, reach, out=block[:, : len(reach)])
-        np.put_along_axis(block, columns, values, axis=1)
+        count = len(self.kept)
+        if self._is_sparse and not count:
+            return _regular(*self._entries(rows.codes, 0), self.dim)
+        block = self._bounded.apply(rows.numbers)
+        if sparse.issparse(block):
+            return _appended(block, *self._entries(rows.codes, count), self.dim)
+        if self._is_sparse:
+            columns, values = self._entries(rows.codes, 0)
+            block[:, count:] = values[:, count:]
+            return _regular(columns, block, self.dim)
+        if self.levels:
+            np.put_along_axis(block, *self._entries(rows.codes, count), axis=1)
+        elif self.constant:
+            block[:, -1] = self.constant
         return block
 
     @np.errstate(all="ignore")
@@ -161,7 +203,20 @@ def _regular(columns: Index, values: Array, dim: int) -> Matrix:
     size, filled = values.shape
     parts = (
         values.ravel(),
-        columns.astype(np.int32).ravel(),
+        columns.ravel(),
         filled * np.arange(size + 1, dtype=np.int32),
     )
     return sparse.csr_array(parts, shape=(size, dim))
+
+
+def _appended(numbers: Matrix, columns: Index, values: Array, dim: int) -> Matrix:
+    """Return a CSR array of `dim` columns, with as many further entries at the end of each row."""
+    size, added = values.shape
+    ends = numbers.indptr + added * np.arange(size + 1, dtype=numbers.indptr.dtype)
+    is_old = np.ones(ends[-1], dtype=bool)
+    places = ends[1:, None] - np.arange(added, 0, -1)
+    is_old[places] = False
+    data, indices = np.empty(ends[-1]), np.empty(ends[-1], dtype=numbers.indices.dtype)
+    data[is_old], indices[is_old] = numbers.data, numbers.indices
+    data[places], indices[places] = values, columns
+    return sparse.csr_array((data, indices, ends), shape=(size, dim))

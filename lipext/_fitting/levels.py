@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lipext._fitting import settings
+from lipext._fitting.samples import sampled
 from lipext._kernel import Kernel
 from lipext._types import Array
 
@@ -28,6 +29,7 @@ def choose_level(
     spare: float,
     octaves: float = 3.0,
     pull: float | None = None,
+    width: int = 1,
 ) -> float:
     """Return the level that about the share `beyond` of a positive statistic exceeds.
 
@@ -39,6 +41,8 @@ def choose_level(
     wanted, strays = beyond * size, min(_STRAYS, size / 100)
     needed = max(settings.LEVEL_EVIDENCE / size, settings.BEYOND_EVIDENCE / wanted)
     epsilon = float(np.clip(needed, *np.multiply(spare, settings.LEVEL_SHARES)))
+    kernel, epsilon = sampled(kernel, epsilon, width, beyond)
+    size, wanted = kernel.size, beyond * kernel.size
     # The pull must not outweigh all the records together.
     pull = max(pull or settings.PULL, wanted * epsilon / _TAIL_INDEX)
     pull = min(pull, (size - wanted) * epsilon / (2 + octaves), _MOST_PULL)

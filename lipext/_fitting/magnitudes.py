@@ -48,12 +48,15 @@ def find_magnitudes(
     count = len(exponents)
 
     def vote(values: Array) -> tuple[Index, Array]:
+        if not values.any():
+            return np.zeros(values.shape, np.int8), np.zeros(values.shape, bool)
         octaves = np.frexp(values)[1] - exponents.start
         places = np.clip(octaves, 0, count - 1)
         outside = (places != octaves) & (exponents == USUAL)
         places += np.int32(count) * (values < 0)
         places[outside] = 2 * count
-        return places, ((values > 0) | (values < 0)) * claims
+        voting = (values > 0) | (values < 0)
+        return places * voting, voting if (claims == 1).all() else voting * claims
 
     magnitudes = (
         _human_units(exponents)

@@ -55,7 +55,10 @@ class Fit:
             return model
         if isinstance(self.family, Classification):
             return _model(design, self._classify(kernel, design, self.family))
-        standard, start = kernel.map(design.standardise).kept(design.dim), np.zeros(design.dim)
+        standard, start = (
+            kernel.map(design.standardise).kept(design.footprint),
+            np.zeros(design.dim),
+        )
         now = first_round(standard, design, self.family, start=start, leave=lines["bounds"])
         w = train(now, self.family, schema.intercept).w
         self.advance(1)
@@ -90,7 +93,9 @@ class Fit:
             kernel, schema, lines["frequencies"]
         )
         design = replace(design, mean_weight=design.mean_weight * mean)
-        standard = kernel.map(design.standardise).map(partial(_by_class, weights)).kept(design.dim)
+        standard = (
+            kernel.map(design.standardise).map(partial(_by_class, weights)).kept(design.footprint)
+        )
         spreads = np.sqrt(np.maximum(frequencies * (1 - frequencies), _LEAST_VARIANCE))
         found = np.zeros((schema.models, design.dim))
         found[:, -1] = self._constants(family, frequencies) * schema.intercept

@@ -67,7 +67,7 @@ class RateFit(Fit):
             kernel.map(logarithms), schema, lines, design, family, 1 / amounts.positive
         ):
             return model
-        standard = kernel.map(logarithms).map(design.standardise).kept(design.dim)
+        standard = kernel.map(logarithms).map(design.standardise).kept(design.footprint)
         w = self._train(standard, design, amounts)
         coefficients, intercept = design.restore(w)
         return Model(

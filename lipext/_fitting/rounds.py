@@ -81,7 +81,13 @@ class Round:
     ) -> float:
         """Choose the level that about the share `beyond` of a statistic exceeds."""
         return choose_level(
-            self.kernel, statistic, usual=usual, beyond=beyond, spare=self.spare, octaves=octaves
+            self.kernel,
+            statistic,
+            usual=usual,
+            beyond=beyond,
+            spare=self.spare,
+            octaves=octaves,
+            width=len(self.w),
         )
 
     def plan(self, lipschitz: float, hessian: float, peak: float) -> tuple[ObjectiveStep, Ball]:

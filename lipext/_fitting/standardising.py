@@ -1,20 +1,20 @@
 """Finds the design of a fit: the scales of its columns, of its target and of its weights."""
 
 import math
+from functools import partial
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lipext._fitting import scaling, settings
+from lipext._fitting import samples, scaling, settings
 from lipext._fitting.allocation import share_for, to_scale
 from lipext._fitting.design import LARGEST_SCALE, LEAST_SCALE, Design
 from lipext._fitting.scaling import Scaling
 from lipext._fitting.schema import Schema
 from lipext._frames.rows import Rows
 from lipext._kernel import Kernel
-from lipext._types import Array
+from lipext._types import Array, Mask
 
 #: A fit survives the loss of a column but not of the target, so the target's votes count more.
 _TARGET_CLAIM = 2.5
@@ -38,18 +38,22 @@ def find_design(kernel: Kernel[Rows], schema: Schema, epsilon: float) -> tuple[D
     if epsilon:
         claims = np.r_[np.ones(len(schema.flags)), _TARGET_CLAIM, 1.0]
         sample, rate, most = _sample(kernel, schema, epsilon)
-        values = sample.map(lambda rows: _values(rows, wanted)).kept(int(wanted.sum()))
-        found = scaling.find_scaling(
-            values,
-            flags=flags[wanted],
-            centered=movable[wanted],
-            claims=claims[wanted],
-            blanks=schema.blanks or schema.weighted,
-            rate=rate,
-            most=most,
-        )
-        centers[wanted], scales[wanted] = np.nan_to_num(found.centers), found.scales
-        deviations[wanted] = found.deviations
+        blocks = samples.count_blocks(sample.size, int(wanted.sum()), 2 * most)
+        for block in range(blocks):
+            own = wanted & (np.cumsum(wanted) % blocks == block)
+            start, stop = (sample.size * end // blocks for end in (block, block + 1))
+            units = sample if blocks == 1 else sample.block(start, stop)
+            found = scaling.find_scaling(
+                units.map(partial(_values, own)).kept(int(own.sum())),
+                flags=flags[own],
+                centered=movable[own],
+                claims=claims[own],
+                blanks=schema.blanks or schema.weighted,
+                rate=rate * blocks,
+                most=most,
+            )
+            centers[own], scales[own] = np.nan_to_num(found.centers), found.scales
+            deviations[own] = found.deviations
     scales = np.where(np.isfinite(scales), np.clip(scales, LEAST_SCALE, LARGEST_SCALE), np.inf)
     per_weight = schema.size * schema.epsilon / (schema.width + 1)
     reach = settings.BOUND * math.sqrt(max(per_weight / settings.BOUND_EVIDENCE, 1.0))
@@ -60,6 +64,8 @@ def find_design(kernel: Kernel[Rows], schema: Schema, epsilon: float) -> tuple[D
         constant=float(schema.intercept),
         target_center=float(centers[-2]),
         target_scale=float(scales[-2]),
+        blanks=schema.blanks,
+        sparse=schema.sparse,
     )
     return design, float(scales[-1]) if math.isfinite(scales[-1]) else 1.0
 
@@ -78,7 +84,7 @@ def _sample(
     return sample, sample.remaining * (wanted / epsilon) / needed, sample.remaining
 
 
-def _values(rows: Rows, wanted: Any) -> Array:
+def _values(wanted: Mask, rows: Rows) -> Array:
     """Return the wanted ones of the columns, the target and the weight. Omitted rows are NaN."""
     numbers = rows.numbers if wanted[:-2].all() else rows.numbers[:, wanted[:-2]]
     values = np.empty((len(rows.target), wanted.sum()), order="F")

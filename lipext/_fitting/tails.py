@@ -9,6 +9,7 @@ from scipy import sparse
 
 from lipext._fitting import settings
 from lipext._fitting.design import LARGEST_SCALE, Design, predictions
+from lipext._fitting.samples import sampled
 from lipext._frames.rows import Rows
 from lipext._kernel import Kernel
 from lipext._types import Array, Index, Mask
@@ -30,6 +31,7 @@ def covered(kernel: Kernel[Rows], design: Design, epsilon: float) -> Design:
         return far.ballots(np.frexp(far.values / settings.BOUND)[1])
 
     prior = np.exp(-settings.TAIL_ODDS * (_DOUBLINGS > 0) - settings.TAIL_DECAY * _DOUBLINGS)
+    kernel, epsilon = sampled(kernel, epsilon, design.filled)
     cost = settings.OUT_OF_BOUNDS * kernel.size * _DOUBLINGS
     chosen = kernel.elect(vote, np.tri(len(prior)), [prior] * len(design.kept), epsilon, -cost)
     scales = design.numbers.scales.copy()
@@ -55,6 +57,7 @@ def widened(kernel: Kernel[Rows], design: Design, w: Array, epsilon: float) -> D
         return far.ballots(np.abs(missed - gains) < np.abs(missed), gains != 0)
 
     priors = [np.array([math.exp(settings.VOTE_ODDS), 1.0])] * len(design.kept)
+    kernel, epsilon = sampled(kernel, epsilon, design.filled)
     holds = kernel.elect(vote, np.diag([settings.VOTE_AGAINST, 1.0]), priors, epsilon)
     reach = design.reach.copy()
     reach[design.kept] *= settings.WIDENING ** np.array(holds)

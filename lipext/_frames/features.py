@@ -49,7 +49,7 @@ class FeatureReader:
 
     def _read(self, X: Any) -> Features:
         encoding, size = self.encoding, X.shape[0]
-        codes = np.empty((size, len(encoding.nominal)), dtype=np.int32)
+        codes = np.empty((size, len(encoding.nominal)), dtype=np.int32, order="F")
         if sparse.issparse(X):
             if encoding.nominal:
                 raise ValueError("a sparse X holds only numbers: it cannot have categories or text")

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lipext._kernel import minimization, moments, sampling, tallies
-from lipext._kernel.ledger import Ledger
+from lipext._kernel.ledger import Ledger, Section
 from lipext._kernel.steps import Step
 from lipext._kernel.tallies import UNIT, Norm
 from lipext._privacy import Entropy, add_coordinate_laplace, add_cube, add_laplace, round_up, select
@@ -111,12 +111,20 @@ class Kernel(Generic[Chunk]):
         units = sampling.draw(self.size, size, self._entropy)
         return self._part(units, sampling.amplified(paid, size, self.size))
 
-    def block(self, start: int, stop: int, epsilon: Fraction) -> "Kernel[Chunk]":
-        """Return the units at these positions of one secret order. They alone pay `epsilon`."""
-        paid = self._ledger.debit(epsilon, start, stop)
+    def block(self, start: int, stop: int, epsilon: Fraction | None = None) -> "Kernel[Chunk]":
+        """Return the units at these positions of one secret order.
+
+        They alone pay: `epsilon` at once, or without it whatever is spent, when it is.
+        """
+        if not 0 <= start < stop <= self.size:
+            raise ValueError(f"positions {start} to {stop} are not among {self.size} units")
+        paid = Fraction(0) if epsilon is None else self._ledger.debit(epsilon, start, stop)
         if not self._order:
             self._order.append(sampling.draw(self.size, self.size, self._entropy))
-        return self._part(self._order[0][start:stop], paid)
+        part = self._part(self._order[0][start:stop], paid)
+        if epsilon is None:
+            part._ledger = Section(self._ledger, start, stop)
+        return part
 
     def _part(self, units: Index | None, epsilon: Fraction) -> "Kernel[Chunk]":
         part = copy.copy(self)
@@ -217,10 +225,7 @@ class Kernel(Generic[Chunk]):
         shape = (len(priors), eighths.shape[1])
         votes = self._rows.sum(lambda pair: tallies.votes(function(pair[0]), pair[1], shape))
         totals = (eighths @ votes.T).T.astype(np.int64) + 8 * _tokens(head_start)
-        return [
-            select(scores, epsilon, 8 * UNIT, self._entropy, prior)
-            for scores, prior in zip(totals, priors, strict=True)
-        ]
+        return list(select(totals, epsilon, 8 * UNIT, self._entropy, priors))
 
     def quantile(
         self,

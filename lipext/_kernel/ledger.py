@@ -28,8 +28,12 @@ class Ledger:
     @property
     def remaining(self) -> float:
         """The most that every unit can still pay."""
+        return self.left_for(0, self._size)
+
+    def left_for(self, start: int, stop: int) -> float:
+        """Return the most that every unit from `start` up to `stop` can still pay."""
         with self._lock:
-            return round_down(self._total - self._spent(0, self._size))
+            return round_down(self._total - self._spent(start, stop))
 
     def debit(self, epsilon: float | Fraction, start: int = 0, stop: int | None = None) -> Fraction:
         """Charge the units from `start` up to `stop`, and return the charge."""
@@ -56,3 +60,20 @@ class Ledger:
             left = self._total - self._spent(0, self._size)
             self._total -= left
         return Ledger, (left, self._size)
+
+
+class Section(Ledger):
+    """The units from `start` up to `stop` of another ledger. Every charge falls on them all."""
+
+    def __init__(self, ledger: Ledger, start: int, stop: int) -> None:
+        self._ledger, self._range, self._size = ledger, (start, stop), stop - start
+
+    def left_for(self, start: int, stop: int) -> float:
+        return self._ledger.left_for(*self._range)
+
+    def debit(self, epsilon: float | Fraction, start: int = 0, stop: int | None = None) -> Fraction:
+        return self._ledger.debit(epsilon, *self._range)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has nothing to spend."""
+        return Ledger, (0, self._size)

@@ -38,9 +38,16 @@ def _weighted(link: ProperScore, products: Array, offsets: Array, bounds: Bounds
     """
     m, tau = link.sharpness, bounds.softness * bounds.limits / bounds.caps
     power = np.fmin(1.0, (1 + 1 / tau) / (m + 1))
-    worst = np.where(power < 1, power ** (1 / m) * (1 + tau) * (m / (m + 1)), 1.0)
+    worst = np.where(power < 1, (1 + tau) * (m / (m + 1)), 1.0)
+    binding = np.flatnonzero(worst > bounds.limits)  # A smaller `worst` changes no other row.
+    worst[binding] *= _root(power[binding], m)
     top = np.fmin(np.fmin(1.0, bounds.caps / link.curvature), bounds.limits / worst)
     top *= np.minimum(bounds.weights, 1.0)  # A factor, so that weights keep their ratios.
     share = 1 / (1 + np.exp(-m * (products + offsets)))
-    first = top * (share if m == 1 else share ** (1 / m))
+    first = top * _root(share, m)
     return Slopes(first, first * (1 - share))
+
+
+def _root(values: Array, m: float) -> Array:
+    """Return the m-th roots of numbers in [0, 1], to a few roundoffs and quicker than `**`."""
+    return values if m == 1 else np.asarray(np.exp(np.log(values) / m))

@@ -10,6 +10,7 @@ weight and r are, each function here returns a slope y(r) that
 Without κ and θ the term is the Lipschitz extension of the weighted link over all of R.
 """
 
+import math
 from functools import singledispatch
 from typing import NamedTuple
 
@@ -72,7 +73,7 @@ def _ramp(r: Array, rates: Array, middle: Array, low: Array, high: Array, bounds
 
 def _held(slope: float, bounds: Bounds) -> Array:
     """Weight a slope, which may be infinite, and clip it to ±L."""
-    weighted = bounds.weights * np.clip(np.nan_to_num(slope), -1e300, 1e300)
+    weighted = bounds.weights * (0.0 if math.isnan(slope) else min(max(slope, -1e300), 1e300))
     return np.minimum(np.maximum(weighted, -bounds.limits), bounds.limits)
 
 

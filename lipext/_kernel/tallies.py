@@ -49,7 +49,7 @@ def votes(answer: tuple[ArrayLike, ArrayLike], counts: Index, shape: tuple[int, 
     named = _shaped(answer[0], len(counts), ballots, None)
     claims = _shaped(answer[1], len(counts), ballots, None)
     voting = (claims > 0).any(axis=1)
-    if 0 < 2 * np.count_nonzero(voting) < len(voting):  # The others add nothing.
+    if 2 * np.count_nonzero(voting) < len(voting):  # The others add nothing.
         named, claims, counts = named[voting], claims[voting], counts[voting]
     valid = (named >= 0) & (named < cells) & (claims > 0)
     tokens = bounded(claims * valid, counts, ballots, "sum")

@@ -2,7 +2,6 @@
 
 import math
 from fractions import Fraction
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from lipext._privacy.balls import Uniforms, enclose
 from lipext._privacy.entropy import Entropy
-from lipext._types import Array, Index
+from lipext._types import Array, Mask
 from lipext._validation import finite_array, positive
 
 #: Within this range ε/(2·sensitivity) is a normal float, and an overflowed gap is a huge penalty.
@@ -28,7 +27,7 @@ def select(
     sensitivity: float,
     entropy: Entropy,
     weights: ArrayLike | None = None,
-) -> int:
+) -> Any:
     """Return i with probability proportional to weights[i]·exp(ε·scores[i]/(2·sensitivity)).
 
     Replacing a record changes each term, and so their sum, by a factor of at most exp(ε/2), which
@@ -38,12 +37,29 @@ def select(
     Candidate i arrives at time Eᵢ/termᵢ, for independent exponentials Eᵢ, and the first to arrive
     has exactly the stated law. Coarse bounds rule out all but a few candidates, and ball
     arithmetic separates the rest. No probability is ever rounded to zero.
+
+    A matrix of scores, with weights of the same shape, gives a list: an independent choice for
+    each row.
     """
     values = _exact_scores(scores)
-    masses = _masses(weights, len(values))
-    rate = _rate(positive("epsilon", epsilon), positive("sensitivity", sensitivity))
-    uniforms = Uniforms(len(values), entropy)
-    contenders = _contenders(uniforms, _gaps(values), float(rate), masses).tolist()
+    masses = _masses(weights, values.shape)
+    rate = (
+        Fraction(positive("epsilon", epsilon)) / Fraction(positive("sensitivity", sensitivity)) / 2
+    )
+    if not 1 / _RATE_LIMIT < rate < _RATE_LIMIT:
+        raise ValueError(f"epsilon/sensitivity is out of range: {epsilon}/{sensitivity}")
+    rows, masses = np.atleast_2d(values, masses)
+    uniforms = [Uniforms(len(row), entropy) for row in rows]
+    contending = _contenders(uniforms, _gaps(rows), float(rate), masses)
+    chosen = [_first(rate, *each) for each in zip(contending, uniforms, rows, masses, strict=True)]
+    return chosen if values.ndim == 2 else chosen[0]
+
+
+def _first(
+    rate: Fraction, contending: Mask, uniforms: Uniforms, values: NDArray[Any], masses: Array
+) -> int:
+    """Return the contender that arrives first."""
+    contenders = contending.nonzero()[0].tolist()
     if len(contenders) == 1:
         return int(contenders[0])
     best = values.max().item()
@@ -61,53 +77,45 @@ def select(
     return int(uniforms.decide(attempt, contenders))
 
 
-@lru_cache(maxsize=1)
-def _rate(epsilon: float, sensitivity: float) -> Fraction:
-    rate = Fraction(epsilon) / Fraction(sensitivity) / 2
-    if not 1 / _RATE_LIMIT < rate < _RATE_LIMIT:
-        raise ValueError(f"epsilon/sensitivity is out of range: {epsilon}/{sensitivity}")
-    return rate
-
-
 def _exact_scores(scores: ArrayLike) -> NDArray[Any]:
     values = np.asarray(scores)
     if values.dtype.kind == "O":
         raise TypeError("scores must be floats or integers of at most 64 bits")
-    if values.ndim != 1 or values.size == 0:
-        raise ValueError("scores must be a vector with at least one entry")
+    if values.ndim not in (1, 2) or values.size == 0:
+        raise ValueError("scores must be a vector or a matrix with at least one entry")
     return values if values.dtype.kind in "iu" else finite_array("scores", values)
 
 
-def _masses(weights: ArrayLike | None, size: int) -> Array:
+def _masses(weights: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     if weights is None:
-        return np.ones(size)
+        return np.ones(shape)
     masses = finite_array("weights", weights)
-    if masses.shape != (size,) or masses.min() <= 0:
+    if masses.shape != shape or masses.min() <= 0:
         raise ValueError("weights must hold one positive number for each score")
     return masses
 
 
 def _gaps(values: NDArray[Any]) -> Array:
-    """Return each score's distance below the best, rounded once."""
+    """Return each score's distance below the best of its row, rounded once."""
+    best = values.max(axis=1, keepdims=True)
     if values.dtype.kind == "f":
         with np.errstate(over="ignore"):
-            return np.asarray(values.max() - values)
+            return np.asarray(best - values)
     # The difference lies in [0, 2⁶⁴), so arithmetic modulo 2⁶⁴ finds it exactly.
-    wrapped = values.astype(np.uint64)
-    return np.asarray(wrapped[values.argmax()] - wrapped, dtype=np.float64)
+    return np.asarray(best.astype(np.uint64) - values.astype(np.uint64), dtype=np.float64)
 
 
-def _contenders(uniforms: Uniforms, gaps: Array, rate: float, masses: Array) -> Index:
+def _contenders(uniforms: list[Uniforms], gaps: Array, rate: float, masses: Array) -> Mask:
     """Return the candidates that bounds on log₂ of the arrival times cannot rule out.
 
     An exponential −log(1 − U) lies between U and U/(1 − U), and a float with binary exponent e
     lies in [2^(e−1), 2^e). So nothing here depends on how well a library computes logarithms.
     """
-    low, high = uniforms.float_bounds()
+    low, high = np.array([each.float_bounds() for each in uniforms]).swapaxes(0, 1)
     with np.errstate(all="ignore"):
         penalty = np.minimum(gaps * (rate * math.log2(math.e)), _LARGEST_PENALTY)
         shift = penalty - np.frexp(masses)[1]
         earliest = np.where(low > 0, np.frexp(low)[1] - 1 + shift, -np.inf)
         bounded = (high < 1) & (penalty < _LARGEST_PENALTY)
         latest = np.where(bounded, np.frexp(high / (1 - high))[1] + 1 + shift, np.inf)
-    return np.flatnonzero(earliest <= latest.min() + _SLACK)
+    return np.asarray(earliest <= latest.min(axis=1, keepdims=True) + _SLACK)

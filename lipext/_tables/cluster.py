@@ -12,6 +12,7 @@ from lipext._tables import shuffles
 from lipext._tables.containers import Fields, concatenate, is_dask, length, rows
 from lipext._tables.pinning import Pinned, pin
 from lipext._tables.sources import common_length
+from lipext._tables.threads import Combine
 
 Result = TypeVar("Result")
 
@@ -43,10 +44,10 @@ class DaskSource:
             for start, stop in pairwise(np.unique(leading).tolist())
         ]
 
-    def run(self, task: Callable[[int, Fields], Result]) -> list[Result]:
+    def run(self, task: Callable[[int, Fields], Any], combine: Combine[Result]) -> Result:
         call = dask.delayed(lambda start, *part: task(start, part), pure=False)
         calls = (call(start, *part) for start, _, part in self._parts)
-        return list(dask.compute(*calls, scheduler=self._pinned.scheduler))
+        return combine(dask.compute(*calls, scheduler=self._pinned.scheduler))
 
     def beside(self, array: Any) -> "DaskSource":
         edges = [0, common_length([self.size, length(array)])]

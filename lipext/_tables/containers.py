@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -39,9 +40,36 @@ def rows(field: Any, which: slice | Index) -> Any:
     """Select rows by position."""
     if isinstance(field, np.ndarray):
         return np.asarray(field)[which]
+    if isinstance(field, sparse.csr_array) and isinstance(which, slice):
+        return _consecutive(field, *which.indices(field.shape[0])[:2])
     if _library(field) == "pyarrow" and not isinstance(which, slice):
         return field.take(which)
     return getattr(field, "iloc", field)[which]
+
+
+def _consecutive(field: Any, start: int, stop: int) -> Any:
+    """SciPy's own slice tests the column of every entry."""
+    ends = field.indptr[start : stop + 1]
+    entries = slice(ends[0], ends[-1])
+    parts = field.data[entries], field.indices[entries], ends - ends[0]
+    return sparse.csr_array(parts, shape=(stop - start, *field.shape[1:]))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Picked:
+    """Some rows of a local field, which are not copied until they are gathered."""
+
+    field: Any
+    positions: Index
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, which: slice | Index) -> "Picked":
+        return Picked(self.field, self.positions[which])
+
+    def gathered(self) -> Any:
+        return rows(self.field, self.positions)
 
 
 def concatenate(pieces: Sequence[Any]) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 from lipext._tables.containers import Fields, length, rows
-from lipext._tables.threads import map_on_threads
+from lipext._tables.threads import Combine, map_on_threads
 
 Result = TypeVar("Result")
 
@@ -14,8 +14,8 @@ class Source(Protocol):
 
     size: int
 
-    def run(self, task: Callable[[int, Fields], Result]) -> list[Result]:
-        """Call `task` with each part's first position and its fields."""
+    def run(self, task: Callable[[int, Fields], Any], combine: Combine[Result]) -> Result:
+        """Call `task` with each part's first position and its fields, and combine the results."""
 
     def beside(self, array: Any) -> "Source":
         """Return the same parts with a local array as one more field."""
@@ -26,18 +26,18 @@ class LocalSource:
 
     def __init__(self, fields: Fields, part_rows: int) -> None:
         self.size = common_length([length(field) for field in fields])
-        self._fields = fields
+        self.fields = fields
         self._part_rows = part_rows
 
-    def run(self, task: Callable[[int, Fields], Result]) -> list[Result]:
-        def run_part(start: int) -> Result:
+    def run(self, task: Callable[[int, Fields], Any], combine: Combine[Result]) -> Result:
+        def run_part(start: int) -> Any:
             part = slice(start, start + self._part_rows)
-            return task(start, tuple(rows(field, part) for field in self._fields))
+            return task(start, tuple(rows(field, part) for field in self.fields))
 
-        return map_on_threads(run_part, range(0, self.size, self._part_rows))
+        return map_on_threads(run_part, range(0, self.size, self._part_rows), combine)
 
     def beside(self, array: Any) -> "LocalSource":
-        return LocalSource((*self._fields, array), self._part_rows)
+        return LocalSource((*self.fields, array), self._part_rows)
 
 
 def common_length(lengths: Sequence[int]) -> int:

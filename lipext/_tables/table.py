@@ -1,6 +1,6 @@
 """A lazy table that is read one cache-sized chunk at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Generic, TypeVar
@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from lipext._tables.containers import Fields, concatenate, is_dask, length, rows, width
+from lipext._tables.containers import Fields, Picked, concatenate, is_dask, length, rows, width
 from lipext._tables.sources import LocalSource, Source
 from lipext._types import Index
 
@@ -21,7 +21,8 @@ CHUNK_ROWS = 8192
 SUM_DEPTH = 128
 
 _CHUNK_ENTRIES = 2**18
-_CHUNKS_IN_PART = 8
+#: A part is one thread's task. Samples are short, and need shorter parts to fill the cores.
+_CHUNKS_IN_PART, _CHUNKS_IN_SAMPLED_PART = 8, 2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -98,23 +99,30 @@ class Table(Generic[Chunk]):
 
     def sum(self, function: Callable[[Chunk], Result]) -> Result:
         """Add up `function` over the chunks. It returns a number, an array or a tuple of them."""
-        return _pairwise(self._run(function, _pairwise))
+        return self._run(function, _pairwise)
 
     def collect(self, function: Callable[[Chunk], Result]) -> list[Result]:
         """Return `function`'s result for each chunk, in the order of the rows."""
         return [result for part in self._run(function, list) for result in part]
 
     def take(self, positions: Index) -> "Table[Chunk]":
-        """Copy the rows at `positions` into memory, in ascending order."""
-        read, wanted = self._read, np.sort(positions)
+        """Return the rows at `positions`, in ascending order. A cluster's are copied to memory."""
+        read, wanted, step = self._read, np.sort(positions), self._chunk_rows
+        if isinstance(self._source, LocalSource):
+            picked = tuple(Picked(field, wanted) for field in self._source.fields)
+            return Table(
+                LocalSource(picked, step * _CHUNKS_IN_SAMPLED_PART),
+                step,
+                lambda start, part: read(None, tuple(field.gathered() for field in part)),
+            )
 
         def pick(start: int, part: Fields) -> Fields:
             low, high = np.searchsorted(wanted, [start, start + length(part[0])])
             return tuple(rows(field, wanted[low:high] - start) for field in part)
 
-        fields = tuple(map(concatenate, zip(*self._source.run(pick), strict=True)))
-        source = LocalSource(fields, self._chunk_rows * _CHUNKS_IN_PART)
-        return Table(source, self._chunk_rows, lambda start, part: read(None, part))
+        fields = tuple(map(concatenate, zip(*self._source.run(pick, list), strict=True)))
+        source = LocalSource(fields, step * _CHUNKS_IN_SAMPLED_PART)
+        return Table(source, step, lambda start, part: read(None, part))
 
     def _once(
         self, function: Callable[[int | None, Any], Result]
@@ -134,8 +142,9 @@ class Table(Generic[Chunk]):
         return held
 
     def _run(
-        self, function: Callable[[Chunk], Result], combine: Callable[[Iterator[Result]], Any]
-    ) -> list[Any]:
+        self, function: Callable[[Chunk], Result], combine: Callable[[Iterable[Any]], Any]
+    ) -> Any:
+        """Combine the results of each part's chunks, and then those of the parts."""
         read, step = self._read, self._chunk_rows  # The task must not carry the source along.
 
         def task(start: int, part: Fields) -> Any:
@@ -145,7 +154,7 @@ class Table(Generic[Chunk]):
                     for i in range(0, length(part[0]), step)
                 )
 
-        return self._source.run(task)
+        return self._source.run(task, combine)
 
 
 @np.errstate(all="ignore")

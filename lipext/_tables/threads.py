@@ -2,16 +2,17 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
+Combine: TypeAlias = Callable[[Iterable[Any]], Result]
 
 #: More than a chunk's temporary arrays, and under the 32 MiB up to which glibc adapts.
 _RECYCLED_BYTES = 30 * 2**20
@@ -72,10 +73,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=serial_blas.reset)
 
 
-def map_on_threads(function: Callable[[int], Result], items: Sequence[int]) -> list[Result]:
-    """Return `function`'s results in order. They do not depend on the number of threads."""
+def map_on_threads(
+    function: Callable[[int], Any], items: Sequence[int], combine: Combine[Result]
+) -> Result:
+    """Combine `function`'s results in order, as they come, whatever the number of threads."""
     with serial_blas() as cores:
         if min(cores, len(items)) == 1:
-            return [function(item) for item in items]
+            return combine(map(function, items))
         with ThreadPoolExecutor(min(cores, len(items))) as pool:
-            return list(pool.map(function, items))
+            return combine(pool.map(function, items))

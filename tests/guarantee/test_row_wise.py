@@ -6,6 +6,7 @@ the rows are shuffled. At every mechanism, all answers but one must be found aga
 """
 
 import dataclasses
+import math
 from collections import Counter
 from functools import partial
 
@@ -47,7 +48,7 @@ def arrays_in(value, point):
 
 def rows_in(value, point=None):
     arrays = [np.asarray(array, dtype=float) + 0.0 for array in arrays_in(value, point)]
-    flat = np.hstack([array.reshape(len(array), -1) for array in arrays])
+    flat = np.hstack([array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays])
     return Counter(row.tobytes() for row in np.where(np.isnan(flat), np.nan, flat))
 
 

@@ -65,9 +65,10 @@ def laws(mechanism, kernel):
         return lambda center, scale, _: seen.append((center.ravel() / scale, order)) or center
 
     def select(scores, epsilon, sensitivity, _, prior):
-        gaps = (scores - scores.max()).astype(float)
-        seen.append((log_softmax(np.log(prior) + epsilon * gaps / (2 * sensitivity)), None))
-        return 0
+        for row, masses in zip(*np.atleast_2d(scores, prior), strict=True):
+            gaps = (row - row.max()).astype(float)
+            seen.append((log_softmax(np.log(masses) + epsilon * gaps / (2 * sensitivity)), None))
+        return [0] * len(scores) if scores.ndim == 2 else 0
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(module, "add_cube", additive(np.inf))

@@ -44,8 +44,16 @@ def test_the_coarse_bounds_never_rule_out_the_winner(monkeypatch):
         return [select(s, 0.7, 1, Entropy(i), w) for i, (s, w) in enumerate(cases)]
 
     filtered = winners()
-    monkeypatch.setattr(selection, "_contenders", lambda *_: np.arange(30))
+    monkeypatch.setattr(selection, "_contenders", lambda *_: np.ones((1, 30), bool))
     assert winners() == filtered
+
+
+def test_the_rows_of_a_matrix_are_chosen_as_one_after_another():
+    rng, entropy = np.random.default_rng(0), Entropy(0)
+    scores = rng.integers(-9, 9, (200, 30)) + rng.integers(-(2**60), 2**60, (200, 1))
+    weights = np.exp(rng.normal(size=scores.shape))
+    singly = [select(s, 0.7, 1, entropy, w) for s, w in zip(scores, weights, strict=True)]
+    assert select(scores, 0.7, 1, Entropy(0), weights) == singly
 
 
 def test_a_candidate_of_probability_below_any_float_can_still_win(monkeypatch):

@@ -16,7 +16,7 @@ from lipext._penalties.smooth import SmoothPenalty
 from lipext._tables import Table
 from lipext.solvers._closed_form import Limits, Objective, minimize
 from lipext.solvers._closed_form.certificate import distance_bound
-from lipext.solvers._closed_form.descent import descend
+from lipext.solvers._closed_form.descent import Goal, descend
 
 SIZE, DIM, RIDGE, CAP = 12, 4, 0.5, 20.0
 LIMITS = Limits(lipschitz=2.0, curvature=400.0)
@@ -102,7 +102,8 @@ def test_the_certified_distance_covers_an_independent_program(terms, name):
     bounded = chunks.bounded(table, None, rank_one=False)
     objective = Objective(bounded, SIZE, LIMITS, RIDGE, np.zeros(DIM), TILT, 0.0, penalty)
     assert np.linalg.norm(minimize(objective, BALL, 1e-8) - w.value) <= 1e-8 + REFERENCE
-    for point, _ in islice(descend(objective, BALL, np.zeros(DIM), 9), 4):
+    first = objective.at(np.zeros(DIM), hessian=True)
+    for point, _ in islice(descend(objective, BALL, first, 9, goal=Goal()), 4):
         assert (
             np.linalg.norm(point.w - w.value) <= distance_bound(objective, BALL, point) + REFERENCE
         )

@@ -2,50 +2,77 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lipext._types import Array
 from lipext.domains._base import Domain
+from lipext.solvers._closed_form.model import QuadraticModel
 from lipext.solvers._closed_form.objective import Point
 
 _SEARCH_STEPS = 60
+#: After this many steps, every step has a new Hessian and a strict search.
+_PATIENCE = 20
+#: A new Hessian is expected to reach the goal in this many passes.
+_PASSES_TO_FINISH = 2
 
 
 class Smooth(Protocol):
     def at(self, w: Array, *, hessian: bool) -> Point: ...
 
 
+class Goal(NamedTuple):
+    """The length of a step, or else the size of a gradient, at which the caller will stop."""
+
+    length: float = 0.0
+    gradient: float = 0.0
+
+    def shortfall(self, length: float, gradient: float) -> float:
+        """Return the factor by which such a step and gradient have yet to shrink."""
+        pairs = zip((length, gradient), self, strict=True)
+        return min((now / wanted for now, wanted in pairs if wanted), default=math.inf)
+
+
 def descend(
     objective: Smooth,
     domain: Domain,
-    w: Array,
+    point: Point,
     steps: int,
     *,
+    goal: Goal,
     careful: bool = False,
     propose: Callable[[Array, Point], Array] | None = None,
 ) -> Iterator[tuple[Point, Array]]:
     """Yield each iterate with the minimiser of its quadratic model, or what `propose` makes of it.
 
-    While steps shrink fast, the Hessian is updated from gradients and not recomputed.
+    The first `point` must have a Hessian. It is then updated from gradients, unless a new one would
+    save more than it costs.
     """
-    point = objective.at(w, hessian=True)
-    hessian, last_length = np.eye(len(w)), math.inf
+    last_length, rate = math.inf, point.hessian_error
     for count in range(steps):
-        hessian = hessian if point.hessian is None else point.hessian
-        if propose is None:
-            target = domain._minimize_quadratic(hessian, point.gradient, point.w)
-        else:
-            target = propose(hessian, point)
+        if point.hessian is not None:
+            model = QuadraticModel(point.hessian)
+        target = (
+            model.minimizer(domain, point) if propose is None else propose(model.hessian, point)
+        )
         yield point, target
-        length = float(np.linalg.norm(target - point.w))
-        if not length > 0 and point.hessian is not None:
+        step, is_exact = target - point.w, point.hessian is not None and not point.hessian_error
+        length = float(np.linalg.norm(step))
+        if not length > 0 and is_exact:
             return
-        strict = careful or count > 20
-        refresh = strict or not 0 < length < last_length / 8
+        if count:
+            rate = (length / last_length) ** (1 + is_exact) if length < last_length else 1.0
+        shortfall = goal.shortfall(length, float(np.linalg.norm(model.hessian @ step)))
+        # The old Hessian has the coming pass, and then as long as a new one would take.
+        passes = 1 + point.hessian_cost + _PASSES_TO_FINISH
+        will_do = rate == 0 or (rate < 1 and shortfall * rate**passes <= 1)
+        strict = careful or count > _PATIENCE
+        refresh = strict or not (length > 0 and will_do)
         following = _search(objective, domain, point, target, refresh, strict)
-        hessian = _secant_update(hessian, point, following)
+        if following.hessian is None:
+            change = following.gradient - point.gradient - (following.of_penalty - point.of_penalty)
+            model.update(following.w - point.w, change)
         point, last_length = following, length
 
 
@@ -73,14 +100,3 @@ def _search(
             break
         low, high = ((share, slope), high) if slope < 0 else (low, (share, slope))
     return objective.at(domain.project(point.w + share * step), hessian=True)
-
-
-def _secant_update(hessian: Array, before: Point, after: Point) -> Array:
-    """The BFGS update, skipped where rounding could spoil positive definiteness."""
-    step, change = after.w - before.w, after.gradient - before.gradient
-    change -= after.of_penalty - before.of_penalty
-    predicted = hessian @ step
-    seen, expected = float(change @ step), float(predicted @ step)
-    if after.hessian is not None or not 0 < expected / 4 < seen < 4 * expected:
-        return hessian
-    return hessian + np.outer(change, change / seen) - np.outer(predicted, predicted / expected)

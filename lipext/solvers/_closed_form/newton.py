@@ -7,6 +7,7 @@ Hessians and wider kinks.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,9 +15,13 @@ from lipext._errors import CertificationError
 from lipext._types import Array
 from lipext.domains._base import Domain
 from lipext.solvers._closed_form.certificate import distance_bound
-from lipext.solvers._closed_form.descent import descend
+from lipext.solvers._closed_form.descent import Goal, descend
 from lipext.solvers._closed_form.objective import Objective, Point
 from lipext.solvers._closed_form.proximal import proximal_target
+from lipext.solvers._closed_form.samples import guided, guides, nested_samples, sampling_error
+
+#: A point, and the next one to try.
+_Iterate: TypeAlias = tuple[Point, Array]
 
 #: Each step factors a d × d matrix, and each thread holds a few of them.
 LARGEST_DIM = 4096
@@ -26,11 +31,8 @@ _STAGE_STEPS = 10
 _FINAL_STEPS = 50
 #: The certificate is tried once a step is this many times its distance, or after this many steps.
 _NEAR, _PATIENCE = 4.0, 12
-#: A sample has one in this many rows, within the bounds that follow.
-_STRIDE = 16
-_LEAST_ROWS = 4000
-_LEAST_ROWS_PER_WEIGHT = 40
-_MOST_ENTRIES = 2**22
+#: An objective is smooth while this share of its terms is curved. It then takes few steps.
+_SMOOTH_SHARE, _SMOOTH_STEPS = 0.25, 30
 #: A sample stands for its table while it has this many curved records for each weight.
 _CURVED_PER_WEIGHT = 30
 
@@ -47,35 +49,64 @@ def check_dim(dim: int) -> None:
 @np.errstate(all="ignore")
 def minimize(objective: Objective, domain: Domain, distance: float) -> Array:
     """Return a point that is proved to lie within `distance` of the minimiser over `domain`."""
-    w = domain.project(objective.center)
-    for careful in (False, True):
-        w = _warm_start([objective] if careful else _samples(objective), domain, w)
-        steps = _descent(objective, domain, w, _FINAL_STEPS * (len(w) + 10), careful)
-        for count, (point, target) in enumerate(steps):
-            w = point.w
-            # The proof can cost a precise projection, so wait for a step that makes it likely.
-            is_near = np.linalg.norm(target - w) <= _NEAR * distance or count >= _PATIENCE
-            if (is_near or careful) and distance_bound(objective, domain, point) <= distance:
-                return w
+    goal = Goal(gradient=objective.regularization * distance)
+    for count, (point, target) in _iterates(objective, domain, goal):
+        # The proof can cost a precise projection, so wait for a step that makes it likely.
+        is_near = _norm(target - point.w) <= _NEAR * distance or count >= _PATIENCE
+        if is_near and distance_bound(objective, domain, point) <= distance:
+            return point.w
     raise CertificationError("Newton's method could not certify the accuracy that the plan needs")
 
 
+def _iterates(objective: Objective, domain: Domain, goal: Goal) -> Iterator[tuple[int, _Iterate]]:
+    """Yield numbered iterates, by ever slower and surer ways to the minimiser."""
+    w, samples = domain.project(objective.center), nested_samples(objective)
+    if objective.curvature:
+        yield from enumerate(_while_smooth(samples, domain, w, goal))
+    for careful in (False, True):
+        w = _warm_start([objective] if careful else samples, domain, w)
+        first, limit = objective.at(w, hessian=True), _FINAL_STEPS * (len(w) + 10)
+        steps = _descent(objective, domain, first, limit, goal, careful)
+        for count, (point, target) in enumerate(steps, careful * _PATIENCE):
+            w = point.w
+            yield count, (point, target)
+
+
+def _while_smooth(
+    samples: list[Objective], domain: Domain, w: Array, goal: Goal
+) -> Iterator[_Iterate]:
+    """Descend with no stages of wider kinks, for as long as many of the terms are curved.
+
+    Each sample is left once a step is within its sampling error. Only the last yields.
+    """
+    whole = samples[-1]
+    for sample, guide in zip(samples, guides(samples), strict=True):
+        first, error = guided(sample, guide, w), sampling_error(sample)
+        aim = goal if sample is whole else Goal(gradient=error * _norm(first.gradient))
+        for point, w in _descent(sample, domain, first, _SMOOTH_STEPS, aim):
+            if sample is whole:
+                yield point, w
+            if point.curved < _SMOOTH_SHARE * sample.table.size:
+                return
+            if sample is not whole and _norm(w - point.w) <= error * _norm(w - whole.center):
+                break
+
+
 def _descent(
-    objective: Objective, domain: Domain, w: Array, steps: int, careful: bool = False
-) -> Iterator[tuple[Point, Array]]:
+    objective: Objective,
+    domain: Domain,
+    first: Point,
+    steps: int,
+    goal: Goal,
+    careful: bool = False,
+) -> Iterator[_Iterate]:
     penalty = objective.penalty
     propose = None if penalty is None else partial(proximal_target, penalty, domain)
-    return descend(objective, domain, w, steps, careful=careful, propose=propose)
+    return descend(objective, domain, first, steps, goal=goal, careful=careful, propose=propose)
 
 
-def _samples(objective: Objective) -> list[Objective]:
-    """Return the objective on ever more of the rows, and last on all of them."""
-    table, dim = objective.table, len(objective.center)
-    rows = min(table.size // _STRIDE, _MOST_ENTRIES // dim)
-    stride = max(1, table.size // max(rows, _LEAST_ROWS, _LEAST_ROWS_PER_WEIGHT * dim))
-    if (stride < 4 and table.is_local) or objective.curvature == 0:
-        return [objective]
-    return [*_samples(objective.thinned(stride)), objective]
+def _norm(vector: Array) -> float:
+    return float(np.linalg.norm(vector))
 
 
 def _warm_start(samples: list[Objective], domain: Domain, w: Array) -> Array:
@@ -131,7 +162,9 @@ class _Path:
         widened = objective.capped(self.steepness / width)
         limit = _STAGE_STEPS * (len(self.w) + 10)
         enough = max(precision * width, 100 * self.domain._geometry.tolerance)
-        for steps, (point, target) in enumerate(_descent(widened, self.domain, self.w, limit)):
+        first = widened.at(self.w, hessian=True)
+        path = _descent(widened, self.domain, first, limit, Goal(length=enough))
+        for steps, (point, target) in enumerate(path):
             if np.linalg.norm(target - point.w) <= enough:
                 return target, steps, point.curved
         return point.w, limit, point.curved

@@ -8,6 +8,9 @@ import numpy as np
 from lipext._tables import Table
 from lipext._types import Array
 
+#: The Hessian of this many weights takes about as long as the rest of a pass.
+_WEIGHTS_A_PASS = 50
+
 
 class Limits(NamedTuple):
     """What each unit's term is held to: C, β, and the θ of free curvature."""
@@ -61,7 +64,8 @@ class Penalty(Protocol):
 class Point(NamedTuple):
     """Weights with the gradient there, the Hessian if asked for, and how many terms are curved.
 
-    The gradient includes `of_penalty`. The Hessian leaves the penalty out.
+    The gradient includes `of_penalty`. The Hessian leaves the penalty out. Two guesses guide the
+    search: the passes that a Hessian here costs, and its relative error if it is a sample's.
     """
 
     w: Array
@@ -69,6 +73,8 @@ class Point(NamedTuple):
     hessian: Array | None
     curved: int
     of_penalty: Array | float = 0.0
+    hessian_cost: float = 0.0
+    hessian_error: float = 0.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -101,12 +107,14 @@ class Objective:
         sums = self.table.sum(lambda terms: terms.sums(w, limits, hessian))
         gradient = sums[0] / self.units + self.regularization * (w - self.center) + self.tilt
         slope = 0.0 if self.penalty is None else self.penalty.at(w, hessian=False)[0]
+        curved = min(sums[1] / self.table.size, 1.0)
+        cost = self.table.is_local * curved * len(w) / _WEIGHTS_A_PASS
         if not hessian:
-            return Point(w, gradient + slope, None, sums[1], slope)
+            return Point(w, gradient + slope, None, sums[1], slope, cost)
         matrix = sums[2] / self.units
         # The second term keeps the matrix positive definite through its own rounding.
         matrix[np.diag_indices(len(w))] += self.regularization + 1e-15 * np.trace(matrix)
-        return Point(w, gradient + slope, matrix, sums[1], slope)
+        return Point(w, gradient + slope, matrix, sums[1], slope, cost)
 
     def mean_steepness(self) -> float:
         """Return the mean of the terms' Lipschitz constants."""

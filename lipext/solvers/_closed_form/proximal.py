@@ -9,7 +9,7 @@ import numpy as np
 
 from lipext._types import Array
 from lipext.domains._base import Domain
-from lipext.solvers._closed_form.descent import descend
+from lipext.solvers._closed_form.descent import Goal, descend
 from lipext.solvers._closed_form.objective import Penalty, Point
 
 #: Steps that are tried from where we are, before the kinks are widened.
@@ -34,7 +34,8 @@ class _Model:
     def settle(self, domain: Domain, w: Array, steps: int, precision: float) -> tuple[Array, bool]:
         """Step until a step is under `precision` times a kink's width and the way gone so far."""
         width = self.penalty.steepest / self.penalty.cap
-        for point, w in descend(self, domain, w, steps):  # noqa: B020
+        first, goal = self.at(w, hessian=True), Goal(length=precision * width)
+        for point, w in descend(self, domain, first, steps, goal=goal):
             length = float(np.linalg.norm(w - point.w))
             gone = float(np.linalg.norm(w - self.start.w))
             if length <= max(precision * min(width, gone), 10 * domain._geometry.tolerance):

@@ -94,7 +94,7 @@ def test_nearly_sharp_kinks_give_the_weighted_median_regression():
 
 def test_a_starved_solver_raises(monkeypatch):
     descend = newton.descend
-    monkeypatch.setattr(newton, "descend", lambda *given, **_: descend(*given[:3], 1))
+    monkeypatch.setattr(newton, "descend", lambda *given, **more: descend(*given[:3], 1, **more))
     objective = objective_of(losses.Absolute()._bind(DIM, table(40)), np.zeros(DIM))
     with pytest.raises(CertificationError):
         _closed_form.minimize(objective, domains.Ball(DIM, 5.0), 1e-9)
