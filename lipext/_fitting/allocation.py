@@ -83,8 +83,7 @@ def allocate(
         (
             "bounds",
             "how far the line holds",
-            settings.VOTE_SHARE
-            * (family.votes_on_bounds and not (schema.flags.all() or schema.classes)),
+            settings.VOTE_SHARE * (not (schema.flags.all() or schema.classes)),
         ),
     ]
     parts = [part for part in parts if part[2]]

@@ -28,8 +28,6 @@ class Family(ABC):
 
     #: Whether the loss is of a residual, and whether it needs a radius for the rows.
     has_residuals, has_radius = True, True
-    #: Whether far rows vote on how far a regression's line holds.
-    votes_on_bounds = True
     #: The quantile of a regressor's target that serves as the constant model.
     quantile = 0.5
 

@@ -30,17 +30,18 @@ def choose_level(
     octaves: float = 3.0,
     pull: float | None = None,
     width: int = 1,
+    effort: float = 1.0,
 ) -> float:
     """Return the level that about the share `beyond` of a positive statistic exceeds.
 
-    It takes what it needs of the ε that is `spare`. The prior is highest `octaves` under `usual`.
-    From there it falls as a power of the level, so it seldom overshoots by much, and passes a few
-    more records than are spared.
+    It takes `effort` times its need of the ε that is `spare`. The prior is highest `octaves` under
+    `usual`. From there it falls as a power of the level, so it seldom overshoots by much, and
+    passes a few more records than are spared.
     """
     size = kernel.size
     wanted, strays = beyond * size, min(_STRAYS, size / 100)
     needed = max(settings.LEVEL_EVIDENCE / size, settings.BEYOND_EVIDENCE / wanted)
-    epsilon = float(np.clip(needed, *np.multiply(spare, settings.LEVEL_SHARES)))
+    epsilon = float(np.clip(effort * needed, *np.multiply(spare, settings.LEVEL_SHARES)))
     kernel, epsilon = sampled(kernel, epsilon, width, beyond)
     size, wanted = kernel.size, beyond * kernel.size
     # The pull must not outweigh all the records together.

@@ -5,22 +5,28 @@ Both are relative to their means, so the mean curvature of the loss is about 1.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from lipext._fitting import settings
 from lipext._fitting.design import Standard, predictions
 from lipext._fitting.families import Family
+from lipext._fitting.levels import choose_level
 from lipext._fitting.rounds import Round
 from lipext._kernel.deviances import Deviance
 from lipext._types import Array
 from lipext.losses._linear_records import LinearRecords
 
-TRAITS = settings.Traits(0.2, 3.0, 0.3, 0.01, calibrate_above=0.0)
-#: The rows that are weighted down, as a multiple of those that are clipped.
-HEAVY = 1.0
+_TRAITS = settings.Traits(signal=0.2, clipping=4.0, most_clipped=0.3, smoothing=0.01)
+#: If under this share of the targets is positive, no pilot can make the residuals much smaller.
+_RARE, _RARE_TRAITS = 0.3, _TRAITS._replace(clipping=10.0, pilot_below=0.0)
+#: The rows that are weighted down: this many for each that is clipped, and no more than this share.
+_HEAVY, _MOST_HEAVY = 2.0, 0.5
 #: The curvature that the cap should allow, as a part of the most that an unclipped row has.
-PEAK = 0.5
+_PEAK = 0.8
+#: Gradients have long tails, so their level gets a steeper prior and more evidence than most.
+_PULL, _EFFORT = 7.0, 3.0
 #: A rate of zero counts as this far below the mean rate, in the logarithm.
 _ZERO = -80.0
 
@@ -38,11 +44,12 @@ class LogLinear(Family):
     power: float
     positive: float = 1.0
 
-    has_residuals, has_radius, votes_on_bounds = False, False, False
+    has_residuals, has_radius = False, False
 
     @property
     def traits(self) -> settings.Traits:
-        return TRAITS._replace(most_clipped=TRAITS.most_clipped * self.positive)
+        traits = _RARE_TRAITS if self.positive < _RARE else _TRAITS
+        return traits._replace(most_clipped=traits.most_clipped * self.positive)
 
     def curvatures(self, rows: Standard, scores: Array) -> Array:
         """Return the expected second derivative of each row's loss: e·μ^(2 − power)."""
@@ -52,23 +59,32 @@ class LogLinear(Family):
         """Return the derivative of each row's loss, unclipped: e·μ^(1 − power)·(μ − y)."""
         return -self.curvatures(rows, scores) * np.expm1(rows.target - scores)
 
+    def changes(self, rows: Standard, scores: Array, moves: Array) -> Array:
+        """Return what moving its score adds to each row's loss, by Simpson's rule."""
+        start, middle, end = (self.slopes(rows, scores + part * moves) for part in (0, 0.5, 1))
+        return moves * (start + 4 * middle + end) / 6
+
     def records(self, rows: Standard) -> LinearRecords:
         """Return the rows in the form that the kernel's link reads."""
         logs, signs = np.maximum(rows.target, _ZERO), np.broadcast_to(1.0, len(rows.target))
-        link: object = Deviance(self.power)
-        return LinearRecords(link, rows.features, -logs, signs, weights=self.curvatures(rows, logs))  # type: ignore[arg-type]
+        link: Any = Deviance(self.power)
+        return LinearRecords(link, rows.features, -logs, signs, weights=self.curvatures(rows, logs))
 
     def fit(self, now: Round) -> tuple[Array, float]:
         """Weight down the rows that are expected to be steep, and clip those that still are.
 
         Weights that do not depend on the target leave a true model unbiased, as clipping does not.
+        The scale that is returned is the slope at which a typical row is clipped.
         """
         norm, clipped = now.forecast.norm, now.forecast.clipped
+        jump = 1 / self.positive - 1  # What one rare claim adds to a slope.
 
         def expected(rows: Standard) -> Array:
-            return self.curvatures(rows, predictions(rows, now.w)) * now.norms(rows)
+            return (self.curvatures(rows, predictions(rows, now.w)) + jump) * now.norms(rows)
 
-        heaviest = now.level(expected, 2 * norm, min(HEAVY * clipped, 0.5), octaves=1.0)
+        usual = (2 + jump) * norm
+        heavy = min(_HEAVY * clipped / self.positive, _MOST_HEAVY)
+        heaviest = now.level(expected, usual, heavy, octaves=1.0)
 
         def lightened(rows: Standard) -> Standard:
             return rows._replace(weights=rows.weights * np.fmin(heaviest / expected(rows), 1.0))
@@ -77,7 +93,15 @@ class LogLinear(Family):
             return np.abs(self.slopes(rows, predictions(rows, now.w))) * now.norms(rows)
 
         light = replace(now, kernel=now.kernel.map(lightened).kept(len(now.w)))
-        level = light.level(gradients, heaviest * now.residual, clipped)
-        peak = PEAK * (heaviest + level) / norm
+        level = choose_level(
+            light.kernel,
+            gradients,
+            usual=2 * usual,
+            beyond=clipped,
+            spare=now.spare,
+            pull=_PULL,
+            effort=_EFFORT,
+        )
+        peak = _PEAK * (heaviest / (1 + jump) + level) / norm
         w = light.step(self.records, lipschitz=level, hessian=1 - clipped, peak=peak)
-        return w, level / heaviest
+        return w, level / norm

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lipext._fitting import tails, totals
+from lipext._fitting import rate_bounds, tails, totals
 from lipext._fitting.design import Design, Standard, predictions
 from lipext._fitting.inference.fit import with_intervals
 from lipext._fitting.log_linear import LogLinear
@@ -18,9 +18,9 @@ from lipext._kernel import Kernel
 from lipext._types import Array, Index
 
 #: The most of ε for the mean amount, and for the balance. Each takes what it needs.
-MEAN_SHARE, BALANCE_SHARE = 0.1, 0.15
-#: The exponential magnifies a far value, so bounds are this part of a linear model's.
-NEARER = 0.4
+_MEAN_SHARE, _BALANCE_SHARE = 0.1, 0.25
+#: The balance takes at least this part of its line.
+_LEAST_FOR_BALANCE = 0.2
 #: With this much evidence, a rough mean begins to take more than it needs.
 _AMPLE_EVIDENCE = 1e5
 
@@ -28,8 +28,8 @@ _AMPLE_EVIDENCE = 1e5
 def lines(schema: Schema) -> list[tuple[str, str, float]]:
     """Return what `allocate` must set aside."""
     return [
-        ("mean", "the mean of the target", MEAN_SHARE),
-        ("balance", "balance: predicted against actual total", BALANCE_SHARE * schema.intercept),
+        ("mean", "the mean of the target", _MEAN_SHARE),
+        ("balance", "balance: predicted against actual total", _BALANCE_SHARE * schema.intercept),
     ]
 
 
@@ -56,39 +56,46 @@ class RateFit(Fit):
         exposure, amounts = self._means(kernel, lines["weights"], lines["mean"], effort)
         self.advance(1)
         center = (amounts.log - exposure) * schema.intercept
-        design = replace(design, reach=design.reach * NEARER, target_center=center)
+        design = replace(design, reach=design.reach * rate_bounds.NEARER, target_center=center)
 
         def logarithms(rows: Rows) -> Rows:
             weights = np.exp(_log_exposures(rows) - exposure)
             return rows._replace(target=np.log(rows.target), weights=weights)
 
-        family = replace(self.family, positive=amounts.positive)
-        if model := with_intervals(
-            kernel.map(logarithms), schema, lines, design, family, 1 / amounts.positive
-        ):
+        logs, family = kernel.map(logarithms), replace(self.family, positive=amounts.positive)
+        if model := with_intervals(logs, schema, lines, design, family, 1 / amounts.positive):
             return model
-        standard = kernel.map(logarithms).map(design.standardise).kept(design.footprint)
-        w = self._train(standard, design, amounts)
+        design, w = self._train(logs, design, family, amounts)
         coefficients, intercept = design.restore(w)
         return Model(
             coefficients[None], np.array([intercept]), design.bounds(), design.numbers.centers
         )
 
-    def _train(self, kernel: Kernel[Standard], design: Design, amounts: totals.Mean) -> Array:
-        family, line = replace(self.family, positive=amounts.positive), self.allocation["balance"]
-        leave = float(np.clip(totals.needed_for_balance(amounts, kernel.size), line / 20, line))
-        start, residual = np.zeros(design.dim), 1 / amounts.positive
-        now = first_round(kernel, design, family, start=start, residual=residual, leave=leave)
-        w = train(now, family, self.schema.intercept).w
+    def _train(
+        self, kernel: Kernel[Rows], design: Design, family: LogLinear, amounts: totals.Mean
+    ) -> tuple[Design, Array]:
+        """Fit, settle the bounds, and balance the predictions that those bounds give."""
+        lines = self.allocation
+        needed = totals.needed_for_balance(amounts, kernel.size)
+        balance = float(np.clip(needed, _LEAST_FOR_BALANCE * lines["balance"], lines["balance"]))
+        standard, start = kernel.map(design.standardise).kept(design.footprint), np.zeros(design.dim)
+        now = first_round(standard, design, family, start=start, leave=balance + lines["bounds"])
+        now = train(now, family, self.schema.intercept)
         self.advance(1)
-        if not leave:
-            return w
+        w = now.w
+        if lines["bounds"]:
+            design = rate_bounds.voted(
+                kernel, design, family, w, now.residual, kernel.remaining - balance
+            )
+        if not balance:
+            return design, w
 
         def both(rows: Standard) -> tuple[Array, Array]:
             return rows.weights * np.exp(rows.target), rows.weights * np.exp(predictions(rows, w))
 
-        shift = totals.imbalance(kernel.map(both).kept(2), amounts.positive)
-        return np.r_[w[:-1], w[-1] + shift]
+        pairs = kernel.map(design.standardise).map(both).kept(2)
+        shift = totals.imbalance(pairs, amounts.positive, self.schema.epsilon)
+        return design, np.r_[w[:-1], w[-1] + shift]
 
     def _means(
         self, kernel: Kernel[Rows], for_exposure: float, for_amount: float, effort: float

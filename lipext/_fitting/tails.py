@@ -27,7 +27,7 @@ def covered(kernel: Kernel[Rows], design: Design, epsilon: float) -> Design:
         return design
 
     def vote(rows: Rows) -> tuple[Index, Mask]:
-        far = _beyond(design, rows, settings.BOUND)
+        far = beyond(design, rows, settings.BOUND)
         return far.ballots(np.frexp(far.values / settings.BOUND)[1])
 
     prior = np.exp(-settings.TAIL_ODDS * (_DOUBLINGS > 0) - settings.TAIL_DECAY * _DOUBLINGS)
@@ -51,7 +51,7 @@ def widened(kernel: Kernel[Rows], design: Design, w: Array, epsilon: float) -> D
     near = replace(design, reach=np.minimum(design.reach, settings.FAR))
 
     def vote(rows: Rows) -> tuple[Index, Mask]:
-        far, held = _beyond(design, rows, settings.FAR), near.standardise(rows)
+        far, held = beyond(design, rows, settings.FAR), near.standardise(rows)
         gains = (far.values - np.copysign(settings.FAR, far.values)) * w[far.columns]
         missed = (held.target - predictions(held, w))[far.rows]
         return far.ballots(np.abs(missed - gains) < np.abs(missed), gains != 0)
@@ -78,7 +78,7 @@ class _Far(NamedTuple):
         return named, claimed
 
 
-def _beyond(design: Design, rows: Rows, bound: float) -> _Far:
+def beyond(design: Design, rows: Rows, bound: float) -> _Far:
     """Return the standardised numbers that are larger than `bound`, in rows that have a say."""
     scaled = design.scaled(rows.numbers)
     entries = scaled.data if sparse.issparse(scaled) else scaled.ravel()

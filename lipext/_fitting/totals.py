@@ -4,6 +4,7 @@ Amounts are passed as their logarithms, with −∞ for zero, so that no product
 """
 
 import math
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +20,26 @@ SHARE_EVIDENCE, MEDIAN_EVIDENCE, MEAN_EVIDENCE = 150.0, 70.0, 150.0
 _MOST_FOR_A_STEP = 0.2, 0.55
 #: The logarithms among which a median is chosen, and the width of the prior's bulk.
 _LOGS, _USUAL_LOGS = np.arange(-1400, 1400, 0.5), 5.0
-#: A sum clips about this many records, over its ε.
-CLIPPED = 1.0
-#: The relative noise that is wanted of a balance, and the imbalance that is left alone without any.
-PRECISION, TOLERANCE = 0.003, 0.01
+#: Near this evidence the prior of a median also falls exponentially, at most at this rate.
+_WEAK_EVIDENCE, _MOST_CAUTION = 8.0, 0.4
+#: A sum clips about this many records, over its ε. The prior of its level falls as this power.
+_CLIPPED, _PULL = 1.0, 5.0
+#: A guess at the level of a sum: of amounts, over their median; and of residuals, over the mean.
+_USUAL_AMOUNT, _USUAL_RESIDUAL = 2.0, 8.0
+#: The relative noise that is wanted of a balance, were the residuals as spread as the amounts.
+_PRECISION = 0.0015
+#: An imbalance is left alone up to this size, less this many deviations of its noise.
+_TOLERANCE, _DOUBT = 0.01, 5.0
+#: Past this ε of a whole fit the tolerance grows with ε, so that the fit nears the ordinary one.
+_AMPLE_EPSILON = 10.0
 #: The usual imbalance of a fit is at least this.
 _USUAL_IMBALANCE = 0.05
-#: The parts of a balance's ε for the predicted total and for each level of the residuals.
-_FOR_PREDICTED, _FOR_A_LEVEL = 0.15, 0.15
+#: The least and the most of a balance's ε for the predicted total.
+_FOR_PREDICTED = (0.02, 0.15)
+#: The parts of it that are spare for the levels of the residuals above and below zero.
+_FOR_LEVELS = (0.6, 0.4)
+#: One balance leaves at least this part of the predicted total.
+_LEAST_LEFT = 0.1
 
 
 class Mean(NamedTuple):
@@ -57,33 +70,34 @@ def find_mean(kernel: Kernel[Array], most: float, guess: float, effort: float = 
 
 def needed_for_balance(amounts: Mean, size: int) -> float:
     """Return the ε with which the balance of such amounts has about the wanted precision."""
-    return 2 * math.sqrt(2) * amounts.spread / (size * PRECISION)
+    return 2 * math.sqrt(2) * amounts.spread / (size * _PRECISION)
 
 
-def imbalance(kernel: Kernel[tuple[Array, Array]], positive: float) -> float:
+def imbalance(kernel: Kernel[tuple[Array, Array]], positive: float, whole: float) -> float:
     """Return what to add to the scores so that the totals agree, for all the ε that is left.
 
     A chunk holds actual and predicted amounts, whose means are near 1. The sum is of their
-    differences, so a large exposure that is predicted well is not clipped.
+    differences, so a large exposure that is predicted well is not clipped. `positive` is the share
+    of the actual amounts that are not zero, and `whole` the ε of the whole fit.
     """
-    epsilon, size = kernel.remaining, kernel.size
-    for_predicted = min(_FOR_PREDICTED * epsilon, max(2 * MEAN_EVIDENCE / size, epsilon / 50))
-    predicted = math.exp(_clipped_mean(kernel.map(lambda pair: pair[1]), for_predicted, 1.0).log)
+    epsilon = kernel.remaining
+    part = float(np.clip(2 * MEAN_EVIDENCE / (kernel.size * epsilon), *_FOR_PREDICTED))
+    predicted = math.exp(_clipped_mean(kernel.map(itemgetter(1)), part * epsilon, 1.0).log)
     gaps = kernel.map(lambda pair: np.nan_to_num(pair[0] - pair[1])).kept(1)
-    spare = 4 * _FOR_A_LEVEL * epsilon
-    high = _level(gaps, 2 / positive, epsilon, spare, positive)
-    low = _level(gaps.map(np.negative), 2.0, epsilon, spare / 2, 1.0)
+    high = _level(gaps, _USUAL_RESIDUAL / positive, epsilon, _FOR_LEVELS[0] * epsilon, positive)
+    low = _level(gaps.map(np.negative), _USUAL_RESIDUAL, epsilon, _FOR_LEVELS[1] * epsilon, 1.0)
     middle, half = (high - low) / 2, (high + low) / 2
     (found,), error = gaps.means(lambda gap: (gap - middle) / half, 1, kernel.remaining)
     ratio, error = (middle + half * found) / predicted, half * error / predicted
-    usual = max(_USUAL_IMBALANCE**2, ratio**2 - 4 * error**2)
-    shift = math.log1p(max(ratio * usual / (usual + error**2), -0.9))
-    return math.copysign(max(abs(shift) - max(TOLERANCE - 5 * error, 0.0), 0.0), shift)
+    usual = max(_USUAL_IMBALANCE**2, ratio**2 - (2 * error) ** 2)
+    shift = math.log(max(1 + ratio * usual / (usual + error**2), _LEAST_LEFT))
+    allowed = max(_TOLERANCE * max(whole / _AMPLE_EPSILON, 1.0) - _DOUBT * error, 0.0)
+    return math.copysign(max(abs(shift) - allowed, 0.0), shift)
 
 
 def _median(kernel: Kernel[Array], epsilon: float, positive: float) -> float:
     """Choose the median of the finite logarithms. Weak evidence favours amounts near 1."""
-    caution = min((8 / max(epsilon * kernel.size * positive, 1.0)) ** 2, 0.4)
+    caution = min((_WEAK_EVIDENCE / max(epsilon * kernel.size * positive, 1.0)) ** 2, _MOST_CAUTION)
     prior = (1 + (_LOGS / _USUAL_LOGS) ** 2) ** -2 * np.exp(-caution * np.abs(_LOGS))
     finite = kernel.map(lambda logs: np.where(logs > -np.inf, logs, np.nan))
     return float(_LOGS[finite.quantile(np.asarray, _LOGS[:-1], 0.5, prior, epsilon)])
@@ -92,7 +106,7 @@ def _median(kernel: Kernel[Array], epsilon: float, positive: float) -> float:
 def _clipped_mean(kernel: Kernel[Array], epsilon: float, positive: float) -> Mean:
     """Return the mean of amounts that are usually near 1 where they are not zero."""
     leave = kernel.remaining - epsilon
-    level = _level(kernel, 2.0, epsilon, epsilon, positive)
+    level = _level(kernel, _USUAL_AMOUNT, epsilon, epsilon, positive)
     (found,), error = kernel.means(lambda x: 2 * x / level - 1, 1, kernel.remaining - leave)
     part = min(max((1 + found) / 2, error / 4, 2.0**-30), 1.0)
     return Mean(math.log(level * part), 1 / part, positive)
@@ -102,5 +116,5 @@ def _level(
     kernel: Kernel[Array], usual: float, epsilon: float, spare: float, positive: float
 ) -> float:
     """Choose where to clip a sum that has this ε."""
-    beyond = min(CLIPPED / (kernel.size * epsilon), positive / 4)
-    return choose_level(kernel, np.asarray, usual=usual, beyond=beyond, spare=spare)
+    beyond = min(_CLIPPED / (kernel.size * epsilon), positive / 4)
+    return choose_level(kernel, np.asarray, usual=usual, beyond=beyond, spare=spare, pull=_PULL)

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from lipext._fitting import tails, weighting
+from lipext._fitting import rate_bounds, tails, weighting
 from lipext._fitting.allocation import Allocation
 from lipext._fitting.design import Design
 from lipext._fitting.families import Classification, Family
 from lipext._fitting.inference import budget, settings
 from lipext._fitting.inference.rounds import last_rounds
+from lipext._fitting.log_linear import LogLinear
 from lipext._fitting.schema import Model, Schema, Uncertainty
 from lipext._fitting.training import first_round, train
 from lipext._frames.rows import Rows
@@ -57,7 +58,9 @@ def with_intervals(
     if sandwich is not None:
         moves = _restored(replace(design, target_center=0.0), np.eye(design.dim))
         w, uncertainty = sandwich.weights, Uncertainty(*moves, sandwich.errors)
-    if vote:
+    if vote and isinstance(family, LogLinear):
+        design = rate_bounds.voted(kernel, design, family, w, pilot.residual, kernel.remaining)
+    elif vote:
         design = tails.widened(kernel, design, w, kernel.remaining)
     centers = design.numbers.centers
     return Model(*_restored(design, w[None]), design.bounds(), centers, uncertainty=uncertainty)
