@@ -18,11 +18,15 @@ from lipext._kernel import Kernel
 from lipext._types import Array, Index
 
 #: The most of ε for the mean amount, and for the balance. Each takes what it needs.
-_MEAN_SHARE, _BALANCE_SHARE = 0.1, 0.25
+_MEAN_SHARE, _BALANCE_SHARE = 0.15, 0.25
 #: The balance takes at least this part of its line.
 _LEAST_FOR_BALANCE = 0.2
-#: With this much evidence, a rough mean begins to take more than it needs.
-_AMPLE_EVIDENCE = 1e5
+#: With less evidence than this from the targets that are not zero, only a constant is fitted.
+_HOPELESS = 350.0
+#: The part of the ε for the mean rate that goes to the mean exposure, at most.
+_FOR_EXPOSURE = 0.25
+#: At least this share of the rows is taken to have some exposure.
+_LEAST_EXPOSED = 0.5
 
 
 def lines(schema: Schema) -> list[tuple[str, str, float]]:
@@ -42,18 +46,20 @@ class RateFit(Fit):
     def run(self) -> Model:
         schema, lines = self.schema, self.allocation
         kernel = self.kernel.map_with_counts(_with_exposures)
-        if lines["constant"]:
-            return self._constant_rate(kernel)
+        before, line = kernel.remaining, lines["constant"] or lines["mean"] + lines["weights"]
+        positive = totals.find_share(kernel.map(_log_amounts), line)
+        if lines["constant"] or positive * schema.size * schema.epsilon < _HOPELESS:
+            return self._constant_rate(kernel, positive)
+        line -= before - kernel.remaining
         bare = replace(schema, target=(0.0, 1.0), weighted=False)
         blanks = schema.blanks or schema.weighted
         design = find_design(self.kernel, replace(bare, blanks=blanks), lines["scaling"])[0]
         self.advance(1)
         if design.dim == schema.intercept:
-            return self._constant_rate(kernel)
+            return self._constant_rate(kernel, positive)
         if lines["tails"]:
             design = tails.covered(self.kernel, design, lines["tails"])
-        effort = math.sqrt(max(schema.size * schema.epsilon / _AMPLE_EVIDENCE, 1.0))
-        exposure, amounts = self._means(kernel, lines["weights"], lines["mean"], effort)
+        exposure, amounts = self._means(kernel, line, positive, rough=True)
         self.advance(1)
         center = (amounts.log - exposure) * schema.intercept
         design = replace(design, reach=design.reach * rate_bounds.NEARER, target_center=center)
@@ -62,8 +68,8 @@ class RateFit(Fit):
             weights = np.exp(_log_exposures(rows) - exposure)
             return rows._replace(target=np.log(rows.target), weights=weights)
 
-        logs, family = kernel.map(logarithms), replace(self.family, positive=amounts.positive)
-        if model := with_intervals(logs, schema, lines, design, family, 1 / amounts.positive):
+        logs, family = kernel.map(logarithms), replace(self.family, positive=positive)
+        if model := with_intervals(logs, schema, lines, design, family, 1 / positive):
             return model
         design, w = self._train(logs, design, family, amounts)
         coefficients, intercept = design.restore(w)
@@ -94,28 +100,28 @@ class RateFit(Fit):
             return rows.weights * np.exp(rows.target), rows.weights * np.exp(predictions(rows, w))
 
         pairs = kernel.map(design.standardise).map(both).kept(2)
-        shift = totals.imbalance(pairs, amounts.positive, self.schema.epsilon)
+        shift = totals.imbalance(pairs, family.positive, now.forecast.clipped, self.schema.epsilon)
         return design, np.r_[w[:-1], w[-1] + shift]
 
     def _means(
-        self, kernel: Kernel[Rows], for_exposure: float, for_amount: float, effort: float
+        self, kernel: Kernel[Rows], epsilon: float, positive: float, *, rough: bool
     ) -> tuple[float, totals.Mean]:
         """Return the logarithm of a unit's mean exposure, and its mean amount."""
-        exposure = 0.0
-        if for_exposure:
-            guess = math.nan if self.schema.weighted else 0.0
-            exposure = totals.find_mean(kernel.map(_log_exposures), for_exposure, guess, effort).log
-        amounts = kernel.map(lambda rows: _log_exposures(rows) + np.log(np.fmax(rows.target, 0.0)))
-        most, guess = min(for_amount, kernel.remaining), math.log(math.hypot(*self.schema.target))
-        return exposure, totals.find_mean(amounts, most, guess + exposure, effort)
+        schema, leave, exposure = self.schema, kernel.remaining - epsilon, 0.0
+        if schema.weighted or schema.persons or schema.blanks:
+            logs, guess = kernel.map(_log_exposures), math.nan if schema.weighted else 0.0
+            share = max(positive, _LEAST_EXPOSED)
+            exposure = totals.find_mean(
+                logs, _FOR_EXPOSURE * epsilon, guess, share, rough=rough
+            ).log
+        logs, guess = kernel.map(_log_amounts), math.log(math.hypot(*schema.target)) + exposure
+        most = kernel.remaining - leave
+        return exposure, totals.find_mean(logs, most, guess, positive, rough=rough)
 
-    def _constant_rate(self, kernel: Kernel[Rows]) -> Model:
+    def _constant_rate(self, kernel: Kernel[Rows], positive: float) -> Model:
         schema, columns, rate = self.schema, len(self.schema.flags), 0.0
         if schema.intercept:
-            epsilon = kernel.remaining
-            effort = max(schema.size * epsilon / totals.MEAN_EVIDENCE, 1.0)
-            for_exposure = epsilon / 3 * (schema.weighted or schema.persons)
-            exposure, amounts = self._means(kernel, for_exposure, epsilon, effort)
+            exposure, amounts = self._means(kernel, kernel.remaining, positive, rough=False)
             rate = amounts.log - exposure
         bounds = np.outer([-1, 1], np.full(columns, np.inf))
         return Model(np.zeros((1, schema.width)), np.array([rate]), bounds, np.zeros(columns))
@@ -129,3 +135,7 @@ def _with_exposures(rows: Rows, counts: Index) -> Rows:
 
 def _log_exposures(rows: Rows) -> Array:
     return np.log(np.asarray(rows.weights, dtype=np.float64))
+
+
+def _log_amounts(rows: Rows) -> Array:
+    return _log_exposures(rows) + np.log(np.fmax(rows.target, 0.0))
