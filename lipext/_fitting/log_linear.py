@@ -101,6 +101,7 @@ class LogLinear(Family):
             spare=now.spare,
             pull=_PULL,
             effort=_EFFORT,
+            width=len(now.w),
         )
         peak = _PEAK * (heaviest / (1 + jump) + level) / norm
         w = light.step(self.records, lipschitz=level, hessian=1 - clipped, peak=peak)
