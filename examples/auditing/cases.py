@@ -115,6 +115,8 @@ def _estimator_case(rng, seed):
         edges = _pick(rng, ([0.0], [0.0], [-0.5, 0.5]))
         y, options["classes"] = np.digitize(y, edges), list(range(len(edges) + 1))
         options["class_weight"] = _pick(rng, (None, None, "balanced", {0: 1e6}))
+    elif kind in models.LOG_LINKS:
+        y = models.target_for(kind, y)
     elif "quantile" in kind().get_params():
         options["quantile"] = _pick(rng, (0.5, 0.9, 0.01))
 

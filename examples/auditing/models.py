@@ -19,7 +19,17 @@ SOLVERS += ("ecos",) * (cp.ECOS in cp.installed_solvers())
 SCHEDULES = ("auto", "localized", "paper")
 CLASSIFIERS = (lipext.LinearSVC, lipext.LogisticRegression)
 ESTIMATORS = (lipext.LinearRegression, lipext.QuantileRegressor, lipext.HuberRegressor)
-ESTIMATORS += CLASSIFIERS
+LOG_LINKS = (lipext.PoissonRegressor, lipext.GammaRegressor, lipext.TweedieRegressor)
+ESTIMATORS += LOG_LINKS + CLASSIFIERS
+
+
+def target_for(kind, y):
+    """Return targets that the estimator accepts, row by row."""
+    if kind is lipext.GammaRegressor:
+        return np.maximum(np.abs(y), math.ulp(0.0))
+    if kind in LOG_LINKS:
+        return np.maximum(y, 0.0)
+    return y > 0 if kind in CLASSIFIERS else y
 
 
 def _targets(X, y):

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from lipext import domains
 from lipext._kernel import Kernel
+from lipext._kernel.deviances import Deviance
 from lipext._kernel.forms.multinomial import Multinomial
 from lipext._kernel.forms.radial import Radial
 from lipext._kernel.forms.softmax import Softmax
@@ -59,6 +60,7 @@ _ORIGIN = np.zeros(1)
 KINDS = {
     "weighted sparse square": (partial(_weighted, Quadratic(), sparse.csr_array), _ORIGIN, 0),
     "proper score": (partial(_weighted, ProperScore(2.0), np.array), _ORIGIN, 0),
+    "deviance": (partial(_weighted, Deviance(1.5), np.array), _ORIGIN, 0),
     "multinomial": (_multinomial, np.array([_FAR, -_FAR, 0.0, 0.0]), 0),
     "tabulated link": (_tabulated, _ORIGIN, None),
     "soft maximum": (_softmax, _ORIGIN, None),

@@ -25,8 +25,3 @@ def table(size, dim, first=None):
 def neighbours(size):
     """Return the two tables, with two features."""
     return table(size, 2), table(size, 2, [1.7e308, 5e-324, -1e9])
-
-
-def target_for(kind, y):
-    """Return the targets, or labels if the estimator is a classifier."""
-    return y > 0 if kind in models.CLASSIFIERS else y

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 from scipy.stats import binom, binomtest
 
+import lipext
 from examples.auditing import bound
 from examples.auditing.experiments import EXPERIMENTS, KERNEL
+from examples.auditing.models import ESTIMATORS
 from examples.auditing.neighbours import EPSILON
 from examples.auditing.patching import calls_to
 from lipext._kernel import Kernel
@@ -42,6 +44,11 @@ def test_the_bound_stays_below_the_claim(name):
 def test_a_seeded_fault_is_caught(name, fault):
     claimed, found = EXPERIMENTS[name].seek(fault, EXPERIMENTS[name].runs)
     assert found > claimed
+
+
+def test_every_estimator_is_stressed():
+    exported = (getattr(lipext, name) for name in lipext.__all__)
+    assert {each for each in exported if hasattr(each, "fit")} == set(ESTIMATORS)
 
 
 def test_every_mechanism_of_the_kernel_is_audited():

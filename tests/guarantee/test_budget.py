@@ -14,9 +14,9 @@ from sklearn.pipeline import make_pipeline
 
 import lipext
 from examples.auditing.capture import captured
-from examples.auditing.models import ESTIMATORS, domain_of
+from examples.auditing.models import ESTIMATORS, domain_of, target_for
 from lipext import Budget, BudgetExceededError, MomentBound, Problem, losses
-from tests.guarantee.neighbours import LOSSES, table, target_for
+from tests.guarantee.neighbours import LOSSES, table
 from tests.privacy.forking import in_forked_child
 
 X, Y = table(1000, 2, [1e300, -1e9, 1e18])

@@ -14,10 +14,10 @@ import pandas as pd
 import pytest
 
 from examples.auditing.capture import captured
-from examples.auditing.models import DOMAINS, ESTIMATORS, SCHEDULES, SOLVERS, domain_of
+from examples.auditing.models import DOMAINS, ESTIMATORS, SCHEDULES, SOLVERS, domain_of, target_for
 from lipext import Budget, MomentBound, Problem, losses
 from lipext._privacy import Entropy
-from tests.guarantee.neighbours import LOSSES, SIZES, neighbours, table, target_for
+from tests.guarantee.neighbours import LOSSES, SIZES, neighbours, table
 from tests.guarantee.reachable import contents, reachable
 
 ROUTES = [

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from examples.auditing.capture import captured
 from examples.auditing.faults import clipping_skipped
-from examples.auditing.models import ESTIMATORS, SCHEDULES, SOLVERS, domain_of
+from examples.auditing.models import ESTIMATORS, SCHEDULES, SOLVERS, domain_of, target_for
 from examples.auditing.patching import intercepted
 from examples.auditing.tables import MAGNITUDES
 from lipext import MomentBound, Problem
 from lipext._kernel import minimization
-from tests.guarantee.neighbours import LOSSES, SIZES, table, target_for
+from tests.guarantee.neighbours import LOSSES, SIZES, table
 from tests.guarantee.replay import Tape
 
 numbers = (

@@ -9,12 +9,12 @@ import pytest
 from scipy import stats
 
 import lipext
-from examples.auditing.models import ESTIMATORS, domain_of
+from examples.auditing.models import ESTIMATORS, domain_of, target_for
 from examples.auditing.patching import calls_to
 from lipext._kernel import Kernel, sampling
 from lipext._privacy import Entropy
 from lipext._tables import Table
-from tests.guarantee.neighbours import LOSSES, table, target_for
+from tests.guarantee.neighbours import LOSSES, table
 from tests.guarantee.replay import units_named
 
 

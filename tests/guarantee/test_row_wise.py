@@ -16,14 +16,14 @@ from scipy import sparse
 
 import lipext
 from examples.auditing import frames
-from examples.auditing.models import ESTIMATORS, domain_of
+from examples.auditing.models import ESTIMATORS, domain_of, target_for
 from examples.auditing.patching import intercepted
 from examples.auditing.shaped import SHAPED
 from lipext._kernel import Kernel, minimization, tallies
 from lipext._kernel.minimization import AnyLoss
 from lipext._privacy import Entropy
 from lipext._tables import Table
-from tests.guarantee.neighbours import LOSSES, table, target_for
+from tests.guarantee.neighbours import LOSSES, table
 from tests.guarantee.replay import Tape, units_named
 
 #: A chunk's statistics would show in the first, and a rescue from overflow in the second.

@@ -11,10 +11,9 @@ from sklearn.linear_model import RANSACRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from examples.auditing.models import ESTIMATORS
+from examples.auditing.models import ESTIMATORS, target_for
 from lipext import Budget, PrivacyLeakWarning
 from lipext._privacy.seeds import SeedGuard, entropy_for
-from tests.guarantee.neighbours import target_for
 
 X = np.random.default_rng(0).normal(size=(40, 1))
 Y = X[:, 0]
