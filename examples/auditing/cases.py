@@ -119,11 +119,15 @@ def _estimator_case(rng, seed):
         y = models.target_for(kind, y)
     elif "quantile" in kind().get_params():
         options["quantile"] = _pick(rng, (0.5, 0.9, 0.01))
+    if "inference" in kind().get_params() and len(options.get("classes", ())) <= 2:
+        options["inference"] = rng.random() < 0.4 and options.get("class_weight") != "balanced"
 
     def solve():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*by a private count")  # The fit paid for this one.
             fitted = kind(epsilon=epsilon, random_state=seed, **options).fit(X, y, weights, groups)
+        if options.get("inference") and np.isnan(fitted.conf_int()).any():
+            raise FloatingPointError("an interval is NaN")
         return np.append(fitted.coef_, fitted.intercept_), fitted.plan_
 
     labels |= {"model": kind.__name__, "options": options, "epsilon": f"{epsilon:g}"}

@@ -101,6 +101,8 @@ def test_estimators(kind, form):
         if "classes" in kind().get_params() and form in ("sparse", "array"):
             y = y * (1 + np.arange(len(y)) % 2)
             options |= {"classes": [0, 1, 2], "class_weight": "balanced"}
+        elif "inference" in kind().get_params():
+            options["inference"] = form != "float32"
         model = kind(epsilon=30.0, random_state=0, **options)
         rows = getattr(X, "iloc", X)
         return lambda i: model.fit(rows[i], y[i], None if weights is None else weights[i])
