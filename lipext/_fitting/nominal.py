@@ -20,7 +20,7 @@ def allocate_all(schema: Schema, family: Family, encoding: Encoding) -> Allocati
     """Divide ε between these steps and the pipeline."""
     lines = text.lines(len(encoding.text), len(encoding.names)) + budget.lines(schema, family)
     if isinstance(family, LogLinear):
-        lines += rates.lines(schema)
+        lines += rates.lines()
     return allocate(
         schema, family, lines + blanks.lines(encoding.blank_level * len(encoding.categories))
     )

@@ -11,6 +11,7 @@ import numpy as np
 from lipext._fitting import tails
 from lipext._fitting.design import Design, predictions
 from lipext._fitting.log_linear import LogLinear
+from lipext._fitting.samples import sampled
 from lipext._frames.rows import Rows
 from lipext._kernel import Kernel
 from lipext._types import Array, Index
@@ -47,6 +48,7 @@ def voted(
         gains = gains.reshape(len(gains), -1) / (WHOLE_VOTE * slope)
         return (gains > 0).astype(np.intp), np.abs(gains)
 
+    kernel, epsilon = sampled(kernel, epsilon, design.filled)
     priors = [np.exp([odds, 0.0]) for odds in np.repeat(ODDS, count)]
     inwards, outwards = np.reshape(kernel.elect(vote, np.eye(2), priors, epsilon), (2, count))
     moved = design.reach.copy()

@@ -10,31 +10,28 @@ from lipext._fitting.design import Design, Standard, predictions
 from lipext._fitting.inference.fit import with_intervals
 from lipext._fitting.log_linear import LogLinear
 from lipext._fitting.pipeline import Fit
-from lipext._fitting.schema import Model, Schema
+from lipext._fitting.schema import Model
 from lipext._fitting.standardising import find_design
 from lipext._fitting.training import first_round, train
 from lipext._frames.rows import Rows
 from lipext._kernel import Kernel
 from lipext._types import Array, Index
 
-#: The most of ε for the mean amount, and for the balance. Each takes what it needs.
-_MEAN_SHARE, _BALANCE_SHARE = 0.15, 0.25
-#: The balance takes at least this part of its line.
-_LEAST_FOR_BALANCE = 0.2
+#: The key of the line for totals, and its share of ε. Each step takes what it needs of that.
+_LINE, _SHARE = "totals", 0.4
+#: The most of the line for the mean rate; the least and the most for the balance.
+_FOR_THE_MEAN, _FOR_THE_BALANCE = 0.5, (0.15, 0.65)
 #: With less evidence than this from the targets that are not zero, only a constant is fitted.
 _HOPELESS = 350.0
 #: The part of the ε for the mean rate that goes to the mean exposure, at most.
-_FOR_EXPOSURE = 0.25
+_FOR_EXPOSURE = 0.33
 #: At least this share of the rows is taken to have some exposure.
 _LEAST_EXPOSED = 0.5
 
 
-def lines(schema: Schema) -> list[tuple[str, str, float]]:
+def lines() -> list[tuple[str, str, float]]:
     """Return what `allocate` must set aside."""
-    return [
-        ("mean", "the mean of the target", _MEAN_SHARE),
-        ("balance", "balance: predicted against actual total", _BALANCE_SHARE * schema.intercept),
-    ]
+    return [(_LINE, "totals: the mean rate and the balance", _SHARE)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,7 +43,7 @@ class RateFit(Fit):
     def run(self) -> Model:
         schema, lines = self.schema, self.allocation
         kernel = self.kernel.map_with_counts(_with_exposures)
-        before, line = kernel.remaining, lines["constant"] or lines["mean"] + lines["weights"]
+        before, line = kernel.remaining, lines["constant"] or lines[_LINE] + lines["weights"]
         positive = totals.find_share(kernel.map(_log_amounts), line)
         if lines["constant"] or positive * schema.size * schema.epsilon < _HOPELESS:
             return self._constant_rate(kernel, positive)
@@ -59,7 +56,11 @@ class RateFit(Fit):
             return self._constant_rate(kernel, positive)
         if lines["tails"]:
             design = tails.covered(self.kernel, design, lines["tails"])
-        exposure, amounts = self._means(kernel, line, positive, rough=True)
+        before = kernel.remaining
+        exposure, amounts = self._means(kernel, _FOR_THE_MEAN * line, positive, rough=True)
+        needed = totals.needed_for_balance(amounts, kernel.size)
+        balance = float(np.clip(needed, *np.multiply(_FOR_THE_BALANCE, line)))
+        balance = min(balance, line - (before - kernel.remaining)) * schema.intercept
         self.advance(1)
         center = (amounts.log - exposure) * schema.intercept
         design = replace(design, reach=design.reach * rate_bounds.NEARER, target_center=center)
@@ -71,20 +72,21 @@ class RateFit(Fit):
         logs, family = kernel.map(logarithms), replace(self.family, positive=positive)
         if model := with_intervals(logs, schema, lines, design, family, 1 / positive):
             return model
-        design, w = self._train(logs, design, family, amounts)
+        design, w = self._train(logs, design, family, balance)
         coefficients, intercept = design.restore(w)
         return Model(
             coefficients[None], np.array([intercept]), design.bounds(), design.numbers.centers
         )
 
     def _train(
-        self, kernel: Kernel[Rows], design: Design, family: LogLinear, amounts: totals.Mean
+        self, kernel: Kernel[Rows], design: Design, family: LogLinear, balance: float
     ) -> tuple[Design, Array]:
         """Fit, settle the bounds, and balance the predictions that those bounds give."""
         lines = self.allocation
-        needed = totals.needed_for_balance(amounts, kernel.size)
-        balance = float(np.clip(needed, _LEAST_FOR_BALANCE * lines["balance"], lines["balance"]))
-        standard, start = kernel.map(design.standardise).kept(design.footprint), np.zeros(design.dim)
+        standard, start = (
+            kernel.map(design.standardise).kept(design.footprint),
+            np.zeros(design.dim),
+        )
         now = first_round(standard, design, family, start=start, leave=balance + lines["bounds"])
         now = train(now, family, self.schema.intercept)
         self.advance(1)

@@ -19,14 +19,14 @@ _SHARE_EVIDENCE, _MEDIAN_EVIDENCE, _MEAN_EVIDENCE, _AMPLE_EVIDENCE = 100.0, 160.
 #: A share is measured again, with this many times the evidence, if it is under as many errors.
 _AGAIN = 6.0
 #: The most of the ε on offer that one count of the share takes, and that the median takes.
-_MOST_FOR_A_SHARE, _MOST_FOR_A_MEDIAN = 0.15, 0.55
+_MOST_FOR_A_SHARE, _MOST_FOR_A_MEDIAN = 0.06, 0.6
 #: The logarithms among which a median is chosen, and the width of the prior's bulk.
 _LOGS, _USUAL_LOGS = np.arange(-1400, 1400, 0.5), 5.0
 #: Near this evidence the prior of a median also falls exponentially, at most at this rate.
 _WEAK_EVIDENCE, _MOST_CAUTION = 8.0, 0.4
 #: A sum clips about this many records, over its ε. The prior of its level falls as this power.
 _CLIPPED, _PULL = 1.0, 5.0
-#: A guess at the level of a sum, over a usual amount. With this evidence a mean has at least the
+#: A guess at the level of a sum, over a usual amount. With this evidence a sum has at least the
 #: second, and looks for a higher one. With less it has down to half of that.
 _USUAL_LEVEL, _LEAST_LEVEL, _LEVEL_EVIDENCE = 8.0, 5.0, 100.0
 #: The relative noise that is wanted of a balance, were the residuals as spread as the amounts.
@@ -36,7 +36,7 @@ _TOLERANCE, _DOUBT = 0.01, 5.0
 #: Past this ε of a whole fit the tolerance grows with ε, so that the fit nears the ordinary one.
 _AMPLE_EPSILON = 10.0
 #: The usual imbalance of a fit is this, plus this times the share of the amounts that it clipped.
-_USUAL_IMBALANCE, _PER_CLIPPED = 0.05, 1.5
+_USUAL_IMBALANCE, _PER_CLIPPED = 0.05, 0.7
 #: The least and the most of a balance's ε for the predicted total.
 _FOR_PREDICTED = (0.02, 0.15)
 #: The parts of it that are spare for the levels of the residuals above and below zero.
@@ -98,6 +98,7 @@ def imbalance(
     predicted = max(predicted, _LEAST_PREDICTED)
     gaps = kernel.map(lambda pair: np.nan_to_num(pair[0] - pair[1])).kept(1)
     high = _level(gaps, _USUAL_LEVEL / positive, epsilon, _FOR_LEVELS[0] * epsilon, positive)
+    high = max(high, _least_level(kernel.size * positive * epsilon) / positive)
     low = _level(gaps.map(np.negative), _USUAL_LEVEL, epsilon, _FOR_LEVELS[1] * epsilon, 1.0)
     middle, half = (high - low) / 2, (high + low) / 2
     (found,), error = gaps.means(lambda gap: (gap - middle) / half, 1, kernel.remaining)
@@ -129,12 +130,17 @@ def _median(kernel: Kernel[Array], epsilon: float, positive: float) -> float:
 def _clipped_mean(kernel: Kernel[Array], epsilon: float, positive: float) -> Mean:
     """Return the mean of amounts that are usually near 1 where they are not zero."""
     leave, evidence = kernel.remaining - epsilon, kernel.size * positive * epsilon
-    level = max(_LEAST_LEVEL * math.sqrt(min(evidence / _LEVEL_EVIDENCE, 1.0)), _LEAST_LEVEL / 2)
+    level = _least_level(evidence)
     if evidence > _LEVEL_EVIDENCE:
         level = max(_level(kernel, _USUAL_LEVEL, epsilon, epsilon, positive), level)
     (found,), error = kernel.means(lambda x: 2 * x / level - 1, 1, kernel.remaining - leave)
     part = min(max((1 + found) / 2, error / 4, 2.0**-30), 1.0)
     return Mean(math.log(level * part), 1 / part)
+
+
+def _least_level(evidence: float) -> float:
+    """Return a level whose noise this evidence can bear. Weak evidence cannot see a long tail."""
+    return _LEAST_LEVEL * min(max(math.sqrt(evidence / _LEVEL_EVIDENCE), 0.5), 1.0)
 
 
 def _level(

@@ -177,9 +177,10 @@ def test_sparse_rows():
 def test_with_too_little_evidence_the_model_is_the_mean_rate(kind, guess):
     _, y, exposure = policies(POWERS[kind], 2000)
     y, X = y * 500 / y.mean(), np.random.default_rng(0).normal(size=(2000, 150))
-    model = kind(random_state=0, **guess).fit(X, y, exposure)
-    assert not model.coef_.any()
-    assert balance(model.predict(X), y, exposure) == pytest.approx(1, abs=0.2)
+    models = [kind(random_state=seed, **guess).fit(X, y, exposure) for seed in range(5)]
+    assert not np.any([model.coef_ for model in models])
+    balances = [balance(model.predict(X), y, exposure) for model in models]
+    assert np.median(balances) == pytest.approx(1, abs=0.07)
 
 
 @pytest.mark.parametrize("name", degenerate_tables())
