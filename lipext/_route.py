@@ -14,7 +14,7 @@ from lipext._kernel.minimization import AnyLoss
 from lipext._localization.engine import Model
 from lipext._localization.plan import Plan
 from lipext._localization.tables import knots_for
-from lipext._penalties.oracle import Sum
+from lipext._penalties.oracle import Sum, steepest
 from lipext._penalties.parts import parts_of
 from lipext._penalties.smooth import Parts
 from lipext._tables import Table
@@ -139,7 +139,9 @@ class Route:
         if persons is not None:
             records = by_person(records, persons)
         penalty = Sum([each.records(()) for each in self.penalties]) if self.penalties else None
-        return Whole.of(AnyLoss(records, solver, penalty)), Model(None, self._parts())
+        slope = 0.0 if penalty is None else steepest(penalty, self.domain)
+        model = Model(penalty=self._parts(), penalty_slope=slope)
+        return Whole.of(AnyLoss(records, solver, penalty)), model
 
     def _parts(self) -> Parts | None:
         """Return the pieces of those penalties whose structure is known."""

@@ -42,11 +42,14 @@ class Model:
         with the records.
     takes_sum_norm : bool
         Whether the terms can be bounded in the ℓ1 norm.
+    penalty_slope : float
+        How steep the general solvers' penalty is.
     """
 
     knots: int | None = None
     penalty: Parts | None = None
     takes_sum_norm: bool = True
+    penalty_slope: float = 0.0
 
 
 def run(
@@ -85,7 +88,7 @@ def run(
             steps = list(floors.rescaled(planned, domain._geometry, level, narrowing))
             if model.knots is not None:
                 view = view.map(partial(pieces.within, steps[0])).kept(0)
-            rounds = list(_with_penalty(steps, model.penalty, domain))
+            rounds = list(_with_penalty(steps, model, domain))
             jobs = (
                 partial(localize, rounds, block, domain, center) for block in _blocks(view, phase)
             )
@@ -119,12 +122,14 @@ def _in_norm(step: Step, euclidean: int | None) -> Step:
     return replace(step, euclidean=euclidean)
 
 
-def _with_penalty(steps: list[Step], parts: Parts | None, domain: Domain) -> Iterator[Round]:
+def _with_penalty(steps: list[Step], model: Model, domain: Domain) -> Iterator[Round]:
     for step, within in floors.with_balls(steps):
-        if parts is None or step.curvature is None:
+        if step.curvature is None:
+            yield floors.beside_penalty(step, domain._geometry, within, model.penalty_slope), None
+        elif model.penalty is None:
             yield step, None
         else:
-            yield smoothed(parts, step, domain._geometry, within)
+            yield smoothed(model.penalty, step, domain._geometry, within)
 
 
 def aggregate(points: Array) -> Array:

@@ -10,6 +10,8 @@ from lipext.solvers._closed_form.objective import Penalty
 
 #: Steps stay this far above the floor, so that rescaling them by a level cannot cross it.
 _ABOVE_FLOOR = 1.001
+#: The general solvers' floor covers a penalty of up to this many times C.
+_COVERED_SLOPE = 16.0
 
 
 def floor(
@@ -33,6 +35,14 @@ def certifiable_accuracy(
 ) -> float:
     """Return the step's accuracy, or the finest possible if that is out of reach."""
     return max(step.accuracy, _ABOVE_FLOOR * floor(step, geometry, within, penalty))
+
+
+def beside_penalty(step: Step, geometry: Geometry, within: float | None, slope: float) -> Step:
+    """Return a general step with an accuracy that a penalty this steep leaves within reach."""
+    if slope <= _COVERED_SLOPE * step.lipschitz:
+        return step
+    steeper = replace(step, lipschitz=slope / _COVERED_SLOPE)
+    return replace(step, accuracy=certifiable_accuracy(steeper, geometry, within))
 
 
 def certifiable(step: OutputStep, geometry: Geometry, within: float | None = None) -> OutputStep:

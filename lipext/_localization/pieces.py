@@ -55,7 +55,7 @@ def survey(domain: Domain, center: Array, step: Any, knots: int, pieces: Pieces)
     """Tabulate the scalar pieces for an objective step's C and norm."""
     pieces = pieces.around(center, domain)
     blocks = [block_part(block) for block in pieces.blocks]
-    blocks = [block._make(array[: pieces.size] for array in block) for block in blocks]
+    blocks = [type(block)(*(array[: pieces.size] for array in block)) for block in blocks]
     rates, table = [_turning(block, center) for block in blocks], None
     if pieces.scalars is not None:
         lipschitz = step.lipschitz / (len(blocks) + 1)

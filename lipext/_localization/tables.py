@@ -140,8 +140,9 @@ def tabulated(
 
     steps, slopes = tabulation.tabulate(
         lambda steps: held(scalars.slopes(tabulation.positions(here, radius, steps)), steps),
-        *(tabulation.steps_to(here, radius, end) for end in (low, high)),
-        count=count,
+        tabulation.steps_to(here, radius, low),
+        tabulation.steps_to(here, radius, high),
+        count,
     )
     columns = (a[..., None] for a in (tops, cap_shares.T, here, held(at_center, here)))
     tables = tabulation.positions(np.zeros(1), radius, steps), slopes

@@ -2,8 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from lipext._types import Array, Index
+from lipext.domains._arithmetic import norms
+from lipext.domains._base import Domain
 from lipext.losses._base import Answer, Records
+
+_MOST_AXES = 64
+#: Steeper than this is an atom outside its domain, where no minimiser lies.
+_BARRIER = 1e40
 
 
 @dataclass(eq=False, repr=False)
@@ -21,3 +29,12 @@ class Sum(Records):
     def oracle(self, points: Array) -> Answer:
         values, gradients = zip(*(term.oracle(points) for term in self.terms), strict=True)
         return Answer(sum(values[1:], values[0]), sum(gradients[1:], gradients[0]))
+
+
+@np.errstate(all="ignore")
+def steepest(penalty: Records, domain: Domain) -> float:
+    """Return the largest slope at the domain's centre, and halfway to its ends along the axes."""
+    steps = domain.diameter * np.eye(domain.dim)[:_MOST_AXES]
+    ends = domain.project(domain._center + np.vstack([0 * steps[:1], steps, -steps]))
+    slopes = [norms(penalty.oracle(point).gradients[0]) for point in (ends + domain._center) / 2]
+    return float(max((slope for slope in slopes if slope < _BARRIER), default=0.0))

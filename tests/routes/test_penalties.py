@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from lipext import Budget, ModelError, Problem, domains, losses
+from lipext import Budget, ModelError, MomentBound, Problem, domains, losses
 
 generator = np.random.default_rng(0)
 X = generator.normal(size=(2000, 6))
@@ -89,3 +89,11 @@ def test_a_bad_penalty_names_its_cause_and_costs_nothing(penalty, error, cause):
     with pytest.raises(error, match=cause):
         Problem(losses.Squared(), BALL, penalty=penalty).solve(X, Y, epsilon=1.0, budget=budget)
     assert budget.spent == 0
+
+
+@pytest.mark.parametrize("solver", ["auto", "cutting-plane"])
+def test_a_penalty_that_dwarfs_the_loss_is_certified(solver):
+    problem = Problem(losses.Squared(), BALL, MomentBound(1e-9), lambda w: cp.norm1(w - 0.5))
+    assert BALL.contains(
+        problem.solve(X[:50], Y[:50], epsilon=1.0, solver=solver, random_state=0).w
+    )

@@ -12,7 +12,7 @@ _LARGEST = 2.0**150
 
 def sound(rows: Array, offsets: Array) -> tuple[Array, Array]:
     """Give zero loss to each record whose numbers are NaN or could overflow."""
-    kept = (np.abs(rows) < _LARGEST).all(axis=(1, 2)) & (np.abs(offsets) < _LARGEST).all(axis=1)
+    kept = np.maximum(np.abs(rows).max(axis=(1, 2)), np.abs(offsets).max(axis=1)) < _LARGEST
     return np.where(kept[:, None, None], rows, 0.0), np.where(kept[:, None], offsets, 0.0)
 
 

@@ -149,11 +149,11 @@ def _parts(
         start += links.atoms.steps[-1].size
         scalars = _scalars(links, *affine.pop(0), outer[:, dim:start], data)
     for block, (rows, offsets) in zip(structure.blocks, affine, strict=True):
-        for atom in range(block.count):
-            own = np.ascontiguousarray(rows[:, atom :: block.count])
-            parts = offsets[:, atom :: block.count], outer[:, start + atom], np.zeros((1, dim))
+        for atom in range(block.atoms):
+            own = np.ascontiguousarray(rows[:, atom :: block.atoms])
+            parts = offsets[:, atom :: block.atoms], outer[:, start + atom], np.zeros((1, dim))
             blocks.append(Forms(block.kind, own, *parts))
-        start += block.count
+        start += block.atoms
     return plane.flatten(outer[:, :dim])[0], scalars, blocks
 
 

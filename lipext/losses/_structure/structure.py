@@ -26,11 +26,11 @@ _SATURATING = (rules.logistic, rules.log_sum_exp)
 
 
 class Block(NamedTuple):
-    """`count` atoms of one kind. Their forms are the columns of a matrix, given in C order."""
+    """Several atoms of one kind. Their forms are the columns of a matrix, given in C order."""
 
     kind: Kind
     forms: Program
-    count: int
+    atoms: int
 
 
 class Links(NamedTuple):
@@ -141,7 +141,8 @@ def _is_trace(atom: Spectral) -> bool:
 
 def _block(graph: Graph, atom: int) -> Block | None:
     step = graph.steps[atom]
-    operation, kind = step.operation, None
+    operation = step.operation
+    kind: Kind | None = None
     if isinstance(operation, Spectral) and _is_trace(operation):
         kind = operation
     elif isinstance(operation, Reduction) and operation.rule is rules.log_sum_exp:
