@@ -41,6 +41,7 @@ class SlopeTable:
     rows: Array
     shares: Array
     grows: bool
+    is_centered: bool  # Whether the step's centre is an earlier round's estimate of the optimum.
     tops: Array  # Lⱼ
     cap_shares: Array  # κⱼ/β
     here: Array  # The argument at the step's centre.
@@ -58,17 +59,15 @@ class SlopeTable:
     def stretched(self, limits: Limits) -> Tabulated:
         """Move knots apart where the slope rises too fast.
 
-        A slope that grows keeps its zero, and so the piece its minimiser. A bounded one keeps its
-        integral, which centres a ramp on each kink.
+        A slope that grows keeps its zero, or after a first round goes halfway to keeping its value
+        at the centre. A bounded one keeps its integral, which centres a ramp on each kink.
         """
         caps = limits.curvature * self.cap_shares / _ROOM
         lines = self._unsoftened(self.slopes, limits.softness)
         slack = self.distances - lines / caps
         if self.grows:
-            rising, anchor = self.slopes > 0, _at_zero(lines, slack)
-            after = _rising(np.where(rising, np.maximum(slack, anchor), anchor))
-            before = _lowest_ahead(np.where(rising, anchor, np.minimum(slack, anchor)))
-            slack = np.where(rising, after, before)
+            anchors = (lines, self.distances) if self.is_centered else (lines,)
+            slack = np.mean([_anchored(slack, rising) for rising in anchors], axis=0)
         else:
             low, high = self.slopes[..., :1], self.slopes[..., -1:]
             middle = self._unsoftened(low + _NODES * (high - low), limits.softness)
@@ -85,11 +84,19 @@ class SlopeTable:
         return np.asarray(np.copysign(np.minimum(sizes, self.tops - bend) + past, slopes))
 
 
-def _at_zero(lines: Array, values: Array) -> Array:
-    """Interpolate `values` to where `lines` pass zero, or come nearest to it."""
-    after = np.clip((lines <= 0).sum(axis=2, keepdims=True), 1, lines.shape[2] - 1)
+def _anchored(values: Array, rising: Array) -> Array:
+    """Make `values` rise too, leaving them as they are where `rising` passes zero."""
+    anchor, is_after = _at_zero(rising, values), rising > 0
+    after = _rising(np.where(is_after, np.maximum(values, anchor), anchor))
+    before = _lowest_ahead(np.where(is_after, anchor, np.minimum(values, anchor)))
+    return np.where(is_after, after, before)
+
+
+def _at_zero(rising: Array, values: Array) -> Array:
+    """Interpolate `values` to where `rising` passes zero, or comes nearest to it."""
+    after = np.clip((rising <= 0).sum(axis=2, keepdims=True), 1, rising.shape[2] - 1)
     (low, start), (high, end) = (
-        (np.take_along_axis(array, at, axis=2) for array in (lines, values))
+        (np.take_along_axis(array, at, axis=2) for array in (rising, values))
         for at in (after - 1, after)
     )
     return np.asarray(start + (end - start) * np.clip(np.nan_to_num(low / (low - high)), 0, 1))
@@ -147,4 +154,5 @@ def tabulated(
     columns = (a[..., None] for a in (tops, cap_shares.T, here, held(at_center, here)))
     tables = tabulation.positions(np.zeros(1), radius, steps), slopes
     arrays = (np.ascontiguousarray(a.swapaxes(0, 1)[: pieces.size]) for a in (*columns, *tables))
-    return SlopeTable(scalars.rows[: pieces.size], shares[: pieces.size], pieces.grows, *arrays)
+    kind = pieces.grows, not np.array_equal(center, domain._center)
+    return SlopeTable(scalars.rows[: pieces.size], shares[: pieces.size], *kind, *arrays)
