@@ -78,7 +78,11 @@ class _Robust(Family):
     @staticmethod
     def _residual(now: Round) -> float:
         """Return a robust standard deviation of the residuals."""
-        return now.level(now.residuals, _NORMAL_MEDIAN * now.residual, 0.5) / _NORMAL_MEDIAN
+        if now.is_measured:
+            return now.residual
+        found = now.level(now.residuals, _NORMAL_MEDIAN * now.residual, 0.5) / _NORMAL_MEDIAN
+        # Most of a count can lie on the kink, where nothing is learnt of the other rows.
+        return max(found, settings.LEAST_RESIDUAL * now.residual)
 
 
 @dataclass(frozen=True)

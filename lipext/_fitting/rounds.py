@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lipext import _matrices
+from lipext._fitting import settings
 from lipext._fitting.design import Standard, predictions
 from lipext._fitting.forecast import Forecast
 from lipext._fitting.levels import choose_level
@@ -41,6 +42,8 @@ class Round:
         The norm beyond which a row is weighted down.
     residual : float
         A guess at the scale of the residuals; for a class, the deviation of its indicator.
+    is_measured : bool
+        Whether `residual` was measured at these weights.
     signal : float
         A guess at the variance of what is left to predict.
     """
@@ -53,6 +56,7 @@ class Round:
     radius: float = 1.0
     residual: float = 1.0
     signal: float = 1.0
+    is_measured: bool = False
 
     @property
     def spare(self) -> float:
@@ -77,7 +81,7 @@ class Round:
         statistic: Callable[[Standard], Array],
         usual: float,
         beyond: float,
-        octaves: float = 3.0,
+        octaves: float | None = None,
     ) -> float:
         """Choose the level that about the share `beyond` of a statistic exceeds."""
         return choose_level(
@@ -86,7 +90,7 @@ class Round:
             usual=usual,
             beyond=beyond,
             spare=self.spare,
-            octaves=octaves,
+            octaves=octaves or settings.OCTAVES,
             width=len(self.w),
         )
 

@@ -24,6 +24,8 @@ _REPEATS = 4
 _FLAG_WINDOW, _NO_FLAG = 1.5, 1.25
 #: With fewer columns than this, counting those that vote would cost more than it saves.
 _FEW_COLUMNS = 8
+#: The log odds for a flag grow with the evidence, up to this many times.
+_MOST_SURE = 4.0
 #: A zoom gains nothing from more than this many times the evidence that it needs.
 _MOST_FOR_A_ZOOM = 1.3
 #: A column is taken to have values in at least this share of its rows.
@@ -209,9 +211,7 @@ class _Search:
         if not which.any():
             return 0
         epsilon, claims = self._pay(evidence), self.claims[which]
-        odds = settings.FLAG_ODDS + np.clip(
-            2 * np.log(epsilon * self.kernel.size / evidence), 0.0, 20.0
-        )
+        odds = settings.FLAG_ODDS * np.clip(epsilon * self.kernel.size / evidence, 1.0, _MOST_SURE)
         values = self.kernel.map(partial(_unusual, which))
         sizes, positive, negative = find_magnitudes(
             values, exponents, claims / claims.max(), odds * (exponents == USUAL), epsilon

@@ -15,7 +15,7 @@ GENEROSITY = 0.85
 #: The most of ε that scaling may take.
 SCALING_SHARE = 0.5
 #: The shares for widening the scales of long tails, and for the vote on how far the line holds.
-TAILS_SHARE, VOTE_SHARE = 0.02, 0.04
+TAILS_SHARE, VOTE_SHARE = 0.02, 0.045
 #: The least share for counting the classes. Balancing them takes four times as much.
 CLASSES_SHARE = 0.005
 #: Each pilot round has this part of the ε of the round after it.
@@ -54,30 +54,34 @@ FLAG, LEVEL, SIDE = 1.8, 1.8, 1.0
 BOUND, BOUND_EVIDENCE = 15.0, 5000.0
 #: Doubling a scale must bring this share of the rows within bounds, against these log odds for the
 #: first doubling and for each one.
-OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 2.5, 1.0
+OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 3.0, 1.0
 #: Rows this many scales out vote on whether the line holds. If so, bounds widen by this factor.
-FAR, WIDENING = 5.0, 40.0
+FAR, WIDENING = 4.0, 24.0
 #: The log odds against widening, and what a vote against it counts for.
-VOTE_ODDS, VOTE_AGAINST = 3.0, 0.75
+VOTE_ODDS, VOTE_AGAINST = 5.5, 0.75
 #: The shares of persons whose rows, and of rows whose weights, are cut to the others' largest.
 LONG_HISTORIES, HEAVY_WEIGHTS = 0.25, 0.01
 
 # Levels
 
 #: The evidence that a level needs from all records, and from those beyond it.
-LEVEL_EVIDENCE, BEYOND_EVIDENCE = 35.0, 1.5
+LEVEL_EVIDENCE, BEYOND_EVIDENCE = 35.0, 3.0
 #: The least and the most of a round's ε that one level takes.
-LEVEL_SHARES = (0.005, 0.25)
+LEVEL_SHARES = (0.008, 0.25)
+#: A level is expected no more than this many octaves under its guess.
+OCTAVES = 1.5
+#: A round takes the residuals to be at least this part of those of the round before.
+LEAST_RESIDUAL = 0.15
 #: The prior of a level falls at least as this power of it.
 PULL = 3.0
-#: A target's tail is measured where this share of it is left. The signal grows as this power of
-#: its length beside a normal one, and least squares is calibrated past this length.
-TAIL, TAIL_POWER, SKEWED = 0.02, 1.5, 1.6
+#: A target's tail is as long as its level for the second share is over that for the first, beside a
+#: normal one. The signal grows as this power of that, and least squares is calibrated past this.
+BULK, TAIL, TAIL_POWER, SKEWED = 0.3, 0.02, 1.5, 1.6
 
 # The forecast of the error
 
 #: The variances of the directions in a standardised table, and how many directions have each.
-SPECTRUM, SPECTRUM_SHARES = (1.5, 0.5, 0.1, 0.02), (0.45, 0.35, 0.15, 0.05)
+SPECTRUM, SPECTRUM_SHARES = (1.5, 0.5, 0.1, 0.02, 0.004), (0.45, 0.34, 0.14, 0.05, 0.02)
 #: The signal in a direction goes as its variance to this power.
 SIGNAL_POWER = 0.5
 #: Softness θ adds the part this·θ² to the noise.
@@ -113,10 +117,10 @@ class Traits(NamedTuple):
     calibrate_above: float = float("inf")
 
 
-SQUARED = Traits(0.25, 12.0, 0.5, 0.02, pilot_below=0.002, calibrate_above=0.03)
+SQUARED = Traits(0.25, 12.0, 0.5, 0.02, 3.0, pilot_below=0.002, calibrate_above=0.03)
 ROBUST = Traits(0.2, 20.0, 0.7, 0.02, pilot_below=0.001, calibrate_above=0.1)
 HINGE = Traits(1.0, 35.0, 0.7, 0.05, pilot_below=0.001)
-LOGISTIC = Traits(5.0, 60.0, 0.65, 0.02, pilot_below=0.0)
+LOGISTIC = Traits(5.0, 60.0, 0.65, 0.02, 3.0, pilot_below=1e-6)
 #: Least squares clips fewer records as this power of the length of the target's tail.
 SKEW_POWER = 1.0
 #: After its pilot, which has this share, a hinge is smoothed as if that cost this.

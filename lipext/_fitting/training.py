@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from lipext._fitting import settings
 from lipext._fitting.calibration import calibrated
@@ -13,10 +14,8 @@ from lipext._fitting.rounds import Round
 from lipext._kernel import Kernel
 from lipext._types import Array
 
-#: The size that the share `settings.TAIL` of a standard normal variable exceeds.
-_NORMAL_TAIL = 2.3
-#: A target is taken to have at least this much of a normal tail.
-_SHORTEST_TAIL = 0.3
+#: A tail is taken to be at most this many times as long as a normal one.
+_LONGEST_TAIL = 16.0
 #: From this ε, a second pilot takes the residuals down to what a nearly exact law leaves.
 _AMPLE_EPSILON = 10.0
 
@@ -59,12 +58,23 @@ def train(now: Round, family: Family, intercept: bool) -> Round:
     """
     traits, noise, tail = family.traits, now.forecast.noise, 1.0
     if family.has_residuals:
-        # A skewed target's scale describes its bulk, and understates what there is to explain.
-        tail = now.level(now.residuals, _NORMAL_TAIL, settings.TAIL, octaves=2.0) / _NORMAL_TAIL
-        now = replace(now, signal=now.signal * max(tail, _SHORTEST_TAIL) ** settings.TAIL_POWER)
+        # A skewed target's bulk understates what there is to explain.
+        bulk, far = (
+            now.level(now.residuals, size, share) / size
+            for share in (settings.BULK, settings.TAIL)
+            for size in [float(-ndtri(share / 2))]
+        )
+        tail = float(np.clip(far / bulk, 1.0, _LONGEST_TAIL))
+        residual = far / tail
+        now = replace(
+            now,
+            is_measured=True,
+            residual=residual,
+            signal=now.signal * residual**2 * tail**settings.TAIL_POWER,
+        )
     if not family.has_radius:
         # Clipping an even residual costs nothing, and a skewed one more the longer its tail is.
-        clipping = traits.clipping / max(tail, 1.0) ** settings.SKEW_POWER
+        clipping = traits.clipping / tail**settings.SKEW_POWER
         now = replace(
             now, forecast=replace(now.forecast, traits=traits._replace(clipping=clipping))
         )
@@ -80,7 +90,9 @@ def train(now: Round, family: Family, intercept: bool) -> Round:
         now = replace(now, leave=later, forecast=replace(now.forecast, epsilon=part))
         w, residual = family.fit(now)
         left = settings.LATER_SIGNAL * signal
-        now = family.after_pilot(replace(now, w=w, residual=residual, signal=left, leave=leave))
+        now = family.after_pilot(
+            replace(now, w=w, residual=residual, signal=left, leave=leave, is_measured=False)
+        )
     return replace(now, w=calibrated(now, family, start, intercept)) if calibration else now
 
 
