@@ -72,7 +72,7 @@ def allocate(
     parts = [
         *others,
         ("scaling", "scaling: centres and scales", for_scaling * (columns > 0)),
-        ("tails", "scaling: tails", settings.TAILS_SHARE * schema.unscaled.any()),
+        ("tails", "scaling: tails", _for_a_vote(settings.TAILS, evidence) * schema.unscaled.any()),
         (
             "weights",
             "the largest weight of a row or person",
@@ -83,7 +83,7 @@ def allocate(
         (
             "bounds",
             "how far the line holds",
-            settings.VOTE_SHARE * (not (schema.flags.all() or schema.classes)),
+            _for_a_vote(settings.VOTE, evidence) * (not (schema.flags.all() or schema.classes)),
         ),
     ]
     parts = [part for part in parts if part[2]]
@@ -94,6 +94,11 @@ def allocate(
         else "fit"
     )
     return _divided(schema, [*parts, ("fit", fit, rest)], _FIT_NOTE)
+
+
+def _for_a_vote(vote: settings.Vote, evidence: float) -> float:
+    needed = vote.evidence / evidence
+    return 0.0 if needed > vote.hopeless else float(np.clip(needed, vote.least, vote.most))
 
 
 def is_multinomial(schema: Schema, family: Family) -> bool:

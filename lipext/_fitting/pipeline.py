@@ -9,13 +9,14 @@ import numpy as np
 
 from lipext._fitting import tails, weighting
 from lipext._fitting.allocation import Allocation, is_multinomial
+from lipext._fitting.calibration import calibrated
 from lipext._fitting.design import Design, Standard
 from lipext._fitting.families import Classification, Family, Softmax
 from lipext._fitting.inference.fit import with_intervals
 from lipext._fitting.magnitudes import find_quantile
 from lipext._fitting.schema import Model, Schema
 from lipext._fitting.standardising import find_design
-from lipext._fitting.training import first_round, predicts_both, train
+from lipext._fitting.training import first_round, predicts_both, run_rounds, train
 from lipext._frames.rows import Rows
 from lipext._kernel import Kernel
 from lipext._types import Array
@@ -55,15 +56,20 @@ class Fit:
             return model
         if isinstance(self.family, Classification):
             return _model(design, self._classify(kernel, design, self.family))
-        standard, start = (
-            kernel.map(design.standardise).kept(design.footprint),
-            np.zeros(design.dim),
+        return self._regress(kernel, design)
+
+    def _regress(self, kernel: Kernel[Rows], design: Design) -> Model:
+        family, start, vote = self.family, np.zeros(design.dim), self.allocation["bounds"]
+        standard = kernel.map(design.standardise).kept(design.footprint)
+        now, calibrate = run_rounds(
+            first_round(standard, design, family, start=start, leave=vote), family
         )
-        now = first_round(standard, design, self.family, start=start, leave=lines["bounds"])
-        w = train(now, self.family, schema.intercept).w
         self.advance(1)
-        if lines["bounds"]:
-            design = tails.widened(kernel, design, w, kernel.remaining)
+        # The vote comes first, or a calibration would stretch slopes to reach rows out of bounds.
+        if vote:
+            design = tails.widened(kernel, design, now.w, min(vote, kernel.remaining))
+        now = replace(now, kernel=kernel.map(design.standardise), leave=0.0)
+        w = calibrated(now, family, start, self.schema.intercept) if calibrate else now.w
         return _model(design, w[None])
 
     def _constant(self) -> Model:

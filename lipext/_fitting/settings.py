@@ -6,16 +6,29 @@
 
 from typing import NamedTuple
 
+
+class Vote(NamedTuple):
+    """The evidence that a vote of the far rows wants, and the least and most of ε that it gets.
+
+    It is left out if it would want more than the share `hopeless`.
+    """
+
+    evidence: float
+    least: float
+    most: float
+    hopeless: float
+
+
 # Dividing ε
 
+#: The votes on widening the scales of long tails, and on how far the line holds.
+TAILS, VOTE = Vote(400.0, 0.01, 0.02, 0.5), Vote(1200.0, 0.015, 0.06, 0.11)
 #: Below this evidence, for a target and for each column to scale, only a constant is fitted.
 HOPELESS, HOPELESS_PER_COLUMN = 130.0, 45.0
 #: A step that needs the part x of all evidence gets the part x**this.
 GENEROSITY = 0.85
 #: The most of ε that scaling may take.
-SCALING_SHARE = 0.5
-#: The shares for widening the scales of long tails, and for the vote on how far the line holds.
-TAILS_SHARE, VOTE_SHARE = 0.02, 0.045
+SCALING_SHARE = 0.42
 #: The least share for counting the classes. Balancing them takes four times as much.
 CLASSES_SHARE = 0.005
 #: Each pilot round has this part of the ε of the round after it.
@@ -56,7 +69,7 @@ BOUND, BOUND_EVIDENCE = 15.0, 5000.0
 #: first doubling and for each one.
 OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 3.0, 1.0
 #: Rows this many scales out vote on whether the line holds. If so, bounds widen by this factor.
-FAR, WIDENING = 4.0, 24.0
+FAR, WIDENING = 4.0, 128.0
 #: The log odds against widening, and what a vote against it counts for.
 VOTE_ODDS, VOTE_AGAINST = 5.5, 0.75
 #: The shares of persons whose rows, and of rows whose weights, are cut to the others' largest.

@@ -48,20 +48,22 @@ def widened(kernel: Kernel[Rows], design: Design, w: Array, epsilon: float) -> D
     """
     if not len(design.kept):
         return design
-    near = replace(design, reach=np.minimum(design.reach, settings.FAR))
+    reach = design.reach[design.kept]
 
     def vote(rows: Rows) -> tuple[Index, Mask]:
-        far, held = beyond(design, rows, settings.FAR), near.standardise(rows)
-        gains = (far.values - np.copysign(settings.FAR, far.values)) * w[far.columns]
+        far, held = beyond(design, rows, settings.FAR), design.standardise(rows)
+        sizes, slopes = np.abs(far.values), np.sign(far.values) * w[far.columns]
+        gains = (sizes - settings.FAR) * slopes
         missed = (held.target - predictions(held, w))[far.rows]
+        missed += (np.minimum(sizes, reach[far.columns]) - settings.FAR) * slopes
         return far.ballots(np.abs(missed - gains) < np.abs(missed), gains != 0)
 
     priors = [np.array([math.exp(settings.VOTE_ODDS), 1.0])] * len(design.kept)
     kernel, epsilon = sampled(kernel, epsilon, design.filled)
     holds = kernel.elect(vote, np.diag([settings.VOTE_AGAINST, 1.0]), priors, epsilon)
-    reach = design.reach.copy()
-    reach[design.kept] *= settings.WIDENING ** np.array(holds)
-    return replace(design, reach=reach)
+    wider = design.reach.copy()
+    wider[design.kept] *= settings.WIDENING ** np.array(holds)
+    return replace(design, reach=wider)
 
 
 class _Far(NamedTuple):

@@ -51,37 +51,25 @@ def first_round(
 
 
 def train(now: Round, family: Family, intercept: bool) -> Round:
-    """Spend the ε of `now`, and return it with the last weights and the scale of the residuals.
+    """Spend the ε of `now`, and return it with the last weights and the scale of the residuals."""
+    trained, calibrate = run_rounds(now, family)
+    return (
+        replace(trained, w=calibrated(trained, family, now.w, intercept)) if calibrate else trained
+    )
+
+
+def run_rounds(now: Round, family: Family) -> tuple[Round, bool]:
+    """Run the pilots and the fit, and say whether they have left ε for a calibration.
 
     A pilot finds the residuals, whose scale sets the next round's C. And the next round's ridge
     pulls towards the pilot's weights, so it costs less.
     """
-    traits, noise, tail = family.traits, now.forecast.noise, 1.0
-    if family.has_residuals:
-        # A skewed target's bulk understates what there is to explain.
-        bulk, far = (
-            now.level(now.residuals, size, share) / size
-            for share in (settings.BULK, settings.TAIL)
-            for size in [float(-ndtri(share / 2))]
-        )
-        tail = float(np.clip(far / bulk, 1.0, _LONGEST_TAIL))
-        residual = far / tail
-        now = replace(
-            now,
-            is_measured=True,
-            residual=residual,
-            signal=now.signal * residual**2 * tail**settings.TAIL_POWER,
-        )
-    if not family.has_radius:
-        # Clipping an even residual costs nothing, and a skewed one more the longer its tail is.
-        clipping = traits.clipping / tail**settings.SKEW_POWER
-        now = replace(
-            now, forecast=replace(now.forecast, traits=traits._replace(clipping=clipping))
-        )
+    traits, noise = family.traits, now.forecast.noise
+    now, tail = _with_tail(now, family) if family.has_residuals else (now, 1.0)
     calibration = 0.0
     if noise > traits.calibrate_above or (tail > settings.SKEWED and not family.has_radius):
         calibration = min(settings.CALIBRATION_WEIGHTS / len(now.w), settings.CALIBRATION_SHARE)
-    epsilon, leave, signal, start = now.spare, now.leave, now.signal, now.w
+    epsilon, leave, signal = now.spare, now.leave, now.signal * settings.LATER_SIGNAL
     pilots = (noise < traits.pilot_below) * (1 + (epsilon > _AMPLE_EPSILON))
     parts = family.pilot_share ** np.arange(pilots, -1.0, -1)
     parts *= epsilon * (1 - calibration) / parts.sum()
@@ -89,11 +77,24 @@ def train(now: Round, family: Family, intercept: bool) -> Round:
         later = leave + epsilon * calibration + parts[count + 1 :].sum()
         now = replace(now, leave=later, forecast=replace(now.forecast, epsilon=part))
         w, residual = family.fit(now)
-        left = settings.LATER_SIGNAL * signal
-        now = family.after_pilot(
-            replace(now, w=w, residual=residual, signal=left, leave=leave, is_measured=False)
-        )
-    return replace(now, w=calibrated(now, family, start, intercept)) if calibration else now
+        now = replace(now, w=w, residual=residual, signal=signal, leave=leave, is_measured=False)
+        now = family.after_pilot(now)
+    return now, calibration > 0
+
+
+def _with_tail(now: Round, family: Family) -> tuple[Round, float]:
+    """Measure the residuals, and how many times as long as a normal one their tail is."""
+    sizes = {share: float(-ndtri(share / 2)) for share in (settings.BULK, settings.TAIL)}
+    bulk, far = (now.level(now.residuals, size, share) / size for share, size in sizes.items())
+    tail = float(np.clip(far / bulk, 1.0, _LONGEST_TAIL))
+    # A skewed target's bulk understates what there is to explain.
+    signal = now.signal * (far / tail) ** 2 * tail**settings.TAIL_POWER
+    now = replace(now, is_measured=True, residual=far / tail, signal=signal)
+    if family.has_radius:
+        return now, tail
+    # Clipping an even residual costs nothing, and a skewed one more the longer its tail is.
+    traits = family.traits._replace(clipping=family.traits.clipping / tail**settings.SKEW_POWER)
+    return replace(now, forecast=replace(now.forecast, traits=traits)), tail
 
 
 def predicts_both(now: Round, common: float, rarer: float) -> bool:
