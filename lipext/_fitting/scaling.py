@@ -18,6 +18,8 @@ from lipext._types import Array, Index, Mask
 
 #: A normal variable's standard deviation over its mean deviation.
 _NORMAL = 1.25
+#: The mean of a sparse column of one sign is about this part of its mean deviation.
+_FROM_ZERO = 0.7
 #: The most times that a step is repeated. Four zooms of 12 bits reach a float's last digits.
 _REPEATS = 4
 #: A column with no magnitude has its mean taken up to here. Near that, it is no flag after all.
@@ -79,8 +81,12 @@ def find_scaling(
     lost = ~found & ~flags & (means > np.maximum(_NO_FLAG, 1 + search.errors))
     search.settle(found, centered)
     centers, deviations = search.centers, search.deviations
-    plain = ~centered | (np.abs(centers) < settings.SPARSE_BELOW * deviations)
-    deviations = np.where(plain, np.maximum(np.abs(centers), deviations * 0.7), deviations)
+    # A column of one sign whose mean is small beside its deviation is mostly zero.
+    one_sign = (search.low == 0) | (search.high == 0)
+    least = np.where(one_sign, settings.SPARSE_BELOW * deviations, search.errors)
+    plain = ~centered | (np.abs(centers) < least)
+    from_zero = np.maximum(np.abs(centers), np.where(one_sign, _FROM_ZERO, 1.0) * deviations)
+    deviations = np.where(plain, from_zero, deviations)
     scales = np.maximum(_NORMAL * deviations, plain * search.sizes / settings.FLAG)
     ones = np.clip(means, 0.0, 1.0)
     middle = np.digitize(ones, [1 / 3, 2 / 3]) / 2 * centered

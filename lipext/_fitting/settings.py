@@ -67,7 +67,7 @@ FLAG, LEVEL, SIDE = 1.8, 1.8, 1.0
 BOUND, BOUND_EVIDENCE = 15.0, 5000.0
 #: Doubling a scale must bring this share of the rows within bounds, against these log odds for the
 #: first doubling and for each one.
-OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 3.0, 1.0
+OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 3.0, 0.6
 #: Rows this many scales out vote on whether the line holds. If so, bounds widen by this factor.
 FAR, WIDENING = 4.0, 128.0
 #: The log odds against widening, and what a vote against it counts for.
@@ -86,7 +86,7 @@ OCTAVES = 1.5
 #: A round takes the residuals to be at least this part of those of the round before.
 LEAST_RESIDUAL = 0.15
 #: The prior of a level falls at least as this power of it.
-PULL = 3.0
+PULL = 4.0
 #: A target's tail is as long as its level for the second share is over that for the first, beside a
 #: normal one. The signal grows as this power of that, and least squares is calibrated past this.
 BULK, TAIL, TAIL_POWER, SKEWED = 0.3, 0.02, 1.5, 1.6
@@ -130,12 +130,12 @@ class Traits(NamedTuple):
     calibrate_above: float = float("inf")
 
 
-SQUARED = Traits(0.25, 12.0, 0.5, 0.02, 3.0, pilot_below=0.002, calibrate_above=0.03)
+SQUARED = Traits(0.22, 8.0, 0.5, 0.02, 3.0, pilot_below=0.002, calibrate_above=0.03)
 ROBUST = Traits(0.2, 20.0, 0.7, 0.02, pilot_below=0.001, calibrate_above=0.1)
 HINGE = Traits(1.0, 35.0, 0.7, 0.05, pilot_below=0.001)
 LOGISTIC = Traits(5.0, 60.0, 0.65, 0.02, 3.0, pilot_below=1e-6)
 #: Least squares clips fewer records as this power of the length of the target's tail.
-SKEW_POWER = 1.0
+SKEW_POWER = 0.8
 #: After its pilot, which has this share, a hinge is smoothed as if that cost this.
 HINGE_PILOT_SHARE, SHARP_HINGE = 0.5, 0.8
 #: A hinge fit is dropped unless this part of the rarer class's number come this near to its side.
