@@ -93,3 +93,13 @@ def test_a_second_table_of_a_random_graph_outlives_the_first(client):
     tables = [Table.of(*fields), Table.of(*fields)]
     del tables[0]
     assert_paired_and_repeatable(tables[0])
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(len(Y)) // 2], ids=["records", "persons"])
+def test_intervals_are_those_in_memory(client, groups):
+    found, expected = (
+        lipext.LinearRegression(inference=True, random_state=7).fit(*data, groups=groups)
+        for data in ((da.from_array(X, (5_000, 3)), da.from_array(Y, 5_000)), (X, Y))
+    )
+    assert np.isfinite(found.stderr_).all()
+    assert found.conf_int() == pytest.approx(expected.conf_int(), rel=1e-3)
