@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipext._fitting import families
-from lipext._fitting.design import Standard
+from lipext._fitting.design import Standard, predictions
 from lipext._fitting.inference import settings
 from lipext._fitting.inference.stage import Stage, Terms
 from lipext._fitting.inference.whitening import White
 from lipext._fitting.levels import choose_level
 from lipext._fitting.log_linear import LogLinear
+from lipext._fitting.magnitudes import zoom
+from lipext._fitting.rounds import Round
 from lipext._kernel.scores import ProperScore
 from lipext._types import Array
 from lipext.losses._linear_records import LinearRecords
@@ -27,8 +29,12 @@ _NORMAL_MEDIAN, _MEDIAN_DENSITY = 0.6745, 0.43
 _LARGE_THRESHOLD = 4.0
 #: The part of the Hessian's ε that checks Huber's threshold.
 _THRESHOLD_CHECK = 0.2
+#: A quantile this near to 0 or 1 gets a better start than the pilot's.
+_EXTREME = 0.2
 #: The least part of the density's window that a row uses.
 _NARROWEST = 0.5
+#: The part of the indicator's variance that is left as curvature if the classes are well separated.
+_SEPARATED = 0.1
 #: The most of the rows whose logistic curvature is understated.
 _UNDERSTATED = 0.05
 #: The cap on a log link's curvature lets the means grow by this factor during a round.
@@ -64,6 +70,10 @@ class Equation(ABC):
     def curvatures(self, rows: White, scores: Array) -> Array:
         """Return the relative curvature that is expected of each row, whatever its target."""
         return rows.weights
+
+    def recentred(self, pilot: Round, spare: float) -> Array:
+        """Return the pilot's weights, of which the last is the constant's."""
+        return pilot.w
 
     @abstractmethod
     def terms(self, now: Stage) -> Terms:
@@ -131,6 +141,19 @@ class _Quantile(Equation):
     def curved_share(self, scarcity: float) -> float:
         return min(self._tail * settings.DENSITY_WINDOW.at(scarcity), 0.5)
 
+    def recentred(self, pilot: Round, spare: float) -> Array:
+        """A ridge holds the pilot far short of an extreme quantile, where the loss is flat."""
+
+        def residuals(rows: Standard) -> Array:
+            return np.where(rows.weights > 0, rows.target - predictions(rows, pilot.w), np.nan)
+
+        epsilon = settings.QUANTILE_EVIDENCE / (pilot.kernel.size * self._tail)
+        if self._tail > _EXTREME or epsilon > spare / 4:
+            return pilot.w
+        reach = max(pilot.residual, 1.0) / math.sqrt(self._tail) * 2
+        shift, _ = zoom(pilot.kernel, residuals, 0.0, reach, epsilon, self.quantile)
+        return np.r_[pilot.w[:-1], pilot.w[-1] + shift]
+
     def terms(self, now: Stage) -> Terms:
         link, share = (
             Kinked(-2 * self.quantile, 2 - 2 * self.quantile),
@@ -171,10 +194,6 @@ class _Logistic(Equation):
 
     priority = 5.0
 
-    @property
-    def needs_refining(self) -> bool:
-        return False
-
     def terms(self, now: Stage) -> Terms:
         link = ProperScore()
 
@@ -185,7 +204,15 @@ class _Logistic(Equation):
             )
 
         radius = now.radius / math.sqrt(now.mean_weight)
-        return Terms(records, radius, link.curvature * radius**2, now.scale**2, 1.0, 1.0, radius)
+        return Terms(
+            records,
+            radius,
+            link.curvature * radius**2,
+            _SEPARATED * now.scale**2,
+            now.scale,
+            1.0,
+            radius,
+        )
 
     def review(self, now: Stage, terms: Terms, softness: float) -> Review:
         """If a class is rare, few rows come near the cap."""

@@ -47,12 +47,12 @@ def with_intervals(
             family.constant(share) * schema.intercept,
             math.sqrt(share * (1 - share)),
         )
-    held, leave = kernel.map(design.standardise).kept(design.dim), vote + parts.total
+    held, leave = kernel.map(design.standardise).kept(design.footprint), vote + parts.total
     pilot = first_round(held, design, family, start=start, residual=residual, leave=leave)
     pilot = train(pilot, family, schema.intercept)
     free = replace(design, reach=np.full_like(design.reach, _REACH))
     sandwich = last_rounds(
-        kernel.map(free.standardise).kept(design.dim), design, family, pilot, parts
+        kernel.map(free.standardise).kept(design.footprint), design, family, pilot, parts
     )
     w, uncertainty = pilot.w, None
     if sandwich is not None:

@@ -30,12 +30,11 @@ def last_rounds(
     """Spend `parts`. The result is None if the last round found no minimum."""
     equation, scarcity = equation_of(family), parts.scarcity
     leave = max(rows.remaining - parts.total, 0.0)
-    whitening = find_whitening(
-        rows, design, pilot.w, equation.curvatures, scarcity, parts.whitening
-    )
+    w = equation.recentred(pilot, parts.rounds) if design.constant else pilot.w
+    whitening = find_whitening(rows, design, w, equation.curvatures, scarcity, parts.whitening)
     dim = whitening.basis.shape[1]
     now = Stage(
-        kernel=rows.map(whitening.apply).kept(dim),
+        kernel=rows.map(whitening.apply).kept(dim + 4),
         u=np.zeros(dim),
         leave=leave + parts.hessian + parts.covariance,
         radius=math.sqrt(dim * settings.STRETCH.at(scarcity / equation.curved_share(scarcity))),
@@ -83,12 +82,17 @@ def _refined(now: Stage, equation: Equation) -> Stage:
     epsilon, leave = settings.REFINING.at(equation.priority * now.scarcity) * now.spare, now.leave
     needed = settings.REFINING_EVIDENCE * len(now.u) ** 1.5 / now.kernel.size
     count = min(max(int(epsilon / needed), 1), settings.MOST_REFINEMENTS)
-    for _ in range(count):
+    for done in range(count + settings.MOST_REFINEMENTS):
         now = replace(now, leave=now.kernel.remaining - epsilon / count)
         terms = equation.terms(now)
+        change, now = abs(math.log(terms.scale / now.scale)), replace(now, scale=terms.scale)
+        if done >= count and change < math.log(settings.UNSETTLED):
+            break
         step, domain = now.plan(terms)
         u = domain.project(now.kernel.map(terms.records).minimize(step, domain, now.u))
-        now = replace(now, u=u, scale=terms.scale)
+        now = replace(now, u=u)
+        if now.kernel.remaining - leave < settings.LAST_ROUND * epsilon / count:
+            break
     return replace(now, leave=leave)
 
 

@@ -75,6 +75,7 @@ class Sandwich:
         unknown = ~known * (self._plausible + (self.found @ vectors) ** 2)
         ingredients = leaks * (self._pull @ self._pull + unknown.sum()) + loadings**2 @ unknown
         biases = self.bias**2 * squares + (self.shift * contrasts[-1]) ** 2 + self._bent * lengths
+        biases += (bool(self.bending) * settings.PULL_ERROR * loadings @ self._pull) ** 2
         variances = sampling + noise + ingredients + biases
 
         allowed = (settings.LEANING_DEVIATIONS + np.sqrt((~known).sum()) - 1) ** 2 * leaks

@@ -37,6 +37,9 @@ REFINING = Share(0.05, 0.5, 0.03, 0.25)
 VOTE = 0.5
 #: A refining round needs this evidence times d^1.5. There are no more of them than this.
 REFINING_EVIDENCE, MOST_REFINEMENTS = 50.0, 3
+#: As many more may follow while each changes the residuals by this factor, and the last round is
+#: left this many times the ε of one.
+UNSETTLED, LAST_ROUND = 2.0, 4.0
 #: The shares of a round's ε for the level of its gradients, and for a quantile of its residuals.
 LEVEL_SHARE, QUANTILE_SHARE = 0.08, 0.04
 #: The evidence that a quantile needs from the records on its nearer side.
@@ -65,8 +68,9 @@ RARE, RARE_DEVIATIONS = 0.1, 4.0
 SOFTNESS, MOST_SOFTNESS = 2.5, 0.5
 #: The prior of the gradients' level falls as this power.
 PULL = 8.0
-#: Past the normal score z, their tail is taken to have about a lognormal's index: z, within these.
-TAIL_INDICES = (1.6, 3.0)
+#: Past the normal score z their tail is taken to have the index z, within these limits. It is less
+#: by this power of the excess, if a lognormal law that fits their quantiles has a σ above this.
+TAIL_INDICES, HEAVY_POWER, HEAVY_SPREAD = (1.6, 3.0), 1.5, 1.25
 #: With such a tail, clipping and smoothing may each bias a weight by this part of its error.
 BIAS = 0.45
 #: The share of the gradients that a refining round clips.
@@ -91,5 +95,7 @@ UNEVEN = 0.5
 IDENTIFIED = (2.5, 1.5)
 #: A coefficient leans on the other directions past this many deviations, or this part of itself.
 LEANING_DEVIATIONS, LEANING = 3.5, 0.3
+#: Where the curvature depends on the weights, the ridge's pull may be wrong by this part of itself.
+PULL_ERROR = 0.3
 #: In those directions, the pilot's standardised weights are taken to be wrong by about this.
 PLAUSIBLE = 3.0

@@ -86,6 +86,10 @@ class Stage:
     mean_weight: float
     is_last: bool = False
 
+    def __getstate__(self) -> dict[str, object]:
+        """Row-wise functions take a stage along to Dask's workers. Its kernel must stay here."""
+        return vars(self) | {"kernel": None}
+
     @property
     def spare(self) -> float:
         """The ε that the round has left."""
@@ -135,8 +139,7 @@ class Stage:
         epsilon = min(max(epsilon, 8 * settings.PULL / size), self.spare / 3)
         prior = 2.0 ** -(settings.PULL * np.maximum(octaves, 0) + np.maximum(-octaves, 0))
         level = usual * 2.0 ** octaves[self.kernel.level(norms, usual * 2**octaves, prior, epsilon)]
-        score = -ndtri(min(settings.PULL / (2 * epsilon * size), 0.5))
-        index = float(np.clip(score, *settings.TAIL_INDICES))
+        index = _tail_index(level / usual, settings.PULL / (2 * epsilon * size))
         beyond = settings.PULL / (index * epsilon)
         excess, noise = beyond / (index - 1) / math.sqrt(dim), 2 * math.sqrt(dim + 1) / self.spare
         factor = max(excess / (settings.BIAS * noise), 1.0) ** (1 / index)
@@ -168,3 +171,12 @@ class Stage:
             free_curvature=True,
         )
         return replace(step, accuracy=certifiable_accuracy(step, domain._geometry)), domain
+
+
+def _tail_index(ratio: float, beyond: float) -> float:
+    """Guess the index past a level, from the share beyond it and its ratio to the rough one."""
+    score, rough = -ndtri([min(beyond, settings.ROUGH_CLIPPING / 2), settings.ROUGH_CLIPPING])
+    spread = math.log(max(ratio, 1.01)) / (score - rough)
+    least, most = settings.TAIL_INDICES
+    heaviness = max(spread / settings.HEAVY_SPREAD, 1.0) ** settings.HEAVY_POWER
+    return float(max(min(score, most) / heaviness, least))
