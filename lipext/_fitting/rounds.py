@@ -58,6 +58,10 @@ class Round:
     signal: float = 1.0
     is_measured: bool = False
 
+    def __getstate__(self) -> dict[str, object]:
+        """Row-wise functions take a round along to Dask's workers. Its kernel must stay here."""
+        return vars(self) | {"kernel": None}
+
     @property
     def spare(self) -> float:
         """The ε that the round has left."""
