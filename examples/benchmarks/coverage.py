@@ -34,6 +34,7 @@ ERRORS = {
     "normal": stats.norm(),
     "t3": stats.t(3),
     "lognormal": stats.lognorm(1.0),
+    "lognormal1.5": stats.lognorm(1.5),
     "pareto": stats.pareto(3.0),
 }
 #: statsmodels is fitted in this many of the runs.
@@ -58,20 +59,21 @@ class Design(NamedTuple):
 
 DESIGNS = [
     Design("linear", "families", 30_000, 1.0, "normal"),
-    Design("linear", "wages", 30_000, 1.0, "t3"),
-    Design("linear", "medical", 30_000, 1.0, "lognormal", spread=True),
-    Design("linear", "diamonds", 100_000, 0.3, "pareto"),
     Design("linear", "schooling", 1_000, 3.0, "lognormal", spread=True),
     Design("linear", "schooling", 1_000, 1.0, "t3"),
-    Design("linear", "regions", 5_000, 3.0, "t3", history=4),
-    Design("quantile 0.5", "families", 30_000, 1.0, "lognormal", spread=True),
+    Design("linear", "regions", 2_500, 3.0, "t3", history=4),
+    Design("quantile 0.5", "families", 10_000, 1.0, "lognormal", spread=True),
     Design("quantile 0.9", "schooling", 5_000, 3.0, "t3", spread=True),
     Design("huber", "medical", 10_000, 1.0, "lognormal"),
     Design("logistic", "wages", 30_000, 1.0),
     Design("logistic", "schooling", 10_000, 0.3),
-    Design("poisson", "families", 30_000, 1.0),
+    Design("poisson", "families", 10_000, 3.0),
     Design("gamma", "medical", 10_000, 3.0, "lognormal"),
-    Design("tweedie", "regions", 20_000, 1.0),
+    Design("tweedie", "schooling", 10_000, 1.0),
+    Design("linear", "schooling", 10_000, 1.0, "lognormal1.5", spread=True),
+    Design("linear", "wages", 30_000, 1.0, "t3"),
+    Design("linear", "medical", 30_000, 1.0, "lognormal", spread=True),
+    Design("linear", "diamonds", 100_000, 0.3, "pareto"),
 ]
 
 
@@ -86,6 +88,13 @@ def population(name):
     frame = frame.astype(dict.fromkeys(frame.select_dtypes(exclude="number"), "category"))
     parts = [pd.get_dummies(frame[[column]], drop_first=True) for column in frame]
     return frame, np.column_stack([*parts, np.ones(len(frame))]).astype(float)
+
+
+@cache
+def spreads(name):
+    """Return scales for the errors that rise from 0.3 to 1.7 with the first column."""
+    column = population(name)[1][:, 0]
+    return 0.3 + 1.4 * stats.rankdata(column) / len(column)
 
 
 @cache
@@ -105,6 +114,7 @@ def location(model, errors):
     return optimize.brentq(slope, *law.ppf([0.2, 0.8]))
 
 
+@cache
 def truth_of(design):
     """Return weights that move the score by about a third for each deviation of a column."""
     matrix = population(design.table)[1][:, :-1]
@@ -134,8 +144,7 @@ def draw(design, rng):
         errors = ERRORS[design.errors].rvs(size, rng) - location(design.model, design.errors)
         if design.history:
             errors += rng.normal(size=design.size)[persons]
-        ranks = stats.rankdata(matrix[:, 0])[rows] / len(matrix)
-        y = scores + errors * (0.3 + 1.4 * ranks if design.spread else 1.0)
+        y = scores + errors * (spreads(design.table)[rows] if design.spread else 1.0)
     return frame.iloc[rows], matrix[rows], y, extra
 
 
