@@ -23,8 +23,8 @@ def in_runs(size, length, period):
     return np.arange(size) % period < length
 
 
-def sorted_and_shuffled(fit, size):
-    X, y = table(size, 2)
+def sorted_and_shuffled(fit, size, dim=2):
+    X, y = table(size, dim)
     X[in_runs(size, 13, 218)] *= 30
     results = []
     for order in (np.arange(size), np.random.default_rng(0).permutation(size)):
@@ -52,6 +52,15 @@ def test_an_estimator_ignores_the_order(kind):
         return np.r_[model.coef_.ravel(), model.intercept_, model.bounds_.ravel()]
 
     np.testing.assert_allclose(*sorted_and_shuffled(fit, 2**17), rtol=0, atol=1e-4)
+
+
+def test_a_wide_table_that_is_scaled_in_blocks_ignores_the_order():
+    def fit(X, y):
+        model = lipext.LogisticRegression(epsilon=30, random_state=0)
+        assert calls_to((Kernel, "block"), lambda: model.fit(X, y > 0))
+        return model.coef_
+
+    np.testing.assert_allclose(*sorted_and_shuffled(fit, 2**15, 80), rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize(
