@@ -86,7 +86,7 @@ OCTAVES = 1.5
 #: A round takes the residuals to be at least this part of those of the round before.
 LEAST_RESIDUAL = 0.15
 #: The prior of a level falls at least as this power of it.
-PULL = 4.0
+PULL = 3.0
 #: A target's tail is as long as its level for the second share is over that for the first, beside a
 #: normal one. The signal grows as this power of that, and least squares is calibrated past this.
 BULK, TAIL, TAIL_POWER, SKEWED = 0.3, 0.02, 1.5, 1.6
