@@ -12,6 +12,9 @@ from lipext._types import Array, Mask
 
 Matrix: TypeAlias = Any
 
+#: BLAS multiplies a chunk by itself faster than SciPy does, once one entry in this many is filled.
+_DENSE_GRAM = 16
+
 
 def products(features: Matrix, w: Array) -> Array:
     """Return x·w for each row."""
@@ -24,7 +27,8 @@ def row_sizes(features: Matrix, euclidean: int | None) -> tuple[Array, Array]:
     if euclidean is None or euclidean >= features.shape[1]:
         return squares, np.sqrt(squares)
     rest = features[:, euclidean:] if euclidean else features
-    norms = products(abs(rest), np.ones(rest.shape[1]))
+    sizes = _with_entries(rest, np.abs(rest.data)) if sparse.issparse(rest) else np.abs(rest)
+    norms = products(sizes, np.ones(rest.shape[1]))
     return squares, norms + np.sqrt(_squares(features[:, :euclidean])) if euclidean else norms
 
 
@@ -59,10 +63,20 @@ def combination(features: Matrix, factors: Array) -> Array:
     return np.asarray(np.dot(factors, features))  # Unlike @, it lets other threads run.
 
 
-def gram(features: Matrix, factors: Array) -> Array:
-    """Return the sum of factor·x·xᵀ over the rows. No factor is negative."""
+def gram(features: Matrix, factors: Array, rough: bool = False) -> Array:
+    """Return the sum of factor·x·xᵀ over the rows, if `rough` in single precision.
+
+    No factor is negative.
+    """
     if 2 * np.count_nonzero(factors) < len(factors):
         features, factors = features[factors > 0], factors[factors > 0]
+    if sparse.issparse(features) and features.nnz * _DENSE_GRAM > np.prod(features.shape):
+        features = features.toarray()
+    if rough and not sparse.issparse(features):
+        single = features.astype(np.float32)
+        single *= np.sqrt(factors).astype(np.float32)[:, None]
+        if np.isfinite((square := single.T @ single).trace()):
+            return np.asarray(square, dtype=np.float64)
     weighted = scaled_rows(features, np.sqrt(factors))
     square = weighted.T @ weighted
     return np.asarray(square.toarray() if sparse.issparse(square) else square)

@@ -9,25 +9,44 @@ import argparse
 import time
 import tracemalloc
 import warnings
-from functools import partial
+from functools import lru_cache, partial
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 from sklearn import linear_model, svm
+from sklearn.preprocessing import OneHotEncoder
 from statsmodels.api import QuantReg, add_constant
 
 import lipext
 from lipext import MomentBound, Problem, domains, losses
 
 
+@lru_cache(maxsize=1)
+def features(size, dim):
+    return np.random.default_rng(0).standard_t(3, (size, dim))
+
+
 def table(size, dim, labels=False):
-    generator = np.random.default_rng(0)
-    X = generator.standard_t(3, (size, dim))
+    X, generator = features(size, dim), np.random.default_rng(1)
     scores = X @ generator.normal(size=dim) / np.sqrt(dim)
     if labels:
         return X, np.where(scores + generator.logistic(size=size) > 0, 1.0, -1.0)
     return X, scores + generator.standard_t(3, size)
+
+
+def categorical_table(size, columns=20, levels=25):
+    """Return a frame of categories with Zipf frequencies, its sparse one-hot form, and labels."""
+    generator, odds = np.random.default_rng(0), 1 / np.arange(1, levels + 1)
+    codes = generator.choice(levels, (size, columns), p=odds / odds.sum())
+    scores = generator.normal(size=(columns, levels))[np.arange(columns), codes].sum(axis=1)
+    names = [f"level {level}" for level in range(levels)]
+    frame = pd.DataFrame(
+        {f"column {j}": pd.Categorical.from_codes(codes[:, j], names) for j in range(columns)}
+    )
+    labels = scores / np.sqrt(columns) + generator.logistic(size=size) > 0
+    return frame, OneHotEncoder().fit_transform(codes), labels
 
 
 def absolute_oracle(W, X, y):
@@ -71,7 +90,7 @@ def logistic(w, x, y):
 
 
 def two_sided(w, x, y):
-    """Not a linear model, so it takes the general route."""
+    """A loss with a penalty."""
     return cp.abs(x @ w - y) + 0.01 * cp.norm1(w)
 
 
@@ -138,14 +157,45 @@ def against_peer(name, size, dim, repeats):
     print(line, flush=True)
 
 
+def peak_memory(run):
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def peers(repeats, shrink):
-    for name, (_, _, size, dim, _) in JOBS.items():
+    for name, (_, _, size, dim, _) in ESTIMATORS.items():
         against_peer(name, size // shrink, dim, repeats)
 
 
 def wide(repeats, shrink):
-    for name in ("LogisticRegression", "LinearRegression", "LinearSVC"):
-        against_peer(name, 200_000 // shrink, max(500 // shrink, 2), min(repeats, 3))
+    against_peer("LogisticRegression", 200_000 // shrink, max(500 // shrink, 2), repeats)
+
+
+def categorical(repeats, shrink):
+    """The peer gets the sparse one-hot form, and is not charged for making it."""
+    ours, peer, *_ = ESTIMATORS["LogisticRegression"]
+    frame, one_hot, y = categorical_table(200_000 // shrink)
+    for name, X in (("Categorical columns", frame), ("Sparse one-hot", one_hot)):
+        mine, theirs, ratio = race(partial(ours, X, y), partial(peer, one_hot, y), repeats)
+        share = peak_memory(partial(ours, X, y)) / (8 * np.prod(one_hot.shape))
+        print(
+            f"{name:24} n={len(y):<9,} d={one_hot.shape[1]:<4} {mine:7.3f} s against "
+            f"{theirs:7.3f} s: {ratio:6.3f}  extra memory {share:.2f} of the dense form",
+            flush=True,
+        )
+
+
+def small(repeats, shrink):
+    for name in ESTIMATORS:
+        against_peer(name, 10_000 // shrink, 30, repeats)
+
+
+def problems(repeats, shrink):
+    for name, (_, _, size, dim, _) in PROBLEMS.items():
+        against_peer(name, size // shrink, dim, repeats)
 
 
 def growth(repeats, shrink):
@@ -160,14 +210,14 @@ def memory(repeats, shrink):
     for size, dim in ((1_000_000 // shrink, 50), (200_000 // shrink, max(500 // shrink, 2))):
         for name, (ours, _, _, _, labels) in ESTIMATORS.items():
             X, y = table(size, dim, labels)
-            tracemalloc.start()
-            ours(X, y)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            print(f"{name:24} n={size:<9,} d={dim:<4} extra memory {peak / X.nbytes:.2f} of X")
+            share = peak_memory(partial(ours, X, y)) / X.nbytes
+            print(f"{name:24} n={size:<9,} d={dim:<4} extra memory {share:.2f} of X", flush=True)
 
 
-SECTIONS = {section.__name__: section for section in (peers, growth, memory, wide)}
+SECTIONS = {
+    section.__name__: section
+    for section in (peers, wide, categorical, small, problems, memory, growth)
+}
 
 
 def main(arguments=None):

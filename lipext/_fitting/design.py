@@ -19,7 +19,7 @@ from lipext._types import Array, Index
 _LIMIT = 2.0**100
 LEAST_SCALE, LARGEST_SCALE = 2.0**-1020, 2.0**1020
 #: Rows are stored sparsely once they have this many columns for each that can be filled.
-_SPARSE_FROM = 6
+_SPARSE_FROM = 4
 #: The entries that a row of sparse input is taken to have, and how many more such may be held.
 _SPARSE_ENTRIES, _SPARSE_ALLOWANCE = 32, 4
 

@@ -1,8 +1,10 @@
-"""When a step reads less than the whole table. Each rule keeps nearly all of its evidence."""
+"""When a step reads less than the whole table. Each rule keeps the evidence that it needs."""
 
 import math
+from dataclasses import replace
 from typing import TypeVar
 
+from lipext._fitting.forecast import Forecast
 from lipext._kernel import Kernel
 
 Chunk = TypeVar("Chunk")
@@ -14,7 +16,11 @@ _MOST_ENTRIES = 2**24
 #: A sample with this many units for each unit of evidence keeps 89% of it.
 _UNITS_FOR_EVIDENCE = 4.0
 #: A sample shows a share of the units once it holds this many of them.
-_WITNESSES = 200
+_WITNESSES = 100
+#: A pilot's sample has at least this many numbers, and this many units for each weight.
+_PILOT_ENTRIES, _PILOT_UNITS = 2**20, 250
+#: On it, a pilot has at most this many times the noise, or else at most this much.
+_PILOT_NOISIER, _PILOT_NOISE = 2.5, 1e-4
 #: A block has at least this many columns, and this many units at an ε of 1.
 _BLOCK_COLUMNS, _BLOCK_UNITS = 40, 2**13
 #: On a cluster each block takes a pass.
@@ -34,6 +40,19 @@ def sampled(
         return kernel, epsilon
     sample = kernel.sample(math.ceil(size), epsilon)
     return sample, sample.remaining
+
+
+def for_pilot(whole: Forecast) -> Forecast | None:
+    """Return the forecast of a pilot round on a sample, or None if it had better read all units.
+
+    A pilot sets only the next round's scale and the point that its ridge pulls towards.
+    """
+    size = min(whole.size // _LEAST_SAVING, _MOST_ENTRIES // whole.dim)
+    if size * whole.dim < _PILOT_ENTRIES or size < _PILOT_UNITS * whole.dim:
+        return None
+    gain = math.log1p(-math.expm1(-whole.epsilon) * (whole.size / size - 1))  # By amplification.
+    part = replace(whole, size=size, epsilon=whole.epsilon + gain)
+    return part if part.noise <= max(_PILOT_NOISIER * whole.noise, _PILOT_NOISE) else None
 
 
 def count_blocks(units: int, columns: int, epsilon: float) -> int:

@@ -35,7 +35,7 @@ def find_design(kernel: Kernel[Rows], schema: Schema, epsilon: float) -> tuple[D
     wanted, flags = np.isnan(scales), np.r_[schema.flags, False, False]
     deviations = np.where(wanted, 0.3, 0.8 * scales)
     scales[wanted] = 1 / settings.FLAG
-    if epsilon:
+    if epsilon and to_scale(schema):
         claims = np.r_[np.ones(len(schema.flags)), _TARGET_CLAIM, 1.0]
         sample, rate, most = _sample(kernel, schema, epsilon)
         blocks = samples.count_blocks(sample.size, int(wanted.sum()), 2 * most)

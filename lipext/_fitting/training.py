@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from lipext._fitting import settings
+from lipext._fitting import samples, settings
 from lipext._fitting.calibration import calibrated
 from lipext._fitting.design import Design, Standard, predictions
 from lipext._fitting.families import Family
@@ -76,10 +76,19 @@ def run_rounds(now: Round, family: Family) -> tuple[Round, bool]:
     for count, part in enumerate(parts):
         later = leave + epsilon * calibration + parts[count + 1 :].sum()
         now = replace(now, leave=later, forecast=replace(now.forecast, epsilon=part))
-        w, residual = family.fit(now)
+        w, residual = family.fit(_on_sample(now) if count < pilots else now)
         now = replace(now, w=w, residual=residual, signal=signal, leave=leave, is_measured=False)
         now = family.after_pilot(now)
     return now, calibration > 0
+
+
+def _on_sample(pilot: Round) -> Round:
+    """Move a pilot to a secret sample, where that serves as well."""
+    forecast = samples.for_pilot(pilot.forecast)
+    if forecast is None:
+        return pilot
+    sample = pilot.kernel.sample(forecast.size, pilot.spare)
+    return replace(pilot, kernel=sample, leave=0.0, forecast=forecast)
 
 
 def _with_tail(now: Round, family: Family) -> tuple[Round, float]:

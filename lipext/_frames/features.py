@@ -62,7 +62,7 @@ class FeatureReader:
         columns = inputs.columns_of(X)
         for place, position in enumerate(encoding.nominal):
             items, rows = series.distinct(columns[position])
-            codes[:, place] = self._codes(items, position)[rows]
+            codes[:, place] = self._codes(items, position).take(rows)
         return _Columns([self._numbers(columns[i], i) for i in encoding.numeric], size), codes
 
     def _codes(self, items: list[Any], position: int) -> NDArray[np.int32]:

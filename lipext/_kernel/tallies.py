@@ -31,7 +31,7 @@ def bounded(values: ArrayLike, counts: Index, width: int, norm: Norm) -> Array:
     rows = np.clip(_shaped(values, len(counts), width, np.float64), -1.0, 1.0)
     if np.isnan(rows.max(initial=0.0)):
         rows[np.isnan(rows)] = 0.0
-    tokens = (UNIT // counts.astype(np.int64)).astype(np.float64)
+    tokens = _tokens(counts)
     if norm != "max":
         tokens *= _MARGIN / np.maximum(_lengths(rows, norm), 1.0)
     rows *= tokens[:, None]
@@ -67,8 +67,13 @@ def between(values: ArrayLike, counts: Index, edges: Array) -> Array:
     NaN abstains. A unit adds at most UNIT in all.
     """
     numbers = _shaped(values, len(counts), 1, np.float64)[:, 0]
-    tokens = np.where(np.isnan(numbers), 0, UNIT // counts.astype(np.int64))
+    tokens = np.where(np.isnan(numbers), 0.0, _tokens(counts))
     return np.bincount(np.searchsorted(edges, numbers), tokens, len(edges) + 1).astype(float)
+
+
+def _tokens(counts: Index) -> Array:
+    """Return UNIT // counts. A quotient of such integers never rounds up to a whole number."""
+    return np.asarray(np.floor(float(UNIT) / counts))
 
 
 def _lengths(rows: Array, norm: Norm) -> Array:

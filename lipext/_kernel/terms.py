@@ -56,7 +56,11 @@ class LinearTerms:
         curved = np.count_nonzero(second)
         if not hessian:
             return gradient, curved
-        return gradient, curved, _matrices.gram(records.features, second / self.counts)
+        return (
+            gradient,
+            curved,
+            _matrices.gram(records.features, second / self.counts, limits.rough),
+        )
 
     def steepness(self, limits: Limits) -> float:
         weights = 1.0 if self.records.weights is None else self.records.weights

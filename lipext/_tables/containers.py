@@ -39,7 +39,10 @@ def width(field: Any) -> int:
 def rows(field: Any, which: slice | Index) -> Any:
     """Select rows by position."""
     if isinstance(field, np.ndarray):
-        return np.asarray(field)[which]
+        array = np.asarray(field)
+        # `take` is the quicker, but would first copy an array that is not contiguous.
+        is_plain = array.flags.c_contiguous and array.flags.aligned and not isinstance(which, slice)
+        return array.take(which, axis=0) if is_plain else array[which]
     if isinstance(field, sparse.csr_array) and isinstance(which, slice):
         return _consecutive(field, *which.indices(field.shape[0])[:2])
     if _library(field) == "pyarrow" and not isinstance(which, slice):
@@ -60,16 +63,20 @@ class Picked:
     """Some rows of a local field, which are not copied until they are gathered."""
 
     field: Any
-    positions: Index
+    positions: range | Index
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, which: slice | Index) -> "Picked":
-        return Picked(self.field, self.positions[which])
+        own = self.positions
+        if isinstance(own, range) and not isinstance(which, slice):
+            return Picked(self.field, own.start + which)
+        return Picked(self.field, own[which])  # type: ignore[index]
 
     def gathered(self) -> Any:
-        return rows(self.field, self.positions)
+        own = self.positions
+        return rows(self.field, slice(own.start, own.stop) if isinstance(own, range) else own)
 
 
 def concatenate(pieces: Sequence[Any]) -> Any:

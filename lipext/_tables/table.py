@@ -20,9 +20,9 @@ Result = TypeVar("Result")
 CHUNK_ROWS = 8192
 SUM_DEPTH = 128
 
-_CHUNK_ENTRIES = 2**18
+_CHUNK_ENTRIES = 2**19
 #: A part is one thread's task. Samples are short, and need shorter parts to fill the cores.
-_CHUNKS_IN_PART, _CHUNKS_IN_SAMPLED_PART = 8, 2
+_CHUNKS_IN_PART, _CHUNKS_IN_SAMPLED_PART = 4, 1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,14 +48,13 @@ class Table(Generic[Chunk]):
         """
         entries = sum(map(width, fields))
         chunk_rows = min(CHUNK_ROWS, max(256, _CHUNK_ENTRIES // max(entries, 1)))
-        source: Source
         if any(map(is_dask, fields)):
             from lipext._tables.cluster import DaskSource
 
-            source = DaskSource(fields, single_pass)
-        else:
-            source = LocalSource(fields, chunk_rows * _CHUNKS_IN_PART)
-        return Table(source, chunk_rows, lambda start, part: part)
+            return Table(DaskSource(fields, single_pass), chunk_rows, lambda start, part: part)
+        whole = tuple(Picked(field, range(length(field))) for field in fields)
+        source = LocalSource(whole, chunk_rows * _CHUNKS_IN_PART)
+        return Table(source, chunk_rows, lambda start, part: _gathered(part))
 
     @property
     def size(self) -> int:
@@ -113,7 +112,7 @@ class Table(Generic[Chunk]):
             return Table(
                 LocalSource(picked, step * _CHUNKS_IN_SAMPLED_PART),
                 step,
-                lambda start, part: read(None, tuple(field.gathered() for field in part)),
+                lambda start, part: read(None, _gathered(part)),
             )
 
         def pick(start: int, part: Fields) -> Fields:
@@ -155,6 +154,11 @@ class Table(Generic[Chunk]):
                 )
 
         return self._source.run(task, combine)
+
+
+def _gathered(part: Fields) -> Fields:
+    """Slice the fields only now, since a chunk that is held needs none of them."""
+    return tuple(field.gathered() for field in part)
 
 
 @np.errstate(all="ignore")

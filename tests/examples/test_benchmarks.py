@@ -42,7 +42,7 @@ def test_accuracy_on_real_tables_meets_its_target_and_rises_with_epsilon(script,
 
 def test_the_speed_benchmark_reports_every_job(script, capsys):
     speed = script("speed")
-    speed.main(["peers", "memory", "--shrink", "100", "--repeats", "1"])
+    speed.main(["peers", "problems", "categorical", "memory", "--shrink", "100", "--repeats", "1"])
     printed = capsys.readouterr().out
     assert all(name in printed for name in speed.JOBS)
-    assert printed.count("extra memory") == 2 * len(speed.ESTIMATORS)
+    assert printed.count("extra memory") == 2 * len(speed.ESTIMATORS) + 2

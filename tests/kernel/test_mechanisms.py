@@ -152,6 +152,21 @@ def test_disjoint_blocks_pay_once_and_overlapping_ones_twice():
         kernel.block(4, 6, Fraction(1, 2))
 
 
+def test_blocks_that_pay_as_they_go_share_what_each_unit_has():
+    kernel = kernel_of(np.arange(10.0), epsilon=1.0)
+    left, right, across = (kernel.block(*ends) for ends in ((0, 5), (5, 10), (4, 6)))
+    assert sorted([*members(left), *members(right)]) == list(range(10))
+    left.map(first).means(np.asarray, 1, 0.5)
+    right.sample(2, 0.125)
+    right.block(0, 1).means(first, 1, 0.125)
+    assert [each.remaining for each in (left, right, across, kernel)] == [0.5, 0.75, 0.5, 0.5]
+    with pytest.raises(RuntimeError, match="more than its epsilon"):
+        across.means(first, 1, 0.625)
+    assert pickle.loads(pickle.dumps(right._ledger)).remaining == 0
+    kernel.means(first, 1, 0.5)
+    assert (left.remaining, right.remaining) == (0, 0.25)
+
+
 def members(kernel):
     return np.concatenate(kernel._rows.collect(lambda pair: pair[0][0]))
 

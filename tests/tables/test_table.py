@@ -111,6 +111,13 @@ def test_taken_rows_neither_use_nor_spoil_what_is_held(hold):
         assert table.sum(np.sum) == Y.sum()
 
 
+@pytest.mark.parametrize("kind", [np.asarray, np.asfortranarray, sparse.csr_array])
+def test_rows_taken_from_taken_rows_are_the_right_ones(kind):
+    outer, inner = np.arange(1, ROWS, 2), np.arange(0, ROWS // 2, 3)
+    chunks = Table.of(kind(X)).take(outer).take(inner).collect(lambda c: sparse.csr_array(c[0]))
+    np.testing.assert_array_equal(sparse.vstack(chunks).toarray(), X[outer][inner])
+
+
 def test_overflow_in_a_pass_is_silent():
     assert Table.of(np.full(ROWS, 1e308)).sum(lambda chunk: (chunk[0] * 10).max()) == np.inf
 

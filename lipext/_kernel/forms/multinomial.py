@@ -55,7 +55,7 @@ class MultinomialTerms:
             return gradient, len(p)
         matrix = np.zeros((records.dim, classes) * 2)
         for a, b in combinations(range(classes), 2):
-            block = _matrices.gram(features, weights * p[:, a] * p[:, b])
+            block = _matrices.gram(features, weights * p[:, a] * p[:, b], limits.rough)
             matrix[:, a, :, b] = matrix[:, b, :, a] = -block
             matrix[:, a, :, a] += block
             matrix[:, b, :, b] += block

@@ -62,7 +62,7 @@ def _iterates(objective: Objective, domain: Domain, goal: Goal) -> Iterator[tupl
     """Yield numbered iterates, by ever slower and surer ways to the minimiser."""
     w, samples = domain.project(objective.center), nested_samples(objective)
     if objective.curvature:
-        yield from enumerate(_while_smooth(samples, domain, w, goal))
+        yield from enumerate(_while_smooth([each.roughened() for each in samples], domain, w, goal))
     for careful in (False, True):
         w = _warm_start([objective] if careful else samples, domain, w)
         first, limit = objective.at(w, hessian=True), _FINAL_STEPS * (len(w) + 10)

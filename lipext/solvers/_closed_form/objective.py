@@ -9,15 +9,21 @@ from lipext._tables import Table
 from lipext._types import Array
 
 #: The Hessian of this many weights takes about as long as the rest of a pass.
-_WEIGHTS_A_PASS = 50
+_WEIGHTS_A_PASS = 70
+#: A Hessian in single precision is seldom off by this part of β, which bounds its trace.
+_SINGLE_ROUNDING = 2e-7
 
 
 class Limits(NamedTuple):
-    """What each unit's term is held to: C, β, and the θ of free curvature."""
+    """What each unit's term is held to: C, β, and the θ of free curvature.
+
+    With `rough`, the Hessians, which only guide the search, may be summed in single precision.
+    """
 
     lipschitz: float
     curvature: float
     softness: float = 0.0
+    rough: bool = False
 
 
 class Terms(Protocol):
@@ -124,6 +130,11 @@ class Objective:
     def capped(self, curvature: float) -> "Objective":
         """Return the objective under another cap, as a waypoint of the search."""
         return replace(self, limits=self.limits._replace(curvature=curvature))
+
+    def roughened(self) -> "Objective":
+        """Return the same objective with quicker Hessians, if the ridge covers their rounding."""
+        rough = self.regularization >= _SINGLE_ROUNDING * self.curvature
+        return replace(self, limits=self.limits._replace(rough=rough))
 
     def thinned(self, stride: int) -> "Objective":
         """Return the objective of every `stride`-th row, copied into memory, as a waypoint."""

@@ -92,6 +92,28 @@ def test_nearly_sharp_kinks_give_the_weighted_median_regression():
     np.testing.assert_allclose(found, w.value, atol=5e-5)
 
 
+@pytest.mark.parametrize("dim", [20, 200])
+@pytest.mark.parametrize("has_rare_column", [False, True])
+def test_a_large_smooth_fit_takes_few_passes(dim, has_rare_column, monkeypatch):
+    generator, size = np.random.default_rng(0), 33_000
+    X = generator.normal(size=(size, dim))
+    X[:, 0] = np.arange(size) % 10_000 == 1 if has_rare_column else X[:, 0]
+    y = X.sum(axis=1) + generator.normal(size=size)
+    records, zeros = losses.Squared()._bind(dim, (X, y)), np.zeros(dim)
+    objective = steps.objective_of(records, Limits(1e4, 400.0), 1e-4, zeros, zeros)
+    at, passes = _closed_form.Objective.at, []
+
+    def counted(self, w, *, hessian):
+        passes.append(self.table.size == size)
+        return at(self, w, hessian=hessian)
+
+    monkeypatch.setattr(_closed_form.Objective, "at", counted)
+    found = _closed_form.minimize(objective, domains.Ball(dim, 100.0), 1e-3)
+    ridge = np.linalg.solve(X.T @ X / size + 1e-4 * np.eye(dim), X.T @ y / size)
+    assert np.linalg.norm(found - ridge) <= 1e-3
+    assert sum(passes) <= 7
+
+
 def test_a_starved_solver_raises(monkeypatch):
     descend = newton.descend
     monkeypatch.setattr(newton, "descend", lambda *given, **more: descend(*given[:3], 1, **more))
