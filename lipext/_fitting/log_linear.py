@@ -39,17 +39,23 @@ class LogLinear(Family):
     ----------
     positive : float
         The share of the rows whose target is not zero, once that is known.
+    usual_score : float
+        The logarithm of the mean rate. It is zero unless there is no intercept to absorb it.
     """
 
     power: float
     positive: float = 1.0
+    usual_score: float = 0.0
 
     has_residuals, has_radius = False, False
 
     @property
     def traits(self) -> settings.Traits:
         traits = _RARE_TRAITS if self.positive < _RARE else _TRAITS
-        return traits._replace(most_clipped=traits.most_clipped * self.positive)
+        return traits._replace(
+            signal=traits.signal + self.usual_score**2,
+            most_clipped=traits.most_clipped * self.positive,
+        )
 
     def curvatures(self, rows: Standard, scores: Array) -> Array:
         """Return the expected second derivative of each row's loss: e·μ^(2 − power)."""
@@ -66,7 +72,8 @@ class LogLinear(Family):
 
     def records(self, rows: Standard) -> LinearRecords:
         """Return the rows in the form that the kernel's link reads."""
-        logs, signs = np.maximum(rows.target, _ZERO), np.broadcast_to(1.0, len(rows.target))
+        logs = np.maximum(rows.target, self.usual_score + _ZERO)
+        signs = np.broadcast_to(1.0, len(logs))
         link: Any = Deviance(self.power)
         return LinearRecords(link, rows.features, -logs, signs, weights=self.curvatures(rows, logs))
 
@@ -79,8 +86,13 @@ class LogLinear(Family):
         norm, clipped = now.forecast.norm, now.forecast.clipped
         jump = 1 / self.positive - 1  # What one rare claim adds to a slope.
 
+        def scores(rows: Standard) -> Array:
+            if now.w.any():
+                return predictions(rows, now.w)
+            return np.full(len(rows.target), self.usual_score)
+
         def expected(rows: Standard) -> Array:
-            return (self.curvatures(rows, predictions(rows, now.w)) + jump) * now.norms(rows)
+            return (self.curvatures(rows, scores(rows)) + jump) * now.norms(rows)
 
         usual = (2 + jump) * norm
         heavy = min(_HEAVY * clipped / self.positive, _MOST_HEAVY)
@@ -90,7 +102,7 @@ class LogLinear(Family):
             return rows._replace(weights=rows.weights * np.fmin(heaviest / expected(rows), 1.0))
 
         def gradients(rows: Standard) -> Array:
-            return np.abs(self.slopes(rows, predictions(rows, now.w))) * now.norms(rows)
+            return np.abs(self.slopes(rows, scores(rows))) * now.norms(rows)
 
         light = replace(now, kernel=now.kernel.map(lightened).kept(len(now.w)))
         level = choose_level(

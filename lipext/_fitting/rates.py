@@ -48,9 +48,9 @@ class RateFit(Fit):
         if lines["constant"] or positive * schema.size * schema.epsilon < _HOPELESS:
             return self._constant_rate(kernel, positive)
         line -= before - kernel.remaining
-        bare = replace(schema, target=(0.0, 1.0), weighted=False)
         blanks = schema.blanks or schema.weighted
-        design = find_design(self.kernel, replace(bare, blanks=blanks), lines["scaling"])[0]
+        columns = replace(schema, target=(0.0, 1.0), weighted=False, blanks=blanks)
+        design = find_design(self.kernel, columns, lines["scaling"] * schema.unscaled.any())[0]
         self.advance(1)
         if design.dim == schema.intercept:
             return self._constant_rate(kernel, positive)
@@ -62,14 +62,17 @@ class RateFit(Fit):
         balance = float(np.clip(needed, *np.multiply(_FOR_THE_BALANCE, line)))
         balance = min(balance, line - (before - kernel.remaining)) * schema.intercept
         self.advance(1)
-        center = (amounts.log - exposure) * schema.intercept
+        rate = amounts.log - exposure
+        center = rate * schema.intercept
+        family = replace(self.family, positive=positive, usual_score=rate - center)
+        unit = exposure + (2 - family.power) * family.usual_score
         design = replace(design, reach=design.reach * rate_bounds.NEARER, target_center=center)
 
         def logarithms(rows: Rows) -> Rows:
-            weights = np.exp(_log_exposures(rows) - exposure)
+            weights = np.exp(_log_exposures(rows) - unit)
             return rows._replace(target=np.log(rows.target), weights=weights)
 
-        logs, family = kernel.map(logarithms), replace(self.family, positive=positive)
+        logs = kernel.map(logarithms)
         if model := with_intervals(logs, schema, lines, design, family, 1 / positive):
             return model
         design, w = self._train(logs, design, family, balance)
@@ -83,11 +86,9 @@ class RateFit(Fit):
     ) -> tuple[Design, Array]:
         """Fit, settle the bounds, and balance the predictions that those bounds give."""
         lines = self.allocation
-        standard, start = (
-            kernel.map(design.standardise).kept(design.footprint),
-            np.zeros(design.dim),
-        )
-        now = first_round(standard, design, family, start=start, leave=balance + lines["bounds"])
+        standard = kernel.map(design.standardise).kept(design.footprint)
+        start, leave = np.zeros(design.dim), balance + lines["bounds"]
+        now = first_round(standard, design, family, start=start, leave=leave)
         now = train(now, family, self.schema.intercept)
         self.advance(1)
         w = now.w

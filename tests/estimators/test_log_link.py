@@ -166,6 +166,15 @@ def test_text_blanks_and_persons_on_dask_survive_saving():
         np.testing.assert_array_equal(copy.predict(columns), model.predict(columns))
 
 
+@pytest.mark.parametrize(("power", "unit"), [(1, 1e3), (2, 1.0), (1.5, 1e-6)])
+def test_public_scales_and_no_intercept_with_a_rate_far_from_one(power, unit):
+    X, y, exposure = policies(power, 20_000)
+    full = np.c_[(X[:, :2] - [45, 1e4]) / [12, 6e3], X[:, 2], 1 - X[:, 2]]
+    model = lipext.TweedieRegressor(power, fit_intercept=False, scales=1.0, random_state=0)
+    predicted = model.fit(full, y * unit, exposure).predict(full) / unit
+    assert lost_share(power, predicted, X, y, exposure) < 0.1
+
+
 def test_sparse_rows():
     X, y, exposure = policies(1, 10_000)
     model = lipext.PoissonRegressor(epsilon=5, random_state=0).fit(sparse.csr_array(X), y, exposure)
