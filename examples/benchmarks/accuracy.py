@@ -16,11 +16,11 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from real_tables import DEVELOPMENT, FURTHER, Scorer
+from real_tables import DEVELOPMENT, Scorer
 
 import lipext
 
-TABLES = DEVELOPMENT | FURTHER
+TABLES = DEVELOPMENT
 EPSILONS = (0.1, 0.3, 1.0, 3.0, 10.0)
 ESTIMATORS = {
     "absolute": lipext.QuantileRegressor,
@@ -43,13 +43,13 @@ def install_peer(folder):
 
 def our_scores(score, fits):
     """Return the score of each fit, with one row for each ε."""
-    estimator = ESTIMATORS[score.loss]
-    models = (
-        estimator(epsilon=epsilon, random_state=seed).fit(score.X, score.y)
-        for epsilon in EPSILONS
-        for seed in range(fits)
-    )
-    return np.reshape([score(np.ravel(m.coef_), m.intercept_) for m in models], (-1, fits))
+    return [[lost(score, score.X, each, seed) for seed in range(fits)] for each in EPSILONS]
+
+
+def lost(score, X, epsilon, seed):
+    """Fit the estimator for the scorer's loss, with its defaults, and score it."""
+    model = ESTIMATORS[score.loss](epsilon=epsilon, random_state=seed).fit(X, score.y)
+    return score.lost(getattr(model, "decision_function", model.predict)(X))
 
 
 def peer_scores(score, fits, python):
@@ -74,19 +74,18 @@ def measure(names, fits, peer):
     rows = []
     for name in names:
         X, y = TABLES[name].load()
-        group = "development" if name in DEVELOPMENT else "further"
         for loss in TABLES[name].losses:
             score = Scorer(loss, X, y)
             methods = {OURS: our_scores(score, fits)}
             if peer and loss in ("squared", "logistic"):
                 methods |= peer_scores(score, fits, peer)
             rows += [
-                (group, name, len(y), loss, method, epsilon, *np.quantile(runs, [0.5, 0.9]))
+                (name, len(y), loss, method, epsilon, *np.quantile(runs, [0.5, 0.9]))
                 for method, scores in methods.items()
                 for epsilon, runs in zip(EPSILONS, scores, strict=True)
             ]
         print(f"{name} is done", file=sys.stderr)
-    columns = ["group", "table", "n", "loss", "method", "epsilon", "median", "tail"]
+    columns = ["table", "n", "loss", "method", "epsilon", "median", "tail"]
     return pd.DataFrame(rows, columns=columns)
 
 
@@ -104,13 +103,13 @@ def report(results):
     ours = results[results["method"] == OURS]
     cells = shared_cells(results)
     sections = {
-        "lipext": ours.groupby(["group", "epsilon"]).agg(
+        "lipext": ours.groupby("epsilon").agg(
             geometric_mean=("median", geometric_mean),
             worst_median=("median", "max"),
             worst_90th_percentile=("tail", "max"),
         ),
         "Medians at ε = 1": results[results["epsilon"] == 1].pivot(
-            index=["group", "table", "n", "loss"], columns="method", values="median"
+            index=["table", "n", "loss"], columns="method", values="median"
         ),
         "Geometric means on the shared cells": cells.groupby("epsilon").agg(geometric_mean),
         "Shared cells that are worse than a constant": (cells > 1).groupby("epsilon").sum(),

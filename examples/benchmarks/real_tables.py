@@ -39,7 +39,7 @@ class Table(NamedTuple):
 WORKERS = "education experience ethnicity smsa region parttime"
 FLIGHTS = "dep_delay distance air_time hour month origin"
 
-#: These were among the tables on which the defaults were developed.
+#: A few chosen columns of 20,000 rows or more. The defaults were tuned on these, among others.
 DEVELOPMENT = {
     "wages": Table("AER/CPS1988", "wage", WORKERS),
     "medical": Table(
@@ -62,78 +62,66 @@ DEVELOPMENT = {
     ),
 }
 
-FURTHER = {
-    "income": Table(
-        "stevedata/gss_wages",
-        "realrinc",
-        "year age prestg10 childs wrkstat gender educcat maritalcat",
-    ),
-    "doctor": Table(
-        "Ecdat/DoctorContacts",
-        "mdu",
-        "lc idp lpi fmde physlim ndisease health linc lfam educdec age sex child black",
-    ),
-    "chemistry": Table("mlmRev/Chem97", "score", "gender age gcsescore"),
-    "rodents": Table("ratdat/complete", "weight", "year month sex hindfoot_length plot_type"),
-    "college": Table(
-        "causaldata/scorecard",
-        "earnings_med",
-        "pred_degree_awarded_ipeds year count_not_working count_working",
-    ),
-    "vocabulary": Table("carData/GSSvocab", "vocab", "year gender nativeBorn age educ"),
-    "union": Table(
-        "sampleSelection/nlswork",
-        "union > 0.5",
-        "year age race msp grade not_smsa c_city south ttl_exp tenure hours ln_wage",
-    ),
-    "worked": Table(
-        "wooldridge/labsup", "worked > 0.5", "kids age agefstm black hispan nonmomi educ multi2nd"
-    ),
-    "covered": Table("stevedata/mm_nhis", "hi > 0.5", "fml hlth nwhite age yedu famsize empl inc"),
-    "carrier": Table(
-        "openintro/nycflights",
-        "arr_delay > 60",
-        "dep_delay carrier origin air_time distance hour month",
-    ),
+LOSSES = {
+    "absolute": lambda scores, y: np.abs(scores - y),
+    "squared": lambda scores, y: (scores - y) ** 2 / 2,
+    "hinge": lambda scores, y: np.clip(1 - y * scores, 0, None),
+    "logistic": lambda scores, y: np.logaddexp(0, -y * scores),
 }
 
 
-def loss_and_slope(loss, scores, y):
-    """Return each record's loss, and its derivative in the score."""
-    if loss in ("absolute", "squared"):
-        errors = scores - y
-        return (np.abs(errors), np.sign(errors)) if loss == "absolute" else (errors**2 / 2, errors)
-    margins = y * scores
-    if loss == "hinge":
-        return np.clip(1 - margins, 0, None), np.where(margins < 1, -y, 0.0)
-    return np.logaddexp(0, -margins), -y * expit(-margins)
-
-
 class Scorer:
-    """The share of the learnable signal that a linear model loses on the whole table.
+    """The share of the learnable signal that a fit loses on the whole table. Labels are ±1.
 
     The best linear model scores 0, and the best constant 1.
     """
 
     def __init__(self, loss, X, y):
         self.loss, self.X, self.y = loss, X, y
-        self.best, self.constant = self._least(X), self._least(np.empty((len(y), 0)))
+        self.best, self.constant = least_loss(loss, X, y), least_loss(loss, X[:, :0], y)
 
     def __call__(self, coefficients, intercept):
-        lost = self._mean(self.X @ coefficients + intercept) - self.best
-        return lost / (self.constant - self.best)
+        return self.lost(self.X @ coefficients + intercept)
 
-    def _mean(self, scores):
-        return loss_and_slope(self.loss, scores, self.y)[0].mean()
+    def lost(self, scores):
+        """Score a prediction for each row."""
+        return (LOSSES[self.loss](scores, self.y).mean() - self.best) / (self.constant - self.best)
 
-    def _least(self, X):
-        design = np.column_stack([X - X.mean(axis=0), np.ones(len(X))])
-        white = np.linalg.svd(design, full_matrices=False)[0] * np.sqrt(len(X))
-        spread = 1.0 if self.loss in ("hinge", "logistic") else self.y.std()
 
-        def mean_and_gradient(w):
-            values, slopes = loss_and_slope(self.loss, white @ w, self.y / spread)
-            return values.mean(), slopes @ white / len(X)
+def least_loss(loss, X, y):
+    """Return the least mean loss of a linear model with an intercept.
 
-        found = minimize(mean_and_gradient, np.zeros(white.shape[1]), jac=True, tol=1e-8)
-        return self._mean(spread * white @ found.x)
+    A kink is replaced by a softplus that grows ever sharper, since a search on the kink stalls.
+    """
+    spreads = X.std(axis=0)
+    design = np.c_[(X - X.mean(axis=0))[:, spreads > 0] / spreads[spreads > 0], np.ones(len(X))]
+    axes, sizes, _ = np.linalg.svd(design, full_matrices=False)
+    white = axes[:, sizes > 1e-9 * sizes[0]] * np.sqrt(len(X))
+    if loss == "squared":
+        return LOSSES[loss](white @ (y @ white) / len(y), y).mean()
+    shift, unit = (np.median(y), y.std()) if loss == "absolute" else (0.0, 1.0)
+    kinks = (y - shift) / unit * (loss != "logistic")
+    low, high = (-1.0, 1.0) if loss == "absolute" else (-1.0 * (y > 0), 1.0 * (y < 0))
+    w = np.zeros(white.shape[1])
+    for width in [1.0] if loss == "logistic" else np.logspace(0, -6, 9):
+        w = _softplus_fit(white, kinks, low, high, width, w)
+    return LOSSES[loss](shift + unit * (white @ w), y).mean()
+
+
+def _softplus_fit(white, kinks, low, high, width, start):
+    """Minimise losses whose slope goes from `low` to `high` over `width` around their kinks."""
+
+    def value_and_gradient(w):
+        r = white @ w - kinks
+        values = low * r + (high - low) * width * np.logaddexp(0, r / width)
+        return values.mean(), (low + (high - low) * expit(r / width)) @ white / len(r)
+
+    def hessian(w):
+        share = expit((white @ w - kinks) / width)
+        return (white.T * ((high - low) * share * (1 - share) / width)) @ white / len(share)
+
+    options = {"gtol": 1e-7, "maxiter": 100}
+    found = minimize(
+        value_and_gradient, start, jac=True, hess=hessian, method="trust-exact", options=options
+    )
+    return found.x

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from drawn_tables import drawn
-from scoring import Scorer
+from real_tables import Scorer
 
 import lipext
 
@@ -26,7 +26,7 @@ def compare(X, y, epsilon, fits):
     def lost(table, seed):
         kind = lipext.LogisticRegression if has_labels else lipext.LinearRegression
         model = kind(epsilon=epsilon, random_state=seed).fit(table, y)
-        return score(model.decision_function(table) if has_labels else model.predict(table))
+        return score.lost(model.decision_function(table) if has_labels else model.predict(table))
 
     text = X.astype(dict.fromkeys(X.select_dtypes("category"), "string"))
     return [np.median([lost(table, seed) for seed in range(fits)]) for table in (X, text)]

@@ -183,6 +183,8 @@ class PrivateLinearModel(FittedLinearModel, ABC):
             encoding.spread(model.bounds, [[-np.inf], [np.inf]]),
             encoding.spread(model.centers, 0.0) if encoding.blank_level else None,
         )
+        if hasattr(self, "predict_proba"):
+            self.multi_class_ = "multinomial" if model.multinomial else "ovr"
         if self._wants_intervals():
             errors = np.full((2, encoding.width + 1), [[np.inf], [MOST_FREEDOM]])
             if found := model.uncertainty:

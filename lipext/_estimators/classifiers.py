@@ -1,4 +1,4 @@
-"""The private classifiers. With more than two classes, each is fitted against the rest."""
+"""The private classifiers."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
@@ -97,6 +97,10 @@ class LinearSVC(Classifier):
 class LogisticRegression(IntervalsMixin, Classifier):
     """Logistic regression on raw columns, under pure ε-differential privacy.
 
+    Three or more classes share one multinomial fit, and `multi_class_` is then "multinomial". It is
+    "ovr" where each class is fitted against the rest: past 24 classes or 2,048 weights, and in
+    models of format version 1.
+
     Parameters
     ----------
     """
@@ -121,13 +125,17 @@ class LogisticRegression(IntervalsMixin, Classifier):
             )
         return facts
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"multi_class_": "ovr"} | state if "coef_" in state else state)
+
     def predict_log_proba(self, X: Any) -> Array:
         """Return the logarithm of `predict_proba`."""
         scores = np.clip(self._linear(X), -1e300, 1e300)
         with np.errstate(all="ignore"):
             if scores.shape[1] == 1:
                 return np.asarray(log_expit(np.hstack([-scores, scores])))
-            return np.asarray(log_softmax(log_expit(scores), axis=1))
+            logs = scores if self.multi_class_ == "multinomial" else log_expit(scores)
+            return np.asarray(log_softmax(logs, axis=1))
 
     def predict_proba(self, X: Any) -> Array:
         """Return each row's probability of each class, in the order of `classes_`."""

@@ -58,7 +58,7 @@ def allocate(
     evidence, columns = schema.size * schema.epsilon, to_scale(schema)
     has_target = not schema.classes and math.isnan(schema.target[1])
     # Flags share the evidence of other columns, so the need grows more slowly than their number.
-    hopeless = settings.HOPELESS * (0.5 + has_target) + settings.HOPELESS_PER_COLUMN * columns**0.8
+    hopeless = settings.HOPELESS * (0.5 + has_target) + settings.HOPELESS_PER_COLUMN * columns**0.9
     if evidence < hopeless * schema.models**0.5 or not schema.width:
         purpose = "class frequencies" if schema.classes else "a constant prediction"
         return _divided(schema, [("constant", purpose, 1.0)], _CONSTANT_NOTE)
@@ -68,16 +68,13 @@ def allocate(
     for_classes = max(level / 2, settings.CLASSES_SHARE) * (
         4 if isinstance(schema.class_weight, str) else 1
     )
+    weightings = schema.weighted + (schema.persons and evidence > settings.HISTORY_EVIDENCE) / 2
     is_hinge = isinstance(family, Hinge) and schema.intercept
     parts = [
         *others,
         ("scaling", "scaling: centres and scales", for_scaling * (columns > 0)),
         ("tails", "scaling: tails", _for_a_vote(settings.TAILS, evidence) * schema.unscaled.any()),
-        (
-            "weights",
-            "the largest weight of a row or person",
-            2 * level * (schema.weighted + schema.persons),
-        ),
+        ("weights", "the largest weight of a row or person", 2 * level * weightings),
         ("frequencies", "class frequencies", for_classes * (schema.classes > 0)),
         ("check", "check that both classes are predicted", level * is_hinge / schema.models),
         (

@@ -24,7 +24,7 @@ class Vote(NamedTuple):
 #: The votes on widening the scales of long tails, and on how far the line holds.
 TAILS, VOTE = Vote(400.0, 0.01, 0.02, 0.5), Vote(1200.0, 0.015, 0.06, 0.11)
 #: Below this evidence, for a target and for each column to scale, only a constant is fitted.
-HOPELESS, HOPELESS_PER_COLUMN = 130.0, 45.0
+HOPELESS, HOPELESS_PER_COLUMN = 130.0, 55.0
 #: A step that needs the part x of all evidence gets the part x**this.
 GENEROSITY = 0.85
 #: The most of ε that scaling may take.
@@ -73,7 +73,9 @@ FAR, WIDENING = 4.0, 128.0
 #: The log odds against widening, and what a vote against it counts for.
 VOTE_ODDS, VOTE_AGAINST = 5.5, 0.75
 #: The shares of persons whose rows, and of rows whose weights, are cut to the others' largest.
-LONG_HISTORIES, HEAVY_WEIGHTS = 0.25, 0.01
+LONG_HISTORIES, HEAVY_WEIGHTS = 0.5, 0.01
+#: With less evidence than this, all persons count alike.
+HISTORY_EVIDENCE = 3000.0
 
 # Levels
 
@@ -89,7 +91,7 @@ LEAST_RESIDUAL = 0.15
 PULL = 3.0
 #: A target's tail is as long as its level for the second share is over that for the first, beside a
 #: normal one. The signal grows as this power of that, and least squares is calibrated past this.
-BULK, TAIL, TAIL_POWER, SKEWED = 0.3, 0.02, 1.5, 1.6
+BULK, TAIL, TAIL_POWER, SKEWED = 0.3, 0.02, 1.5, 2.2
 
 # The forecast of the error
 
@@ -135,7 +137,7 @@ ROBUST = Traits(0.2, 20.0, 0.7, 0.02, pilot_below=0.001, calibrate_above=0.1)
 HINGE = Traits(1.0, 35.0, 0.7, 0.05, pilot_below=0.001)
 LOGISTIC = Traits(5.0, 60.0, 0.65, 0.02, 3.0, pilot_below=1e-6)
 #: Least squares clips fewer records as this power of the length of the target's tail.
-SKEW_POWER = 0.8
+SKEW_POWER = 0.5
 #: After its pilot, which has this share, a hinge is smoothed as if that cost this.
 HINGE_PILOT_SHARE, SHARP_HINGE = 0.5, 0.8
 #: A hinge fit is dropped unless this part of the rarer class's number come this near to its side.
@@ -144,4 +146,4 @@ FEW_PREDICTED, NEARLY_PREDICTED = 0.1, 0.4
 SHARPENING, MOST_SHARPENING = 100.0, 4.0
 #: A calibration scales the predictions by the level that this share exceeds. Against a whole fit,
 #: it has these factors on `clipping` and on `smoothing`.
-CALIBRATION_TAIL, CALIBRATION_CLIPPING, CALIBRATION_SMOOTHING = 0.03, 0.2, 100.0
+CALIBRATION_TAIL, CALIBRATION_CLIPPING, CALIBRATION_SMOOTHING = 0.03, 0.3, 100.0

@@ -25,7 +25,7 @@ def weighted(
     alike, until a person has more than most. `usual` is a guess at a row's own weight.
     """
     leave, heaviest, longest = kernel.remaining - epsilon, 1.0, 1.0
-    if schema.persons:
+    if schema.persons and kernel.size * schema.epsilon > settings.HISTORY_EVIDENCE:
         counts = kernel.map_with_counts(lambda rows, counts: counts)
         prior, share = (1 + np.log2(_HISTORIES)) ** -2, 1 - settings.LONG_HISTORIES
         longest = _HISTORIES[

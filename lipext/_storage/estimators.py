@@ -47,6 +47,7 @@ def encode_estimator(model: Any, kind: type) -> dict[str, Any]:
             [error if error < np.inf else None, freedom]
             for error, freedom in np.c_[model.stderr_, model.degrees_of_freedom_].tolist()
         ],
+        "multinomial": getattr(model, "multi_class_", None) == "multinomial",
         "time_columns": list(encoding.times),
         "column_names": _encode_list(model._other_names or ()),
     }
@@ -76,6 +77,8 @@ def decode_estimator(kind: type, document: dict[str, Any], plan: Plan) -> Any:
         labels = decode_value(document["classes"]["labels"])
         model.classes_ = np.array(labels, document["classes"]["dtype"])
         models = (len(model.classes_) if len(model.classes_) > 2 else 1,)
+    if hasattr(model, "predict_proba"):
+        model.multi_class_ = "multinomial" if document.get("multinomial") is True else "ovr"
     coefficients = _validation.finite_array("weights", document["weights"]).copy()
     intercept = _validation.finite_array("intercept", document["intercept"])
     if intercept.shape != models or coefficients.shape[:-1] != models or not coefficients.ndim:

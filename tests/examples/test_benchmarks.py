@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 from sklearn.linear_model import LinearRegression, LogisticRegression, QuantileRegressor
 
 
@@ -30,6 +31,25 @@ def test_the_ordinary_fit_scores_zero_and_its_constant_one(script, loss, peer):
     score = script("real_tables").Scorer(loss, X, y)
     assert score(np.ravel(peer.fit(X, y).coef_), peer.intercept_) == pytest.approx(0, abs=1e-4)
     assert score(np.zeros(3), peer.fit(0 * X, y).intercept_) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("loss", ["hinge", "absolute"])
+def test_the_scorer_agrees_with_a_linear_program_where_many_rows_lie_on_the_kink(script, loss):
+    generator = np.random.default_rng(0)
+    X = np.c_[generator.random(400) < 0.15, generator.normal(size=400)]
+    y = np.where(generator.random(400) < 0.15 + 0.6 * X[:, 0], 1.0, -1.0)
+
+    def least(columns):
+        """Minimise the mean of slacks that lie above each linear piece of the loss."""
+        A = np.c_[columns, np.ones(400)]
+        pieces = [(-y[:, None] * A, 1 + 0 * y)] if loss == "hinge" else [(A, -y), (-A, y)]
+        rows = np.vstack([np.c_[slopes, -np.eye(400)] for slopes, _ in pieces])
+        cost = np.r_[np.zeros(A.shape[1]), np.full(400, 1 / 400)]
+        bounds = [(None, None)] * A.shape[1] + [(0, None)] * 400
+        return linprog(cost, rows, -np.concatenate([b for _, b in pieces]), bounds=bounds).fun
+
+    score = script("real_tables").Scorer(loss, X, y)
+    assert (score.best, score.constant) == pytest.approx((least(X), least(X[:, :0])), abs=1e-5)
 
 
 def test_accuracy_on_real_tables_meets_its_target_and_rises_with_epsilon(script, tmp_path):
