@@ -14,6 +14,7 @@ import numpy as np
 from lipext._kernel.forms import chunks
 from lipext._kernel.steps import ObjectiveStep, Step
 from lipext._privacy import Entropy, draw_laplace
+from lipext._tables.whole import Whole
 from lipext._types import Array, Index
 from lipext.domains._base import Domain
 from lipext.losses._base import Records
@@ -39,6 +40,8 @@ class AnyLoss:
         return AnyLoss(self.records.take(positions), self.solver, self.penalty)
 
     def minimize(self, step: Step, domain: Domain, center: Array) -> Array:
+        if self.size != step.size:
+            raise RuntimeError("a step needs one term for each unit: this is a bug")
         if self._probes is None or self._probes.domain is not domain:
             self._probes = Probes(self.records, domain)
         return _dispatch.minimize(
@@ -65,7 +68,7 @@ def certified_point(
 ) -> Array:
     """Return a point within `step.distance` of the minimiser. `rows` pairs chunks with counts."""
     if step.curvature is None:
-        if grouped:
+        if grouped or not isinstance(rows, Whole):
             raise RuntimeError("the localized extension needs one record a unit: this is a bug")
         return np.asarray(rows.sum(lambda pair: pair[0].minimize(step, domain, center)))
     limits, euclidean = _closed_form.Limits(step.lipschitz, step.curvature), None

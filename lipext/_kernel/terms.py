@@ -71,10 +71,13 @@ class LinearTerms:
 def measure(records: LinearRecords, euclidean: int | None) -> Sizes:
     """Measure the rows, with room for a square root and a division."""
     features, weights = records.features, records.weights
-    squares, norms = _matrices.row_sizes(features, euclidean)
+    # Duplicate entries of a sparse row would understate its square.
+    is_plain = not sparse.issparse(features) or _is_canonical(features)
+    squares, norms = _matrices.row_sizes(features, euclidean) if is_plain else np.ones((2, 1))
+    vectors = (features, records.offsets, records.signs, *([] if weights is None else [weights]))
     sound = bool(
-        features.dtype == np.float64
-        and getattr(features, "has_canonical_format", True)
+        is_plain
+        and all(vector.dtype == np.float64 for vector in vectors)
         and squares.max() < _SUSPECT_SQUARE
         and np.isfinite(records.offsets).all()
         and (np.abs(records.signs) == 1).all()
@@ -94,12 +97,13 @@ def repaired(records: LinearRecords) -> LinearRecords:
     """
     features: _matrices.Matrix = records.features.astype(np.float64)
     if sparse.issparse(features):
+        features = sparse.csr_array(features)
         features.sum_duplicates()
     largest = _matrices.largest_entries(features)
     broken = ~(np.isfinite(largest) & np.isfinite(records.offsets))
     exponents = np.frexp(np.where(broken, 0.0, largest))[1]
     factors = np.ldexp(1.0, np.minimum(_LARGEST_EXPONENT - exponents, 0))
-    weights = records.weights
+    weights = None if records.weights is None else records.weights.astype(np.float64)
     return replace(
         records,
         features=_matrices.scaled_rows(_matrices.without_rows(features, broken), factors),
@@ -107,3 +111,7 @@ def repaired(records: LinearRecords) -> LinearRecords:
         signs=np.where(records.signs < 0, -1.0, 1.0),
         weights=None if weights is None else np.fmin(np.fmax(weights, 0.0), _LARGEST_WEIGHT),
     )
+
+
+def _is_canonical(features: _matrices.Matrix) -> bool:
+    return bool(features.format == "csr" and features.has_canonical_format)

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import minimize_scalar
 
 from lipext._kernel import terms
+from lipext._kernel.scores import ProperScore
 from lipext._kernel.slopes import Bounds, slopes
 from lipext._localization.statistics import steepness
 from lipext.losses._linear_records import LinearRecords
@@ -50,7 +51,8 @@ hostile = numbers | st.sampled_from([np.nan, np.inf, -np.inf])
 
 @settings(max_examples=300)
 @given(
-    link=st.sampled_from([*LINKS, Kinked(2, -1), Kinked(1, 3, 0.5), Quadratic(-1.0, -2.0)]),
+    link=st.sampled_from([*LINKS, Kinked(2, -1), Kinked(1, 3, 0.5), Quadratic(-1.0, -2.0)])
+    | st.builds(ProperScore, st.sampled_from([1.0, 2.5, 8.0])),
     unit=arrays(float, st.tuples(st.integers(1, 3), st.just(6)), elements=hostile),
     w=points,
     step=points,
@@ -124,6 +126,14 @@ def test_without_a_cap_a_term_is_the_lipschitz_extension(link):
     for stop in (20_000, 31_000, 60_000):
         rise = np.trapezoid(first[: stop + 1], r[: stop + 1])
         assert rise == pytest.approx(extension(r[stop]) - extension(r[0]), abs=2e-4)
+
+
+@pytest.mark.parametrize("euclidean", [None, 0, 1])
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_duplicate_sparse_entries_count_as_their_sum(layout, euclidean):
+    row = sparse.csr_array((np.full(100, 0.1), np.ones(100, int), [0, 100]), shape=(1, 2))
+    records = LinearRecords(Quadratic(), row.asformat(layout), np.zeros(1), np.ones(1))
+    assert terms.measure(records, euclidean).squares == pytest.approx([100.0])
 
 
 @pytest.mark.parametrize("order", "CF")
