@@ -47,7 +47,7 @@ def test_a_fit_through_samples_and_blocks_finds_the_line(kind, groups, views):
 def test_sparse_columns_are_scaled_in_blocks(views):
     filled = np.where(NORMAL > 0, NORMAL, 0.0)
     scores = filled @ np.cos(np.arange(12))
-    features = sparse.csr_array(filled * UNITS)
+    features = sparse.csr_array(filled * 3.0 ** np.arange(12) ** 0.7)
     model = lipext.LinearRegression(epsilon=3.0, random_state=0).fit(features, scores + Y - SCORES)
     assert "block" in views
     assert np.mean((model.predict(features) - scores) ** 2) < 0.02 * scores.var()

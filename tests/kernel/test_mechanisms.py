@@ -153,9 +153,9 @@ def test_disjoint_blocks_pay_once_and_overlapping_ones_twice():
 
 
 def test_blocks_that_pay_as_they_go_share_what_each_unit_has():
-    kernel = kernel_of(np.arange(10.0), epsilon=1.0)
+    kernel = kernel_of(np.arange(10.0)[:, None], epsilon=1.0)
     left, right, across = (kernel.block(*ends) for ends in ((0, 5), (5, 10), (4, 6)))
-    assert sorted([*members(left), *members(right)]) == list(range(10))
+    assert sorted(np.r_[members(left), members(right)].ravel()) == list(range(10))
     left.map(first).means(np.asarray, 1, 0.5)
     right.sample(2, 0.125)
     right.block(0, 1).means(first, 1, 0.125)
