@@ -1,6 +1,6 @@
 """The time and memory of whole private fits, as ratios to non-private peers in the same run.
 
-    python examples/benchmarks/speed.py [--repeats 5] [--shrink 1] [SECTION ...]
+    python examples/benchmarks/speed.py [--repeats 5] [--shrink 1] [--cpu] [SECTION ...]
 
 Features are Student-t(3), and ε is 1. A ratio is the median over runs that alternate the two sides.
 """
@@ -18,6 +18,7 @@ from scipy.special import expit
 from sklearn import linear_model, svm
 from sklearn.preprocessing import OneHotEncoder
 from statsmodels.api import QuantReg, add_constant
+from threadpoolctl import threadpool_limits
 
 import lipext
 from lipext import MomentBound, Problem, domains, losses
@@ -131,12 +132,13 @@ PROBLEMS = {
     ]
 }
 JOBS = ESTIMATORS | PROBLEMS
+CLOCK = time.perf_counter
 
 
 def seconds(run):
-    start = time.perf_counter()
+    start = CLOCK()
     run()
-    return time.perf_counter() - start
+    return CLOCK() - start
 
 
 def race(ours, other, repeats):
@@ -221,14 +223,18 @@ SECTIONS = {
 
 
 def main(arguments=None):
+    global CLOCK
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--shrink", type=int, default=1, help="divide every n by this")
+    parser.add_argument("--cpu", action="store_true", help="CPU time on one thread")
     options = parser.parse_args(arguments)
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
-    with warnings.catch_warnings(action="ignore"):  # The peers warn of their iteration limits.
+    CLOCK = time.process_time if options.cpu else time.perf_counter
+    # The peers warn of their iteration limits.
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1 if options.cpu else None):
         for name in options.sections or SECTIONS:
             print(f"\n{name}")
             SECTIONS[name](options.repeats, options.shrink)

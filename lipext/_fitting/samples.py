@@ -23,6 +23,8 @@ _PILOT_ENTRIES, _PILOT_UNITS = 2**20, 250
 _PILOT_NOISIER, _PILOT_NOISE = 2.5, 1e-4
 #: A block has at least this many columns, and this many units at an ε of 1.
 _BLOCK_COLUMNS, _BLOCK_UNITS = 40, 2**13
+#: A table with fewer numbers than this stays whole.
+_LEAST_TO_CUT = 2**24
 #: On a cluster each block takes a pass.
 _MOST_BLOCKS = 12
 
@@ -59,7 +61,10 @@ def count_blocks(units: int, columns: int, epsilon: float) -> int:
     """Return into how many blocks to cut both the units and the columns.
 
     A unit's say is divided among its columns. So if each of k blocks of units speaks of one block
-    of columns, every column gets as much evidence as before, from 1/k of the entries.
+    of columns, every column gets as much evidence as before, from 1/k of the entries. The dearest
+    block sets the cost for all, which is about a tenth more ε, so only a large table is cut.
     """
+    if units * columns < _LEAST_TO_CUT:
+        return 1
     by_units = int(units * min(epsilon, 1.0) / _BLOCK_UNITS)
     return max(min(by_units, columns // _BLOCK_COLUMNS, _MOST_BLOCKS), 1)

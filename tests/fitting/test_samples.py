@@ -21,7 +21,7 @@ Y = SCORES + generator.normal(size=len(X))
 @pytest.fixture
 def views(monkeypatch):
     """Lower the thresholds, and list the views that fits then take."""
-    lowered = {"_LEAST_UNITS": 2000, "_BLOCK_COLUMNS": 4, "_BLOCK_UNITS": 2000}
+    lowered = {"_LEAST_UNITS": 2000, "_BLOCK_COLUMNS": 4, "_BLOCK_UNITS": 2000, "_LEAST_TO_CUT": 1}
     for name, value in (lowered | {"_PILOT_ENTRIES": 1, "_PILOT_UNITS": 1}).items():
         monkeypatch.setattr(samples, name, value)
     taken = []
