@@ -41,7 +41,7 @@ _UNTRACED = (
     "the loss could not be traced: it needs a record's actual numbers, as for `if` or `int`, or "
     "its fields have shapes that only `solve`, or `plan` with shapes=, can know"
 )
-_UNKNOWN = "{} is not a norm, a maximum or a log-sum-exp of affine forms, nor {}"
+_UNKNOWN = "{} is not a Euclidean norm, a maximum or a log-sum-exp of affine forms, nor {}"
 _OF_RECORD = f"a function of one form, nor a smooth part of a loss of up to {MOST_COUPLED} forms"
 _OF_PENALTY = "a sum over forms or over eigenvalues"
 
