@@ -54,7 +54,7 @@ def row(entry, fits, **options):
     return statistics.median(shares), max(shares), statistics.median(seconds) / reference.seconds
 
 
-def main():
+def main(argv=None):
     """Print a Markdown table."""
     models = entries()
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -62,7 +62,7 @@ def main():
     parser.add_argument("--fits", type=int, default=9)
     parser.add_argument("--epsilon", type=float, default=1.0)
     parser.add_argument("--general", action="store_true", help="take the general route")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     if unknown := set(arguments.models) - set(models):
         parser.error(f"no such model: {', '.join(sorted(unknown))}")
     solver = "cutting-plane" if arguments.general else "auto"

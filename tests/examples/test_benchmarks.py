@@ -66,3 +66,10 @@ def test_the_speed_benchmark_reports_every_job(script, capsys):
     printed = capsys.readouterr().out
     assert all(name in printed for name in speed.JOBS)
     assert printed.count("extra memory") == 2 * len(speed.ESTIMATORS) + 2
+
+
+def test_the_gallery_prints_a_row_for_each_model(script, capsys):
+    script("gallery").main(["lasso", "--fits", "1"])
+    _, name, lost, *_ = capsys.readouterr().out.splitlines()[2].split("|")
+    assert name.strip() == "lasso"
+    assert 0 <= float(lost.strip(" %")) < 1
