@@ -19,7 +19,7 @@ from lipext._types import Index, Shape
 from lipext.domains._base import Domain
 from lipext.losses._base import Loss
 from lipext.losses._shaping import flat
-from lipext.solvers import _closed_form, _dispatch
+from lipext.solvers import _dispatch
 
 
 @dataclass(frozen=True)
@@ -219,8 +219,6 @@ def _adopted(task: Task, route: Route, plan: Plan) -> Plan:
 def _check_limits(task: Task) -> None:
     if task.growth is None:
         _dispatch.check_solver(task.solver, task.size, task.geometry.dim)
-    else:
-        _closed_form.check_dim(task.geometry.dim)
 
 
 def _field_shapes(shapes: Sequence[Any]) -> tuple[Shape, ...]:

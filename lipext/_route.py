@@ -31,6 +31,7 @@ from lipext.losses._structure import pieces
 from lipext.losses._structure.graph import Graph
 from lipext.losses._structure.model import Function, max_affine
 from lipext.losses._structure.structure import MOST_COUPLED, Obstacle, Structure
+from lipext.solvers._closed_form import check_dim
 from lipext.solvers._records.persons import by_person
 from lipext.solvers._records.screening import screen
 
@@ -90,6 +91,8 @@ class Route:
 
     def obstacle(self, size: int) -> str:
         """Return what keeps `size` units from the closed-form terms, or an empty text."""
+        if self.link is not None or self.own is not None:
+            check_dim(self.domain.dim)  # The analysis takes a row for each piece of a penalty.
         if self.link is None:
             if self.own is None:
                 return _UNTRACED if isinstance(self.loss, Declared) else _BLACK_BOX

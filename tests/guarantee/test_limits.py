@@ -13,7 +13,7 @@ from tests.guarantee.neighbours import LOSSES
 PAST_A_LIMIT = [
     ("built-in Absolute", "auto", 3, 4097, r"limit of 4,096.*fewer columns"),
     ("declared absolute", "auto", 3, 4097, r"limit of 4,096.*fewer columns"),
-    ("declared lasso", "auto", 3, 501, r"limited to 500.*fewer features"),
+    ("declared lasso", "auto", 3, 4097, r"limit of 4,096.*fewer columns"),
     ("black box absolute", "auto", 3, 501, r"limited to 500.*fewer features"),
     ("black box absolute", "auto", 120_000, 500, r"too many.*fewer records"),
     ("declared lasso", "clarabel", 2000, 100, r"too many.*solver='auto'"),
