@@ -26,8 +26,8 @@ _REPEATS = 4
 _FLAG_WINDOW, _NO_FLAG = 1.5, 1.25
 #: With fewer columns than this, counting those that vote would cost more than it saves.
 _FEW_COLUMNS = 8
-#: The log odds for a flag grow with the evidence, up to this many times.
-_MOST_SURE = 4.0
+#: The log odds for a flag grow as the root of the evidence, until that is this many times the need.
+_MOST_SURE = 16.0
 #: A zoom gains nothing from more than this many times the evidence that it needs.
 _MOST_FOR_A_ZOOM = 1.3
 #: A column is taken to have values in at least this share of its rows.
@@ -119,8 +119,10 @@ class _Search:
                 np.clip(voting * (1 + share.values[0] + share.deviation) / 2 + 2, 1, voting)
             )
         found = self._look(wanted, USUAL, settings.LOOK_EVIDENCE * (voting + 1))
-        for _ in range(_REPEATS - 1):
+        for count in range(_REPEATS - 1):
             evidence = settings.LATER_LOOK_EVIDENCE * (min(voting, 2 * found) + 3)
+            if count == 0:  # An amount that is mostly zero has few votes.
+                evidence = max(evidence, settings.SECOND_LOOK_SHARE * self._spare / self.rate)
             found = self._look(wanted & np.isnan(self.sizes), USUAL, evidence)
             if found < 2:
                 break
@@ -217,7 +219,10 @@ class _Search:
         if not which.any():
             return 0
         epsilon, claims = self._pay(evidence), self.claims[which]
-        odds = settings.FLAG_ODDS * np.clip(epsilon * self.kernel.size / evidence, 1.0, _MOST_SURE)
+        odds = (
+            settings.FLAG_ODDS
+            * np.clip(epsilon * self.kernel.size / evidence, 1.0, _MOST_SURE) ** 0.5
+        )
         values = self.kernel.map(partial(_unusual, which))
         sizes, positive, negative = find_magnitudes(
             values, exponents, claims / claims.max(), odds * (exponents == USUAL), epsilon

@@ -41,8 +41,10 @@ CALIBRATION_WEIGHTS, CALIBRATION_SHARE = 2.5, 0.2
 #: The evidence that each step needs for each column that it works on.
 LOOK_EVIDENCE, LATER_LOOK_EVIDENCE = 24.0, 10.0
 MEAN_EVIDENCE, SIDES_EVIDENCE, ZOOM_EVIDENCE = 17.0, 26.0, 50.0
+#: The second look gets at least this share of what is left for scaling.
+SECOND_LOOK_SHARE = 0.18
 #: The log odds that a column holds only 0 and 1.
-FLAG_ODDS = 4.5
+FLAG_ODDS = 4.8
 #: In typical magnitudes: the window of a column's mean, and a first guess at its mean deviation.
 WINDOW, FIRST_DEVIATION = 2.8, 0.55
 #: Deviations are measured out to this many of them, times the root of the evidence.

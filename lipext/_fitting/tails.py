@@ -16,6 +16,8 @@ from lipext._types import Array, Index, Mask
 
 #: The numbers of times that a scale may be doubled.
 _DOUBLINGS = np.arange(21)
+#: Only so many of them must each bring more rows in. A column that needs more was misjudged.
+_COSTLY = 4
 
 
 def covered(kernel: Kernel[Rows], design: Design, epsilon: float) -> Design:
@@ -32,7 +34,7 @@ def covered(kernel: Kernel[Rows], design: Design, epsilon: float) -> Design:
 
     prior = np.exp(-settings.TAIL_ODDS * (_DOUBLINGS > 0) - settings.TAIL_DECAY * _DOUBLINGS)
     kernel, epsilon = sampled(kernel, epsilon, design.filled)
-    cost = settings.OUT_OF_BOUNDS * kernel.size * _DOUBLINGS
+    cost = settings.OUT_OF_BOUNDS * kernel.size * np.minimum(_DOUBLINGS, _COSTLY)
     chosen = kernel.elect(vote, np.tri(len(prior)), [prior] * len(design.kept), epsilon, -cost)
     scales = design.numbers.scales.copy()
     with np.errstate(over="ignore"):

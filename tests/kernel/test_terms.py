@@ -144,7 +144,9 @@ def test_a_giant_changes_no_bit_of_what_is_measured_of_the_others(order):
     def measured(first_row):
         rows = np.array(np.vstack([first_row, features]), order=order)
         with np.errstate(all="ignore"):
-            return steepness(None, w, LinearRecords(Quadratic(), rows, np.ones(51), np.ones(51)))
+            return steepness(
+                None, w, None, LinearRecords(Quadratic(), rows, np.ones(51), np.ones(51))
+            )
 
     giant = measured(np.resize([1.7e308, -1.7e308], 17))
     assert np.isfinite(giant).all()
