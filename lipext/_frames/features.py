@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lipext._frames import hashing, inputs, series, values
+from lipext._frames import hashing, inputs, series, sparse_rows, values
 from lipext._frames.encoding import Encoding
 from lipext._frames.schema import label
 from lipext._tables import is_dask
@@ -47,15 +47,16 @@ class FeatureReader:
         numbers, codes = self._read(X)
         return numbers[:], codes
 
+    @np.errstate(all="ignore")
     def _read(self, X: Any) -> Features:
         encoding, size = self.encoding, X.shape[0]
         codes = np.empty((size, len(encoding.nominal)), dtype=np.int32, order="F")
         if sparse.issparse(X):
             if encoding.nominal:
                 raise ValueError("a sparse X holds only numbers: it cannot have categories or text")
-            return sparse.csr_array(
-                (series.as_numbers(X.data, "X"), X.indices, X.indptr), X.shape
-            ), codes
+            X = sparse_rows.canonical(X)  # Dask may have joined its blocks in another format.
+            entries = series.as_numbers(X.data, "X")
+            return sparse.csr_array((entries, X.indices, X.indptr), X.shape), codes
         is_plain = type(X) is np.ndarray and X.dtype.kind in "biuf" and X.dtype.itemsize <= 8
         if is_plain and not encoding.nominal:
             return X, codes
@@ -111,6 +112,7 @@ class _Columns:
     def __len__(self) -> int:
         return self.shape[0]
 
+    @np.errstate(all="ignore")
     def __getitem__(self, rows: Any) -> NDArray[np.float64]:
         size = len(range(len(self))[rows] if isinstance(rows, slice) else rows)
         block = np.empty((size, len(self._columns)), order="F")

@@ -1,6 +1,8 @@
 """The containers that users pass: their shapes, names and columns. No value is read here."""
 
 import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -9,6 +11,7 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
+from lipext._frames import sparse_rows
 from lipext._frames.series import Series, as_series
 from lipext._tables import is_dask
 
@@ -25,7 +28,7 @@ def as_matrix(X: Any) -> Any:
         if width(X) == 0:
             raise ValueError("X has 0 feature(s) while a minimum of 1 is required")
         return X
-    if isinstance(X, list | tuple):  # Its dtype would be read from its values.
+    if isinstance(X, Sequence):
         X = _from_rows(X)
     elif not (is_dask(X) or sparse.issparse(X) or isinstance(X, np.ma.MaskedArray)):
         X = np.asarray(X)
@@ -38,20 +41,26 @@ def as_matrix(X: Any) -> Any:
         )
     if 0 in X.shape:  # This raises in scikit-learn's words, and must not tell the number of rows.
         check_array(np.empty((min(X.shape[0], 1), X.shape[1])), input_name="X")
-    if sparse.issparse(X):
-        X = sparse.csr_array(X)
-        if not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
-    return X
+    if is_dask(X):
+        return sparse_rows.with_canonical_blocks(X)
+    return sparse_rows.canonical(X) if sparse.issparse(X) else X
 
 
-def _from_rows(rows: Any) -> Any:
-    try:
-        is_numeric = np.asarray(rows).dtype.kind in "biuf"
-    except ValueError:
-        raise ValueError("X is ragged: its rows differ in length") from None
-    return np.asarray(rows, dtype=np.float64 if is_numeric else object)
+def _from_rows(rows: Sequence[Any]) -> Any:
+    with suppress(ValueError):
+        X = _as_objects(rows)
+        if X.ndim != 1 or not any(map(np.ndim, X)):
+            return X
+    raise ValueError("X is ragged: its rows differ in length")
+
+
+@np.errstate(all="ignore")
+def _as_objects(items: Sequence[Any]) -> Any:
+    """Keep each value as it is. Any other dtype would be read from the values, and round some."""
+    if any(issubclass(kind, np.ndarray) for kind in set(map(type, items))):
+        # NumPy would drop a row's mask, and turn some of its dates into integers.
+        items = [list(item) if np.ndim(item) else item for item in items]
+    return np.asarray(items, dtype=object)
 
 
 def as_vector(data: Any, name: str, *, warn: bool = True) -> Any:
@@ -89,8 +98,7 @@ def _with_shape(data: Any) -> Any:
         return pandas.Series(data.to_flat_index() if hasattr(data, "to_flat_index") else data)
     if hasattr(data, "to_list") or isinstance(data, np.ma.MaskedArray):
         return data
-    # A list's dtype would be read from its values.
-    return np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
+    return _as_objects(data) if isinstance(data, Sequence) else np.asarray(data)
 
 
 def _native(data: Any, name: str) -> Any:

@@ -24,6 +24,8 @@ def describe(X: Any, categories: Any) -> tuple[Column, ...]:
     """Return the columns of a result of `as_matrix`, given the user's `categories`."""
     names = inputs.names_of(X)
     declared = _declared(categories, names)
+    # A column of blanks is read as objects usually are, so a first such value changes no kind.
+    usual: values.ValueKind = "text" if inputs.is_frame(X) else "number"
     columns = []
     for position, column in enumerate(inputs.columns_of(inputs.header(X))):
         name, kind = names[position], series.kind_of(column)
@@ -35,7 +37,7 @@ def describe(X: Any, categories: Any) -> tuple[Column, ...]:
             columns.append(Column(name, "number" if is_numeric else "nominal", levels))
         elif kind == "object":
             held = _held_in_partitions(X, position) if is_dask(X) else series.kinds_held(column)
-            columns.append(Column(name, _kind_of_objects(held, label(name))))
+            columns.append(Column(name, _kind_of_objects(held or {usual}, label(name))))
         elif kind == "other":
             raise ValueError(
                 f"{label(name)} has dtype {column.dtype}, which holds neither numbers, dates nor "
@@ -100,7 +102,7 @@ def _held_in_partitions(X: Any, position: int) -> set[values.ValueKind]:
 
 
 def _kind_of_objects(held: set[values.ValueKind], name: str) -> Literal["number", "time", "text"]:
-    """The type that the objects share is the column's dtype. No single one may decide it."""
+    """The type that the objects share is the column's dtype."""
     if "other" in held:
         raise series.other_objects(name)
     if len(held) > 1:

@@ -4,13 +4,14 @@ A *series* is a NumPy array of one dimension if NumPy has its dtype, or else a n
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Literal, TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from lipext._frames import values
+from lipext._frames import arrow, times, values
 from lipext._types import Index
 
 Series: TypeAlias = Any
@@ -24,6 +25,8 @@ _NUMPY_KINDS: dict[str, Kind] = {
     "b": "flag",
     "O": "object",
 }
+#: NumPy converts objects of these types as `values.as_float` does, and far more quickly.
+_PLAIN_NUMBERS = {float, int, bool, np.float64, np.float32, np.int64, type(None)}
 
 
 def as_series(column: Any) -> Series:
@@ -35,24 +38,16 @@ def as_series(column: Any) -> Series:
             return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
         return column
     dtype = getattr(column, "dtype", None)
-    if isinstance(dtype, np.dtype) or hasattr(dtype, "fill_value"):  # pandas' sparse columns too.
+    if isinstance(dtype, np.dtype):
         return np.asarray(column)
+    if hasattr(dtype, "fill_value"):  # pandas would choose the dtype by whether there are gaps.
+        fits = dtype.subtype.kind not in "biu" or not values.is_missing(dtype.fill_value)
+        return np.asarray(column, dtype=dtype.subtype if fits else object)
     if hasattr(dtype, "pyarrow_dtype") or dtype is None:
-        column = _plain_arrow(column)
-    return nw.from_native(column, series_only=True)
-
-
-def _plain_arrow(column: Any) -> Any:
-    """Decode dictionaries, whose nulls pyarrow's `to_numpy` loses, and views."""
-    import pyarrow
-
-    if hasattr(column, "iloc"):
-        column = pyarrow.array(column)
-    if isinstance(column, pyarrow.Array):
-        column = pyarrow.chunked_array([column])
-    if pyarrow.types.is_dictionary(column.type):
-        return column.cast(column.type.value_type)
-    return column.cast(pyarrow.large_string()) if str(column.type) == "string_view" else column
+        column = arrow.plain(column)
+    series = nw.from_native(column, series_only=True)
+    # A time of day is the time since midnight. Python's own type cannot hold nanoseconds.
+    return series.cast(nw.Int64).cast(nw.Duration("ns")) if series.dtype == nw.Time else series
 
 
 def declared_levels(series: Series) -> tuple[Any, ...] | None:
@@ -61,8 +56,8 @@ def declared_levels(series: Series) -> tuple[Any, ...] | None:
     if not hasattr(getattr(dtype, "categories", None), "shape"):
         return None
     levels = tuple(dtype.categories.to_list())  # type: ignore[union-attr]
-    # Dask marks in this way the categories that it could only learn by reading the data.
-    return None if "__UNKNOWN_CATEGORIES__" in levels else levels
+    # Dask lists none, or this mark, if it could only learn the categories by reading the data.
+    return None if not levels or "__UNKNOWN_CATEGORIES__" in levels else levels
 
 
 def kind_of(series: Series) -> Kind:
@@ -83,6 +78,7 @@ def kind_of(series: Series) -> Kind:
     return "other" if dtype.is_nested() else "object"
 
 
+@np.errstate(all="ignore")
 def kinds_held(series: Series) -> set[values.ValueKind]:
     """Return the kinds of the objects in a series, blanks apart."""
     array = series if isinstance(series, np.ndarray) else series.to_numpy()
@@ -94,6 +90,7 @@ def kinds_held(series: Series) -> set[values.ValueKind]:
     }
 
 
+@np.errstate(all="ignore")
 def as_numbers(series: Series, name: str) -> NDArray[Any]:
     """Return real numbers, with NaN for blanks. Times count in days."""
     if isinstance(series, np.ma.MaskedArray):
@@ -109,7 +106,7 @@ def as_numbers(series: Series, name: str) -> NDArray[Any]:
             series = series.cast(nw.Float64)
         series = series.to_numpy()
     if series.dtype.kind in "mM":
-        return values.days(series)
+        return times.days(series)
     if series.dtype.kind not in "biuf":
         return _objects_as_floats(series, name)
     if series.dtype.itemsize > 8:
@@ -120,8 +117,9 @@ def as_numbers(series: Series, name: str) -> NDArray[Any]:
 
 def _objects_as_floats(items: Sequence[Any], name: str) -> NDArray[np.float64]:
     types = set(map(type, items))
-    if types <= {float, bool, type(None)}:
-        return np.array(items, dtype=np.float64)
+    if types <= _PLAIN_NUMBERS:
+        with suppress(OverflowError):
+            return np.array(items, dtype=np.float64)
     if any(issubclass(kind, str | bytes) for kind in types):
         raise ValueError(f"{name} holds strings, not numbers")
     try:
@@ -137,6 +135,7 @@ def other_objects(name: str) -> TypeError:
     )
 
 
+@np.errstate(all="ignore")
 def distinct(series: Series) -> tuple[list[Any], Index]:
     """Return the different values, of which some may be blanks, and each row's place among them."""
     if isinstance(series, np.ma.MaskedArray):
@@ -144,7 +143,7 @@ def distinct(series: Series) -> tuple[list[Any], Index]:
         return [*items, None], np.where(np.ma.getmaskarray(series), len(items), codes)
     if isinstance(series, np.ndarray):
         return _distinct_in_array(series)
-    if series.implementation.is_pandas():
+    if series.implementation.is_pandas() and not series.dtype.is_temporal():
         native = series.to_native()
         if getattr(native.dtype, "storage", None) == "python":
             # pandas 2 stops comparing these at a NUL, so one record could rename the others.
@@ -153,22 +152,36 @@ def distinct(series: Series) -> tuple[list[Any], Index]:
         return [*found.tolist(), None], np.where(codes < 0, len(found), codes)
     if series.dtype in (nw.Categorical, nw.Enum):
         series = series.cast(nw.String)
-    if series.dtype != nw.String and not series.dtype.is_integer():
-        return _distinct_in_array(series.to_numpy())
-    items = series.drop_nulls().unique().to_list()
-    if not items:
+    present = series.drop_nulls()  # With a null, NumPy would get integers as floats.
+    if len(present) == 0:
         return [None], np.zeros(len(series), dtype=np.intp)
-    places = series.replace_strict(items, [*range(len(items))], return_dtype=nw.Int64)
-    return [*items, None], places.fill_null(len(items)).to_numpy()
+    if series.dtype == nw.String:
+        items = present.unique().to_list()
+        found = present.replace_strict(
+            items, [*range(len(items))], return_dtype=nw.Int64
+        ).to_numpy()
+    elif series.dtype in (nw.Int128, nw.UInt128):
+        items, found = _distinct_objects(present.to_list())
+    else:
+        items, found = _distinct_in_array(present.to_numpy())
+    places = np.full(len(series), len(items), dtype=np.intp)
+    places[~series.is_null().to_numpy()] = found
+    return [*items, None], places
 
 
 def _distinct_in_array(array: NDArray[Any]) -> tuple[list[Any], Index]:
     if array.dtype.kind in "biufmM":
         found, codes = np.unique(array, return_inverse=True)
         return list(found) if array.dtype.kind in "mM" else found.tolist(), codes
+    return _distinct_objects(array.tolist())
+
+
+def _distinct_objects(items: list[Any]) -> tuple[list[Any], Index]:
+    if not set(map(type, items)) <= {str, bytes, int, float, type(None)}:
+        items = [values.comparable(item) for item in items]
     places: dict[Any, int] = {}
     try:
-        codes = np.array([places.setdefault(item, len(places)) for item in array.tolist()], np.intp)
+        codes = np.array([places.setdefault(item, len(places)) for item in items], np.intp)
     except TypeError:
         raise other_objects("a column") from None
     return list(places), codes

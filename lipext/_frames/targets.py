@@ -78,7 +78,8 @@ def find_classes(y: Any, declared: Any) -> NDArray[Any]:
     seen = _seen(y)
     if any(isinstance(label, float) and np.isinf(label) for label in seen):
         raise ValueError("y contains infinity")
-    if any(values.kind_of_type(type(label)) == "number" and label % 1 for label in seen):
+    numeric = (label for label in seen if values.kind_of_type(type(label)) == "number")
+    if any(values.as_float(label) % 1 for label in numeric):
         raise ValueError("Unknown label type: continuous. For a numeric target, use a regressor")
     for pair in _CONVENTIONS:
         if seen <= set(pair):
@@ -106,6 +107,7 @@ def _distinct(part: series.Series) -> tuple[list[Any], Any]:
         raise ValueError("Unknown label type: labels must be numbers or strings") from None
 
 
+@np.errstate(all="ignore")
 def _seen(part: Any) -> set[Any]:
     if is_dask(part):
         return set().union(*Table.of(part, single_pass=True).collect(lambda chunk: _seen(*chunk)))

@@ -12,16 +12,13 @@ from typing import Any, Literal
 from uuid import UUID
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lipext._types import Array
+from lipext._frames.times import as_days
 from lipext._validation import nearest_float
 
 ValueKind = Literal["number", "time", "text", "other"]
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-_TICKS_IN_A_DAY = {unit: 86_400 * 1000**i for i, unit in enumerate(("s", "ms", "us", "ns"))}
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
 def is_missing(value: Any) -> bool:
@@ -52,8 +49,24 @@ def as_float(value: Any) -> float:
     if is_missing(value):
         return math.nan
     if kind_of_type(type(value)) == "time":
-        return _as_days(value)
+        return as_days(value)
     return nearest_float(value)
+
+
+def comparable(value: Any) -> Any:
+    """Return the value in a form that can be hashed, and that equals only what is read alike."""
+    if is_missing(value):
+        return None
+    if isinstance(value, np.generic) and value.dtype.kind in "biuf":
+        return value.item()  # NumPy rounds an integer to compare it, and fails against a Decimal.
+    if isinstance(value, datetime.time):
+        return value.replace(tzinfo=None)
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        # Within one zone, the two passes through the hour when clocks go back compare as equal.
+        if hasattr(value, "tz_convert"):
+            return value.tz_convert(datetime.UTC)
+        return value.replace(tzinfo=datetime.timezone(value.utcoffset() or datetime.timedelta()))
+    return value
 
 
 def as_text(value: Any) -> str:
@@ -65,37 +78,11 @@ def as_text(value: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", value).casefold().split())
 
 
-def days(times: NDArray[Any]) -> Array:
-    """Return dates as days since 1970, and durations as days. The unit changes no bit of them."""
-    unit, multiple = np.datetime_data(times.dtype)
-    if unit not in _TICKS_IN_A_DAY or multiple != 1:
-        unit = unit if unit in _TICKS_IN_A_DAY else "ns" if unit in ("ps", "fs", "as") else "s"
-        times = times.astype(f"{times.dtype.kind}8[{unit}]")
-    whole, rest = np.divmod(times.astype(np.int64), _TICKS_IN_A_DAY[unit])
-    return np.where(np.isnat(times), np.nan, whole + rest / _TICKS_IN_A_DAY[unit])
-
-
-def _as_days(value: Any) -> float:
-    if hasattr(value, "to_timestamp"):  # A period counts as its start.
-        value = value.to_timestamp()
-    if hasattr(value, "to_numpy"):  # pandas keeps nanoseconds.
-        value = value.to_numpy()
-    if isinstance(value, np.generic):
-        return float(days(np.array([value]))[0])
-    if isinstance(value, datetime.time):
-        value = datetime.datetime.combine(_EPOCH, value.replace(tzinfo=None))
-    if isinstance(value, datetime.datetime):
-        value = value.replace(tzinfo=value.tzinfo or datetime.UTC) - _EPOCH
-    elif isinstance(value, datetime.date):
-        value = value - _EPOCH.date()
-    return float(value.days + (value.seconds * 10**6 + value.microseconds) / _TICKS_IN_A_DAY["us"])
-
-
 def _spelled(value: Any) -> str:
     """Spell equal values alike, such as 3, 3.0 and Decimal("3.00")."""
     kind = kind_of_type(type(value))
     if kind == "time":
-        return f"day {_as_days(value)!r}"
+        return f"day {as_days(value)!r}"
     if kind != "number":
         return str(value)
     number = as_float(value)
