@@ -37,7 +37,7 @@ def as_series(column: Any) -> Series:
         if column.dtype.kind in "OUS":
             return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
         return column
-    dtype = getattr(column, "dtype", None)
+    dtype: Any = getattr(column, "dtype", None)
     if isinstance(dtype, np.dtype):
         return np.asarray(column)
     if hasattr(dtype, "fill_value"):  # pandas would choose the dtype by whether there are gaps.
