@@ -82,7 +82,7 @@ WEIGHTS = {
     "none": lambda rng, size: None,
     "one extreme": _one_weight,
     "any magnitude": lambda rng, size: rng.choice(MAGNITUDES, size),
-    "all zero": lambda rng, size: np.zeros(size),
+    "all equal": lambda rng, size: np.full(size, rng.choice([0.0, 5e-324, 1e-9, 1e155, 1.7e308])),
 }
 GROUPS = {
     "records": lambda rng, size: None,
