@@ -4,8 +4,10 @@ A standardised row holds the logarithm of its rate as its target, and its exposu
 Both are relative to their means, so the mean curvature of the loss is about 1.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,11 +43,14 @@ class LogLinear(Family):
         The share of the rows whose target is not zero, once that is known.
     usual_score : float
         The logarithm of the mean rate. It is zero unless there is no intercept to absorb it.
+    footprint : int, optional
+        That of the design, if its rows may be held in less memory than dense ones.
     """
 
     power: float
     positive: float = 1.0
     usual_score: float = 0.0
+    footprint: int | None = None
 
     has_residuals, has_radius = False, False
 
@@ -86,35 +91,44 @@ class LogLinear(Family):
         norm, clipped = now.forecast.norm, now.forecast.clipped
         jump = 1 / self.positive - 1  # What one rare claim adds to a slope.
 
-        def scores(rows: Standard) -> Array:
-            if now.w.any():
-                return predictions(rows, now.w)
-            return np.full(len(rows.target), self.usual_score)
+        def measure(rows: Standard) -> _Measured:
+            scores = np.full(len(rows.target), self.usual_score)
+            scores, norms = predictions(rows, now.w) if now.w.any() else scores, now.norms(rows)
+            expected = (self.curvatures(rows, scores) + jump) * norms
+            return _Measured(rows, expected, np.abs(self.slopes(rows, scores)) * norms)
 
-        def expected(rows: Standard) -> Array:
-            return (self.curvatures(rows, scores(rows)) + jump) * now.norms(rows)
-
-        usual = (2 + jump) * norm
+        width, usual = self.footprint or len(now.w), (2 + jump) * norm
+        measured = now.kernel.map(measure).kept(width)
+        choose = partial(choose_level, measured, width=len(now.w))
         heavy = min(_HEAVY * clipped / self.positive, _MOST_HEAVY)
-        heaviest = now.level(expected, usual, heavy, octaves=1.0)
-
-        def lightened(rows: Standard) -> Standard:
-            return rows._replace(weights=rows.weights * np.fmin(heaviest / expected(rows), 1.0))
-
-        def gradients(rows: Standard) -> Array:
-            return np.abs(self.slopes(rows, scores(rows))) * now.norms(rows)
-
-        light = replace(now, kernel=now.kernel.map(lightened).kept(len(now.w)))
-        level = choose_level(
-            light.kernel,
-            gradients,
+        heaviest = choose(
+            attrgetter("expected"), usual=usual, beyond=heavy, spare=now.spare, octaves=1.0
+        )
+        level = choose(
+            lambda chunk: chunk.factors(heaviest) * chunk.gradients,
             usual=2 * usual,
             beyond=clipped,
             spare=now.spare,
             pull=_PULL,
             effort=_EFFORT,
-            width=len(now.w),
         )
+
+        def records(chunk: _Measured) -> LinearRecords:
+            weights = chunk.rows.weights * chunk.factors(heaviest)
+            return self.records(chunk.rows._replace(weights=weights))
+
         peak = _PEAK * (heaviest / (1 + jump) + level) / norm
-        w = light.step(self.records, lipschitz=level, hessian=1 - clipped, peak=peak)
-        return w, level / norm
+        step, domain = now.plan(level, 1 - clipped, peak)
+        w = measured.map(records).kept(width).minimize(step, domain, now.w)
+        return domain.project(w), level / norm
+
+
+class _Measured(NamedTuple):
+    """Rows with the norm that each one's gradient is expected to have, and the norm that it has."""
+
+    rows: Standard
+    expected: Array
+    gradients: Array
+
+    def factors(self, heaviest: float) -> Array:
+        return np.fmin(heaviest / self.expected, 1.0)

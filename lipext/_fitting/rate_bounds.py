@@ -5,6 +5,7 @@ So bounds start nearer than a linear model's, and the vote may move them in as w
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from lipext._types import Array, Index
 
 #: The bounds of the fit, over a linear model's.
 NEARER = 0.4
-#: The factors by which the vote may move a bound, and the log odds against each.
-INWARDS, OUTWARDS, ODDS = 0.4, 2.5, (2.5, 3.5)
+#: The factors by which the vote may move a bound, and the log odds against either.
+INWARDS, OUTWARDS, ODDS = 0.4, 2.5, 5.0
+#: The odds against moving in fall, to the second, as a column's effect at its bound passes this.
+LARGE_EFFECT, LEAST_ODDS = 2.5, 2.0
 #: A row has a whole vote once it gains this much, times the slope at which rows are clipped.
 WHOLE_VOTE = 0.2
 
@@ -39,7 +42,8 @@ def voted(
         far = tails.beyond(design, rows, INWARDS * reach.min())
         gains = np.zeros((len(rows.target), 2, count))
         if len(far.rows):
-            held = design.standardise(Rows(*(part[far.rows] for part in rows)))
+            parts: list[Any] = list(rows)
+            held = design.standardise(Rows(*(part[far.rows] for part in parts)))
             scores, sizes, own = predictions(held, w), np.abs(far.values), reach[far.columns]
             for side, factor in enumerate((INWARDS, OUTWARDS)):
                 steps = np.minimum(sizes, factor * own) - np.minimum(sizes, own)
@@ -49,7 +53,9 @@ def voted(
         return (gains > 0).astype(np.intp), np.abs(gains)
 
     kernel, epsilon = sampled(kernel, epsilon, design.filled)
-    priors = [np.exp([odds, 0.0]) for odds in np.repeat(ODDS, count)]
+    effects = np.abs(w[:count]) * np.where(np.isfinite(reach), reach, 0.0)
+    against = np.r_[np.clip(ODDS + LARGE_EFFECT - effects, LEAST_ODDS, ODDS), np.full(count, ODDS)]
+    priors = [np.exp([odds, 0.0]) for odds in against]
     inwards, outwards = np.reshape(kernel.elect(vote, np.eye(2), priors, epsilon), (2, count))
     moved = design.reach.copy()
     moved[design.kept] *= np.where(inwards, INWARDS, np.where(outwards, OUTWARDS, 1.0))

@@ -64,7 +64,9 @@ class RateFit(Fit):
         self.advance(1)
         rate = amounts.log - exposure
         center = rate * schema.intercept
-        family = replace(self.family, positive=positive, usual_score=rate - center)
+        family = replace(
+            self.family, positive=positive, usual_score=rate - center, footprint=design.footprint
+        )
         unit = exposure + (2 - family.power) * family.usual_score
         design = replace(design, reach=design.reach * rate_bounds.NEARER, target_center=center)
 
