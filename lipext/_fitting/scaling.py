@@ -20,6 +20,8 @@ from lipext._types import Array, Index, Mask
 _NORMAL = 1.25
 #: The mean of a sparse column of one sign is about this part of its mean deviation.
 _FROM_ZERO = 0.7
+#: The mean that is assumed of a flag whose own was not measured.
+_RARE_FLAG = 0.2
 #: The most times that a step is repeated. Four zooms of 12 bits reach a float's last digits.
 _REPEATS = 4
 #: A column with no magnitude has its mean taken up to here. Near that, it is no flag after all.
@@ -73,11 +75,11 @@ def find_scaling(
     """
     search = _Search(kernel, claims, rate, max(kernel.remaining - most, 0.0))
     search.find_sizes(~flags)
-    found = np.isfinite(search.sizes)
     if blanks:
         search.count_blanks()
     search.find_means()
-    means = search.centers.copy()
+    search.find_mostly_ones()
+    found, means = np.isfinite(search.sizes), search.centers.copy()
     lost = ~found & ~flags & (means > np.maximum(_NO_FLAG, 1 + search.errors))
     search.settle(found, centered)
     centers, deviations = search.centers, search.deviations
@@ -141,6 +143,26 @@ class _Search:
         )
         self.centers, self.errors = low + span * found, span * errors
         self.deviations = settings.FIRST_DEVIATION * np.maximum(self.sizes, np.abs(self.centers))
+
+    def find_mostly_ones(self) -> None:
+        """Take a sparse column for a flag after all, if its other values are rarer than its ones.
+
+        The ones had no say in its magnitude. They also expose a flag that got one by chance.
+        """
+        is_sparse = (np.abs(self.centers) < self.sizes / 2 + self.errors) | (self.sizes < 1 / 2)
+        which = np.flatnonzero(np.isfinite(self.sizes) & is_sparse & (self.low == 0))
+        # With too little evidence, the odds alone would turn amounts into flags.
+        if not 0 < len(which) < self._spare * self.kernel.size / settings.ONES_EVIDENCE:
+            return
+
+        def vote(chunk: Array) -> tuple[Mask, Mask]:
+            return chunk[:, which] == 1, np.abs(chunk[:, which]) > 0
+
+        epsilon = settings.ONES_SHARE * self._spare
+        priors = [np.exp([settings.ONES_ODDS, 0.0])] * len(which)
+        won = self.kernel.elect(vote, np.eye(2), priors, epsilon)
+        flags = which[np.array(won, bool)]
+        self.sizes[flags], self.centers[flags] = np.nan, _RARE_FLAG
 
     def settle(self, which: Mask, centered: Mask) -> None:
         """Measure the deviations again and again, for the columns whose estimate still moves."""

@@ -22,7 +22,7 @@ class Vote(NamedTuple):
 # Dividing ε
 
 #: The votes on widening the scales of long tails, and on how far the line holds.
-TAILS, VOTE = Vote(400.0, 0.01, 0.02, 0.5), Vote(1200.0, 0.015, 0.06, 0.11)
+TAILS, VOTE = Vote(500.0, 0.01, 0.025, 0.2), Vote(1200.0, 0.015, 0.06, 0.11)
 #: Below this evidence, for a target and for each column to scale, only a constant is fitted.
 HOPELESS, HOPELESS_PER_COLUMN = 130.0, 55.0
 #: A step that needs the part x of all evidence gets the part x**this.
@@ -43,6 +43,10 @@ LOOK_EVIDENCE, LATER_LOOK_EVIDENCE = 24.0, 10.0
 MEAN_EVIDENCE, SIDES_EVIDENCE, ZOOM_EVIDENCE = 17.0, 26.0, 50.0
 #: The second look gets at least this share of what is left for scaling.
 SECOND_LOOK_SHARE = 0.18
+#: The same for asking whether a sparse column's values are mostly 1, and the log odds against.
+ONES_SHARE, ONES_ODDS = 0.2, 1.5
+#: That is asked only while this much evidence is left for each such column.
+ONES_EVIDENCE = 80.0
 #: The log odds that a column holds only 0 and 1.
 FLAG_ODDS = 4.8
 #: In typical magnitudes: the window of a column's mean, and a first guess at its mean deviation.
@@ -69,7 +73,7 @@ FLAG, LEVEL, SIDE = 1.8, 1.8, 1.0
 BOUND, BOUND_EVIDENCE = 15.0, 5000.0
 #: Doubling a scale must bring this share of the rows within bounds, against these log odds for the
 #: first doubling and for each one.
-OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 3.0, 0.6
+OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 5.0, 0.7
 #: Rows this many scales out vote on whether the line holds. If so, bounds widen by this factor.
 FAR, WIDENING = 4.0, 128.0
 #: The log odds against widening, and what a vote against it counts for.
