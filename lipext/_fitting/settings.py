@@ -35,6 +35,8 @@ CLASSES_SHARE = 0.005
 PILOT_SHARE = 0.18
 #: A calibration gets this many weights' worth of the fit's ε, and no more than this share.
 CALIBRATION_WEIGHTS, CALIBRATION_SHARE = 2.5, 0.2
+#: That grows as this power of the length of the target's tail.
+CALIBRATION_POWER = 0.3
 
 # Scaling
 
@@ -86,7 +88,7 @@ HISTORY_EVIDENCE = 3000.0
 # Levels
 
 #: The evidence that a level needs from all records, and from those beyond it.
-LEVEL_EVIDENCE, BEYOND_EVIDENCE = 35.0, 3.0
+LEVEL_EVIDENCE, BEYOND_EVIDENCE = 35.0, 4.0
 #: The least and the most of a round's ε that one level takes.
 LEVEL_SHARES = (0.008, 0.25)
 #: A level is expected no more than this many octaves under its guess.
@@ -152,4 +154,4 @@ FEW_PREDICTED, NEARLY_PREDICTED = 0.1, 0.4
 SHARPENING, MOST_SHARPENING = 100.0, 4.0
 #: A calibration scales the predictions by the level that this share exceeds. Against a whole fit,
 #: it has these factors on `clipping` and on `smoothing`.
-CALIBRATION_TAIL, CALIBRATION_CLIPPING, CALIBRATION_SMOOTHING = 0.03, 0.3, 100.0
+CALIBRATION_TAIL, CALIBRATION_CLIPPING, CALIBRATION_SMOOTHING = 0.03, 0.15, 100.0

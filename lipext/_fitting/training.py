@@ -69,6 +69,7 @@ def run_rounds(now: Round, family: Family) -> tuple[Round, bool]:
     calibration = 0.0
     if noise > traits.calibrate_above or (tail > settings.SKEWED and not family.has_radius):
         calibration = min(settings.CALIBRATION_WEIGHTS / len(now.w), settings.CALIBRATION_SHARE)
+        calibration *= max(tail / settings.SKEWED, 1.0) ** settings.CALIBRATION_POWER
     epsilon, leave, signal = now.spare, now.leave, now.signal * settings.LATER_SIGNAL
     pilots = (noise < traits.pilot_below) * (1 + (epsilon > _AMPLE_EPSILON))
     parts = family.pilot_share ** np.arange(pilots, -1.0, -1)
