@@ -152,16 +152,16 @@ class Problem:
         task = self._task(size, epsilon, solver, failure_probability, unit)
         route = self._route(shapes, solver)
         plan = _planned(task, route, schedule)
-        arrays = _validation.records(fields)
+        arrays = _validation.records(fields, grouped=persons is not None)
         route.check(arrays, size)
-        table: Any
-        if plan.extension == "closed-form":
-            table, model = route.closed_form(arrays, plan)
-        else:
-            table, model = route.general(arrays, persons, solver)
-            persons = None
+        model = route.model(plan)
         if budget is not None:
             budget.spend(epsilon, label="Problem.solve")
+        table: Any  # Only from here on may the user's function see a record.
+        if plan.extension == "closed-form":
+            table = route.closed_form(arrays)
+        else:
+            table, persons = route.general(arrays, persons, solver), None
         kernel = Kernel(table, spendable(epsilon), entropy, persons)
         backend = "loky" if n_jobs in (None, 1) else engine.backend_for(self)
         w = engine.run(

@@ -21,7 +21,7 @@ from lipext._tables import Table
 from lipext._tables.whole import Whole
 from lipext._types import Array, Index, Shape
 from lipext.domains._base import Domain
-from lipext.losses import Declared, MaxAffine
+from lipext.losses import BlackBox, Declared, MaxAffine
 from lipext.losses._base import Loss
 from lipext.losses._declared import check_penalty
 from lipext.losses._declared._records import linear_records
@@ -107,7 +107,12 @@ class Route:
         return ""
 
     def check(self, data: tuple[Array, ...], size: int) -> None:
-        """Refuse a model that holds the data of `size` units, or is undefined on the domain."""
+        """Refuse a model that holds the data of `size` units, or is undefined on the domain.
+
+        A built-in loss also refuses malformed data. The user's functions get made-up records only.
+        """
+        if not isinstance(self.loss, BlackBox | Declared):
+            self.loss._bind(self.domain.dim, data)
         self.loss._check(self.domain, data, size)
         if self.penalty is not None:
             check_penalty(self.penalty, self.domain, data, size)
@@ -116,23 +121,28 @@ class Route:
         """Return the route on which the loss keeps its public terms."""
         return replace(self, split=None)
 
-    def closed_form(self, data: tuple[Array, ...], plan: Plan) -> tuple[Table[Any], Model]:
-        """Return the records for closed-form steps, and what the steps need to know of them."""
-        domain, penalty = self.domain, self._parts()
+    def model(self, plan: Plan) -> Model:
+        """Return the public facts that the plan's steps need, or refuse a penalty too steep."""
+        if plan.extension != "closed-form":
+            penalty = self._penalty_oracle()
+            slope = 0.0 if penalty is None else steepest(penalty, self.domain)
+            return Model(penalty=self._parts(), penalty_slope=slope)
+        if self.link is not None:
+            return Model(None, self._parts())
+        knots = knots_for(plan.size, plan.epsilon, plan.dim, self._structure.forms)
+        return Model(knots, self._parts(), takes_sum_norm=not self._structure.blocks)
+
+    def closed_form(self, data: tuple[Array, ...]) -> Table[Any]:
+        """Return the records for closed-form steps."""
+        domain = self.domain
         span = domain._span()
         normals = null_space(span.T).T if span.shape[1] < domain.dim else span[:0]
         plane = pieces.Plane(np.ascontiguousarray(normals), normals @ domain._center)
         if self.link is not None:
-            return _flattened(self._linear_records(data), plane).table(), Model(None, penalty)
-        if isinstance(self.loss, MaxAffine):
-            self.loss._bind(domain.dim, data)
-        table = Table.of(*data).map(partial(pieces.bind, self._structure, plane))
-        knots = knots_for(plan.size, plan.epsilon, plan.dim, self._structure.forms)
-        return table.kept(), Model(knots, penalty, takes_sum_norm=not self._structure.blocks)
+            return _flattened(self._linear_records(data), plane).table()
+        return Table.of(*data).map(partial(pieces.bind, self._structure, plane)).kept()
 
-    def general(
-        self, data: tuple[Array, ...], persons: Index | None, solver: str
-    ) -> tuple[Whole[Any], Model]:
+    def general(self, data: tuple[Array, ...], persons: Index | None, solver: str) -> Whole[Any]:
         """Return one record of the general solvers for each unit."""
         if self.own is None or self.split is None:
             records = self.loss._bind(self.domain.dim, data)
@@ -141,10 +151,10 @@ class Route:
         records = screen(records, data, self.domain)
         if persons is not None:
             records = by_person(records, persons)
-        penalty = Sum([each.records(()) for each in self.penalties]) if self.penalties else None
-        slope = 0.0 if penalty is None else steepest(penalty, self.domain)
-        model = Model(penalty=self._parts(), penalty_slope=slope)
-        return Whole.of(AnyLoss(records, solver, penalty)), model
+        return Whole.of(AnyLoss(records, solver, self._penalty_oracle()))
+
+    def _penalty_oracle(self) -> Sum | None:
+        return Sum([each.records(()) for each in self.penalties]) if self.penalties else None
 
     def _parts(self) -> Parts | None:
         """Return the pieces of those penalties whose structure is known."""

@@ -149,6 +149,11 @@ def vector(name: str, value: Any, dim: int) -> Array:
     return array
 
 
+def field_shape(field: Any) -> str:
+    """Return a field's shape for a message, with n for the number of rows, which may be secret."""
+    return f"(n, {', '.join(map(str, field.shape[1:]))})" if len(field.shape) > 1 else "(n,)"
+
+
 def shaped(data: Sequence[Any], quote_lengths: bool = True) -> tuple[Any, ...]:
     """Return the fields of a data set, each with a shape and as many rows. Arrays are not read."""
     if len(data) == 0:
@@ -171,6 +176,13 @@ def shaped(data: Sequence[Any], quote_lengths: bool = True) -> tuple[Any, ...]:
     return fields
 
 
-def records(data: Sequence[Any]) -> tuple[Array, ...]:
+def records(data: Sequence[Any], grouped: bool = False) -> tuple[Array, ...]:
     """Return the arrays of a data set, in which record i is row i of every array."""
-    return tuple(finite_array(f"data[{i}]", field) for i, field in enumerate(shaped(data)))
+    from lipext._tables.containers import is_dask
+
+    fields = shaped(data, quote_lengths=not grouped)
+    if any(map(is_dask, fields)):
+        from lipext._tables.gathering import in_memory
+
+        fields = shaped(in_memory(fields, others=grouped), quote_lengths=not grouped)
+    return tuple(finite_array(f"data[{i}]", field) for i, field in enumerate(fields))

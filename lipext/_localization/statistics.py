@@ -12,6 +12,7 @@ from lipext.losses._base import Records
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._links import Kinked, Quadratic
 from lipext.losses._structure.pieces import Pieces
+from lipext.solvers._records.rescaling import aligned_answer
 
 #: A record this near to its kink, as a share of the domain's radius, says nothing of its length.
 _ON_KINK = 1e-6
@@ -42,7 +43,7 @@ def steepness(
         return norms * (np.abs(link.slope(r)) if isinstance(link, Quadratic) else link.steepest)
     norms = np.zeros(chunk.size)
     for point in (center, *_either_side(domain, center, np.array(domain.diameter))):
-        norms = np.where(norms == 0, _norms(chunk.records.oracle(point).gradients), norms)
+        norms = np.where(norms == 0, _norms(aligned_answer(chunk.records, point).gradients), norms)
     return np.where(np.isnan(norms), np.inf, norms)
 
 
@@ -83,7 +84,7 @@ def _probed_length(
     sides = _either_side(domain, center, np.append(grid, domain.diameter))
 
     def change(at: Index) -> Array:
-        left, right = (records.oracle(side[at]).gradients for side in sides)
+        left, right = (aligned_answer(records, side[at]).gradients for side in sides)
         return _norms(left - right)
 
     low, high = np.zeros(records.size, int), np.full(records.size, len(grid))

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lipext._errors import ModelError
 from lipext._types import Array, Index
 from lipext.domains._arithmetic import norms
 from lipext.domains._base import Domain
+from lipext.losses import _coverage
 from lipext.losses._base import Answer, Records
 
 _MOST_AXES = 64
@@ -33,7 +35,16 @@ class Sum(Records):
 
 @np.errstate(all="ignore")
 def steepest(penalty: Records, domain: Domain) -> float:
-    """Return the largest slope at the domain's centre, and halfway to its ends along the axes."""
+    """Return the largest slope at the domain's centre, and halfway to its ends along the axes.
+
+    A barrier is left out of that, which is right only if it leaves room around the centre.
+    """
+    for point in _coverage.probes(domain, _coverage.NEAR):
+        if not norms(penalty.oracle(point).gradients[0]) < _BARRIER:
+            raise ModelError(
+                f"the penalty has a slope above {_BARRIER:g} around the domain's centre, where no "
+                "solver could certify a step. Scale it down, or make it a constraint of the domain"
+            )
     steps = domain.diameter * np.eye(domain.dim)[:_MOST_AXES]
     ends = domain.project(domain._center + np.vstack([0 * steps[:1], steps, -steps]))
     slopes = [norms(penalty.oracle(point).gradients[0]) for point in (ends + domain._center) / 2]

@@ -10,6 +10,7 @@ import tempfile
 import threading
 import weakref
 import zlib
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import dask
@@ -108,7 +109,16 @@ def _contents(part: Any) -> bytes:
             part = part.astype(object)
     values = np.asarray(part)
     if values.dtype.hasobject:
-        return ascii(values.tolist()).encode()
+        return _text(values.tolist()).encode()
     if values.dtype == np.longdouble:  # Its padding is arbitrary.
         values = values.astype(float)
     return values.tobytes()
+
+
+def _text(value: Any) -> str:
+    """Write out an object. Python refuses to write a very long integer in decimal."""
+    if isinstance(value, int | Fraction):
+        return f"{value.numerator:x}/{value.denominator:x}"
+    if isinstance(value, list | tuple | set | frozenset | dict):
+        return f"[{','.join(map(_text, value.items() if isinstance(value, dict) else value))}]"
+    return ascii(value)

@@ -22,14 +22,19 @@ def is_shuffled(parts: list[Delayed]) -> bool:
     return any(_ANY_SHUFFLE in name for name in _names(parts))
 
 
+def is_partly_shuffled(fields: list[list[Delayed]], others: bool) -> bool:
+    """Tell whether some fields have no fixed order of rows, while the rest, or `others`, do."""
+    shuffles = list(map(_disk_shuffles, fields))
+    return any(shuffles) and (others or not all(shuffles))
+
+
 def in_step(fields: list[list[Delayed]], others: bool) -> list[list[Delayed]]:
     """Return the partitions of Dask fields, so that one computation gives all the same order.
 
     Columns of one frame share its shuffle. Arrays made from them each have their own, because Dask
     optimises each as it is made. `others` tells whether the table has local fields too.
     """
-    shuffles = {frozenset(_disk_shuffles(parts)) for parts in fields}
-    if any(shuffles) and (others or not all(shuffles)):
+    if is_partly_shuffled(fields, others):
         warnings.warn(
             "Some of the data comes out of a Dask shuffle (set_index, merge, sort_values), whose "
             "order of rows can change between computations, and some does not. Rows are paired by "
@@ -37,6 +42,7 @@ def in_step(fields: list[list[Delayed]], others: bool) -> list[list[Delayed]]:
             UserWarning,
             stacklevel=2,
         )
+    shuffles = {frozenset(_disk_shuffles(parts)) for parts in fields}
     return fields if len(shuffles) == 1 else list(map(_in_input_order, fields))
 
 

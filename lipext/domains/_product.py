@@ -1,7 +1,18 @@
 """The product of sets over disjoint coordinates.
 
 Lengths add in squares. So do tolerances, since Σ τᵢ·aᵢ ≤ ‖τ‖·‖a‖. A point near the product may be
-far from a small factor, which is why each set states how its error grows with the distance.
+far from a small factor, so each factor must keep its tolerance τ at any distance. Each does:
+
+- Within τ of the exact projection y*, whatever the distance: a ball, box, simplex or ℓ₁ ball, and a
+  rational projection. Then (p − y)·(u − y) ≤ (p − y)·(y* − y) + (y* − y)·(u − y*), which is at most
+  τ·(‖p − y‖ + ‖u − y‖).
+- A relative error e in the argument, as in a moved set, a spectral set, an ellipsoid or a conic
+  set's change of variables, adds at most e·(‖p − y‖ + reach)·‖u − y‖. As ‖u − y‖ is bounded by the
+  factor's own diameter, `Geometry.perturbed` needs no bound on ‖p − y‖.
+- A conic set's certificate checks the inequality itself, at the point that was given.
+- Drawing a point in to `FAR` sizes turns p − y by about 1/FAR, which is far less than a roundoff.
+
+The distance to the exact projection does grow with ‖p − y‖, at the rate `_error_growth`.
 """
 
 from collections.abc import Callable

@@ -49,6 +49,13 @@ class Records(ABC):
         """Return False for each record that may fail somewhere, judged from it and the domain."""
         return np.ones(self.size, bool)
 
+    def rounding_error(self, domain: "Domain", shift: float, relative: float) -> Array:
+        """Bound each record's error on the domain, as far as its formula is known.
+
+        What moving the point by `shift`, or the value by a `relative` error, explains is left out.
+        """
+        return np.zeros(self.size)
+
     def epigraphs(self) -> Epigraphs | None:
         """Return the records in cone form, or None if only the oracle is known."""
         return None

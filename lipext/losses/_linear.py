@@ -31,10 +31,12 @@ class _LinearLoss(Loss):
         if features.shape[1:] != (dim,):
             raise ValueError(
                 f"{name} needs features of shape (n, {dim}) to match the domain's dimension, "
-                f"got {features.shape}"
+                f"got {_validation.field_shape(features)}"
             )
         if numbers.ndim != 1:
-            raise ValueError(f"{name} needs a second array of shape (n,), got {numbers.shape}")
+            raise ValueError(
+                f"{name} needs a second array of shape (n,), got {_validation.field_shape(numbers)}"
+            )
         return LinearRecords(self._link(dim), features, *self._offsets_and_signs(numbers))
 
 

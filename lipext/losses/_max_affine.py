@@ -6,6 +6,7 @@ import numpy as np
 
 from lipext._cones import Cone, Epigraphs
 from lipext._types import Array, Index
+from lipext._validation import field_shape
 from lipext.losses._base import Answer, Loss, Records
 
 
@@ -20,12 +21,12 @@ class MaxAffine(Loss):
         if slopes.ndim != 3 or slopes.shape[2] != dim:
             raise ValueError(
                 f"MaxAffine needs slopes of shape (n, pieces, {dim}) to match the domain's "
-                f"dimension, got {slopes.shape}"
+                f"dimension, got {field_shape(slopes)}"
             )
         if offsets.shape != slopes.shape[:2]:
             raise ValueError(
-                f"MaxAffine needs offsets of shape {slopes.shape[:2]}, one for each piece, "
-                f"got {offsets.shape}"
+                f"MaxAffine needs offsets of shape (n, {slopes.shape[1]}), one for each piece, "
+                f"got {field_shape(offsets)}"
             )
         if slopes.shape[1] == 0:
             raise ValueError("MaxAffine needs at least one piece in each record")

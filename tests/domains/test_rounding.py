@@ -89,6 +89,22 @@ def test_projection_is_within_the_tolerance_of_the_exact_one(name, place):
         assert exact.norm(precise - truth) <= geometry.precise_error
 
 
+@pytest.mark.parametrize("place", ["unit", "far"])
+@pytest.mark.parametrize("name", TWINS)
+def test_the_tolerance_holds_at_any_distance_as_a_product_needs(name, place):
+    domain, twin = twins(name, place)
+    tolerance, rng = Fraction(domain._geometry.tolerance), np.random.default_rng(2)
+    near = probes(domain, 3)[2]
+    normals = rng.normal(size=(2, domain.dim))
+    normals[1] = near - domain.project(near)  # A face's normal leaves the projection most play.
+    points = np.vstack([domain.center + far * normals for far in (1e3, 1e8, 1e13, 1e17, 1e45)])
+    nearest = exact.rational(domain.project(points))
+    for p, y in zip(exact.rational(points), nearest, strict=True):
+        allowed = tolerance * (exact.norm(p - y) + Fraction(domain.diameter))
+        assert twin.support(p - y) - (p - y) @ y <= allowed
+    assert all(exact.norm(y - twin.project(y)) <= tolerance for y in nearest[[3, -2]])
+
+
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("name", TWINS)
 def test_support_gap_is_never_below_the_exact_gap(name, place):

@@ -12,6 +12,26 @@ from lipext.losses._declared._rules import Slopes
 #: Halvings, on a log scale, of the bracket of a multiplier. They reach float64's resolution.
 _BISECTIONS = 64
 _TINY = 1e-300
+#: CVXPY accepts a matrix as semidefinite up to about this share of its size.
+_EIGENVALUE_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class SemidefiniteEigen:
+    """The eigenvalues of a fixed matrix's symmetric part, and then its eigenvectors as rows.
+
+    Eigenvalues without the given `sign` become zero, so the sum of their products with squares has
+    that curvature whatever the rounding. They are NaN if they are too large to be rounding error.
+    """
+
+    side: int
+    sign: float
+
+    def apply(self, *args: Array) -> tuple[Array, Pullback]:
+        _, spectrum, rows = _decompose(self.sign * args[0], (self.side, self.side), singular=False)
+        fits = spectrum[:, :1] >= -_EIGENVALUE_TOLERANCE * spectrum[:, -1:]
+        clipped = np.where(fits, self.sign * np.maximum(spectrum, 0.0), np.nan)
+        return np.hstack([clipped, rows.reshape(len(rows), -1)]).T, lambda adjoint, _: adjoint
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,6 @@ from lipext.losses._declared._rules import Slopes
 #: Maps the loss's slope in the result, and an argument's position, to its slope in that argument.
 Pullback: TypeAlias = Callable[[Array, int], Array]
 
-#: CVXPY accepts a matrix as semidefinite up to about this share of its largest entry.
-_EIGENVALUE_TOLERANCE = 1e-10
-
 
 class Operation(Protocol):
     """Equal operations compute the same function, so repeated work can be merged."""
@@ -131,18 +128,3 @@ class SortedProduct:
         ranks = np.argsort(np.argsort(x, axis=0, kind="stable"), axis=0)
         slopes = np.take_along_axis(weights, ranks, axis=0)
         return (slopes * x).sum(axis=0, keepdims=True), lambda adjoint, _: adjoint * slopes
-
-
-@dataclass(frozen=True)
-class Semidefinite:
-    """A square matrix unchanged, or NaN unless `sign` times it is positive semidefinite."""
-
-    side: int
-    sign: float
-
-    def apply(self, *args: Array) -> tuple[Array, Pullback]:
-        (x,) = args
-        unit = np.nan_to_num(self.sign * x / np.abs(x).max(axis=0))
-        matrices = unit.T.reshape(-1, self.side, self.side)
-        lowest = np.linalg.eigvalsh(matrices + matrices.swapaxes(1, 2))[:, 0]
-        return np.where(lowest >= -_EIGENVALUE_TOLERANCE, x, np.nan), lambda adjoint, _: adjoint

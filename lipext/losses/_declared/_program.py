@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipext._types import Array, Index
-from lipext.losses._declared._operations import Operation, Pullback
+from lipext.losses._declared import _rules as rules
+from lipext.losses._declared._operations import Gather, MatrixProduct, Operation, Pullback
 
 WEIGHTS = 0  # The slot of the weights in every program.
 
@@ -19,6 +20,17 @@ class Step(NamedTuple):
     args: tuple[int, ...]
     size: int
     varies: bool  # Whether it depends on the weights.
+
+
+def is_linear(steps: Sequence[Step], slot: int) -> bool:
+    """Say whether a step is affine in those of its arguments that depend on the weights."""
+    operation = steps[slot].operation
+    rule, varying = getattr(operation, "rule", None), [steps[a].varies for a in steps[slot].args]
+    if rule is rules.multiply or isinstance(operation, MatrixProduct):
+        return not all(varying)
+    if rule is rules.divide:
+        return not varying[1]
+    return isinstance(operation, Gather) or rule in (rules.add, rules.negate, rules.total)
 
 
 @dataclass(frozen=True, eq=False)

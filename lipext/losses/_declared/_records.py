@@ -12,6 +12,7 @@ from lipext.losses._base import Answer, Records
 from lipext.losses._declared._continuation import continued
 from lipext.losses._declared._overflow import may_overflow
 from lipext.losses._declared._program import BoundProgram, Program, by_record
+from lipext.losses._declared._rounding import rounding_error
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._links import Link
 
@@ -89,6 +90,11 @@ class ProgramRecords(Records):
         failing = may_overflow(self.program, _ROUNDING_ROOM * domain._geometry.reach)
         return ~np.broadcast_to(failing, self.size)
 
+    def rounding_error(self, domain: "Domain", shift: float, relative: float) -> Array:
+        if not self.is_continued or self.size == 0:
+            return super().rounding_error(domain, shift, relative)
+        return np.broadcast_to(rounding_error(self.program, domain, shift, relative), self.size)
+
     def epigraphs(self) -> Epigraphs | None:
         if self.template is None:
             return None
@@ -141,6 +147,12 @@ class GroupedRecords(Records):
         for members, part in self._parts:
             defined[members] = part.defined_on(domain)
         return defined
+
+    def rounding_error(self, domain: "Domain", shift: float, relative: float) -> Array:
+        errors = np.zeros(self.size)
+        for members, part in self._parts:
+            errors[members] = part.rounding_error(domain, shift, relative)
+        return errors
 
 
 @dataclass(eq=False, repr=False)

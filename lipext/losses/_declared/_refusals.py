@@ -98,8 +98,7 @@ def _refuse_constants(
                 f"the {role} holds a constant of shape {constant.shape}, with one entry for each "
                 f"record, which is taken for the data. {ADVICE}. {BY_CHANCE}"
             )
-    if (copy := first_copy(constants, data)) is not None:
+    if first_copy(constants, data) is not None:
         raise ModelError(
-            f"the {role} holds a constant of shape {copy.shape} that is a copy of part of the "
-            f"data. {ADVICE}"
+            f"the {role} holds a constant that is a copy of part of the data. {ADVICE}"
         )

@@ -23,15 +23,10 @@ from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
 from lipext.losses._declared import _rules as rules
+from lipext.losses._declared._matrices import SemidefiniteEigen
 from lipext.losses._declared._matrix_atoms import matrix_atom
 from lipext.losses._declared._opaque import Opaque
-from lipext.losses._declared._operations import (
-    Entrywise,
-    Gather,
-    MatrixProduct,
-    Reduction,
-    Semidefinite,
-)
+from lipext.losses._declared._operations import Entrywise, Gather, MatrixProduct, Reduction
 from lipext.losses._declared._placeholders import Placeholder
 from lipext.losses._declared._program import WEIGHTS, Builder
 from lipext.losses._declared._trees import Expression
@@ -205,10 +200,15 @@ class Translator:
 
     def _quadratic_form(self, node: Expression, vector: int, matrix: int) -> int:
         side, apply = self._size(vector), self.builder.apply
-        if not node.is_affine():
-            matrix = apply(Semidefinite(side, 1.0 if node.is_convex() else -1.0), [matrix], side**2)
-        image = apply(MatrixProduct(side, side, 1), [matrix, vector], side)
-        return apply(MatrixProduct(1, side, 1), [vector, image], 1)
+        if node.is_affine():
+            image = apply(MatrixProduct(side, side, 1), [matrix, vector], side)
+            return apply(MatrixProduct(1, side, 1), [vector, image], 1)
+        sign = 1.0 if node.is_convex() else -1.0
+        eigen = apply(SemidefiniteEigen(side, sign), [matrix], side + side**2)
+        axes = self.gather(side + np.arange(side**2), [eigen])
+        along = apply(MatrixProduct(side, side, 1), [axes, vector], side)
+        squares = self._each(rules.power, along, settings=(2.0,))
+        return apply(MatrixProduct(1, side, 1), [self.gather(range(side), [eigen]), squares], 1)
 
     def _linear_atom(self, node: Expression, args: list[int]) -> int | None:
         if isinstance(node, _REARRANGEMENTS):

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lipext.losses._declared import _rules as rules
-from lipext.losses._declared._operations import Entrywise, Gather, MatrixProduct
-from lipext.losses._declared._program import WEIGHTS, Builder, Program
+from lipext.losses._declared._operations import Entrywise, Gather
+from lipext.losses._declared._program import WEIGHTS, Builder, Program, is_linear
 
 
 class Graph:
@@ -39,13 +38,7 @@ class Graph:
 
     def is_linear(self, slot: int) -> bool:
         """Whether the step is affine in those of its arguments that depend on the weights."""
-        step, rule = self.steps[slot], self.rule(slot)
-        varying = [self.steps[arg].varies for arg in step.args]
-        if rule is rules.multiply or isinstance(step.operation, MatrixProduct):
-            return not all(varying)
-        if rule is rules.divide:
-            return not varying[1]
-        return isinstance(step.operation, Gather) or rule in (rules.add, rules.negate, rules.total)
+        return is_linear(self.steps, slot)
 
     def is_curved(self, slot: int) -> bool:
         """Whether the slot is not affine in the weights."""

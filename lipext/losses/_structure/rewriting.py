@@ -1,18 +1,14 @@
 """Exact rewritings, after which equivalent spellings have the same structure."""
 
 import math
-from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
 
-from lipext._types import Array
 from lipext.losses._declared import _rules as rules
 from lipext.losses._declared._operations import (
     Entrywise,
     Gather,
-    MatrixProduct,
-    Pullback,
     Reduction,
 )
 from lipext.losses._structure.graph import Graph
@@ -52,8 +48,6 @@ def _simpler(graph: Graph, slot: int) -> int:
         return _sum_of_squares(graph, inner.args[0], inner.operation)
     if operation == _SQUARE and graph.rule(args[0]) is rules.absolute:
         return graph.each(rules.power, inner.args[0], settings=(2.0,))
-    if isinstance(operation, MatrixProduct) and not graph.is_linear(slot):
-        return _quadratic_form(graph, slot)
     return slot
 
 
@@ -68,33 +62,6 @@ def _sum_of_squares(graph: Graph, vector: int, like: Reduction) -> int:
         return squares
     total = Reduction(rules.total, like.length, like.groups)
     return graph.builder.apply(total, [squares], like.groups)
-
-
-@dataclass(frozen=True)
-class _Eigen:
-    """The eigenvalues of a fixed matrix's symmetric part, and then its eigenvectors as rows."""
-
-    side: int
-
-    def apply(self, *args: Array) -> tuple[Array, Pullback]:
-        finite = (np.abs(args[0]) < 1e150).all(axis=0)
-        matrices = np.where(finite, args[0], 0.0).T.reshape(-1, self.side, self.side)
-        values, vectors = np.linalg.eigh((matrices + matrices.swapaxes(1, 2)) / 2)
-        both = np.hstack([values, vectors.swapaxes(1, 2).reshape(len(values), -1)]).T
-        return np.where(finite, both, np.nan), lambda adjoint, _: adjoint
-
-
-def _quadratic_form(graph: Graph, slot: int) -> int:
-    """Write v·(Pv) as the sum of P's eigenvalues times the squares of v along its eigenvectors."""
-    vector, image = graph.steps[slot].args
-    side, apply, inner = graph.size(vector), graph.builder.apply, graph.steps[image]
-    if inner.operation != MatrixProduct(side, side, 1) or inner.args[1] != vector:
-        return slot
-    eigen = apply(_Eigen(side), inner.args[:1], side + side**2)
-    axes = graph.gather([eigen], side + np.arange(side**2))
-    along = apply(MatrixProduct(side, side, 1), [axes, vector], side)
-    squares = graph.each(rules.power, along, settings=(2.0,))
-    return apply(MatrixProduct(1, side, 1), [graph.gather([eigen], range(side)), squares], 1)
 
 
 def summands(graph: Graph, slot: int, factors: tuple[tuple[int, int], ...] = ()) -> list[int]:

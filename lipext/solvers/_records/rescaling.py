@@ -22,8 +22,10 @@ from lipext.solvers._records.persons import PersonRecords
 STEEPEST = 1e3
 #: The largest value at the centre, in units of C times the domain's reach.
 HIGHEST = 1e4
-#: The largest error of a value at a probe, in units of C times the oracle's blur.
+#: The largest error of a value, in units of C times the oracle's blur.
 SLOPPIEST = 100
+#: An error is put down to the point if a move of this many blurs would explain it.
+_BLURS = 4
 #: A record that would have to shrink by more than this might overflow, and gets zero loss.
 _LEAST_SCALE = 1e-100
 #: No sum a·w of a built-in loss may come nearer than this to overflowing.
@@ -55,6 +57,10 @@ class ScaledRecords(Records):
     def defined_on(self, domain: Domain) -> Mask:
         return self.records.defined_on(domain) | (self.scales == 0)
 
+    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
+        errors = self.records.rounding_error(domain, shift, relative)
+        return np.where(self.scales == 0, 0.0, errors) * self.scales
+
     @np.errstate(all="ignore")
     def oracle(self, points: Array) -> Answer:
         values, gradients = self.records.oracle(points)
@@ -82,6 +88,7 @@ class Probes:
         self.records, self.domain = records, domain
         self._far = boundary.axis_ends(domain)
         self._slopes, self._errors, self._heights = _survey(records, domain, self._far)
+        self._errors = np.maximum(self._errors, _rounding_errors(records, domain))
         self._failing = ~np.isfinite(self._slopes) | _may_overflow(records, domain._geometry)
         self._failing |= ~records.defined_on(domain)
 
@@ -120,6 +127,26 @@ def batches(size: int, dim: int) -> Iterator[Index]:
         yield start + np.arange(count + -count % _ALIGNMENT) % count
 
 
+def aligned_answer(records: Records, points: Array) -> Answer:
+    """Return the oracle's answer, asked in `batches` so that no row's position rounds it."""
+    if isinstance(records, PersonRecords):
+        rows = aligned_answer(records.rows, records.runs.spread(points))
+        return Answer(*map(records.runs.mean, rows))
+    values, gradients = np.empty(records.size), np.empty((records.size, records.dim))
+    for part in batches(records.size, records.dim):
+        own = points if points.ndim == 1 else points[part]
+        values[part], gradients[part] = records.take(part).oracle(own)
+    return Answer(values, gradients)
+
+
+def _rounding_errors(records: Records, domain: Domain) -> Array:
+    """Return the errors that the records' formulas allow, which may lie between all probes."""
+    errors, shift = np.zeros(records.size), _BLURS * blur(domain._geometry)
+    for part in batches(records.size, records.dim):
+        errors[part] = records.take(part).rounding_error(domain, shift, VALUE_ERROR)
+    return errors
+
+
 def _may_overflow(records: Records, geometry: Geometry) -> Mask:
     """Say for which records of a built-in loss a·w could overflow, even where no probe shows it."""
     if isinstance(records, LinearRecords):
@@ -149,7 +176,7 @@ def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Arr
             if not trusted:
                 worst = np.fmax(worst, _inconsistency(first, answer, probe - center))
         slopes[part], errors[part], heights[part] = steepest, worst, abs(first.values)
-    return slopes, np.maximum(errors - 4 * blur(geometry) * slopes, 0.0), heights
+    return slopes, np.maximum(errors - _BLURS * blur(geometry) * slopes, 0.0), heights
 
 
 def _slopes(answer: Answer) -> Array:

@@ -1,0 +1,180 @@
+"""Bound, for each record by itself, the rounding error of its loss anywhere on a domain.
+
+A computed answer is exact for the program whose steps are each shifted by their rounding. That
+program is convex too, so the value and the cut are off by at most the sum of the shifts, each times
+the largest slope of the steps after it. A shift no larger than a tiny move of the weights would
+cause is the oracle's blur, for which the certificates allow, and is not counted. What remains comes
+from large terms that absorb small ones, as in (x·w + z) − y for a huge z = y.
+"""
+
+from collections.abc import Iterator
+from functools import reduce
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lipext._types import ROUNDOFF, Array
+from lipext.losses._declared import _rules as rules
+from lipext.losses._declared._operations import Entrywise, Gather
+from lipext.losses._declared._program import WEIGHTS, BoundProgram, Step, is_linear
+
+if TYPE_CHECKING:
+    from lipext.domains._base import Domain
+
+_EXACT = (rules.negate, rules.absolute, rules.maximum, rules.minimum)
+
+
+class _Bounds(NamedTuple):
+    """What is known of each entry of a slot, over the domain."""
+
+    low: Array
+    high: Array
+    error: Array
+    gain: Array  # Its slope in the weights, were no curved step steeper than 1.
+
+
+@np.errstate(all="ignore")
+def rounding_error(program: BoundProgram, domain: "Domain", shift: float, relative: float) -> Array:
+    """Return a continued program's error, beyond a `shift` of the point and a `relative` error.
+
+    The result has one entry for each record, or one for all.
+    """
+    bounds = _affine_bounds(program, domain, shift)
+    for slot, step in enumerate(program.steps):
+        if step.varies and slot not in bounds:
+            bounds[slot] = _curved_bounds(program, slot, bounds, shift)
+    if (last := bounds.get(len(program.steps) - 1)) is None:
+        return np.zeros(1)
+    error = np.maximum(last.error - relative * _least_size(last.low, last.high), 0.0)[0]
+    return np.where(np.isnan(error), np.inf, error)
+
+
+def _affine_bounds(program: BoundProgram, domain: "Domain", shift: float) -> dict[int, _Bounds]:
+    """Compare the sizes that each affine entry passes through with the length of its own row."""
+    steps, geometry = program.steps, domain._geometry
+    middles = {WEIGHTS: domain._center[:, None]}
+    sizes = {WEIGHTS: np.full((geometry.dim, 1), geometry.reach)}
+    errors = {WEIGHTS: np.zeros((geometry.dim, 1))}
+    for slot, step in enumerate(steps):
+        of_affine = all(arg in middles or not steps[arg].varies for arg in step.args)
+        if step.varies and of_affine and is_linear(steps, slot):
+            middles[slot] = _apply(step, {**program.fixed, **middles})
+            sizes[slot] = _largest_image(program, step, sizes, with_offsets=True)
+            rounding = _roundings(step) * ROUNDOFF * sizes[slot]
+            errors[slot] = _largest_image(program, step, errors) + rounding
+    lengths = _row_lengths(program, list(middles))
+    bounds = {}
+    for slot, middle in middles.items():
+        spread = lengths[slot] * geometry.radius + errors[slot]
+        excess = np.maximum(errors[slot] - shift * lengths[slot], 0.0)
+        bounds[slot] = _Bounds(middle - spread, middle + spread, excess, lengths[slot])
+    return bounds
+
+
+def _row_lengths(program: BoundProgram, affine: list[int]) -> dict[int, Array]:
+    """Return ‖a‖ for each entry a·w + b of the affine slots. The offsets take no part in it."""
+    dim = program.steps[WEIGHTS].size
+    factors = {slot: _factors(program, program.steps[slot]) for slot in affine[1:]}
+    lengths = {slot: np.zeros((program.steps[slot].size, 1)) for slot in affine}
+    for axis in range(dim):
+        columns = {WEIGHTS: np.eye(dim, 1, -axis)}
+        for slot, fixed in factors.items():
+            columns[slot] = _apply(program.steps[slot], {**fixed, **columns})
+        lengths = {slot: np.hypot(lengths[slot], columns[slot]) for slot in affine}
+    return lengths
+
+
+def _curved_bounds(
+    program: BoundProgram, slot: int, bounds: dict[int, _Bounds], shift: float
+) -> _Bounds:
+    """Pass ranges and errors through a step that is not affine in the weights.
+
+    A convex or concave entry lies within its slope times the diameter of its extreme value, so only
+    the rounding of its least size, and of the fixed terms in a sum, is more than blur.
+    """
+    step = program.steps[slot]
+    assert step.operation is not None
+    moving = {position: bounds[arg] for position, arg in enumerate(step.args) if arg in bounds}
+    linear, values, slope = is_linear(program.steps, slot), [], np.zeros(1)
+    for corner in _corners(moving):
+        args = (corner[i] if i in corner else program.fixed[a] for i, a in enumerate(step.args))
+        value, pull = step.operation.apply(*args)
+        values.append(value)
+        if not linear:
+            slopes = [np.abs(pull(np.ones(value.shape), position)) for position in moving]
+            slope = np.fmax(slope, sum(_pooled(step, each, np.add) for each in slopes))
+    low, high = reduce(np.fmin, values), reduce(np.fmax, values)
+    errors = {step.args[position]: each.error for position, each in moving.items()}
+    gains = {step.args[position]: each.gain for position, each in moving.items()}
+    if linear:
+        error, gain = (_largest_image(program, step, each) for each in (errors, gains))
+    else:
+        error, gain = (
+            reduce(np.maximum, (_pooled(step, part, np.maximum) for part in each.values()))
+            + np.zeros(low.shape)
+            for each in (errors, gains)
+        )
+        error, gain = np.where(error == 0, 0.0, slope * error), np.minimum(slope, 1.0) * gain
+    size = _least_size(low, high)
+    if getattr(step.operation, "rule", None) is rules.add:
+        size = size + sum(_size(program.fixed[arg]) for arg in step.args if arg not in bounds)
+    rounding = _roundings(step) * ROUNDOFF * size
+    excess = np.fmax(rounding - shift * gain, 0.0)
+    return _Bounds(low - rounding, high + rounding, error + excess, gain)
+
+
+def _corners(moving: dict[int, _Bounds]) -> Iterator[dict[int, Array]]:
+    """Yield arguments at the ends of their ranges, and nearest to and farthest from zero."""
+    choices = [
+        (low, high, np.clip(0.0, low, high), np.where(high > -low, high, low))
+        for low, high, *_ in moving.values()
+    ]
+    for corner in product(*choices) if len(choices) <= 2 else zip(*choices, strict=True):
+        yield dict(zip(moving, corner, strict=True))
+
+
+def _pooled(step: Step, entries: Array, combine: np.ufunc) -> Array:
+    """Combine all of an argument's entries, unless the step keeps them apart."""
+    if isinstance(step.operation, Entrywise):
+        return entries
+    return np.asarray(combine.reduce(entries, axis=0, keepdims=True))
+
+
+def _largest_image(
+    program: BoundProgram, step: Step, sizes: dict[int, Array], with_offsets: bool = False
+) -> Array:
+    """Bound the result of a linear step, given bounds on the sizes of the arguments that vary."""
+    fixed = _factors(program, step, with_offsets)
+    size = np.abs if getattr(step.operation, "rule", None) is rules.divide else _size
+    return np.abs(_apply(step, {**{arg: size(value) for arg, value in fixed.items()}, **sizes}))
+
+
+def _factors(program: BoundProgram, step: Step, with_offsets: bool = False) -> dict[int, Array]:
+    """Return a linear step's fixed arguments, with zeros for those that it adds or stacks."""
+    fixed = {arg: program.fixed[arg] for arg in step.args if not program.steps[arg].varies}
+    adds = isinstance(step.operation, Gather) or getattr(step.operation, "rule", None) is rules.add
+    if adds and not with_offsets:
+        return {arg: np.zeros((len(value), 1)) for arg, value in fixed.items()}
+    return fixed
+
+
+def _apply(step: Step, values: dict[int, Array]) -> Array:
+    assert step.operation is not None
+    return step.operation.apply(*(values[arg] for arg in step.args))[0]
+
+
+def _roundings(step: Step) -> int:
+    """Count a step's roundings. A product's or a reduction's count once, as blur grows with d."""
+    if isinstance(step.operation, Gather) or getattr(step.operation, "rule", None) in _EXACT:
+        return 0
+    return max(len(step.args) - 1, 1)
+
+
+def _least_size(low: Array, high: Array) -> Array:
+    return _size(np.clip(0.0, low, high))
+
+
+def _size(values: Array) -> Array:
+    """An infinite term, such as the log of a mask, is so for all weights alike, and exactly."""
+    return np.where(np.isinf(values), 0.0, np.abs(values))

@@ -1,0 +1,107 @@
+"""Rounding may make no record's loss a staircase, and no record's quadratic form concave."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from lipext import Problem, domains, losses
+from lipext.solvers._records.rescaling import Probes
+
+BALL = domains.Ball(2, 1.0)
+
+
+def bound(fn, *data, domain=BALL):
+    return losses.Declared(fn)._on(domain)._bind(domain.dim, data)
+
+
+def scales(records, lipschitz=3.0, domain=BALL):
+    return getattr(Probes(records, domain).rescaled(lipschitz), "scales", np.ones(records.size))
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda w, A, P: cp.quad_form(A @ w, P),
+        lambda w, A, P: cp.quad_form(A @ w, np.array(P, float)),
+        lambda w, A, P: -cp.quad_form(A @ w, -P),
+        lambda w, A, P: cp.matrix_frac(A @ w, P),
+    ],
+)
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        [[1e13, 0, 0], [0, 0.01, -30], [0, -30, 0.01]],
+        [[-1, 1e12, 0], [-1e12, -1, 0], [0, 0, -1]],
+    ],
+)
+def test_a_nearly_semidefinite_matrix_gives_a_convex_term(fn, matrix):
+    records = bound(fn, np.eye(3, 2, -1)[None], np.array([matrix], float))
+    records = Probes(records, BALL).rescaled(3.0)
+    left, middle, right = (records.oracle(np.full(2, t)).values[0] for t in (-0.5, 0, 0.5))
+    assert middle <= (left + right) / 2 + 1e-15 * abs(middle)
+
+
+def test_a_quadratic_form_keeps_its_value():
+    rng = np.random.default_rng(0)
+    roots, w = rng.normal(size=(50, 1, 2)), np.array([0.3, -0.4])
+    records = bound(lambda w, P: cp.quad_form(w, P), roots.swapaxes(1, 2) @ roots)
+    assert_allclose(records.oracle(w).values, (roots[:, 0] @ w) ** 2, atol=1e-14)
+
+
+CANCELLING = {
+    "traced": lambda w, x, z, y: cp.abs(x @ w + z - y) ** 1.5,
+    "untraced": lambda w, x, z, y: cp.abs(x @ w + float(z) - y) ** 1.5,
+    "in a corner": lambda w, x, z, y: cp.pos(x @ w + z - y - 1.2) ** 2,
+    "curved": lambda w, x, z, y: cp.pos(cp.abs(x @ w) + z - y) ** 2,
+    "inside an atom": lambda w, x, z, y: cp.pos(cp.abs(x @ w + z + 2) - y - 2) ** 2,
+    "weights": lambda w, x, z, y: cp.abs(x @ w + z * w[0] - y * w[0]) ** 1.5,
+    "norm": lambda w, x, z, y: cp.norm(cp.multiply(x, w) + z - y),
+}
+
+
+@pytest.mark.parametrize("name", CANCELLING)
+def test_a_record_that_cancels_is_scaled_until_its_error_is_negligible(name):
+    shifts = np.array([0.0, 1.0, 100.0, 1e10, 1e16])
+    records = bound(CANCELLING[name], np.full((5, 2), 0.99), shifts, shifts)
+    factors = scales(records)
+    assert_array_equal(factors[:3], 1.0)
+    for angle in np.linspace(0, 2 * np.pi, 41):
+        values = records.oracle(np.array([np.cos(angle), np.sin(angle)])).values
+        assert (factors * abs(values - values[0])).max() < 1e-12  # All five are one function.
+
+
+def test_a_record_that_cancels_does_not_fail_a_solve():
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(300, 2)), np.zeros(300)
+    y = X @ [0.6, 0.6] + 0.1 * rng.normal(size=300)
+    X[0], z[0], y[0] = 0.99, 1e16, 1e16
+    problem = Problem(losses.Declared(CANCELLING["traced"]), BALL)
+    release = problem.solve(X, z, y, epsilon=4.0, solver="cutting-plane", random_state=0)
+    assert np.linalg.norm(release.w - 0.6) < 0.4
+
+
+ORDINARY = {
+    "power": lambda w, x, y: cp.abs(x @ w - y) ** 1.5,
+    "quartic": lambda w, x, y: (x @ w - y) ** 4,
+    "poisson": lambda w, x, y: cp.exp(x @ w + 1) - y * (x @ w),
+    "barrier": lambda w, x, y: -cp.log(x @ w + 1 + y**2),
+    "probit": lambda w, x, y: -cp.log_normcdf(y * (x @ w)),
+    "nested": lambda w, x, y: cp.exp(cp.logistic(x @ w - y) + 1) / 2,
+    "softmax": lambda w, x, y: cp.log_sum_exp(cp.hstack([0, x @ w, y * w[0]])) - x @ w,
+    "median": lambda w, x, y: cp.norm(w - x) - cp.norm(x),
+    "quantile": lambda w, x, y: w[0] + cp.pos(y - x @ w - w[0]) / 0.05,
+    "entropy": lambda w, x, y: cp.sum(cp.kl_div(cp.abs(x), w + 1)),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+@pytest.mark.parametrize("radius", [0.1, 10.0])
+def test_ordinary_records_are_not_scaled_for_rounding(name, radius, monkeypatch):
+    rng, ball = np.random.default_rng(1), domains.Ball(5, radius)
+    X = rng.standard_t(3, (500, 5)) * (rng.random((500, 5)) < 0.6)
+    records = bound(ORDINARY[name], X, rng.standard_t(2, 500), domain=ball)
+    level = np.median(np.linalg.norm(records.oracle(np.zeros(5)).gradients, axis=1))
+    found = scales(records, level, ball)
+    monkeypatch.setattr(records, "is_continued", False)  # It is then judged by its probes alone.
+    assert_array_equal(found, scales(records, level, ball))
