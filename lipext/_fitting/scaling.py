@@ -1,7 +1,8 @@
 """Private centres and scales for raw columns, at any magnitude and offset.
 
 Each step works only on the columns that need it, and takes its ε by their number. So columns of
-0 and 1 cost little, and a year or a timestamp costs more. docs/scaling.md describes the steps.
+0 and 1 cost little, and a year or a timestamp costs more.
+docs/reference/scaling.md describes the steps.
 """
 
 from collections.abc import Callable

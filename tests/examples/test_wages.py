@@ -1,4 +1,4 @@
-"""The figures that docs/accuracy.md gives for a Problem, on the real table."""
+"""The figures that docs/reference/accuracy.md gives for a Problem, on the real table."""
 
 import cvxpy as cp
 import numpy as np

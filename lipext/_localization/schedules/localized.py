@@ -1,4 +1,4 @@
-"""Population localization with sharp constants. docs/schedules.md has the proof and its symbols.
+"""Population localization with sharp constants. docs/proofs/schedules.md has the proof.
 
 The bound on a phase's error has no diameter in it and holds with high probability by itself. So a
 second round, or a split into blocks, could only raise it, and each phase is one step on one block.

@@ -1,4 +1,4 @@
-"""Algorithms 1 to 3 with their printed constants. docs/schedules.md derives J and λ₁."""
+"""Algorithms 1 to 3 with their printed constants. docs/proofs/schedules.md derives J and λ₁."""
 
 import itertools
 import math

@@ -1,7 +1,7 @@
 """Half-spaces that contain the set K on which a record's loss is finite, found by bisection.
 
 Where its oracle fails, a loss counts as +∞. If K is convex, so is the loss, and its extension is
-a function of that record alone. docs/solvers.md proves the bound used here.
+a function of that record alone. docs/proofs/solvers.md proves the bound used here.
 """
 
 import numpy as np

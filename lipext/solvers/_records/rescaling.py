@@ -102,7 +102,7 @@ class Probes:
     def rescaled(self, lipschitz: float) -> Records:
         """Scale down, or zero, each record whose extension float64 could not certify.
 
-        Scaling keeps a loss convex. docs/solvers.md lists the cases.
+        Scaling keeps a loss convex. docs/proofs/solvers.md lists the cases.
         """
         geometry = self.domain._geometry
         scales = np.fmin(1.0, lipschitz / self._heights * HIGHEST * geometry.reach)
