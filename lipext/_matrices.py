@@ -16,6 +16,26 @@ Matrix: TypeAlias = Any
 _DENSE_GRAM = 16
 
 
+@np.errstate(all="ignore")
+def canonical(matrix: Matrix) -> Matrix:
+    """Return a canonical CSR array, which shares the memory of `matrix` if that is one already.
+
+    Duplicates are added in the order in which they are stored. SciPy's `sum_duplicates` sorts all
+    rows, unstably, if any one is unsorted, so one record would change the sums of the others.
+    """
+    rows = sparse.csr_array(matrix)
+    was_summed = matrix.format == "coo" and rows.nnz < matrix.nnz
+    if rows.has_canonical_format and not was_summed:
+        return rows
+    stored = matrix.tocoo()
+    order = np.lexsort((stored.col, stored.row))
+    row, column, entries = stored.row[order], stored.col[order], stored.data[order]
+    is_first = np.r_[True, (row[1:] != row[:-1]) | (column[1:] != column[:-1])]
+    sums = entries[is_first]
+    np.add.at(sums, np.cumsum(is_first)[~is_first] - 1, entries[~is_first])
+    return sparse.csr_array((sums, (row[is_first], column[is_first])), shape=matrix.shape)
+
+
 def products(features: Matrix, w: Array) -> Array:
     """Return x·w for each row."""
     return np.asarray(features @ w if sparse.issparse(features) else np.vecdot(features, w))

@@ -23,6 +23,8 @@ _NORMAL = 1.25
 _FROM_ZERO = 0.7
 #: The mean that is assumed of a flag whose own was not measured.
 _RARE_FLAG = 0.2
+#: A value under this part of a magnitude speaks against it.
+_FAR_SMALLER = 1 / 12
 #: The most times that a step is repeated. Four zooms of 12 bits reach a float's last digits.
 _REPEATS = 4
 #: A column with no magnitude has its mean taken up to here. Near that, it is no flag after all.
@@ -78,19 +80,19 @@ def find_scaling(
     search.find_sizes(~flags)
     if blanks:
         search.count_blanks()
-    search.find_means()
-    search.find_mostly_ones()
+    search.find_means(search.everything)
+    search.check_sizes()
     found, means = np.isfinite(search.sizes), search.centers.copy()
     lost = ~found & ~flags & (means > np.maximum(_NO_FLAG, 1 + search.errors))
     search.settle(found, centered)
     centers, deviations = search.centers, search.deviations
     # A column of one sign whose mean is small beside its deviation is mostly zero.
-    one_sign = (search.low == 0) | (search.high == 0)
+    one_sign = search.one_sign
     least = np.where(one_sign, settings.SPARSE_BELOW * deviations, search.errors)
     plain = ~centered | (np.abs(centers) < least)
     from_zero = np.maximum(np.abs(centers), np.where(one_sign, _FROM_ZERO, 1.0) * deviations)
     deviations = np.where(plain, from_zero, deviations)
-    scales = np.maximum(_NORMAL * deviations, plain * search.sizes / settings.FLAG)
+    scales = np.maximum(_NORMAL * deviations, (plain & one_sign) * search.sizes / settings.FLAG)
     ones = np.clip(means, 0.0, 1.0)
     middle = np.digitize(ones, [1 / 3, 2 / 3]) / 2 * centered
     centers = np.where(found, np.where(plain, 0.0, centers), middle)
@@ -137,33 +139,36 @@ class _Search:
         shares, _ = self._means(lambda x: 1.0 * ~np.isnan(x), self.everything, evidence)
         self.present = np.maximum(shares, _LEAST_PRESENT)
 
-    def find_means(self) -> None:
-        low, span = self.low, self.high - self.low
-        found, errors = self._means(
-            lambda x: (x - low) / span, self.everything, settings.MEAN_EVIDENCE
-        )
-        self.centers, self.errors = low + span * found, span * errors
+    def find_means(self, which: Mask) -> None:
+        low, span = self.low[which], (self.high - self.low)[which]
+        found, errors = self._means(lambda x: (x - low) / span, which, settings.MEAN_EVIDENCE)
+        self.centers[which], self.errors[which] = low + span * found, span * errors
         self.deviations = settings.FIRST_DEVIATION * np.maximum(self.sizes, np.abs(self.centers))
 
-    def find_mostly_ones(self) -> None:
-        """Take a sparse column for a flag after all, if its other values are rarer than its ones.
+    def check_sizes(self) -> None:
+        """Ask the columns whose mean does not bear out their magnitude what their values are.
 
-        The ones had no say in its magnitude. They also expose a flag that got one by chance.
+        They may be mostly 1, which had no say. Or the magnitude came by chance, and is too large.
         """
         is_sparse = (np.abs(self.centers) < self.sizes / 2 + self.errors) | (self.sizes < 1 / 2)
-        which = np.flatnonzero(np.isfinite(self.sizes) & is_sparse & (self.low == 0))
+        which = np.flatnonzero(np.isfinite(self.sizes) & is_sparse & self.one_sign)
         # With too little evidence, the odds alone would turn amounts into flags.
         if not 0 < len(which) < self._spare * self.kernel.size / settings.ONES_EVIDENCE:
             return
+        small = self.sizes[which] * _FAR_SMALLER
 
-        def vote(chunk: Array) -> tuple[Mask, Mask]:
-            return chunk[:, which] == 1, np.abs(chunk[:, which]) > 0
+        def vote(chunk: Array) -> tuple[Index, Mask]:
+            values = chunk[:, which]
+            return np.where(values == 1, 1, 2 * (np.abs(values) < small)), np.abs(values) > 0
 
-        epsilon = settings.ONES_SHARE * self._spare
-        priors = [np.exp([settings.ONES_ODDS, 0.0])] * len(which)
-        won = self.kernel.elect(vote, np.eye(2), priors, epsilon)
-        flags = which[np.array(won, bool)]
-        self.sizes[flags], self.centers[flags] = np.nan, _RARE_FLAG
+        priors = [np.exp([settings.ONES_ODDS, 0.0, -1.0])] * len(which)
+        won = np.zeros(len(self.sizes), int)
+        won[which] = self.kernel.elect(vote, np.eye(3), priors, settings.ONES_SHARE * self._spare)
+        self.sizes[won == 1], self.centers[won == 1] = np.nan, _RARE_FLAG
+        if (again := won == 2).any():
+            self._look(again, USUAL, 2 * settings.LOOK_EVIDENCE * again.sum())
+            self.sizes[np.isinf(self.sizes)] = np.nan
+            self.find_means(again)
 
     def settle(self, which: Mask, centered: Mask) -> None:
         """Measure the deviations again and again, for the columns whose estimate still moves."""
@@ -183,7 +188,8 @@ class _Search:
         evidence = self._pay(settings.SIDES_EVIDENCE * which.sum()) * self.kernel.size / which.sum()
         centers, guess, sizes = self.centers[which], self.deviations[which], self.sizes[which]
         reach = np.clip(settings.REACH * np.sqrt(evidence), 2.0, 30.0) * (0.7 if first else 1.0)
-        windows = np.maximum(reach * guess, settings.WINDOW * sizes * (np.abs(centers) < sizes / 3))
+        is_sparse = (np.abs(centers) < sizes / 3) & (first | self.one_sign[which])
+        windows = np.maximum(reach * guess, settings.WINDOW * sizes * is_sparse)
 
         def sides(x: Array) -> Array:
             both = np.empty((len(x), 2 * len(centers)), order="F")
@@ -271,6 +277,10 @@ class _Search:
 
         noisy = self.kernel.means(signed, width, epsilon)
         return np.clip((1 + noisy.values / present) / 2, 0, 1), noisy.deviation / present / 2
+
+    @property
+    def one_sign(self) -> Mask:
+        return np.asarray((self.low == 0) | (self.high == 0))
 
     @property
     def _spare(self) -> float:

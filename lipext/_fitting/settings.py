@@ -26,7 +26,7 @@ TAILS, VOTE = Vote(500.0, 0.01, 0.025, 0.2), Vote(1200.0, 0.015, 0.06, 0.11)
 #: Below this evidence, for a target and for each column to scale, only a constant is fitted.
 HOPELESS, HOPELESS_PER_COLUMN = 130.0, 55.0
 #: A step that needs the part x of all evidence gets the part x**this.
-GENEROSITY = 0.85
+GENEROSITY = 0.78
 #: The most of ε that scaling may take.
 SCALING_SHARE = 0.42
 #: The least share for counting the classes. Balancing them takes four times as much.

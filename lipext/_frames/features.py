@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lipext._frames import hashing, inputs, series, sparse_rows, values
+from lipext import _matrices
+from lipext._frames import hashing, inputs, series, values
 from lipext._frames.encoding import Encoding
 from lipext._frames.schema import label
 from lipext._tables import is_dask
@@ -54,7 +55,7 @@ class FeatureReader:
         if sparse.issparse(X):
             if encoding.nominal:
                 raise ValueError("a sparse X holds only numbers: it cannot have categories or text")
-            X = sparse_rows.canonical(X)  # Dask may have joined its blocks in another format.
+            X = _matrices.canonical(X)  # Dask may have joined its blocks in another format.
             entries = series.as_numbers(X.data, "X")
             return sparse.csr_array((entries, X.indices, X.indptr), X.shape), codes
         is_plain = type(X) is np.ndarray and X.dtype.kind in "biuf" and X.dtype.itemsize <= 8

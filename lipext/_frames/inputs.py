@@ -11,6 +11,7 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
+from lipext import _matrices
 from lipext._frames import sparse_rows
 from lipext._frames.series import Series, as_series
 from lipext._tables import is_dask
@@ -43,7 +44,7 @@ def as_matrix(X: Any) -> Any:
         check_array(np.empty((min(X.shape[0], 1), X.shape[1])), input_name="X")
     if is_dask(X):
         return sparse_rows.with_canonical_blocks(X)
-    return sparse_rows.canonical(X) if sparse.issparse(X) else X
+    return _matrices.canonical(X) if sparse.issparse(X) else X
 
 
 def _from_rows(rows: Sequence[Any]) -> Any:

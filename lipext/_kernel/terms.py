@@ -97,8 +97,7 @@ def repaired(records: LinearRecords) -> LinearRecords:
     """
     features: _matrices.Matrix = records.features.astype(np.float64)
     if sparse.issparse(features):
-        features = sparse.csr_array(features)
-        features.sum_duplicates()
+        features = _matrices.canonical(features)
     largest = _matrices.largest_entries(features)
     broken = ~(np.isfinite(largest) & np.isfinite(records.offsets))
     exponents = np.frexp(np.where(broken, 0.0, largest))[1]
