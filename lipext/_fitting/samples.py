@@ -19,6 +19,8 @@ _UNITS_FOR_EVIDENCE = 4.0
 _WITNESSES = 100
 #: A pilot's sample has at least this many numbers, and this many units for each weight.
 _PILOT_ENTRIES, _PILOT_UNITS = 2**20, 250
+#: It has one in so many units: the first of these that serves.
+_PILOT_SAVINGS = (16, 8, 4)
 #: On it, a pilot has at most this many times the noise, or else at most this much.
 _PILOT_NOISIER, _PILOT_NOISE = 2.5, 1e-4
 #: A block has at least this many columns, and this many units at an ε of 1.
@@ -49,12 +51,15 @@ def for_pilot(whole: Forecast) -> Forecast | None:
 
     A pilot sets only the next round's scale and the point that its ridge pulls towards.
     """
-    size = min(whole.size // _LEAST_SAVING, _MOST_ENTRIES // whole.dim)
-    if size * whole.dim < _PILOT_ENTRIES or size < _PILOT_UNITS * whole.dim:
-        return None
-    gain = math.log1p(-math.expm1(-whole.epsilon) * (whole.size / size - 1))  # By amplification.
-    part = replace(whole, size=size, epsilon=whole.epsilon + gain)
-    return part if part.noise <= max(_PILOT_NOISIER * whole.noise, _PILOT_NOISE) else None
+    for saving in _PILOT_SAVINGS:
+        size = min(whole.size // saving, _MOST_ENTRIES // whole.dim)
+        if size * whole.dim < _PILOT_ENTRIES or size < _PILOT_UNITS * whole.dim:
+            continue
+        gain = math.log1p(-math.expm1(-whole.epsilon) * (whole.size / size - 1))  # Amplification.
+        part = replace(whole, size=size, epsilon=whole.epsilon + gain)
+        if part.noise <= max(_PILOT_NOISIER * whole.noise, _PILOT_NOISE):
+            return part
+    return None
 
 
 def count_blocks(units: int, columns: int, epsilon: float) -> int:
