@@ -147,7 +147,8 @@ class Design:
 
     def _entries(self, codes: Index, first: int) -> tuple[Index, Array]:
         """Return the columns and values of each row's entries from `first` on. Numbers are 0."""
-        columns, values = (np.tile(part[first:], (len(codes), 1)) for part in self._template)
+        columns = np.tile(self._template[0][first:], (len(codes), 1))
+        values = np.tile(self._template[1][first:], (len(codes), 1))
         start, sided = len(self.kept) - first, np.flatnonzero(np.array(self.levels) <= 2)
         columns[:, start : start + len(self.levels)] += codes
         columns[:, start + sided] -= codes[:, sided]

@@ -47,7 +47,7 @@ def find_magnitudes(
     """
     count = len(exponents)
 
-    def vote(values: Array) -> tuple[Index, Array]:
+    def vote(values: Array) -> tuple[Index, Any]:
         if not values.any():
             return np.zeros(values.shape, np.int8), np.zeros(values.shape, bool)
         octaves = np.frexp(values)[1] - exponents.start

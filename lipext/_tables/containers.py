@@ -41,8 +41,9 @@ def rows(field: Any, which: slice | Index) -> Any:
     if isinstance(field, np.ndarray):
         array = np.asarray(field)
         # `take` is the quicker, but would first copy an array that is not contiguous.
-        is_plain = array.flags.c_contiguous and array.flags.aligned and not isinstance(which, slice)
-        return array.take(which, axis=0) if is_plain else array[which]
+        if isinstance(which, slice) or not (array.flags.c_contiguous and array.flags.aligned):
+            return array[which]
+        return array.take(which, axis=0)
     if isinstance(field, sparse.csr_array) and isinstance(which, slice):
         return _consecutive(field, *which.indices(field.shape[0])[:2])
     if _library(field) == "pyarrow" and not isinstance(which, slice):
@@ -70,9 +71,9 @@ class Picked:
 
     def __getitem__(self, which: slice | Index) -> "Picked":
         own = self.positions
-        if isinstance(own, range) and not isinstance(which, slice):
-            return Picked(self.field, own.start + which)
-        return Picked(self.field, own[which])  # type: ignore[index]
+        if isinstance(which, slice):
+            return Picked(self.field, own[which])
+        return Picked(self.field, own.start + which if isinstance(own, range) else own[which])
 
     def gathered(self) -> Any:
         own = self.positions
