@@ -79,6 +79,8 @@ KERNEL = {
     "objective, paid curvature": _row(steps.curvature, 1000, free=False),
     "objective, free curvature": _row(steps.curvature, 1000, "curvature unpaid", free=True),
     **{f"objective, {kind}": _row(terms.opposite, 500, kind=kind) for kind in terms.KINDS},
+    # Its pull is spread over two weights, and falls short of C.
+    "objective, multinomial": _row(terms.opposite, 1000, kind="multinomial"),
 }
 _output_step = partial(_row, routes.output_perturbation)
 ROUTES = {

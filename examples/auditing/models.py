@@ -132,6 +132,7 @@ LOSSES = {
         "signed square": _declared(lambda w, x, y: cp.square(cp.norm(w - x) + y)),
         "sum of pieces": _declared(lambda w, A, b: cp.sum(cp.pos(A @ w + b)), _pieces),
         "norm of forms": _declared(lambda w, A, b: cp.norm(A @ w + b), _pieces),
+        "coupled forms": _declared(lambda w, A, b: cp.huber(cp.norm(A @ w + b)), _pieces),
         "untraceable": _declared(lambda w, x, y: cp.abs(x @ w - float(y))),
     },
     "black box": {

@@ -1,7 +1,7 @@
 """Worst-case neighbours for objective perturbation, on each kind of term that the kernel bounds.
 
-Each function takes a side, 1 or −1, and returns a chunk of one record. That record is far steeper
-than C = 1, and pulls the last weight towards its side. The first of several weights is held far
+Each function takes a side, 1 or −1, and returns a chunk of one record. That record is as steep as
+C = 1 allows, and pulls the last weight towards its side. The first of several weights is held far
 from zero, where the record is badly fitted and so at its steepest.
 """
 
@@ -37,6 +37,11 @@ def _weighted(link, matrix, side):
     return LinearRecords(link, features, np.array([_FAR]), np.ones(1), weights=_HEAVY)
 
 
+def _proper_score(side):
+    """Here a weight counts for at most 1, so the row's length makes it steep."""
+    return LinearRecords(ProperScore(2.0), np.array([[-side * 1.0]]), np.array([_FAR]), np.ones(1))
+
+
 def _tabulated(side):
     knots, lines = np.array([[[-_FAR - 1, -_FAR]]]), np.array([[[0.0, _FAR]]])
     return [Tabulated(np.full((1, 1, 1), -side * 1.0), np.ones((1, 1)), knots, lines)]
@@ -52,26 +57,28 @@ def _radial(side):
 
 
 def _multinomial(side):
-    return Multinomial(np.array([[10 / _FAR, side * _SHORT]]), np.array([1]), 2, _HEAVY)
+    return Multinomial(np.array([[10 / _FAR, side * 0.42]]), np.array([1]), 2)
 
 
 _ORIGIN = np.zeros(1)
 #: The record, the centre of the ridge, and the step's `euclidean`.
 KINDS = {
     "weighted sparse square": (partial(_weighted, Quadratic(), sparse.csr_array), _ORIGIN, 0),
-    "proper score": (partial(_weighted, ProperScore(2.0), np.array), _ORIGIN, 0),
+    "proper score": (_proper_score, _ORIGIN, 0),
     "deviance": (partial(_weighted, Deviance(1.5), np.array), _ORIGIN, 0),
     "multinomial": (_multinomial, np.array([_FAR, -_FAR, 0.0, 0.0]), 0),
     "tabulated link": (_tabulated, _ORIGIN, None),
     "soft maximum": (_softmax, _ORIGIN, None),
     "norm of forms": (_radial, _ORIGIN, None),
 }
+#: These kinds lower a row's slope until its curvature is under the cap, so theirs is higher.
+_CAPS = {"proper score": 0.5, "multinomial": 0.5}
 
 
 def opposite(seed, kind):
     """Return the ε that the ledger charges, and a step on each of two opposite records."""
     record, center, euclidean = KINDS[kind]
-    step = objective_step(curvature=0.05, free_curvature=True, euclidean=euclidean)
+    step = objective_step(curvature=_CAPS.get(kind, 0.05), free_curvature=True, euclidean=euclidean)
     domain = domains.Ball(len(center), 100.0, center)
 
     def kernel(side, stream):

@@ -1,6 +1,6 @@
 """The quick audit. It is seeded, so it repeats until the code draws its noise differently.
 
-If the claims hold, each bound then has a false-alarm rate of at most 1e-3, and all together 4%.
+If the claims hold, each bound then has a false-alarm rate of at most 1e-3, and all together 5%.
 """
 
 from functools import partial
