@@ -1,13 +1,16 @@
 """The README and the docs run as written, and their links lead somewhere."""
 
+import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import lipext
 
 ROOT = Path(__file__).parents[1]
+MODULES = ["", "losses", "domains", "solvers", "theory"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -45,8 +48,45 @@ def test_the_readme_lists_every_entry_page():
     assert [page.name for page in pages if f"(docs/{page.name})" not in prose(PAGES[0])] == []
 
 
-@pytest.mark.parametrize("module", ["", "losses", "domains", "solvers", "theory"])
-def test_the_reference_has_every_public_name(module):
-    reference = prose(ROOT / "docs" / "api.md")
-    names = (getattr(lipext, module) if module else lipext).__all__
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+def test_the_index_lists_every_page():
+    index = ROOT / "docs" / "index.md"
+    paths = [page.relative_to(index.parent).as_posix() for page in PAGES[1:] if page != index]
+    assert [path for path in paths if f"({path})" not in prose(index)] == []
+
+
+def missing_from_the_reference(names):
+    code = " ".join(re.findall(r"`([^`]+)`", prose(ROOT / "docs" / "api.md")))
+    return {name for name in names if not name.startswith("_")} - set(re.findall(r"\w+", code))
+
+
+def parameters(function):
+    return set(inspect.signature(function).parameters) - {"self"}
+
+
+def members(cls):
+    """Yield the methods and properties that lipext defines on a class, and their parameters."""
+    for base in cls.__mro__:
+        if base.__module__.startswith("lipext"):
+            for name, member in vars(base).items():
+                if isinstance(member, property):
+                    yield name
+                elif inspect.isfunction(member) and not name.startswith(("_", "set_")):
+                    yield from (name, *parameters(member))
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_the_reference_has_every_public_name_and_parameter(module):
+    module = getattr(lipext, module) if module else lipext
+    names = set(module.__all__) - set(MODULES)
+    for value in [getattr(module, name) for name in names]:
+        if not (inspect.isclass(value) and issubclass(value, Exception)):
+            names |= parameters(value)
+        if inspect.isclass(value):
+            names.update(members(value))
+    assert missing_from_the_reference(names) == set()
+
+
+def test_the_reference_has_every_fitted_attribute():
+    X = np.random.default_rng(0).normal(size=(200, 2))
+    model = lipext.LogisticRegression(inference=True, random_state=0).fit(X, X[:, 0] > 0)
+    assert missing_from_the_reference(name for name in dir(model) if name.endswith("_")) == set()

@@ -1,1 +1,1 @@
-"""The versioned JSON in which models are published. docs/guide/saving.md describes the format."""
+"""The versioned JSON in which models are published. docs/reference/format.md has the keys."""

@@ -1,0 +1,47 @@
+site_name: lipext
+site_description: Convex models under pure differential privacy, on heavy-tailed data with no bounds
+site_dir: build/site
+strict: true
+
+theme:
+  name: readthedocs
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Guide:
+      - guide/estimators.md
+      - guide/tables.md
+      - guide/claims.md
+      - guide/modelling.md
+      - Choosing: guide/choosing.md
+      - guide/budgets.md
+      - guide/saving.md
+      - guide/upgrading.md
+      - guide/contributing.md
+  - Reference:
+      - api.md
+      - reference/threat-model.md
+      - reference/losses.md
+      - reference/domains.md
+      - reference/gallery.md
+      - reference/format.md
+      - reference/scaling.md
+      - reference/accuracy.md
+      - reference/log-link.md
+      - reference/performance.md
+      - reference/audit.md
+      - reference/theory.md
+      - reference/paper.md
+  - Proofs:
+      - privacy.md
+      - proofs/mechanisms.md
+      - proofs/forms.md
+      - proofs/solvers.md
+      - proofs/projections.md
+      - proofs/schedules.md
