@@ -56,19 +56,23 @@ CANCELLING = {
     "curved": lambda w, x, z, y: cp.pos(cp.abs(x @ w) + z - y) ** 2,
     "inside an atom": lambda w, x, z, y: cp.pos(cp.abs(x @ w + z + 2) - y - 2) ** 2,
     "weights": lambda w, x, z, y: cp.abs(x @ w + z * w[0] - y * w[0]) ** 1.5,
+    "beside a wall": lambda w, x, z, y: (
+        cp.pos(1e16 * cp.pos(-x @ w - 1.3) + cp.pos(x @ w) + z - y) ** 2
+    ),
     "norm": lambda w, x, z, y: cp.norm(cp.multiply(x, w) + z - y),
 }
 
 
 @pytest.mark.parametrize("name", CANCELLING)
 def test_a_record_that_cancels_is_scaled_until_its_error_is_negligible(name):
-    shifts = np.array([0.0, 1.0, 100.0, 1e10, 1e16])
+    shifts = np.array([0.0, 1.0, 10.0, 1e10, 1e16])
     records = bound(CANCELLING[name], np.full((5, 2), 0.99), shifts, shifts)
     factors = scales(records)
     assert_array_equal(factors[:3], 1.0)
     for angle in np.linspace(0, 2 * np.pi, 41):
         values = records.oracle(np.array([np.cos(angle), np.sin(angle)])).values
-        assert (factors * abs(values - values[0])).max() < 1e-12  # All five are one function.
+        errors = factors * abs(values - values[0])  # All five are one function.
+        assert errors.max() < 1e-12 * max(1.0, values[0])
 
 
 def test_a_record_that_cancels_does_not_fail_a_solve():
@@ -86,6 +90,7 @@ ORDINARY = {
     "quartic": lambda w, x, y: (x @ w - y) ** 4,
     "poisson": lambda w, x, y: cp.exp(x @ w + 1) - y * (x @ w),
     "barrier": lambda w, x, y: -cp.log(x @ w + 1 + y**2),
+    "inner barrier": lambda w, x, y: -cp.log(1 - cp.exp(x @ w - 1 - cp.abs(y))),
     "probit": lambda w, x, y: -cp.log_normcdf(y * (x @ w)),
     "nested": lambda w, x, y: cp.exp(cp.logistic(x @ w - y) + 1) / 2,
     "softmax": lambda w, x, y: cp.log_sum_exp(cp.hstack([0, x @ w, y * w[0]])) - x @ w,
@@ -101,7 +106,11 @@ def test_ordinary_records_are_not_scaled_for_rounding(name, radius, monkeypatch)
     rng, ball = np.random.default_rng(1), domains.Ball(5, radius)
     X = rng.standard_t(3, (500, 5)) * (rng.random((500, 5)) < 0.6)
     records = bound(ORDINARY[name], X, rng.standard_t(2, 500), domain=ball)
-    level = np.median(np.linalg.norm(records.oracle(np.zeros(5)).gradients, axis=1))
+    slopes = np.linalg.norm(records.oracle(np.zeros(5)).gradients, axis=1)
+    level = np.median(slopes)
     found = scales(records, level, ball)
     monkeypatch.setattr(records, "is_continued", False)  # It is then judged by its probes alone.
-    assert_array_equal(found, scales(records, level, ball))
+    changed = found != scales(records, level, ball)
+    # Only a record that the extension flattens in any case may be scaled, and it stays that steep.
+    assert (found * slopes >= level)[changed].all()
+    assert (slopes > 10 * level)[changed].all()

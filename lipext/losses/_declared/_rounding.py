@@ -16,7 +16,7 @@ import numpy as np
 
 from lipext._types import ROUNDOFF, Array
 from lipext.losses._declared import _rules as rules
-from lipext.losses._declared._operations import Entrywise, Gather
+from lipext.losses._declared._operations import Entrywise, Gather, Pullback
 from lipext.losses._declared._program import WEIGHTS, BoundProgram, Step, is_linear
 
 if TYPE_CHECKING:
@@ -30,8 +30,8 @@ class _Bounds(NamedTuple):
 
     low: Array
     high: Array
+    middle: Array  # Its value at the centre.
     error: Array
-    gain: Array  # Its slope in the weights, were no curved step steeper than 1.
 
 
 @np.errstate(all="ignore")
@@ -43,7 +43,7 @@ def rounding_error(program: BoundProgram, domain: "Domain", shift: float, relati
     bounds = _affine_bounds(program, domain, shift)
     for slot, step in enumerate(program.steps):
         if step.varies and slot not in bounds:
-            bounds[slot] = _curved_bounds(program, slot, bounds, shift)
+            bounds[slot] = _curved_bounds(program, slot, bounds, domain._geometry.radius / shift)
     if (last := bounds.get(len(program.steps) - 1)) is None:
         return np.zeros(1)
     error = np.maximum(last.error - relative * _least_size(last.low, last.high), 0.0)[0]
@@ -68,7 +68,7 @@ def _affine_bounds(program: BoundProgram, domain: "Domain", shift: float) -> dic
     for slot, middle in middles.items():
         spread = lengths[slot] * geometry.radius + errors[slot]
         excess = np.maximum(errors[slot] - shift * lengths[slot], 0.0)
-        bounds[slot] = _Bounds(middle - spread, middle + spread, excess, lengths[slot])
+        bounds[slot] = _Bounds(middle - spread, middle + spread, middle, excess)
     return bounds
 
 
@@ -86,52 +86,63 @@ def _row_lengths(program: BoundProgram, affine: list[int]) -> dict[int, Array]:
 
 
 def _curved_bounds(
-    program: BoundProgram, slot: int, bounds: dict[int, _Bounds], shift: float
+    program: BoundProgram, slot: int, bounds: dict[int, _Bounds], window: float
 ) -> _Bounds:
     """Pass ranges and errors through a step that is not affine in the weights.
 
-    A convex or concave entry lies within its slope times the diameter of its extreme value, so only
-    the rounding of its least size, and of the fixed terms in a sum, is more than blur.
+    A convex entry that has risen by h from some point has a slope of at least h over the distance,
+    and likewise a concave one that has fallen. So only the rounding of its least size, and of the
+    fixed terms in a sum, is more than blur. And an error e is blur too wherever the entry is more
+    than e times `window` from its value at the centre, so later slopes count only within that.
     """
     step = program.steps[slot]
-    assert step.operation is not None
     moving = {position: bounds[arg] for position, arg in enumerate(step.args) if arg in bounds}
-    linear, values, slope = is_linear(program.steps, slot), [], np.zeros(1)
-    for corner in _corners(moving):
-        args = (corner[i] if i in corner else program.fixed[a] for i, a in enumerate(step.args))
-        value, pull = step.operation.apply(*args)
-        values.append(value)
-        if not linear:
-            slopes = [np.abs(pull(np.ones(value.shape), position)) for position in moving]
-            slope = np.fmax(slope, sum(_pooled(step, each, np.add) for each in slopes))
+    ranges = {position: (each.low, each.high) for position, each in moving.items()}
+    values = [value for value, _ in _at_corners(program, step, ranges)]
     low, high = reduce(np.fmin, values), reduce(np.fmax, values)
+    middle = _apply(step, {**program.fixed, **{step.args[i]: b.middle for i, b in moving.items()}})
     errors = {step.args[position]: each.error for position, each in moving.items()}
-    gains = {step.args[position]: each.gain for position, each in moving.items()}
-    if linear:
-        error, gain = (_largest_image(program, step, each) for each in (errors, gains))
+    if is_linear(program.steps, slot):
+        error = _largest_image(program, step, errors)
     else:
-        error, gain = (
-            reduce(np.maximum, (_pooled(step, part, np.maximum) for part in each.values()))
-            + np.zeros(low.shape)
-            for each in (errors, gains)
-        )
-        error, gain = np.where(error == 0, 0.0, slope * error), np.minimum(slope, 1.0) * gain
+        error = reduce(np.maximum, (_pooled(step, each, np.maximum) for each in errors.values()))
+        error = np.where(error == 0, 0.0, error * _steepest(program, step, moving, window))
     size = _least_size(low, high)
     if getattr(step.operation, "rule", None) is rules.add:
         size = size + sum(_size(program.fixed[arg]) for arg in step.args if arg not in bounds)
     rounding = _roundings(step) * ROUNDOFF * size
-    excess = np.fmax(rounding - shift * gain, 0.0)
-    return _Bounds(low - rounding, high + rounding, error + excess, gain)
+    return _Bounds(low - rounding, high + rounding, middle, error + rounding)
 
 
-def _corners(moving: dict[int, _Bounds]) -> Iterator[dict[int, Array]]:
-    """Yield arguments at the ends of their ranges, and nearest to and farthest from zero."""
+def _steepest(
+    program: BoundProgram, step: Step, moving: dict[int, _Bounds], window: float
+) -> Array:
+    """Return the largest sum of a step's slopes, near its arguments' values at the centre."""
+    ranges = {
+        position: (np.fmax(low, middle - window * error), np.fmin(high, middle + window * error))
+        for position, (low, high, middle, error) in moving.items()
+    }
+    steepest = np.zeros(1)
+    for value, pull in _at_corners(program, step, ranges):
+        slopes = (np.abs(pull(np.ones(value.shape), position)) for position in moving)
+        steepest = np.fmax(steepest, sum(_pooled(step, each, np.add) for each in slopes))
+    return steepest
+
+
+def _at_corners(
+    program: BoundProgram, step: Step, ranges: dict[int, tuple[Array, Array]]
+) -> Iterator[tuple[Array, Pullback]]:
+    """Run a step at the ends of its arguments' ranges, and nearest to and farthest from zero."""
+    assert step.operation is not None
     choices = [
         (low, high, np.clip(0.0, low, high), np.where(high > -low, high, low))
-        for low, high, *_ in moving.values()
+        for low, high in ranges.values()
     ]
     for corner in product(*choices) if len(choices) <= 2 else zip(*choices, strict=True):
-        yield dict(zip(moving, corner, strict=True))
+        chosen = dict(zip(ranges, corner, strict=True))
+        yield step.operation.apply(
+            *(chosen[i] if i in chosen else program.fixed[arg] for i, arg in enumerate(step.args))
+        )
 
 
 def _pooled(step: Step, entries: Array, combine: np.ufunc) -> Array:
