@@ -76,9 +76,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path(), help="directory for rates.png")
     parser.add_argument("--quick", action="store_true", help="two small sizes, one fit each")
+    parser.add_argument("--largest", type=int, default=max(FULL), help="leave out any larger n")
     arguments = parser.parse_args()
     fits, rng = QUICK if arguments.quick else FULL, np.random.default_rng(0)
-    sizes = list(fits)
+    sizes = [n for n in fits if n <= arguments.largest]
+    if not sizes:
+        parser.error(f"--largest must be at least {min(fits)}")
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     panels = figure.subplots(1, len(ORDERS), sharey=True)
