@@ -17,6 +17,7 @@ nav:
   - Guide:
       - guide/estimators.md
       - guide/tables.md
+      - guide/large-tables.md
       - guide/claims.md
       - guide/modelling.md
       - Choosing: guide/choosing.md
