@@ -33,6 +33,7 @@ nav:
       - reference/gallery.md
       - reference/format.md
       - reference/scaling.md
+      - reference/methods.md
       - reference/accuracy.md
       - reference/log-link.md
       - reference/performance.md
