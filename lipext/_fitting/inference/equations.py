@@ -81,7 +81,9 @@ class Equation(ABC):
 
     def review(self, now: Stage, terms: Terms, softness: float) -> Review:
         """Look again, at the weights that `terms` led to."""
-        return Review(lambda rows: now.slopes(rows, terms, softness).second, terms.cap, terms.bias)
+        return Review(
+            lambda rows: now.slopes(rows, terms, softness).second, now.radius**2, terms.bias
+        )
 
 
 class _LeastSquares(Equation):

@@ -43,14 +43,17 @@ def last_rounds(
         mean_weight=design.mean_weight,
     )
     now = replace(now, radius=_radius(now, equation))
-    now = replace(_refined(now, equation) if equation.needs_refining else now, is_last=True)
+    now = _refined(now, equation) if equation.needs_refining else now
+    radius, wider = now.radius, math.sqrt(settings.LAST_STRETCH.at(scarcity))
+    now = replace(now, radius=radius * wider, is_last=True)
     terms = equation.terms(now)
     step, domain = now.plan(terms)
     found = now.kernel.map(terms.records).minimize(step, domain, now.u)
     if not np.linalg.norm(found) < _EDGE * domain.radius:
         return None
 
-    after = replace(now, u=found, leave=leave + parts.covariance)
+    radius *= wider**settings.HESSIAN_STRETCH
+    after = replace(now, u=found, radius=radius, leave=leave + parts.covariance)
     review = equation.review(after, terms, step.softness)
     return Sandwich(
         whitening=whitening,
@@ -58,7 +61,7 @@ def last_rounds(
         center=now.u,
         found=found,
         hessian=_hessian(after, review, equation.curved_share(scarcity)),
-        covariance=_covariance(replace(after, leave=leave), equation, terms, step.softness),
+        covariance=_covariance(replace(now, u=found, leave=leave), equation, terms, step.softness),
         bias=review.bias + review.shift * (not design.constant),
         shift=review.shift * design.constant,
         bending=terms.bending / math.sqrt(design.mean_weight),
