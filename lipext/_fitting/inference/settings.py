@@ -61,7 +61,7 @@ STRETCH = Share(2.5, -0.5, 1.1, 1e8)
 LONG_ROWS = Share(0.06, 1.0, 1e-9, 0.5)
 #: The last round allows this many times that squared length, which keeps a wrong model's weights
 #: near the ordinary ones. The Hessian allows this power of the factor, so it errs on the low side.
-LAST_STRETCH, HESSIAN_STRETCH = Share(2.8, -0.5, 1.0, 2.0), 0.25
+LAST_STRETCH, HESSIAN_STRETCH = Share(2.2, -0.5, 1.0, 1.5), 0.5
 #: An indicator is set aside if its whitened mean square is under this, and this many deviations.
 RARE, RARE_DEVIATIONS = 0.1, 4.0
 
