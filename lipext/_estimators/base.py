@@ -187,8 +187,8 @@ class PrivateLinearModel(FittedLinearModel, ABC):
             self.multi_class_ = "multinomial" if model.multinomial else "ovr"
         if self._wants_intervals():
             errors = np.full((2, encoding.width + 1), [[np.inf], [MOST_FREEDOM]])
-            if found := model.uncertainty:
-                errors[:] = found.errors(np.c_[arranged(found.coefficients, found.intercepts)])
+            if known := model.uncertainty:
+                errors[:] = known.errors(np.c_[arranged(known.coefficients, known.intercepts)])
             if not encoding.baseline:
                 errors[0, -1] = 0.0
             self.stderr_, self.degrees_of_freedom_ = errors

@@ -91,8 +91,8 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         unbounded = np.repeat([[-np.inf], [np.inf]], encoding.width, axis=1)
         self.bounds_, self.fill_values_ = unbounded if bounds is None else bounds, fill_values
         self.plan_, self.epsilon_, self.privacy_unit_ = plan, plan.epsilon, plan.privacy_unit
-        for name in ("stderr_", "degrees_of_freedom_"):
-            vars(self).pop(name, None)
+        for name in {"stderr_", "degrees_of_freedom_"} & set(vars(self)):
+            delattr(self, name)
 
     def _encoding(self) -> Encoding:
         names = getattr(self, "feature_names_in_", self._other_names or range(self.n_features_in_))

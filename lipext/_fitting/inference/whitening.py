@@ -16,6 +16,7 @@ from lipext._fitting import settings as fitting
 from lipext._fitting.design import Design, Standard, predictions
 from lipext._fitting.inference import settings
 from lipext._kernel import Kernel
+from lipext._matrices import Matrix
 from lipext._types import Array, Index
 
 #: No pass stretches a direction by more than the root of one over this.
@@ -148,7 +149,7 @@ def _spectral(matrix: Array, function: Callable[[Array], Array]) -> Array:
     return np.asarray((vectors * function(values)) @ vectors.T)
 
 
-def _times(features: Array, matrix: Array) -> Array:
+def _times(features: Matrix, matrix: Array) -> Array:
     """Multiply so that a row is rounded the same way wherever it stands, which BLAS may not do."""
     if isinstance(features, np.ndarray):
         return np.asarray(np.vecdot(features[:, None, :], np.ascontiguousarray(matrix.T)))

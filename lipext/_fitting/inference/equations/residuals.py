@@ -1,23 +1,19 @@
-"""Each loss as an estimating equation whose bias is small beside its error, and is allowed for."""
+"""The equations of least squares, of Huber's loss and of a quantile."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from lipext._fitting import families
 from lipext._fitting.design import Standard, predictions
 from lipext._fitting.inference import settings
+from lipext._fitting.inference.equations.base import Equation, Review
 from lipext._fitting.inference.stage import Stage, Terms
 from lipext._fitting.inference.whitening import White
-from lipext._fitting.levels import choose_level
-from lipext._fitting.log_linear import LogLinear
 from lipext._fitting.magnitudes import zoom
 from lipext._fitting.rounds import Round
-from lipext._kernel.scores import ProperScore
 from lipext._types import Array
 from lipext.losses._linear_records import LinearRecords
 from lipext.losses._links import Kinked, Quadratic
@@ -33,60 +29,9 @@ _THRESHOLD_CHECK = 0.2
 _EXTREME = 0.2
 #: The least part of the density's window that a row uses.
 _NARROWEST = 0.5
-#: The part of the indicator's variance that is left as curvature if the classes are well separated.
-_SEPARATED = 0.1
-#: The most of the rows whose logistic curvature is understated.
-_UNDERSTATED = 0.05
-#: The cap on a log link's curvature lets the means grow by this factor during a round.
-_DRIFT = 1.3
 
 
-class Review(NamedTuple):
-    """Each row's curvature, a bound on that times its squared length, and the bias to allow."""
-
-    curvatures: Callable[[White], Array]
-    cap: float
-    bias: float
-    #: A further allowance for the level of all scores.
-    shift: float = 0.0
-
-
-class Equation(ABC):
-    """What the rounds after the pilot ask of a loss."""
-
-    #: A factor on the scarcity by which the Hessian and the refining rounds get their shares. It is
-    #: large where gradients are bounded, since the last round then needs little ε.
-    priority = 1.0
-
-    @property
-    def needs_refining(self) -> bool:
-        """Whether the last round's levels depend much on the weights before it."""
-        return True
-
-    def curved_share(self, scarcity: float) -> float:
-        """Return the share of the rows on which the Hessian is measured."""
-        return 1.0
-
-    def curvatures(self, rows: White, scores: Array) -> Array:
-        """Return the relative curvature that is expected of each row, whatever its target."""
-        return rows.weights
-
-    def recentred(self, pilot: Round, spare: float) -> Array:
-        """Return the pilot's weights, of which the last is the constant's."""
-        return pilot.w
-
-    @abstractmethod
-    def terms(self, now: Stage) -> Terms:
-        """Choose a round's loss."""
-
-    def review(self, now: Stage, terms: Terms, softness: float) -> Review:
-        """Look again, at the weights that `terms` led to."""
-        return Review(
-            lambda rows: now.slopes(rows, terms, softness).second, now.radius**2, terms.bias
-        )
-
-
-class _LeastSquares(Equation):
+class LeastSquares(Equation):
     def terms(self, now: Stage) -> Terms:
         records = _of_residuals(now, Quadratic())
         terms = Terms(records, math.inf, now.radius**2, 1.0, now.scale, bending=0.0, level=math.inf)
@@ -94,7 +39,7 @@ class _LeastSquares(Equation):
 
 
 @dataclass(frozen=True)
-class _Huber(Equation):
+class Huber(Equation):
     threshold: float
     priority = 5.0
 
@@ -130,7 +75,7 @@ class _Huber(Equation):
 
 
 @dataclass(frozen=True)
-class _Quantile(Equation):
+class Quantile(Equation):
     """Rounding the kink over the share p of the rows shifts the quantile by p²·f′/(24·f²)."""
 
     quantile: float
@@ -157,10 +102,8 @@ class _Quantile(Equation):
         return np.r_[pilot.w[:-1], pilot.w[-1] + shift]
 
     def terms(self, now: Stage) -> Terms:
-        link, share = (
-            Kinked(-2 * self.quantile, 2 - 2 * self.quantile),
-            self.curved_share(now.scarcity),
-        )
+        link = Kinked(-2 * self.quantile, 2 - 2 * self.quantile)
+        share = self.curved_share(now.scarcity)
         width = now.quantile(now.distances, now.scale * share, share)
         narrowing = 1.0
         if now.is_last:
@@ -189,104 +132,6 @@ class _Quantile(Equation):
 
     def _shift(self, share: float) -> float:
         return share**2 / 24 * settings.DENSITY_SLOPE / self._tail
-
-
-class _Logistic(Equation):
-    """The link itself weights long rows down by their columns alone, so nothing is clipped."""
-
-    priority = 5.0
-
-    def terms(self, now: Stage) -> Terms:
-        link = ProperScore()
-
-        def records(rows: White) -> LinearRecords:
-            signs = 1 - 2 * rows.target
-            return LinearRecords(
-                link, rows.features, signs * rows.scores, signs, weights=rows.weights
-            )
-
-        radius = now.radius / math.sqrt(now.mean_weight)
-        return Terms(
-            records,
-            radius,
-            link.curvature * radius**2,
-            _SEPARATED * now.scale**2,
-            now.scale,
-            1.0,
-            radius,
-        )
-
-    def review(self, now: Stage, terms: Terms, softness: float) -> Review:
-        """If a class is rare, few rows come near the cap."""
-        review = super().review(now, terms, softness)
-
-        def traces(rows: White) -> Array:
-            return np.where(rows.weights > 0, rows.squares * review.curvatures(rows), np.nan)
-
-        beyond = min(settings.LONG_ROWS.at(now.scarcity), _UNDERSTATED)
-        cap = choose_level(now.kernel, traces, usual=terms.cap / 2, beyond=beyond, spare=now.spare)
-        return review._replace(cap=min(cap, terms.cap))
-
-
-@dataclass(frozen=True)
-class _LogLinear(Equation):
-    family: LogLinear
-
-    @property
-    def needs_refining(self) -> bool:
-        """Where most targets are zero, they and not the pilot's error set the levels."""
-        return self.family.positive > 0.5
-
-    def curvatures(self, rows: White, scores: Array) -> Array:
-        return self.family.curvatures(Standard(*rows[:3]), scores)
-
-    def terms(self, now: Stage) -> Terms:
-        def records(rows: White) -> LinearRecords:
-            found = self.family.records(self._weighted(now, rows))
-            return replace(found, offsets=found.offsets + rows.scores)
-
-        def norms(rows: White) -> Array:
-            """The link is exact until a row's slope reaches C, or its amount reaches β."""
-            weighted, scores, lengths = (
-                self._weighted(now, rows),
-                now.scores(rows),
-                rows.squares**0.5,
-            )
-            slopes = self.family.slopes(weighted, scores)
-            excess = np.maximum(np.abs(slopes), -slopes * lengths / now.radius)
-            return np.where(rows.weights > 0, excess * lengths, np.nan)
-
-        scale = now.scale if self.needs_refining else 1 / self.family.positive
-        terms = now.clipped(norms, Terms(records, math.inf, math.inf, 1.0, scale, 1.0, math.inf))
-        return terms._replace(cap=now.radius * (_DRIFT * now.radius + terms.lipschitz))
-
-    def review(self, now: Stage, terms: Terms, softness: float) -> Review:
-        """The expected curvature has no heavy tail, as the observed one has."""
-
-        def curvatures(rows: White) -> Array:
-            return self.family.curvatures(self._weighted(now, rows), now.scores(rows))
-
-        return Review(curvatures, now.radius**2, terms.bias)
-
-    def _weighted(self, now: Stage, rows: White) -> Standard:
-        weights = now.weights(rows, self.curvatures(rows, now.scores(rows)))
-        return Standard(rows.features, rows.target, weights)
-
-
-def equation_of(family: families.Family) -> Equation:
-    """Return the equation of a loss that has intervals."""
-    match family:
-        case families.LeastSquares():
-            return _LeastSquares()
-        case families.Huber():
-            return _Huber(family.threshold)
-        case families.Quantile():
-            return _Quantile(family.quantile)
-        case families.Logistic():
-            return _Logistic()
-        case LogLinear():
-            return _LogLinear(family)
-    raise TypeError(f"{type(family).__name__} has no intervals")
 
 
 def _of_residuals(now: Stage, link: Any) -> Callable[[White], LinearRecords]:
