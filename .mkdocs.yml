@@ -19,6 +19,7 @@ nav:
       - guide/tables.md
       - guide/large-tables.md
       - guide/claims.md
+      - guide/intervals.md
       - guide/modelling.md
       - Choosing: guide/choosing.md
       - guide/budgets.md
