@@ -54,6 +54,14 @@ def test_the_index_lists_every_page():
     assert [path for path in paths if f"({path})" not in prose(index)] == []
 
 
+def test_the_pages_that_the_code_cites_exist():
+    sources = [path for top in ("lipext", "examples") for path in (ROOT / top).rglob("*.py")]
+    code = "".join(path.read_text(encoding="utf-8") for path in sources)
+    cited = set(re.findall(r"docs/[\w/-]+\.md", code))
+    assert cited
+    assert [path for path in cited if not (ROOT / path).exists()] == []
+
+
 def missing_from_the_reference(names):
     code = " ".join(re.findall(r"`([^`]+)`", prose(ROOT / "docs" / "api.md")))
     return {name for name in names if not name.startswith("_")} - set(re.findall(r"\w+", code))
