@@ -37,6 +37,7 @@ nav:
       - reference/methods.md
       - reference/accuracy.md
       - reference/log-link.md
+      - reference/coverage.md
       - reference/performance.md
       - reference/audit.md
       - reference/theory.md

@@ -1,1 +1,1 @@
-"""Standard errors within the same ε. docs/guide/intervals.md describes the method."""
+"""Standard errors within the same ε. docs/reference/coverage.md describes the method."""
