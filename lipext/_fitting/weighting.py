@@ -13,6 +13,8 @@ from lipext._types import Array, Index
 _PULL = 12.0
 #: The mean weight is taken to be at least this, and a class's frequency this far from 0 and 1.
 _LEAST_MEAN, _LEAST_FREQUENCY = 1e-3, 1e-9
+#: The levels above a guess must stay finite.
+_LARGEST_EXPONENT = 1000
 _HISTORIES = np.unique(np.rint(2.0 ** np.arange(0, 20, 0.25)))
 
 
@@ -37,7 +39,7 @@ def weighted(
         heaviest = choose_level(
             kernel,
             lambda rows: np.where(np.isnan(rows.target), np.nan, rows.weights),
-            usual=2.0 ** np.rint(np.log2(usual)),
+            usual=2.0 ** min(np.rint(np.log2(usual)), _LARGEST_EXPONENT),
             beyond=max(settings.HEAVY_WEIGHTS * min(1 / schema.epsilon, 1.0), 1 / kernel.size),
             spare=3 * (kernel.remaining - leave),
             octaves=1.0,
