@@ -15,7 +15,7 @@ _OCTAVES = np.arange(-16, 20, 0.125)
 #: However large ε is, this many stray records do not set a level.
 _STRAYS = 2
 #: The index that is assumed of a tail that cannot be seen, and the most that it adds to a level.
-_TAIL_INDEX, _MOST_UNSEEN = 3.0, 16.0
+_TAIL_INDEX, _MOST_UNSEEN = 3.0, 4.0
 #: A steeper prior would gain nothing on this grid.
 _MOST_PULL = 25.0
 

@@ -54,7 +54,9 @@ def test_an_estimator_ignores_the_order(kind):
     np.testing.assert_allclose(*sorted_and_shuffled(fit, 2**17), rtol=0, atol=1e-4)
 
 
-def test_a_wide_table_that_is_scaled_in_blocks_ignores_the_order():
+def test_a_wide_table_that_is_scaled_in_blocks_ignores_the_order(monkeypatch):
+    monkeypatch.setattr("lipext._fitting.samples._LEAST_TO_CUT", 0)
+
     def fit(X, y):
         model = lipext.LogisticRegression(epsilon=30, random_state=0)
         assert calls_to((Kernel, "block"), lambda: model.fit(X, y > 0))

@@ -31,7 +31,7 @@ softnesses = st.sampled_from([0.0, 0.1, 1.0, 5.0])
     ),
     w=points,
     step=points,
-    limits=st.builds(Limits, scales, scales, softnesses),
+    limits=st.builds(lambda *given: Limits(*given), scales, scales, softnesses),
 )
 def test_a_hostile_unit_has_a_convex_term_within_the_limits(power, unit, w, step, limits):
     rows = LinearRecords(Deviance(power), unit[:, :3], unit[:, 3], unit[:, 4], weights=unit[:, 5])

@@ -56,7 +56,9 @@ hostile = numbers | st.sampled_from([np.nan, np.inf, -np.inf])
     unit=arrays(float, st.tuples(st.integers(1, 3), st.just(6)), elements=hostile),
     w=points,
     step=points,
-    limits=st.builds(Limits, scales, scales, st.sampled_from([0.0, 0.1, 1.0, 5.0])),
+    limits=st.builds(
+        lambda *given: Limits(*given), scales, scales, st.sampled_from([0.0, 0.1, 1.0, 5.0])
+    ),
     euclidean=st.sampled_from([None, 0, 2]),
     layout=st.sampled_from([np.asarray, sparse.csr_array]),
 )

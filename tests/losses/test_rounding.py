@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lipext import Problem, domains, losses
+from lipext._kernel.steps import OutputStep
 from lipext.solvers._records.rescaling import Probes
+from tests.kernel.steps import kernel_of, point_of
 
 BALL = domains.Ball(2, 1.0)
 
@@ -114,3 +116,26 @@ def test_ordinary_records_are_not_scaled_for_rounding(name, radius, monkeypatch)
     # Only a record that the extension flattens in any case may be scaled, and it stays that steep.
     assert (found * slopes >= level)[changed].all()
     assert (slopes > 10 * level)[changed].all()
+
+
+@pytest.mark.parametrize(
+    "flat",
+    [
+        lambda r, rest: rest + cp.abs(r) - r,
+        lambda r, rest: rest + cp.logistic(r) - r,
+        lambda r, rest: cp.sum(cp.hstack([cp.abs(r), rest, -r])),
+        lambda r, rest: np.ones(3) @ cp.hstack([cp.abs(r), rest, -r]),
+    ],
+    ids=["sum", "logistic", "total", "product"],
+)
+@pytest.mark.parametrize("size", [2.0**52, 2.0**60])
+def test_steep_terms_that_cancel_cannot_forge_a_certificate(flat, size):
+    loss = losses.Declared(lambda w, x, z, u, v: flat(x @ w + z, cp.abs(u @ w - v)))
+    domain = domains.Ball(1, 1.0)
+    step = OutputStep(size=200, epsilon=1.0, lipschitz=1.0, regularization=1.0, accuracy=1e-6)
+    points = []
+    for first in ([0, 0, 0, 100], [size, 0.9 * size, 0, 100], [size, 0.9 * size, 1, 0.3]):
+        x, z, u, v = np.vstack([first, np.tile([0, 0, 1, 0.6734], (199, 1))]).T
+        records = loss._on(domain)._bind(1, (x[:, None], z, u[:, None], v))
+        points.append(point_of(kernel_of(records, "cutting-plane"), step, domain)[0])
+    assert np.ptp(points) <= step.sensitivity

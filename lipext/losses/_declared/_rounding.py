@@ -91,9 +91,10 @@ def _curved_bounds(
     """Pass ranges and errors through a step that is not affine in the weights.
 
     A convex entry that has risen by h from some point has a slope of at least h over the distance,
-    and likewise a concave one that has fallen. So only the rounding of its least size, and of the
-    fixed terms in a sum, is more than blur. And an error e is blur too wherever the entry is more
-    than e times `window` from its value at the centre, so later slopes count only within that.
+    and likewise a concave one that has fallen. So only the rounding of its least size is more than
+    blur, with that of the fixed terms in a sum and of the terms that cancel there. And an error e
+    is blur too wherever the entry is more than e times `window` from its value at the centre, so
+    later slopes count only within that.
     """
     step = program.steps[slot]
     moving = {position: bounds[arg] for position, arg in enumerate(step.args) if arg in bounds}
@@ -110,8 +111,29 @@ def _curved_bounds(
     size = _least_size(low, high)
     if getattr(step.operation, "rule", None) is rules.add:
         size = size + sum(_size(program.fixed[arg]) for arg in step.args if arg not in bounds)
+    if is_linear(program.steps, slot) and _adds_entries(step):
+        size = size + 2 * _cancelled(program, step, moving)
     rounding = _roundings(step) * ROUNDOFF * size
     return _Bounds(low - rounding, high + rounding, middle, error + rounding)
+
+
+def _adds_entries(step: Step) -> bool:
+    if isinstance(step.operation, Entrywise):
+        return step.operation.rule is rules.add
+    return not isinstance(step.operation, Gather)
+
+
+def _cancelled(program: BoundProgram, step: Step, moving: dict[int, _Bounds]) -> Array:
+    """Bound the lesser of the positive and the negative parts of a sum of moving terms.
+
+    Where steep terms cancel, as in |r| − r, the sum is flat but keeps their rounding error.
+    """
+    above = {step.args[i]: _size(np.maximum(each.high, 0.0)) for i, each in moving.items()}
+    below = {step.args[i]: _size(np.minimum(each.low, 0.0)) for i, each in moving.items()}
+    both = _largest_image(program, step, {arg: above[arg] + below[arg] for arg in above})
+    fixed = {arg: np.where(np.isinf(x), 0.0, x) for arg, x in _factors(program, step).items()}
+    net = _apply(step, fixed | {arg: above[arg] - below[arg] for arg in above})
+    return np.asarray(np.maximum(both - np.abs(net), 0.0) / 2)
 
 
 def _steepest(

@@ -174,9 +174,11 @@ def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Arr
             answer = consult(chunk, probe, geometry)
             steepest = np.maximum(steepest, _slopes(answer))
             if not trusted:
-                worst = np.fmax(worst, _inconsistency(first, answer, probe - center))
+                # A steep corner excuses no error between two flat answers.
+                excused = _BLURS * blur(geometry) * np.maximum(_slopes(first), _slopes(answer))
+                worst = np.fmax(worst, _inconsistency(first, answer, probe - center) - excused)
         slopes[part], errors[part], heights[part] = steepest, worst, abs(first.values)
-    return slopes, np.maximum(errors - _BLURS * blur(geometry) * slopes, 0.0), heights
+    return slopes, errors, heights
 
 
 def _slopes(answer: Answer) -> Array:
