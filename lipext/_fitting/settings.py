@@ -77,9 +77,9 @@ BOUND, BOUND_EVIDENCE = 15.0, 5000.0
 #: first doubling and for each one.
 OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 5.0, 0.7
 #: Rows this many scales out vote on whether the line holds. If so, bounds widen by this factor.
-FAR, WIDENING = 4.0, 128.0
-#: The log odds against widening, and what a vote against it counts for.
-VOTE_ODDS, VOTE_AGAINST = 5.5, 0.75
+FAR, WIDENING = 3.0, 128.0
+#: The log odds against widening. A slope that is pure noise gets half of the votes, and so loses.
+VOTE_ODDS = 5.5
 #: The shares of persons whose rows, and of rows whose weights, are cut to the others' largest.
 LONG_HISTORIES, HEAVY_WEIGHTS = 0.5, 0.01
 #: With less evidence than this, all persons count alike.

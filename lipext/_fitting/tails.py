@@ -62,7 +62,7 @@ def widened(kernel: Kernel[Rows], design: Design, w: Array, epsilon: float) -> D
 
     priors = [np.array([math.exp(settings.VOTE_ODDS), 1.0])] * len(design.kept)
     kernel, epsilon = sampled(kernel, epsilon, design.filled)
-    holds = kernel.elect(vote, np.diag([settings.VOTE_AGAINST, 1.0]), priors, epsilon)
+    holds = kernel.elect(vote, np.eye(2), priors, epsilon)
     wider = design.reach.copy()
     wider[design.kept] *= settings.WIDENING ** np.array(holds)
     return replace(design, reach=wider)
