@@ -76,10 +76,10 @@ BOUND, BOUND_EVIDENCE = 15.0, 5000.0
 #: Doubling a scale must bring this share of the rows within bounds, against these log odds for the
 #: first doubling and for each one.
 OUT_OF_BOUNDS, TAIL_ODDS, TAIL_DECAY = 0.003, 5.0, 0.7
-#: Rows this many scales out vote on whether the line holds. If so, bounds widen by this factor.
-FAR, WIDENING = 3.0, 128.0
-#: The log odds against widening. A slope that is pure noise gets half of the votes, and so loses.
-VOTE_ODDS = 5.5
+#: Two sets of rows, so many scales out, vote on whether the line holds. Then bounds widen by this.
+FAR, FARTHER, WIDENING = 3.0, 6.0, 128.0
+#: The log odds, over widening, that it holds for neither set and for the first alone.
+VOTE_ODDS = (5.5, 3.0)
 #: The shares of persons whose rows, and of rows whose weights, are cut to the others' largest.
 LONG_HISTORIES, HEAVY_WEIGHTS = 0.5, 0.01
 #: With less evidence than this, all persons count alike.

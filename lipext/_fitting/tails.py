@@ -1,6 +1,5 @@
 """Two votes of the rows that lie far out: on the columns' scales, and on how far the line holds."""
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,6 +15,9 @@ from lipext._types import Array, Index, Mask
 
 #: The numbers of times that a scale may be doubled.
 _DOUBLINGS = np.arange(21)
+#: Votes against and for the line, from the far rows and then from the farther. The candidates: it
+#: holds for neither, for the far rows alone, or for both.
+_SUPPORT = np.array([[1, 0, 1, 0], [0, 1, 1, 0], [0, 1, 0, 1]])
 #: Only so many of them must each bring more rows in. A column that needs more was misjudged.
 _COSTLY = 4
 
@@ -46,7 +48,8 @@ def widened(kernel: Kernel[Rows], design: Design, w: Array, epsilon: float) -> D
     """Return the design with wider bounds on the columns whose far rows follow the line.
 
     A row beyond `settings.FAR` scales votes for the line if its target is nearer to the line's
-    prediction than to the one that stops there.
+    prediction than to the one that stops there. The line must also win among the rows beyond
+    `settings.FARTHER`, since a short tail says nothing of a few rows far past its end.
     """
     if not len(design.kept):
         return design
@@ -58,13 +61,14 @@ def widened(kernel: Kernel[Rows], design: Design, w: Array, epsilon: float) -> D
         gains = (sizes - settings.FAR) * slopes
         missed = (held.target - predictions(held, w))[far.rows]
         missed += (np.minimum(sizes, reach[far.columns]) - settings.FAR) * slopes
-        return far.ballots(np.abs(missed - gains) < np.abs(missed), gains != 0)
+        holds = np.abs(missed - gains) < np.abs(missed)
+        return far.ballots(holds + 2 * (sizes > settings.FARTHER), gains != 0)
 
-    priors = [np.array([math.exp(settings.VOTE_ODDS), 1.0])] * len(design.kept)
+    priors = [np.exp([*settings.VOTE_ODDS, 0.0])] * len(design.kept)
     kernel, epsilon = sampled(kernel, epsilon, design.filled)
-    holds = kernel.elect(vote, np.eye(2), priors, epsilon)
+    won = kernel.elect(vote, _SUPPORT, priors, epsilon)
     wider = design.reach.copy()
-    wider[design.kept] *= settings.WIDENING ** np.array(holds)
+    wider[design.kept] *= np.array([1.0, 1.0, settings.WIDENING])[won]
     return replace(design, reach=wider)
 
 
