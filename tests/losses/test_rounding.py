@@ -139,3 +139,32 @@ def test_steep_terms_that_cancel_cannot_forge_a_certificate(flat, size):
         records = loss._on(domain)._bind(1, (x[:, None], z, u[:, None], v))
         points.append(point_of(kernel_of(records, "cutting-plane"), step, domain)[0])
     assert np.ptp(points) <= step.sensitivity
+
+
+HIDDEN, ORDINARY_ROW = (2.0**56, 1.5 * 2.0**59 + 128, 0, 64), (0, 1, 0, 0, 0, 1)
+WALL, LARGE = (2.0**140, -0.999 * 2.0**140), 9.405140855532283e17
+
+
+@pytest.mark.parametrize(
+    ("formula", "record"),
+    [
+        (lambda r, s, t: t + cp.abs(r) - r + cp.pos(s), (*HIDDEN, *WALL)),
+        (lambda r, s, t: t + cp.maximum(r, s) - r, (*HIDDEN, *WALL)),
+        (lambda r, s, t: cp.sum_largest(cp.hstack([r, t, -r]), 3), (*HIDDEN, 0, 0)),
+        (lambda r, s, t: cp.dotsort(cp.hstack([r, t, -r]), np.ones(3)), (*HIDDEN, 0, 0)),
+        (lambda r, s, t: t + cp.kl_div(r, s), (2.0**56, LARGE, 0, 0, 2.0**56 - 32, LARGE)),
+    ],
+    ids=["wall", "wall in a maximum", "sum_largest", "dotsort", "kl_div"],
+)
+def test_terms_that_cancel_behind_a_wall_or_inside_an_atom_cannot_either(formula, record):
+    loss = losses.Declared(
+        lambda w, x, z, u, v, a, b: formula(x @ w + z, a @ w + b, cp.abs(u @ w - v))
+    )
+    domain = domains.Ball(1, 1.0)
+    step = OutputStep(size=200, epsilon=1.0, lipschitz=1.0, regularization=1.0, accuracy=1e-6)
+    points = []
+    for first in (ORDINARY_ROW, record):
+        x, z, u, v, a, b = np.vstack([first, np.tile([0, 1, 1, 0.67339196, 0, 1], (199, 1))]).T
+        records = loss._on(domain)._bind(1, (x[:, None], z, u[:, None], v, a[:, None], b))
+        points.append(point_of(kernel_of(records, "cutting-plane"), step, domain)[0])
+    assert np.ptp(points) <= step.sensitivity

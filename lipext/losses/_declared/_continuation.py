@@ -106,7 +106,7 @@ def _entr(x: Array) -> Slopes:
     return _tangent(rules.entr, x, np.maximum(x, _TINY))
 
 
-def _rel_entr(x: Array, y: Array) -> Slopes:
+def relative_entropy(x: Array, y: Array) -> Slopes:
     """The tangent along the ray x = t·y is (1 + log t)·x − t·y. Take the best t in a range."""
     span = math.log(STEEPEST) - math.log(_TINY)
     at_an_end = np.where(span * x > STEEPEST * y, STEEPEST, _TINY)
@@ -116,8 +116,8 @@ def _rel_entr(x: Array, y: Array) -> Slopes:
     return np.where(inside, x * np.log(ratio), along_x * x - ratio * y), (along_x, -ratio)
 
 
-def _kl_div(x: Array, y: Array) -> Slopes:
-    value, (along_x, along_y) = _rel_entr(x, y)
+def divergence(x: Array, y: Array) -> Slopes:
+    value, (along_x, along_y) = relative_entropy(x, y)
     return value - x + y, (along_x - 1, along_y + 1)
 
 
@@ -160,8 +160,8 @@ _CONTINUED: dict[Callable[..., Slopes], Callable[..., Slopes]] = {
     rules.log: _log,
     rules.log1p: _log1p,
     rules.entr: _entr,
-    rules.rel_entr: _rel_entr,
-    rules.kl_div: _kl_div,
+    rules.rel_entr: relative_entropy,
+    rules.kl_div: divergence,
     rules.quad_over_lin: _quad_over_lin,
     rules.geo_mean: _geo_mean,
 }

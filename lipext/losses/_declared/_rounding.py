@@ -16,7 +16,15 @@ import numpy as np
 
 from lipext._types import ROUNDOFF, Array
 from lipext.losses._declared import _rules as rules
-from lipext.losses._declared._operations import Entrywise, Gather, Pullback
+from lipext.losses._declared._continuation import divergence, relative_entropy
+from lipext.losses._declared._operations import (
+    Entrywise,
+    Gather,
+    MatrixProduct,
+    Pullback,
+    Reduction,
+    SortedProduct,
+)
 from lipext.losses._declared._program import WEIGHTS, BoundProgram, Step, is_linear
 
 if TYPE_CHECKING:
@@ -111,7 +119,9 @@ def _curved_bounds(
     size = _least_size(low, high)
     if getattr(step.operation, "rule", None) is rules.add:
         size = size + sum(_size(program.fixed[arg]) for arg in step.args if arg not in bounds)
-    if is_linear(program.steps, slot) and _adds_entries(step):
+    if not is_linear(program.steps, slot):
+        size = size + 2 * _cancelled_inside(program, step, moving)
+    elif _adds_entries(step):
         size = size + 2 * _cancelled(program, step, moving)
     rounding = _roundings(step) * ROUNDOFF * size
     return _Bounds(low - rounding, high + rounding, middle, error + rounding)
@@ -130,10 +140,34 @@ def _cancelled(program: BoundProgram, step: Step, moving: dict[int, _Bounds]) ->
     """
     above = {step.args[i]: _size(np.maximum(each.high, 0.0)) for i, each in moving.items()}
     below = {step.args[i]: _size(np.minimum(each.low, 0.0)) for i, each in moving.items()}
-    both = _largest_image(program, step, {arg: above[arg] + below[arg] for arg in above})
-    fixed = {arg: np.where(np.isinf(x), 0.0, x) for arg, x in _factors(program, step).items()}
-    net = _apply(step, fixed | {arg: above[arg] - below[arg] for arg in above})
-    return np.asarray(np.maximum(both - np.abs(net), 0.0) / 2)
+    fixed = _factors(program, step)
+
+    def image(sign: float, sizes: dict[int, Array]) -> Array:
+        factors = {arg: _size(np.maximum(sign * value, 0.0)) for arg, value in fixed.items()}
+        return _apply(step, factors | sizes)
+
+    # The parts are summed apart, since a difference would lose the lesser one.
+    up, down = image(1.0, above), image(1.0, below)
+    if isinstance(step.operation, MatrixProduct):
+        up, down = up + image(-1.0, below), down + image(-1.0, above)
+    return np.asarray(np.minimum(up, down))
+
+
+def _cancelled_inside(program: BoundProgram, step: Step, moving: dict[int, _Bounds]) -> Array:
+    """Bound the terms that may cancel within a curved atom which adds entries of both signs."""
+    rule = getattr(step.operation, "rule", None)
+    if rule is rules.sum_largest and isinstance(step.operation, Reduction):
+        return _cancelled(program, step, moving)
+    is_sorted = isinstance(step.operation, SortedProduct)
+    if not (is_sorted or rule in (divergence, relative_entropy)):
+        return np.zeros(1)
+    sizes = {
+        arg: np.maximum(_size(moving[i].low), _size(moving[i].high))
+        if i in moving
+        else _size(program.fixed[arg])
+        for i, arg in enumerate(step.args)
+    }
+    return _apply(step, sizes) if is_sorted else reduce(np.minimum, sizes.values())
 
 
 def _steepest(
