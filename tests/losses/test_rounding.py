@@ -168,3 +168,9 @@ def test_terms_that_cancel_behind_a_wall_or_inside_an_atom_cannot_either(formula
         records = loss._on(domain)._bind(1, (x[:, None], z, u[:, None], v, a[:, None], b))
         points.append(point_of(kernel_of(records, "cutting-plane"), step, domain)[0])
     assert np.ptp(points) <= step.sensitivity
+
+
+def test_a_sorted_product_of_terms_of_one_sign_keeps_its_records():
+    A = np.random.default_rng(0).normal(size=(50, 3, 2))
+    records = bound(lambda w, a: cp.dotsort(cp.inv_pos(a @ w + 1), np.array([1.0, 0.5])), A)
+    assert_array_equal(scales(records), 1.0)

@@ -158,16 +158,22 @@ def _cancelled_inside(program: BoundProgram, step: Step, moving: dict[int, _Boun
     rule = getattr(step.operation, "rule", None)
     if rule is rules.sum_largest and isinstance(step.operation, Reduction):
         return _cancelled(program, step, moving)
-    is_sorted = isinstance(step.operation, SortedProduct)
-    if not (is_sorted or rule in (divergence, relative_entropy)):
+    if isinstance(step.operation, SortedProduct):
+        entries, weights = moving[0], program.fixed[step.args[1]]
+        parts = _size(np.maximum(entries.high, 0.0)), _size(np.minimum(entries.low, 0.0))
+        signs = _size(np.maximum(weights, 0.0)), _size(np.minimum(weights, 0.0))
+        # By the rearrangement inequality, each sorted product bounds its part in any order.
+        terms = [step.operation.apply(*pair)[0] for pair in product(parts, signs)]
+        return np.asarray(np.minimum(terms[0] + terms[3], terms[1] + terms[2]))
+    if rule not in (divergence, relative_entropy):
         return np.zeros(1)
-    sizes = {
-        arg: np.maximum(_size(moving[i].low), _size(moving[i].high))
+    sizes = (
+        np.maximum(_size(moving[i].low), _size(moving[i].high))
         if i in moving
         else _size(program.fixed[arg])
         for i, arg in enumerate(step.args)
-    }
-    return _apply(step, sizes) if is_sorted else reduce(np.minimum, sizes.values())
+    )
+    return reduce(np.minimum, sizes)
 
 
 def _steepest(
