@@ -119,9 +119,11 @@ def _warm_start(samples: list[Objective], domain: Domain, w: Array) -> Array:
     if whole.curvature == 0:
         return w
     steepness = samples[0].mean_steepness()
+    narrowest = steepness / whole.curvature
+    if not narrowest > 0:  # No row of the sample has a say, so it tells nothing of the widths.
+        return _warm_start(samples[1:], domain, w) if len(samples) > 1 else w
     span = min(domain.diameter, steepness / whole.regularization)
     path = _Path(domain, steepness, w, width=span / 30)
-    narrowest = steepness / whole.curvature
     for sample in samples[:-1]:
         path.narrow(sample, narrowest, least_curved=_CURVED_PER_WEIGHT * len(w))
         if path.width <= narrowest:

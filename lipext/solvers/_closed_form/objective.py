@@ -137,6 +137,11 @@ class Objective:
         return replace(self, limits=self.limits._replace(rough=rough))
 
     def thinned(self, stride: int) -> "Objective":
-        """Return the objective of every `stride`-th row, copied into memory, as a waypoint."""
-        table = self.table.take(np.arange(0, self.table.size, stride)).kept()
+        """Return the objective of one row in each `stride`, copied into memory, as a waypoint.
+
+        The places vary, or a panel's period could put the same wave at all of them.
+        """
+        starts = np.arange(0, self.table.size, stride)
+        lengths = np.minimum(stride, self.table.size - starts)
+        table = self.table.take(starts + np.random.default_rng(0).integers(lengths)).kept()
         return replace(self, table=table, units=self.units * table.size / self.table.size)
