@@ -97,6 +97,9 @@ def find_scaling(
     middle = np.digitize(ones, [1 / 3, 2 / 3]) / 2 * centered
     centers = np.where(found, np.where(plain, 0.0, centers), middle)
     scales = np.where(found, scales, np.where(lost, np.inf, 1 / settings.FLAG))
+    # Dividing by a spread that was never seen would magnify the error of the centre.
+    is_ones = ~found & centered & (means > 1 - 3 * search.errors) & (means > 0.8)
+    scales[search.unvarying | is_ones] = np.inf
     return Scaling(
         centers=centers,
         scales=scales,
@@ -112,7 +115,7 @@ class _Search:
         self.sizes, self.centers, self.deviations, self.errors = np.full((4, len(claims)), np.nan)
         self.low, self.high = np.zeros(len(claims)), np.full(len(claims), _FLAG_WINDOW)
         self.present, self.everything = np.ones(len(claims)), np.ones(len(claims), bool)
-        self.zoomed = ~self.everything
+        self.zoomed, self.unvarying = ~self.everything, ~self.everything
 
     def find_sizes(self, wanted: Mask) -> None:
         """Elect magnitudes, and again for the columns that have none, while that finds any."""
@@ -241,6 +244,7 @@ class _Search:
             seen, narrow = np.isfinite(sizes), np.zeros_like(narrow)
             self.deviations[chosen] = np.where(seen, radii[chosen] * sizes, widths[chosen])
             self.errors[chosen], self.zoomed[chosen] = self.deviations[chosen] / 2, seen
+            self.unvarying[chosen] = ~seen
             narrow[chosen[~seen]], radii = True, 2 * widths
 
     def _look(self, which: Mask, exponents: range, evidence: float) -> int:
