@@ -4,6 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lipext import domains, losses, solvers
+from lipext._api.problem import Problem
+from lipext._api.release import Release
+from lipext._api.storage.loading import load
 from lipext._errors import (
     BudgetExceededError,
     CertificationError,
@@ -12,16 +15,13 @@ from lipext._errors import (
     ModelError,
     PrivacyLeakWarning,
 )
-from lipext._loading import load
-from lipext._localization.moment import MomentBound
 from lipext._localization.plan import Plan
-from lipext._privacy import Budget
-from lipext._problem import Problem
-from lipext._release import Release
+from lipext._policy.schedules.moment import MomentBound
+from lipext._trusted.budget.budget import Budget
 
 if TYPE_CHECKING:
     from lipext import theory
-    from lipext._estimators import (
+    from lipext._api.estimators import (
         GammaRegressor,
         HuberRegressor,
         LinearRegression,
@@ -67,7 +67,7 @@ def __getattr__(name: str) -> Any:
     if name == "theory":
         return import_module("lipext.theory")
     if name in __all__:
-        return getattr(import_module("lipext._estimators"), name)
+        return getattr(import_module("lipext._api.estimators"), name)
     raise AttributeError(f"module 'lipext' has no attribute {name!r}")
 
 

@@ -178,11 +178,11 @@ def shaped(data: Sequence[Any], quote_lengths: bool = True) -> tuple[Any, ...]:
 
 def records(data: Sequence[Any], grouped: bool = False) -> tuple[Array, ...]:
     """Return the arrays of a data set, in which record i is row i of every array."""
-    from lipext._tables.containers import is_dask
+    from lipext._trusted.tables.containers import is_dask
 
     fields = shaped(data, quote_lengths=not grouped)
     if any(map(is_dask, fields)):
-        from lipext._tables.gathering import in_memory
+        from lipext._trusted.tables.gathering import in_memory
 
         fields = shaped(in_memory(fields, others=grouped), quote_lengths=not grouped)
     return tuple(finite_array(f"data[{i}]", field) for i, field in enumerate(fields))

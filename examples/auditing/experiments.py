@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
-from lipext._tables import serial_blas
+from lipext._trusted.tables import serial_blas
 
 from . import fits, routes, steps, tallies, terms
 from .bound import audit

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lipext._kernel import Kernel, sampling, tallies
-from lipext._privacy import draw_laplace, noise, select
-from lipext.solvers import _closed_form, _dispatch
+from lipext._trusted.certificates import dispatch
+from lipext._trusted.closed_form import certified
+from lipext._trusted.kernel import Kernel, sampling, tallies
+from lipext._trusted.noise import draw_laplace, noise, select
 
 from .patching import intercepted, uses_of
 
@@ -38,7 +39,7 @@ def _with_limits(change, room=1.0):
             replace(objective, limits=change(objective.limits)), domain, room * distance
         )
 
-    return intercepted(minimize, (_closed_form, "minimize"))
+    return intercepted(minimize, (certified, "minimize"))
 
 
 @contextmanager
@@ -57,7 +58,7 @@ def clipping_skipped():
     with (
         intercepted(tally, (tallies, "bounded")),
         _with_limits(steeper, room=EXCESS),  # Rounding error grows with the slopes.
-        intercepted(general, (_dispatch, "minimize")),
+        intercepted(general, (dispatch, "minimize")),
     ):
         yield
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lipext._kernel import Kernel
-from lipext._kernel.ledger import Ledger
-from lipext._privacy import Entropy
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.ledger import Ledger
+from lipext._trusted.noise import Entropy
 
 EPSILON = 2.0
 #: The rows of the person who is replaced by someone with one row.

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from lipext import MomentBound, Problem, domains, losses
-from lipext._kernel import Kernel, minimization
+from lipext._trusted.kernel import Kernel, minimization
 
 from .neighbours import EPSILON, HISTORY, charged, streams
 from .patching import calls_to, intercepted

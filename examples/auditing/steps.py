@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from lipext import domains
-from lipext._kernel.steps import ObjectiveStep, OutputStep
-from lipext.losses._linear_records import LinearRecords
-from lipext.losses._links import Kinked
+from lipext._trusted.kernel.steps import ObjectiveStep, OutputStep
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Kinked
 
 from .faults import EXCESS
 from .neighbours import EPSILON, charged, evidence, kernels

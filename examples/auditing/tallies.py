@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from lipext._tables import Table
+from lipext._trusted.tables import Table
 
 from .faults import EXCESS
 from .neighbours import EPSILON, charged, evidence, kernels

@@ -11,17 +11,17 @@ import numpy as np
 from scipy import sparse
 
 from lipext import domains
-from lipext._kernel import Kernel
-from lipext._kernel.deviances import Deviance
-from lipext._kernel.forms.multinomial import Multinomial
-from lipext._kernel.forms.radial import Radial
-from lipext._kernel.forms.softmax import Softmax
-from lipext._kernel.forms.tabulated import Tabulated
-from lipext._kernel.scores import ProperScore
-from lipext._privacy import Entropy
-from lipext._tables import Table
-from lipext.losses._linear_records import LinearRecords
-from lipext.losses._links import Quadratic
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.deviances import Deviance
+from lipext._trusted.kernel.forms.multinomial import Multinomial
+from lipext._trusted.kernel.forms.radial import Radial
+from lipext._trusted.kernel.forms.softmax import Softmax
+from lipext._trusted.kernel.forms.tabulated import Tabulated
+from lipext._trusted.kernel.scores import ProperScore
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Quadratic
+from lipext._trusted.noise import Entropy
+from lipext._trusted.tables import Table
 
 from .faults import EXCESS
 from .neighbours import EPSILON, charged, streams

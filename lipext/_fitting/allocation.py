@@ -10,7 +10,8 @@ from lipext._fitting import scaling, settings
 from lipext._fitting.families import Family, Hinge, Logistic
 from lipext._fitting.schema import Schema
 from lipext._localization.plan import Plan, Spend
-from lipext._privacy import shares, spendable
+from lipext._trusted.budget.budget import spendable
+from lipext._trusted.noise import shares
 
 #: Limits on shares of ε.
 _MOST_FOR_A_LEVEL, _LEAST_FOR_THE_FIT = 0.04, 0.25

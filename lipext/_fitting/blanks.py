@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array, Index, Mask
 
 #: The key of the step's line in an allocation, and its share of ε.

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipext import _matrices
 from lipext._fitting import settings
 from lipext._fitting.scaler import Scaler
 from lipext._fitting.scaling import Scaling
-from lipext._frames.rows import Rows
-from lipext._matrices import Matrix
+from lipext._trusted import matrices
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.matrices import Matrix
 from lipext._types import Array, Index
 
 #: Standardised targets are clipped here, far beyond where a record's influence stops growing.
@@ -196,7 +196,7 @@ class Design:
 
 def predictions(rows: Standard, w: Array) -> Array:
     """Return each row's score."""
-    return _matrices.products(rows.features, w)
+    return matrices.products(rows.features, w)
 
 
 def _regular(columns: Index, values: Array, dim: int) -> Matrix:

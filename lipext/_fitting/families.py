@@ -11,11 +11,11 @@ import numpy as np
 from lipext._fitting import settings
 from lipext._fitting.design import Standard
 from lipext._fitting.rounds import Round
-from lipext._kernel.forms.multinomial import Multinomial
-from lipext._kernel.scores import ProperScore
+from lipext._trusted.kernel.forms.multinomial import Multinomial
+from lipext._trusted.kernel.scores import ProperScore
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Kinked, Quadratic
 from lipext._types import Array
-from lipext.losses._linear_records import LinearRecords
-from lipext.losses._links import Kinked, Quadratic
 
 #: A normal variable's median distance from its centre, and twice its density there.
 _NORMAL_MEDIAN, _NORMAL_PEAK = 0.6745, 0.8

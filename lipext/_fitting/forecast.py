@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lipext._fitting import settings
-from lipext.domains._base import Geometry
-from lipext.solvers._closed_form import distance_floor
+from lipext._trusted.closed_form.certificate import distance_floor
+from lipext._trusted.domains.base import Geometry
 
 #: The candidates: λ over the mean curvature, the softness θ, and the solver's share of ε.
 _RIDGES, _SOFTNESSES, _OUTPUT_SHARES = np.ix_(

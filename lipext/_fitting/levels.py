@@ -7,7 +7,7 @@ import numpy as np
 
 from lipext._fitting import settings
 from lipext._fitting.samples import sampled
-from lipext._kernel import Kernel
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array
 
 #: Levels are chosen among these multiples of a guess, as powers of two.

@@ -16,9 +16,9 @@ from lipext._fitting.design import Standard, predictions
 from lipext._fitting.families import Family
 from lipext._fitting.levels import choose_level
 from lipext._fitting.rounds import Round
-from lipext._kernel.deviances import Deviance
+from lipext._trusted.kernel.deviances import Deviance
+from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._types import Array
-from lipext.losses._linear_records import LinearRecords
 
 _TRAITS = settings.Traits(signal=0.2, clipping=4.0, most_clipped=0.3, smoothing=0.01)
 #: If under this share of the targets is positive, no pilot can make the residuals much smaller.

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipext._kernel import Kernel
-from lipext._privacy import shares
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.noise import shares
 from lipext._types import Array, Index
 
 #: Binary exponents: of human units, of all that a scale may have, and of a spread within a window.

@@ -11,9 +11,9 @@ from lipext._fitting.inference import budget
 from lipext._fitting.log_linear import LogLinear
 from lipext._fitting.pipeline import Fit
 from lipext._fitting.schema import Model, Schema
-from lipext._frames.encoding import Encoding
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
+from lipext._trusted.frames.encoding import Encoding
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
 
 
 def allocate_all(schema: Schema, family: Family, encoding: Encoding) -> Allocation:

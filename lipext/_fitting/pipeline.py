@@ -17,8 +17,8 @@ from lipext._fitting.magnitudes import find_quantile
 from lipext._fitting.schema import Model, Schema
 from lipext._fitting.standardising import find_design
 from lipext._fitting.training import first_round, predicts_both, run_rounds, train
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array
 
 #: A class's indicator is taken to have at least this variance.

@@ -13,8 +13,8 @@ from lipext._fitting import tails
 from lipext._fitting.design import Design, predictions
 from lipext._fitting.log_linear import LogLinear
 from lipext._fitting.samples import sampled
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array, Index
 
 #: The bounds of the fit, over a linear model's.

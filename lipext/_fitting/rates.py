@@ -13,8 +13,8 @@ from lipext._fitting.pipeline import Fit
 from lipext._fitting.schema import Model
 from lipext._fitting.standardising import find_design
 from lipext._fitting.training import first_round, train
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array, Index
 
 #: The key of the line for totals, and its share of ε. Each step takes what it needs of that.

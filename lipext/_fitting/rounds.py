@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from lipext import _matrices
 from lipext._fitting import settings
 from lipext._fitting.design import Standard, predictions
 from lipext._fitting.forecast import Forecast
 from lipext._fitting.levels import choose_level
-from lipext._kernel import Kernel
-from lipext._kernel.steps import ObjectiveStep
 from lipext._localization.floors import certifiable_accuracy
+from lipext._trusted import matrices
+from lipext._trusted.domains.ball import Ball
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.steps import ObjectiveStep
 from lipext._types import Array
-from lipext.domains import Ball
 
 #: Weights are sought within this many times the scale of the predictions.
 _REACH = 60.0
@@ -69,7 +69,7 @@ class Round:
 
     def norms(self, rows: Standard) -> Array:
         """Return each row's norm, and NaN for one that has no say."""
-        norms = _matrices.row_sizes(rows.features, self.euclidean)[1]
+        norms = matrices.row_sizes(rows.features, self.euclidean)[1]
         return np.where(rows.weights * norms > 0, norms, np.nan)
 
     def residuals(self, rows: Standard) -> Array:

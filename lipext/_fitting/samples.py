@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from lipext._fitting.forecast import Forecast
-from lipext._kernel import Kernel
+from lipext._trusted.kernel import Kernel
 
 Chunk = TypeVar("Chunk")
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from lipext._fitting.scaling import Scaling
-from lipext._matrices import Matrix
+from lipext._trusted.matrices import Matrix
 from lipext._types import Array, Index
 
 #: NumPy's loops are slow over short rows, so rows are joined into lines of about this many entries.

@@ -14,7 +14,7 @@ import numpy as np
 
 from lipext._fitting import settings
 from lipext._fitting.magnitudes import ANY, USUAL, WITHIN, find_magnitudes, zoom
-from lipext._kernel import Kernel
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array, Index, Mask
 
 #: A normal variable's standard deviation over its mean deviation.

@@ -12,8 +12,8 @@ from lipext._fitting.allocation import share_for, to_scale
 from lipext._fitting.design import LARGEST_SCALE, LEAST_SCALE, Design
 from lipext._fitting.scaling import Scaling
 from lipext._fitting.schema import Schema
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array, Mask
 
 #: A fit survives the loss of a column but not of the target, so the target's votes count more.

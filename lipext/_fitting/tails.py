@@ -9,8 +9,8 @@ from scipy import sparse
 from lipext._fitting import settings
 from lipext._fitting.design import LARGEST_SCALE, Design, predictions
 from lipext._fitting.samples import sampled
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array, Index, Mask
 
 #: The numbers of times that a scale may be doubled.

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from lipext._frames import hashing
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
-from lipext._privacy import shares
+from lipext._trusted.frames import hashing
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.noise import shares
 from lipext._types import Array, Index, Mask
 
 #: The key of the step's line in an allocation.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipext._fitting.levels import choose_level
-from lipext._kernel import Kernel
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array
 
 #: The evidence for the share of amounts that are positive; and, from those, for their median and

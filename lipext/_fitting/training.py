@@ -11,7 +11,7 @@ from lipext._fitting.design import Design, Standard, predictions
 from lipext._fitting.families import Family
 from lipext._fitting.forecast import Forecast
 from lipext._fitting.rounds import Round
-from lipext._kernel import Kernel
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array
 
 #: A tail is taken to be at most this many times as long as a normal one.

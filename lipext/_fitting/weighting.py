@@ -5,8 +5,8 @@ import numpy as np
 from lipext._fitting import settings
 from lipext._fitting.levels import choose_level
 from lipext._fitting.schema import Schema
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array, Index
 
 #: Weights are often all equal, so their level must not overshoot.

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lipext._kernel import Kernel
-from lipext._privacy import shares
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.noise import shares
 from lipext._types import Array
 from lipext._validation import non_negative, positive, probability, settle
 

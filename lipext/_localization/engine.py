@@ -9,18 +9,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lipext._kernel import Kernel
-from lipext._kernel.steps import ObjectiveStep, Step
-from lipext._localization import floors, pieces, statistics
+from lipext._localization import floors
 from lipext._localization.choices import LengthChoice, LevelChoice, NormChoice
 from lipext._localization.phases import Phase
 from lipext._localization.plan import Plan
 from lipext._localization.progress import progress_bar
 from lipext._localization.smoothing import smoothed
-from lipext._penalties.smooth import Parts, SmoothPenalty
-from lipext._penalties.zeros import with_zeros
+from lipext._policy.zeros import with_zeros
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.steps import ObjectiveStep, Step
+from lipext._trusted.penalties.smooth import Parts, SmoothPenalty
+from lipext._trusted.rows import pieces, statistics
 from lipext._types import Array
-from lipext.domains._base import Domain
 
 Round: TypeAlias = tuple[Step, SmoothPenalty | None]
 

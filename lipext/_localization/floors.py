@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from lipext._kernel.steps import ObjectiveStep, OutputStep, Step, largest_tilt
-from lipext.domains._base import Geometry
-from lipext.solvers import _closed_form, _dispatch
-from lipext.solvers._closed_form.objective import Penalty
+from lipext._trusted.certificates import dispatch
+from lipext._trusted.closed_form.certificate import distance_floor
+from lipext._trusted.closed_form.objective import Penalty
+from lipext._trusted.domains.base import Geometry
+from lipext._trusted.kernel.steps import ObjectiveStep, OutputStep, Step, largest_tilt
 
 #: Steps stay this far above the floor, so that rescaling them by a level cannot cross it.
 _ABOVE_FLOOR = 1.001
@@ -20,11 +21,11 @@ def floor(
     """Return the least α that can be certified on any records, in a ball of radius `within`."""
     searched, regularization = _searched(geometry, within), step.regularization
     if step.curvature is None:
-        return _dispatch.accuracy_floor(step.size, searched, step.lipschitz, regularization)
+        return dispatch.accuracy_floor(step.size, searched, step.lipschitz, regularization)
     pull = regularization * geometry.diameter
     if isinstance(step, ObjectiveStep):
         pull += largest_tilt(geometry.dim, step.size, step.tilt_scale)
-    distance = _closed_form.distance_floor(
+    distance = distance_floor(
         searched, step.lipschitz, step.curvature, regularization, pull, penalty
     )
     return regularization * distance**2 / 2

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
-from lipext._kernel.steps import Step
 from lipext._localization.choices import Choice
+from lipext._trusted.kernel.steps import Step
 from lipext._validation import count, positive, sequence, settle
 
 

@@ -6,10 +6,11 @@ from fractions import Fraction
 from itertools import accumulate
 from typing import Literal, TypeAlias
 
-from lipext._kernel.steps import ObjectiveStep, Step
 from lipext._localization.phases import Phase, Spend
 from lipext._localization.printing import describe
-from lipext._privacy import round_up, spendable
+from lipext._trusted.budget.budget import spendable
+from lipext._trusted.kernel.steps import ObjectiveStep, Step
+from lipext._trusted.noise import round_up
 from lipext._validation import count, one_of, positive, sequence, settle
 
 #: Pickles of format version 1 look for `Phase` and `Spend` here.

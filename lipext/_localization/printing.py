@@ -4,9 +4,9 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from lipext._kernel.steps import ObjectiveStep, Step
 from lipext._localization.choices import LengthChoice, LevelChoice, NormChoice
 from lipext._localization.phases import Phase
+from lipext._trusted.kernel.steps import ObjectiveStep, Step
 
 _NUMBERS = ("ε", "C", "λ", "α", "noise", "radius")
 _CHOSEN = {LevelChoice: "level", LengthChoice: "length", NormChoice: "norm"}

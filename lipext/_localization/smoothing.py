@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lipext._kernel.steps import Step
 from lipext._localization import floors
-from lipext._penalties.smooth import Parts, SmoothPenalty
-from lipext.domains._base import Geometry
+from lipext._trusted.domains.base import Geometry
+from lipext._trusted.kernel.steps import Step
+from lipext._trusted.penalties.smooth import Parts, SmoothPenalty
 
 #: A piece's slope is held to this many times the larger of C and the penalty's usual slope.
 _LIMIT = 64.0

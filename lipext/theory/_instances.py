@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lipext import _validation, domains, losses
-from lipext._localization.moment import MomentBound
-from lipext._privacy import Entropy
-from lipext._problem import Problem
+from lipext._api.problem import Problem
+from lipext._policy.schedules.moment import MomentBound
+from lipext._trusted.noise import Entropy
 from lipext._types import Array
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from lipext import _validation
-from lipext._localization.moment import MomentBound
+from lipext._policy.schedules.moment import MomentBound
 
 _LARGEST_SIZE = 10**300
 

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from examples.auditing.patching import intercepted, uses_of
-from lipext import _privacy
-from lipext._kernel import Kernel, sampling
+from lipext._trusted import noise
+from lipext._trusted.kernel import Kernel, sampling
 
 NOISE = ("add_laplace", "add_cube", "add_coordinate_laplace", "draw_laplace", "select")
 
@@ -31,7 +31,7 @@ class Tape:
             result = self.results[place]
             return result.copy() if isinstance(result, np.ndarray) else result
 
-        functions = (getattr(_privacy, name) for name in NOISE)
+        functions = (getattr(noise, name) for name in NOISE)
         with intercepted(draw, *uses_of(*functions, sampling.draw)):
             yield
 

@@ -15,7 +15,7 @@ from examples.auditing.experiments import EXPERIMENTS, KERNEL
 from examples.auditing.models import ESTIMATORS
 from examples.auditing.neighbours import EPSILON
 from examples.auditing.patching import calls_to
-from lipext._kernel import Kernel
+from lipext._trusted.kernel import Kernel
 
 #: The tests take this share of the long audit's runs.
 SHARE = 0.1

@@ -17,7 +17,7 @@ from examples.auditing.capture import captured
 from examples.auditing.models import ESTIMATORS, domain_of, target_for
 from lipext import Budget, BudgetExceededError, MomentBound, Problem, losses
 from tests.guarantee.neighbours import LOSSES, table
-from tests.privacy.forking import in_forked_child
+from tests.trusted.noise.forking import in_forked_child
 
 X, Y = table(1000, 2, [1e300, -1e9, 1e18])
 

@@ -16,7 +16,7 @@ import pytest
 from examples.auditing.capture import captured
 from examples.auditing.models import DOMAINS, ESTIMATORS, SCHEDULES, SOLVERS, domain_of, target_for
 from lipext import Budget, MomentBound, Problem, losses
-from lipext._privacy import Entropy
+from lipext._trusted.noise import Entropy
 from tests.guarantee.neighbours import LOSSES, SIZES, neighbours, table
 from tests.guarantee.reachable import contents, reachable
 

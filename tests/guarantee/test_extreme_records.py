@@ -13,7 +13,7 @@ from examples.auditing.models import ESTIMATORS, SCHEDULES, SOLVERS, domain_of, 
 from examples.auditing.patching import intercepted
 from examples.auditing.tables import MAGNITUDES
 from lipext import MomentBound, Problem
-from lipext._kernel import minimization
+from lipext._trusted.kernel import minimization
 from tests.guarantee.neighbours import LOSSES, SIZES, table
 from tests.guarantee.replay import Tape
 

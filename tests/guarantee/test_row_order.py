@@ -11,9 +11,9 @@ from scipy import stats
 import lipext
 from examples.auditing.models import ESTIMATORS, domain_of, target_for
 from examples.auditing.patching import calls_to
-from lipext._kernel import Kernel, sampling
-from lipext._privacy import Entropy
-from lipext._tables import Table
+from lipext._trusted.kernel import Kernel, sampling
+from lipext._trusted.noise import Entropy
+from lipext._trusted.tables import Table
 from tests.guarantee.neighbours import LOSSES, table
 from tests.guarantee.replay import units_named
 

@@ -19,10 +19,10 @@ from examples.auditing import frames
 from examples.auditing.models import ESTIMATORS, domain_of, target_for
 from examples.auditing.patching import intercepted
 from examples.auditing.shaped import SHAPED
-from lipext._kernel import Kernel, minimization, tallies
-from lipext._kernel.minimization import AnyLoss
-from lipext._privacy import Entropy
-from lipext._tables import Table
+from lipext._trusted.kernel import Kernel, minimization, tallies
+from lipext._trusted.kernel.minimization import AnyLoss
+from lipext._trusted.noise import Entropy
+from lipext._trusted.tables import Table
 from tests.guarantee.neighbours import LOSSES, table
 from tests.guarantee.replay import Tape, units_named
 

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lipext import Budget, ModelError, Problem, _validation, domains, losses
-from lipext._kernel.minimization import AnyLoss
-from lipext._localization import statistics
-from lipext.solvers._records.persons import by_person
+from lipext._trusted.kernel.minimization import AnyLoss
+from lipext._trusted.records.persons import by_person
+from lipext._trusted.rows import statistics
 
 BALL, ROWS, MARK = domains.Ball(2, 1.0), 76, 1.23456
 X = np.random.default_rng(0).normal(size=(ROWS, 2))

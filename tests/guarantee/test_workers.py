@@ -7,9 +7,9 @@ import pytest
 
 from examples.auditing.models import ESTIMATORS, target_for
 from examples.auditing.patching import intercepted
-from lipext._kernel.ledger import Ledger, Section
-from lipext._privacy import Entropy
-from lipext._tables.cluster import DaskSource
+from lipext._trusted.kernel.ledger import Ledger, Section
+from lipext._trusted.noise import Entropy
+from lipext._trusted.tables.cluster import DaskSource
 from tests.guarantee.neighbours import table
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from lipext import domains, losses
-from lipext._kernel import Kernel
-from lipext._localization import statistics
 from lipext._localization.choices import LengthChoice, LevelChoice
-from lipext._privacy import Entropy
-from lipext._tables import Table
-from tests.kernel.steps import kernel_of
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.noise import Entropy
+from lipext._trusted.rows import statistics
+from lipext._trusted.tables import Table
+from tests.trusted.kernel.steps import kernel_of
 
 LEVEL = LevelChoice(epsilon=0.1, walk_share=0.5, steep=50, lowest=1e-30, usual=1, highest=1e30)
 LENGTH = LengthChoice(epsilon=0.1, longest=100.0)

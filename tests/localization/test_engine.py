@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from lipext import MomentBound, Problem, domains, losses
-from lipext._kernel import Kernel, minimization
 from lipext._localization import engine
 from lipext._localization.plan import Phase
-from lipext._localization.task import Task
-from lipext._privacy import Entropy
-from lipext._tables import Table
+from lipext._policy.schedules.task import Task
+from lipext._trusted.kernel import Kernel, minimization
+from lipext._trusted.noise import Entropy
+from lipext._trusted.tables import Table
 
 PROBLEM = Problem(losses.Absolute(), domains.Ball(2, 2.0), MomentBound(2.0))
 

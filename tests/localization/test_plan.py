@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lipext import MomentBound, Problem, domains, losses
+from lipext._api.problem import _planned
 from lipext._localization.plan import Phase, Spend
-from lipext._problem import _planned
 
 PROBLEM = Problem(losses.Absolute(), domains.Ball(5, 2.0), MomentBound(3.0))
 

@@ -14,8 +14,8 @@ from lipext._fitting.inference.rounds import last_rounds
 from lipext._fitting.log_linear import LogLinear
 from lipext._fitting.schema import Model, Schema, Uncertainty
 from lipext._fitting.training import first_round, train
-from lipext._frames.rows import Rows
-from lipext._kernel import Kernel
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
 from lipext._types import Array
 
 #: A column that is held within bounds would bias its weight. These only prevent overflow.

@@ -14,8 +14,8 @@ from lipext._fitting.inference.stage import Stage, Terms
 from lipext._fitting.inference.whitening import White, find_whitening, within
 from lipext._fitting.levels import choose_level
 from lipext._fitting.rounds import Round
-from lipext._kernel import Kernel
-from lipext._kernel.kernel import Noisy
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.kernel import Noisy
 from lipext._types import Array
 
 #: Weights this near to the edge of their ball were held back by it.

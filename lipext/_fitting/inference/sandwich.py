@@ -12,8 +12,8 @@ import numpy as np
 from lipext._fitting.inference import settings
 from lipext._fitting.inference.whitening import Whitening
 from lipext._fitting.schema import Errors
-from lipext._kernel.kernel import Noisy
-from lipext._kernel.steps import ObjectiveStep
+from lipext._trusted.kernel.kernel import Noisy
+from lipext._trusted.kernel.steps import ObjectiveStep
 from lipext._types import Array, Mask
 
 #: A contrast that is farther than this from the rows' span, for its length, cannot be estimated.

@@ -10,13 +10,13 @@ from scipy.special import boxcox, ndtri
 
 from lipext._fitting.inference import settings
 from lipext._fitting.inference.whitening import White
-from lipext._kernel import Kernel
-from lipext._kernel.slopes import Bounds, Slopes, slopes
-from lipext._kernel.steps import ObjectiveStep
 from lipext._localization.floors import certifiable_accuracy
+from lipext._trusted.domains.ball import Ball
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.slopes import Bounds, Slopes, slopes
+from lipext._trusted.kernel.steps import ObjectiveStep
+from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._types import Array
-from lipext.domains import Ball
-from lipext.losses._linear_records import LinearRecords
 
 #: Levels are chosen among these multiples of a guess, as powers of two.
 _OCTAVES = np.arange(-30, 20, 1 / 32)

@@ -15,8 +15,8 @@ from scipy.linalg import null_space
 from lipext._fitting import settings as fitting
 from lipext._fitting.design import Design, Standard, predictions
 from lipext._fitting.inference import settings
-from lipext._kernel import Kernel
-from lipext._matrices import Matrix
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.matrices import Matrix
 from lipext._types import Array, Index
 
 #: No pass stretches a direction by more than the root of one over this.

@@ -13,9 +13,9 @@ from lipext._fitting.inference.stage import Stage, Terms
 from lipext._fitting.inference.whitening import White
 from lipext._fitting.levels import choose_level
 from lipext._fitting.log_linear import LogLinear
-from lipext._kernel.scores import ProperScore
+from lipext._trusted.kernel.scores import ProperScore
+from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._types import Array
-from lipext.losses._linear_records import LinearRecords
 
 #: The part of the indicator's variance that is left as curvature if the classes are well separated.
 _SEPARATED = 0.1

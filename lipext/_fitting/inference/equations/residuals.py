@@ -14,9 +14,9 @@ from lipext._fitting.inference.stage import Stage, Terms
 from lipext._fitting.inference.whitening import White
 from lipext._fitting.magnitudes import zoom
 from lipext._fitting.rounds import Round
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Kinked, Quadratic
 from lipext._types import Array
-from lipext.losses._linear_records import LinearRecords
-from lipext.losses._links import Kinked, Quadratic
 
 #: A normal variable's median distance from its centre, and how fast the share within it grows with
 #: its logarithm.

@@ -1,0 +1,1 @@
+"""Arguments in, results out: the estimators, `Problem`, the solvers' entry points and storage."""

@@ -1,0 +1,16 @@
+"""scikit-learn estimators that fit raw columns privately, with no bounds."""
+
+from lipext._api.estimators.classifiers import LinearSVC, LogisticRegression
+from lipext._api.estimators.log_link import GammaRegressor, PoissonRegressor, TweedieRegressor
+from lipext._api.estimators.regressors import HuberRegressor, LinearRegression, QuantileRegressor
+
+__all__ = [
+    "GammaRegressor",
+    "HuberRegressor",
+    "LinearRegression",
+    "LinearSVC",
+    "LogisticRegression",
+    "PoissonRegressor",
+    "QuantileRegressor",
+    "TweedieRegressor",
+]

@@ -1,0 +1,226 @@
+"""What all estimators share: their parameters, and a fit from the user's table to the policy."""
+
+import copy
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, replace
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
+
+from lipext import _validation
+from lipext._api.estimators.fitted import FittedLinearModel, check_extrapolate
+from lipext._api.estimators.parameters import parameters
+from lipext._fitting import nominal, text
+from lipext._fitting.allocation import Allocation
+from lipext._fitting.families import Family
+from lipext._fitting.inference.sandwich import MOST_FREEDOM
+from lipext._fitting.schema import Model, Schema
+from lipext._localization.progress import progress_bar
+from lipext._trusted.budget.budget import Budget, spendable
+from lipext._trusted.closed_form.certified import check_dim
+from lipext._trusted.frames import hashing, inputs, records, scales
+from lipext._trusted.frames.encoding import Encoding
+from lipext._trusted.frames.schema import Column, describe, label
+from lipext._trusted.frames.targets import Target
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.noise.seeds import entropy_for
+from lipext._trusted.tables import serial_blas
+from lipext._types import Array
+
+_MISTYPED = {
+    hashing.NUMBER: "numbers. Convert it, with read_csv's decimal=, thousands= or na_values=",
+    hashing.DATE: "dates. Convert it, with read_csv's parse_dates= or pandas.to_datetime",
+}
+
+
+@parameters
+class PrivateLinearModel(FittedLinearModel, ABC):
+    """A linear model fitted under pure ε-differential privacy."""
+
+    _: KW_ONLY
+    epsilon: float = 1.0
+    fit_intercept: bool = True
+    centers: Any = None
+    scales: Any = None
+    categories: Any = None
+    nan_policy: str = "raise"
+    extrapolate: bool | str = "auto"
+    budget: Budget | None = None
+    random_state: Any = None
+    n_jobs: int | None = None
+    progress: bool = False
+
+    @abstractmethod
+    def _family(self) -> Family:
+        """Check the estimator's own parameters, and return its loss."""
+
+    @abstractmethod
+    def _target(self, y: Any) -> Target:
+        """Say how to read a result of `as_vector`."""
+
+    @abstractmethod
+    def _target_facts(self, target: Target) -> dict[str, Any]:
+        """Return the fields of `Schema` that describe the target."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit the model, at a cost of `epsilon`.
+
+        Parameters
+        ----------
+        X : data frame, array, sparse matrix or Dask collection of shape (n_samples, n_features)
+            Raw columns of numbers, dates, categories or text, with one record a row.
+        y : array, series or Dask collection of shape (n_samples,)
+            The raw targets, or the labels.
+        sample_weight : like y, optional
+            Not negative. No weight raises a record's influence past the cap.
+        groups : like y, optional
+            Each row's person. With it, `epsilon` covers all the rows of one person.
+
+        Returns
+        -------
+        self
+        """
+        self._check_parameters()
+        family, name = self._family(), type(self).__name__
+        if y is None:
+            raise ValueError(f"{name} requires y to be passed, but the target y is None")
+        inputs.check_alignment(X, y=y, sample_weight=sample_weight, groups=groups)
+        X, weights = inputs.as_matrix(X), records.as_weights(sample_weight)
+        groups = None if groups is None else inputs.as_vector(groups, "groups")
+        validate_data(copy.copy(self), inputs.header(X), skip_check_array=True)
+        target, columns = self._target(inputs.as_vector(y, "y")), describe(X, self.categories)
+        is_imputed, intercept = self.nan_policy == "impute", bool(self.fit_intercept)
+        encoding = Encoding.of(columns, blank_level=is_imputed, baseline=intercept)
+        check_dim(encoding.width + intercept)
+        facts = self._column_facts(columns, encoding) | self._target_facts(target)
+        entropy = entropy_for(self)
+
+        data = records.read_records(X, target, weights, groups, encoding, self.nan_policy)
+        kernel = Kernel(data.table, spendable(float(self.epsilon)), entropy, data.persons)
+        schema = Schema(
+            size=kernel.size,
+            sparse=sparse.issparse(X),
+            weighted=weights is not None,
+            persons=groups is not None,
+            **facts,
+        )
+        allocation = nominal.allocate_all(schema, family, encoding)
+        if self.budget is not None:
+            self.budget.spend(self.epsilon, label=name)
+        bar = _finishing_bar(len(allocation.plan.spends), bool(self.progress))
+        with serial_blas(), bar as advance:  # Idle BLAS threads would spin during the passes.
+            levels, model = nominal.run(kernel, schema, allocation, family, encoding, advance)
+
+        validate_data(self, inputs.header(X), skip_check_array=True)
+        if target.classes is not None:
+            self.classes_ = target.classes
+        self._store(encoding, allocation, levels, model, is_classifier=target.classes is not None)
+        _warn_of_mistyped(encoding, levels)
+        return self
+
+    def _check_parameters(self) -> None:
+        _validation.epsilon(self.epsilon)
+        _validation.one_of("nan_policy", self.nan_policy, ("raise", "omit", "impute"))
+        _validation.jobs(self.n_jobs)
+        check_extrapolate(self.extrapolate)
+        for name in ("fit_intercept", "progress", "inference"):
+            if not isinstance(getattr(self, name, False), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        if self.budget is not None:
+            _validation.instance("budget", self.budget, Budget, "lipext.Budget(1.0)")
+            self.budget.check(self.epsilon)
+
+    def _wants_intervals(self) -> bool:
+        return bool(getattr(self, "inference", False))
+
+    def _column_facts(self, columns: Sequence[Column], encoding: Encoding) -> dict[str, Any]:
+        centers, spreads = scales.public_scales(
+            columns, self.centers, self.scales, encoding.baseline
+        )
+        declared = encoding.level_counts[: len(encoding.categories)]
+        return {
+            "epsilon": float(self.epsilon),
+            "centers": centers,
+            "scales": spreads,
+            "flags": np.array([columns[i].kind == "flag" for i in encoding.numeric], dtype=bool),
+            "levels": declared + (text.PLANNED_LEVELS,) * len(encoding.text),
+            "intercept": encoding.baseline,
+            "inference": self._wants_intervals(),
+            "blanks": self.nan_policy != "raise",
+        }
+
+    def _store(
+        self,
+        encoding: Encoding,
+        allocation: Allocation,
+        levels: text.TextLevels,
+        model: Model,
+        is_classifier: bool,
+    ) -> None:
+        """Put the policy's answer in the order of the user's columns."""
+        widths = [len(encoding.numeric), *encoding.level_counts[: len(encoding.categories)]]
+        kept = (dict.fromkeys(column.kept) for column in levels.columns)
+        found = dict(zip(encoding.text, kept, strict=True))
+        encoding = replace(encoding, text=found, buckets=levels.buckets)
+
+        def arranged(coefficients: Array, intercepts: Array) -> tuple[Array, Array]:
+            slopes, *declared, rest = np.split(coefficients, np.cumsum(widths), axis=1)
+            return encoding.join(slopes, declared + levels.effects(rest), intercepts)
+
+        coefficients, intercepts = arranged(model.coefficients, model.intercepts)
+        self._adopt(
+            encoding,
+            allocation.plan,
+            coefficients if is_classifier else coefficients[0],
+            intercepts if is_classifier else float(intercepts[0]),
+            encoding.spread(model.bounds, [[-np.inf], [np.inf]]),
+            encoding.spread(model.centers, 0.0) if encoding.blank_level else None,
+        )
+        if hasattr(self, "predict_proba"):
+            self.multi_class_ = "multinomial" if model.multinomial else "ovr"
+        if self._wants_intervals():
+            errors = np.full((2, encoding.width + 1), [[np.inf], [MOST_FREEDOM]])
+            if known := model.uncertainty:
+                errors[:] = known.errors(np.c_[arranged(known.coefficients, known.intercepts)])
+            if not encoding.baseline:
+                errors[0, -1] = 0.0
+            self.stderr_, self.degrees_of_freedom_ = errors
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.nan_policy != "raise"
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _warn_of_mistyped(encoding: Encoding, levels: text.TextLevels) -> None:
+    for position, column in zip(encoding.text, levels.columns, strict=True):
+        if column.look in _MISTYPED:
+            warnings.warn(
+                f"{label(encoding.names[position])} is text, but by a private count its values "
+                f"look like {_MISTYPED[column.look]}, or list its levels in categories= if they "
+                "are codes. This fit has used only its frequent values, as levels.",
+                UserWarning,
+                stacklevel=3,
+            )
+
+
+@contextmanager
+def _finishing_bar(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
+    """Yield a function that advances a bar. It takes `total` steps, whatever the fit skips."""
+    steps = iter(range(total))
+    with progress_bar(total, shown) as advance:
+
+        def record(count: int) -> None:
+            for _ in islice(steps, count):
+                advance(1)
+
+        yield record
+        record(total)

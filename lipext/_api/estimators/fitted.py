@@ -1,0 +1,194 @@
+"""What a fitted estimator holds, and how it predicts, scores and saves. No ε is spent here."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from lipext._api.storage import files
+from lipext._api.storage.estimators import encode_estimator
+from lipext._localization.plan import Plan
+from lipext._trusted.frames import checks, hashing, inputs, records, schema
+from lipext._trusted.frames.encoding import Encoding
+from lipext._trusted.frames.features import FeatureReader
+from lipext._trusted.frames.prediction import Scorer
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.frames.targets import Target
+from lipext._trusted.noise.seeds import SeedGuard
+from lipext._trusted.tables import Table
+from lipext._types import Array
+
+
+class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
+    """A linear model in the user's units. Its state is plain attributes, which pickle anywhere."""
+
+    nan_policy: str
+    extrapolate: bool | str
+    coef_: Array
+    intercept_: Any
+    categories_: dict[int, tuple[Any, ...]]
+    plan_: Plan
+    fill_values_: Array | None
+    text_levels_: dict[int, dict[int, str | None]]
+    #: The columns' names, if they are neither all strings nor their positions.
+    _other_names: tuple[Any, ...] | None
+
+    def save(self, file: files.File) -> None:
+        """Write the model as JSON, to a path or an open text file. `lipext.load` opens it."""
+        check_is_fitted(self)
+        kind = next(c for c in type(self).__mro__ if c.__module__.startswith("lipext."))
+        files.write(file, kind.__name__, self.plan_, encode_estimator(self, kind))
+
+    def name_levels(self, names: Mapping[Any, Iterable[Any]]) -> Self:
+        """Attach public names to the levels that were kept of text columns. It costs no ε.
+
+        Parameters
+        ----------
+        names : dict
+            For each text column, values that it could hold. They are shown in `coef_names_` and
+            saved, so they must not be read from the private table. One that was pooled is ignored.
+
+        Returns
+        -------
+        self
+        """
+        check_is_fitted(self)
+        encoding = self._encoding()
+        named = {position: dict(kept) for position, kept in encoding.text.items()}
+        for position, given in schema.by_position("names", names, encoding.names).items():
+            if position not in named:
+                raise ValueError(f"{schema.label(encoding.names[position])} was not text in fit")
+            if isinstance(given, str):
+                raise TypeError("names must give a list of values for each column, not a string")
+            for bucket, name in hashing.names_by_bucket(given, encoding.buckets).items():
+                if bucket in named[position]:
+                    named[position][bucket] = name
+        self.text_levels_ = named
+        self.coef_names_ = np.array(self._encoding().coefficient_names(), dtype=object)
+        return self
+
+    def _adopt(
+        self,
+        encoding: Encoding,
+        plan: Plan,
+        coefficients: Array,
+        intercept: Any,
+        bounds: Array | None = None,
+        fill_values: Array | None = None,
+    ) -> None:
+        """Set every fitted attribute but `feature_names_in_`, `classes_` and those of intervals."""
+        names = encoding.names
+        is_plain = hasattr(self, "feature_names_in_") or names == tuple(range(len(names)))
+        self.n_features_in_, self._other_names = len(names), None if is_plain else names
+        self.categories_, self.time_columns_ = dict(encoding.categories), encoding.times
+        self.text_levels_ = {position: dict(kept) for position, kept in encoding.text.items()}
+        self.text_buckets_ = encoding.buckets
+        self.coef_, self.intercept_ = coefficients, intercept
+        self.coef_names_ = np.array(encoding.coefficient_names(), dtype=object)
+        unbounded = np.repeat([[-np.inf], [np.inf]], encoding.width, axis=1)
+        self.bounds_, self.fill_values_ = unbounded if bounds is None else bounds, fill_values
+        self.plan_, self.epsilon_, self.privacy_unit_ = plan, plan.epsilon, plan.privacy_unit
+        for name in {"stderr_", "degrees_of_freedom_"} & set(vars(self)):
+            delattr(self, name)
+
+    def _encoding(self) -> Encoding:
+        names = getattr(self, "feature_names_in_", self._other_names or range(self.n_features_in_))
+        encoding = Encoding(
+            names=tuple(names),
+            categories=self.categories_,
+            text=self.text_levels_,
+            buckets=self.text_buckets_,
+            times=self.time_columns_,
+            blank_level=self.fill_values_ is not None,
+        )
+        return encoding.with_width(self.coef_.shape[-1])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "coef_" in state and "bounds_" not in state:  # Version 0.1 was purely linear.
+            names = tuple(state.get("feature_names_in_", range(self.n_features_in_)))
+            encoding = Encoding(names, self.categories_).with_width(self.coef_.shape[-1])
+            self._adopt(encoding, self.plan_, self.coef_, self.intercept_)
+
+    def __delattr__(self, name: str) -> None:
+        """Deleting `coef_` resets all that was released with it, but for the intercept."""
+        if name == "coef_" and "coef_" in vars(self):
+            self._forget()
+        super().__delattr__(name)
+
+    def _forget(self) -> None:
+        """Reset what a fit released beside `coef_` and `intercept_`."""
+        encoding = self._encoding()
+        encoding = replace(encoding, text={position: {} for position in encoding.text})
+        fill_values = np.zeros(encoding.width) if encoding.blank_level else None
+        deleted = {"intercept_", "bounds_", "coef_names_"} - set(vars(self))
+        self._adopt(
+            encoding, self.plan_, self.coef_, vars(self).get("intercept_"), None, fill_values
+        )
+        for name in deleted:
+            delattr(self, name)
+
+    def _scorer(self, X: Any) -> Scorer:
+        """Check that a result of `as_matrix` has the columns of the fit."""
+        check_is_fitted(self)
+        check_extrapolate(self.extrapolate)
+        validate_data(self, inputs.header(X), skip_check_array=True, reset=False)
+        encoding, given = self._encoding(), inputs.names_of(X)
+        if inputs.is_frame(X) and given != encoding.names and set(given) == set(encoding.names):
+            raise ValueError("The columns of X must be in the same order as they were in fit")
+        if self._other_names and given not in (encoding.names, tuple(range(len(given)))):
+            raise ValueError("The columns of X must have the same names as they had in fit")
+        bounds = self.bounds_ if self.extrapolate == "auto" else None
+        fill_values = self.fill_values_ if self.nan_policy == "impute" else None
+        return Scorer(encoding, self.coef_.T, self.intercept_, bounds, fill_values)
+
+    def _linear(self, X: Any, *, allow_nan: bool = True) -> Array:
+        """Return X @ coef_.T + intercept_, with X held within the bounds."""
+        X = inputs.as_matrix(X)
+        scorer = self._scorer(X)
+        allow_blanks = scorer.fill_values is not None or (allow_nan and self.nan_policy == "omit")
+        fields, read = FeatureReader(scorer.encoding, self.nan_policy != "raise").fields(X)
+
+        def predict(chunk: Any) -> tuple[Array, set[checks.Fault]]:
+            features = read(*chunk)
+            return scorer(*features), checks.feature_faults(
+                *features, scorer.encoding, allow_blanks
+            )
+
+        scores, faults = zip(*Table.of(*fields, single_pass=True).collect(predict), strict=True)
+        checks.refuse(faults, scorer.encoding)
+        return np.concatenate(scores)
+
+    def _scored(self, X: Any, target: Target, sample_weight: Any) -> tuple[Array, Array, Any]:
+        """Return the scores, targets and weights of the rows that `nan_policy` does not omit."""
+        X, weights = inputs.as_matrix(X), records.as_weights(sample_weight)
+        scorer = self._scorer(X)
+        encoding = scorer.encoding
+        allow_blanks = scorer.fill_values is not None or self.nan_policy == "omit"
+
+        def read(chunk: tuple[Rows, Any]) -> tuple[Any, ...]:
+            rows = chunk[0]
+            scores = scorer(rows.numbers, rows.codes)
+            given = np.ones(len(scores)) if rows.weights is None else rows.weights
+            used = ~np.isnan(rows.target + given + scores.reshape(len(scores), -1)[:, 0])
+            faults = records.record_faults(encoding, False, allow_blanks, rows)
+            return scores[used], rows.target[used], given[used], faults
+
+        table = records.aligned(
+            X, target, weights, None, encoding, self.nan_policy, single_pass=True
+        )
+        *parts, faults = zip(*table.collect(read), strict=True)
+        checks.refuse(faults, encoding)
+        scores, truth, used_weights = map(np.concatenate, parts)
+        if not len(truth):
+            raise ValueError("no row can be scored, since each has a blank that omits it")
+        return scores, truth, None if weights is None else used_weights
+
+
+def check_extrapolate(value: Any) -> None:
+    """Check the parameter, which prediction reads too."""
+    if not (value is True or value is np.True_ or (isinstance(value, str) and value == "auto")):
+        raise ValueError(f"extrapolate must be 'auto' or True, got {value!r}")

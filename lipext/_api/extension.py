@@ -1,0 +1,241 @@
+"""The certified building blocks that users call. None of them is private."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lipext import _validation
+from lipext._errors import CertificationError
+from lipext._search.conic.multipliers import interior_point
+from lipext._trusted.certificates import multipliers
+from lipext._trusted.certificates.dispatch import certify
+from lipext._trusted.certificates.extension import Extension
+from lipext._trusted.certificates.limits import check_solver
+from lipext._trusted.certificates.objective import NOT_CONVEX, Minimum, Objective
+from lipext._trusted.certificates.oracle import VALUE_ERROR, Oracle, blur
+from lipext._trusted.certificates.steep_records import Estimates
+from lipext._trusted.domains.arithmetic import norm_bound
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.losses.base import Loss, Records
+from lipext._trusted.records.rescaling import STEEPEST
+from lipext._trusted.records.shrinking import shrunk
+from lipext._types import ROUNDOFF, Array
+
+#: Records that must shrink by more than this are not tried as they are.
+_HOPELESS = 1e-4
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Proven bounds on one record's extension f_C at a point w.
+
+    Attributes
+    ----------
+    lower, upper : float
+        ``lower ≤ f_C(w) ≤ upper``.
+    subgradient : array of shape (d,)
+        Its norm is at most C, and ``f_C(u) ≥ lower + subgradient·(u − w)`` on the whole domain.
+    solver : str
+        Whose multiplier the subgradient is: "clarabel", "ecos" or "active-set".
+    """
+
+    lower: float
+    upper: float
+    subgradient: Array
+    solver: str = "active-set"
+
+
+def minimize_extension(
+    loss: Loss,
+    domain: Domain,
+    data: Any,
+    *,
+    lipschitz: float,
+    regularization: float,
+    center: ArrayLike | None = None,
+    accuracy: float,
+    solver: str = "auto",
+) -> Minimum:
+    """Minimise the mean Lipschitz extension of a loss, plus λ/2·‖w − w₀‖², over a domain.
+
+    A record's extension is ``f_C(w) = min over y in the domain of f(y) + C·‖w − y‖``. The result is
+    not private.
+
+    Parameters
+    ----------
+    loss : Loss
+    domain : Domain
+    data : tuple of arrays
+        Record i is row i of every array, as in ``(X, y)``.
+    lipschitz : float
+        The paper's C.
+    regularization : float
+        The paper's λ, above zero.
+    center : array of shape (d,), optional
+        The paper's w₀, which may lie outside the domain. The domain's centre by default.
+    accuracy : float
+        The paper's α: the largest gap to accept.
+    solver : str, default "auto"
+        "auto", "clarabel", "ecos", "cutting-plane", "subgradient" or "dual-subgradient". One that
+        cannot certify the accuracy hands the same objective to the next.
+
+    Returns
+    -------
+    Minimum
+        The point `w`, and a `gap` of at most `accuracy`.
+
+    Raises
+    ------
+    CertificationError
+        If no solver could prove the accuracy, or the loss was caught not being convex.
+    """
+    domain = _checked_model(loss, domain)
+    lipschitz = _validation.positive("lipschitz", lipschitz)
+    regularization = _validation.positive("regularization", regularization)
+    accuracy = _validation.positive("accuracy", accuracy)
+    point = domain.center if center is None else domain._vector("center", center)
+    arrays = _validation.records(_fields(data))
+    check_solver(solver, len(arrays[0]), domain.dim)
+    records = loss._shaped(domain)._bind(domain.dim, arrays)
+
+    def solve(bound: Records) -> Minimum:
+        return certify(Objective(bound, domain, lipschitz, regularization, point, accuracy), solver)
+
+    # One record this steep uses up a good part of the accuracy by its rounding alone.
+    resolvable = accuracy * records.size / (64 * blur(domain._geometry) or accuracy)
+    with np.errstate(all="ignore"):
+        milder, factors = shrunk(records, domain, max(resolvable, STEEPEST * lipschitz))
+        if (factors == 1).all():
+            return solve(milder)
+        if factors.min() > _HOPELESS:
+            with suppress(CertificationError):
+                return solve(records)
+        return replace(solve(milder), shrunk=tuple(np.flatnonzero(factors < 1).tolist()))
+
+
+def evaluate_extension(
+    loss: Loss,
+    domain: Domain,
+    record: Any,
+    w: ArrayLike,
+    *,
+    lipschitz: float,
+    accuracy: float,
+    solver: str = "auto",
+) -> Evaluation:
+    """Bound ``f_C(w) = min over y in the domain of f(y) + C·‖w − y‖`` for one record.
+
+    The subgradient is the multiplier of the paper's second-order cone program. The result is not
+    private.
+
+    Parameters
+    ----------
+    loss : Loss
+    domain : Domain
+    record : tuple
+        The fields of one record, as in ``(X[0], y[0])``.
+    w : array of shape (d,)
+        The point, which may lie outside the domain.
+    lipschitz : float
+        The paper's C.
+    accuracy : float
+        The paper's B: the largest ``upper − lower`` to accept. A value so large that float64
+        cannot resolve B in it widens the bounds by its own rounding error.
+    solver : str, default "auto"
+        "clarabel" and "ecos" take the multiplier from that interior-point solver's duals, and
+        "dual-subgradient" from Clarabel's. An active-set method on the oracle's cuts serves the
+        other solvers, and takes over if there is no cone form or the duals are too inaccurate.
+
+    Returns
+    -------
+    Evaluation
+
+    Raises
+    ------
+    CertificationError
+        If the accuracy could not be proven.
+    """
+    domain = _checked_model(loss, domain)
+    lipschitz = _validation.positive("lipschitz", lipschitz)
+    accuracy = _validation.positive("accuracy", accuracy)
+    point = domain._vector("w", w)
+    fields = [_validation.finite_array(f"record[{i}]", x) for i, x in enumerate(_fields(record))]
+    check_solver(solver, 1, domain.dim)
+    records = loss._shaped(domain)._bind(
+        domain.dim, _validation.records([field[None] for field in fields])
+    )
+    with np.errstate(all="ignore"):
+        extension = Extension(Oracle(records, domain, lipschitz))
+        backend = "clarabel" if solver == "dual-subgradient" else solver
+        tolerance = accuracy / lipschitz / 2
+        for name, estimates in _estimates(extension, point, tolerance, backend):
+            bounds = _in_own_units(extension.oracle, estimates, point)
+            if bounds.lower > bounds.upper:
+                raise CertificationError(NOT_CONVEX)
+            if bounds.upper - bounds.lower <= accuracy:
+                base = float(extension.oracle.base[0])
+                error = 2 * VALUE_ERROR * abs(base)
+                lower, upper = bounds.lower + (base - error), bounds.upper + (base + error)
+                return Evaluation(lower, upper, bounds.subgradient, name)
+    raise CertificationError(
+        "the extension could not be certified to this accuracy. It may be below what float64 can "
+        "resolve for this record and domain, or the loss may be not convex or not finite"
+    )
+
+
+def _estimates(
+    extension: Extension, point: Array, tolerance: float, backend: str
+) -> Iterator[tuple[str, Estimates]]:
+    """Yield bounds from the backend's multiplier, and then ever better ones from the cuts."""
+    oracle = extension.oracle
+    if backend in ("clarabel", "ecos"):
+        claims = interior_point(oracle, backend, np.arange(1), point)
+        if claims.owners.size:
+            yield backend, multipliers.certified(oracle, claims, point, tolerance)
+            extension.suggest(claims.owners, claims.minimisers, point)
+    inside = oracle.domain._distance(point) <= oracle.blur / 2
+    for _ in range(10 + 2 * len(point)):
+        yield "active-set", extension.evaluate(point, tolerance, inside)
+
+
+def _in_own_units(oracle: Oracle, estimates: Estimates, point: Array) -> Evaluation:
+    """Multiply by C, rounding outwards, and keep the subgradient's norm from rounding past C."""
+    lower, upper, gradient = (
+        float(estimates.lower[0]),
+        float(estimates.upper[0]),
+        estimates.gradients[0],
+    )
+    shrink = max(1.0, norm_bound(gradient) * (1 + (len(point) + 4) * ROUNDOFF))
+    span = norm_bound(point - oracle.center) + oracle.domain._geometry.radius
+    lower -= (shrink - 1 + 4 * ROUNDOFF) * span + 4 * ROUNDOFF * abs(lower)
+    upper += 4 * ROUNDOFF * abs(upper)
+    scale = oracle.lipschitz
+    return Evaluation(lower * scale, upper * scale, gradient / shrink * scale)
+
+
+def _checked_model(loss: Any, domain: Any) -> Domain:
+    if not isinstance(loss, Loss):
+        raise TypeError(
+            f"loss must be an instance from lipext.losses, such as losses.Absolute(); "
+            f"got {type(loss).__name__}"
+        )
+    return checked_domain(domain)
+
+
+def checked_domain(domain: Any) -> Domain:
+    """Refuse anything but a domain, and return it as a set of flat vectors."""
+    if not isinstance(domain, Domain):
+        raise TypeError(
+            f"domain must be an instance from lipext.domains, such as domains.Ball(3, 1); "
+            f"got {type(domain).__name__}"
+        )
+    return domain._flat
+
+
+def _fields(data: Any) -> tuple[Any, ...]:
+    """Return the fields of a tuple or list. Anything else is the only field."""
+    return tuple(data) if isinstance(data, tuple | list) else (data,)

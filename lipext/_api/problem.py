@@ -1,0 +1,242 @@
+"""The modelling API: a loss on a domain, planned from public numbers and solved privately."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from lipext import _validation
+from lipext._api.release import Release
+from lipext._api.route import Route, route_of
+from lipext._localization import engine
+from lipext._localization.plan import Plan, Unit
+from lipext._policy.schedules import SCHEDULES, make_plan
+from lipext._policy.schedules.moment import MomentBound
+from lipext._policy.schedules.task import Task
+from lipext._trusted.budget.budget import Budget, spendable
+from lipext._trusted.certificates import dispatch
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.losses.base import Loss
+from lipext._trusted.losses.shaping import flat
+from lipext._trusted.noise import Entropy
+from lipext._trusted.tables.containers import is_dask
+from lipext._types import Index, Shape
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise the expected loss over a domain, under pure ε-differential privacy.
+
+    Parameters
+    ----------
+    loss : Loss
+        One record's loss, from `lipext.losses`.
+    domain : Domain
+        The set in which the weights lie, from `lipext.domains`.
+    moment : MomentBound, optional
+        A public guess of how steep the loss is. Without it, the steepness is chosen privately.
+    penalty : callable, optional
+        ``penalty(w)`` returns a convex CVXPY scalar, which is added to the mean loss. It is public,
+        so it is not extended and costs no ε. Terms of a declared loss that use no record are
+        treated in the same way.
+    """
+
+    loss: Loss
+    domain: Domain
+    moment: MomentBound | None = None
+    penalty: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        _validation.instance("loss", self.loss, Loss, "lipext.losses.Absolute()")
+        _validation.instance("domain", self.domain, Domain, "lipext.domains.Ball(5, 1.0)")
+        if self.moment is not None:
+            _validation.instance("moment", self.moment, MomentBound, "MomentBound(3.0, order=2)")
+        if not (self.penalty is None or callable(self.penalty)):
+            raise TypeError(
+                "penalty must be a function of the weights, such as lambda w: 0.1 * cp.norm1(w), "
+                f"not {type(self.penalty).__name__}"
+            )
+
+    def plan(
+        self,
+        n: int,
+        epsilon: float,
+        *,
+        schedule: str = "auto",
+        solver: str = "auto",
+        failure_probability: float = 0.05,
+        unit: Unit = "record",
+        shapes: Sequence[Any] | None = None,
+    ) -> Plan:
+        """Return what `solve` would do with `n` records. This touches no data and spends nothing.
+
+        Parameters
+        ----------
+        unit : {"record", "person"}, default "record"
+            What `n` counts. A solve with `groups` follows the plan for its number of persons.
+        shapes : list of shapes, optional
+            The shape of each field of one record, such as ``[(10,), ()]``. Without it, shapes that
+            suit a declared loss are guessed.
+
+        The other parameters are those of `solve`.
+        """
+        _validation.one_of("unit", unit, ("record", "person"))
+        _validation.one_of("schedule", schedule, SCHEDULES)
+        fields = None if shapes is None else _field_shapes(shapes)
+        task = self._task(_validation.count("n", n), epsilon, solver, failure_probability, unit)
+        return _planned(task, self._route(fields, solver), schedule)
+
+    def solve(
+        self,
+        *data: Any,
+        epsilon: float,
+        groups: Any = None,
+        schedule: str | Plan = "auto",
+        solver: str = "auto",
+        failure_probability: float = 0.05,
+        budget: Budget | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> Release:
+        """Return ε-differentially private weights.
+
+        Parameters
+        ----------
+        *data : arrays
+            Record i is row i of every array.
+        epsilon : float
+            The guarantee, for data sets that differ by replacing one record.
+        groups : array of shape (n,), optional
+            Each row's person. ε then covers all of one person's rows, however many, and only the
+            number of persons is public. Each person counts as the mean loss of their rows.
+        schedule : {"auto", "localized", "paper"} or Plan, default "auto"
+            How to divide the records and ε among the steps.
+        solver : str, default "auto"
+            "auto", "clarabel", "ecos", "cutting-plane", "subgradient" or "dual-subgradient". If it
+            cannot certify a step, the next solver gets the same objective.
+        failure_probability : float, default 0.05
+            The paper's δ: how often a schedule's bound on the risk may fail. It has no bearing on
+            privacy.
+        budget : Budget, optional
+            Charged `epsilon` once the input has passed its checks, whether or not the solve ends.
+        random_state : int, Generator or RandomState, optional
+            For experiments only: whoever knows it, or sees two fits that share it, can remove the
+            noise.
+        n_jobs : int, optional
+            The number of processes for the blocks of a phase, as in joblib.
+        progress : bool, default False
+            Whether to show a bar over the plan's steps.
+
+        Returns
+        -------
+        Release
+
+        Raises
+        ------
+        BudgetExceededError
+            If `budget` has less than `epsilon` left. Nothing is spent.
+        CertificationError
+            If no solver can certify a step. Nothing is released.
+        """
+        epsilon = _validation.epsilon(epsilon)
+        _validation.jobs(n_jobs)
+        entropy = Entropy(random_state)
+        if budget is not None:
+            _validation.instance("budget", budget, Budget, "lipext.Budget(1.0)")
+            budget.check(epsilon)
+        fields = _validation.shaped(data, quote_lengths=groups is None)
+        size, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
+        persons = None if groups is None else _persons(groups, size)
+        unit: Unit = "record" if persons is None else "person"
+        size = size if persons is None else int(persons.max()) + 1
+        task = self._task(size, epsilon, solver, failure_probability, unit)
+        route = self._route(shapes, solver)
+        plan = _planned(task, route, schedule)
+        arrays = _validation.records(fields, grouped=persons is not None)
+        route.check(arrays, size)
+        model = route.model(plan)
+        if budget is not None:
+            budget.spend(epsilon, label="Problem.solve")
+        table: Any  # Only from here on may the user's function see a record.
+        if plan.extension == "closed-form":
+            table = route.closed_form(arrays)
+        else:
+            table, persons = route.general(arrays, persons, solver), None
+        kernel = Kernel(table, spendable(epsilon), entropy, persons)
+        backend = "loky" if n_jobs in (None, 1) else engine.backend_for(self)
+        w = engine.run(
+            plan, kernel, route.domain, model, n_jobs=n_jobs, backend=backend, progress=progress
+        )
+        return Release(self.domain._layout.unflatten(w), plan)
+
+    def _task(
+        self, size: int, epsilon: float, solver: str, failure_probability: float, unit: Unit
+    ) -> Task:
+        return Task(
+            size=size,
+            epsilon=_validation.epsilon(epsilon),
+            geometry=self.domain._geometry,
+            moment=self.moment,
+            failure_probability=_validation.probability("failure_probability", failure_probability),
+            solver=_validation.one_of("solver", solver, dispatch.SOLVERS),
+            unit=unit,
+        )
+
+    def _route(self, shapes: tuple[Shape, ...] | None, solver: str) -> Route:
+        penalty = None if self.penalty is None else flat(self.penalty, self.domain)
+        route = route_of(self.loss._on(self.domain), penalty, self.domain._flat, shapes)
+        return route if solver == "auto" else route.without_split()
+
+
+def _planned(task: Task, route: Route, schedule: str | Plan) -> Plan:
+    """Make a plan, or check the user's. A plan alone fixes the extension."""
+    task = replace(task, penalized=bool(route.penalties))
+    if isinstance(schedule, Plan):
+        return _adopted(task, route, schedule)
+    _validation.one_of("schedule", schedule, SCHEDULES)
+    # The proved bounds on the risk need an exact Lipschitz extension, which a table is not.
+    if task.solver == "auto" and (schedule == "auto" or route.link is not None):
+        obstacle = route.obstacle(task.size)
+        task = replace(task, obstacle=obstacle, growth=None if obstacle else route.growth)
+    _check_limits(task)
+    return make_plan(schedule, task)
+
+
+def _adopted(task: Task, route: Route, plan: Plan) -> Plan:
+    if plan.extension == "closed-form":
+        covered = route.link is not None or plan.has_free_curvature
+        if task.solver != "auto" or not covered or route.obstacle(task.size):
+            raise ValueError(
+                "the plan uses closed-form terms, which need solver='auto' and a model like the "
+                f"plan's own; make one with Problem.plan(..., solver={task.solver!r})"
+            )
+        task = replace(task, growth=route.growth)
+    _check_limits(task)
+    task.check(plan)
+    return plan
+
+
+def _check_limits(task: Task) -> None:
+    if task.growth is None:
+        dispatch.check_solver(task.solver, task.size, task.geometry.dim)
+
+
+def _field_shapes(shapes: Sequence[Any]) -> tuple[Shape, ...]:
+    if not isinstance(shapes, tuple | list) or not all(isinstance(s, tuple | list) for s in shapes):
+        raise TypeError(
+            "shapes must list one tuple for each field of a record, such as [(10,), ()]"
+        )
+    return tuple(tuple(_validation.count("each length in shapes", k) for k in s) for s in shapes)
+
+
+def _persons(groups: Any, rows: int) -> Index:
+    from lipext._trusted.frames.inputs import as_vector
+    from lipext._trusted.frames.records import persons_of
+
+    if is_dask(groups):
+        raise TypeError("groups is lazy; compute it with the data, or use an estimator")
+    persons = persons_of(as_vector(groups, "groups"))
+    if len(persons) != rows:
+        raise ValueError("groups and the data have mismatched lengths: each row needs one person")
+    return persons

@@ -1,0 +1,223 @@
+"""Which route a problem takes, judged from its loss, its penalty and the shapes of a record."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from scipy.linalg import null_space
+
+from lipext._errors import ModelError
+from lipext._localization.engine import Model
+from lipext._localization.plan import Plan
+from lipext._trusted.closed_form.certified import check_dim
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.kernel.forms.rows import MOST_FORMS
+from lipext._trusted.kernel.minimization import AnyLoss
+from lipext._trusted.losses.base import Loss
+from lipext._trusted.losses.black_box import BlackBox
+from lipext._trusted.losses.declared import Declared, check_penalty
+from lipext._trusted.losses.declared.records import linear_records
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Growth, Link, growth_of
+from lipext._trusted.losses.max_affine import MaxAffine
+from lipext._trusted.losses.structure import pieces
+from lipext._trusted.losses.structure.graph import Graph
+from lipext._trusted.losses.structure.model import Function, max_affine
+from lipext._trusted.losses.structure.structure import MOST_COUPLED, Obstacle, Structure
+from lipext._trusted.penalties.oracle import Sum, steepest
+from lipext._trusted.penalties.parts import parts_of
+from lipext._trusted.penalties.smooth import Parts
+from lipext._trusted.records.persons import by_person
+from lipext._trusted.records.screening import screen
+from lipext._trusted.rows.slope_tables import knots_for
+from lipext._trusted.tables import Table
+from lipext._trusted.tables.whole import Whole
+from lipext._types import Array, Index, Shape
+
+#: The rows of all records' pieces are held in memory, if they have no more entries than this.
+_MOST_ENTRIES = 2**28
+_BLACK_BOX = "a black box shows nothing of its structure"
+_UNTRACED = (
+    "the loss could not be traced: it needs a record's actual numbers, as for `if` or `int`, or "
+    "its fields have shapes that only `solve`, or `plan` with shapes=, can know"
+)
+_UNKNOWN = "{} is not a Euclidean norm, a maximum or a log-sum-exp of affine forms, nor {}"
+_OF_RECORD = f"a function of one form, nor a smooth part of a loss of up to {MOST_COUPLED} forms"
+_OF_PENALTY = "a sum over forms or over eigenvalues"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Route:
+    """A loss and its penalties, as far as their structure is known.
+
+    Attributes
+    ----------
+    loss : Loss
+        The whole loss of the flat weights.
+    own : Function or None
+        The terms of a traced loss that use the record.
+    split : Function or None
+        Its other terms.
+    given : Function or None
+        The user's `penalty`, traced.
+    """
+
+    loss: Loss
+    domain: Domain
+    penalty: Callable[..., Any] | None = None
+    own: Function | None = None
+    split: Function | None = None
+    given: Function | None = None
+
+    @property
+    def penalties(self) -> list[Function]:
+        return [each for each in (self.split, self.given) if each is not None]
+
+    @property
+    def link(self) -> Link | None:
+        """φ, if the record's terms are φ(a·w + b) with a closed form."""
+        if not isinstance(self.loss, Declared):
+            return self.loss._link(self.domain.dim)
+        model = None if self.own is None else self.own.linear_model
+        return None if model is None else model.link
+
+    @property
+    def growth(self) -> Growth:
+        """How the slopes behave, for a route with no obstacle."""
+        if self.link is not None:
+            return growth_of(self.link)
+        return "kinked" if isinstance(self.loss, MaxAffine) else self._structure.growth
+
+    def obstacle(self, size: int) -> str:
+        """Return what keeps `size` units from the closed-form terms, or an empty text."""
+        if self.link is not None or self.own is not None:
+            check_dim(self.domain.dim)  # The analysis takes a row for each piece of a penalty.
+        if self.link is None:
+            if self.own is None:
+                return _UNTRACED if isinstance(self.loss, Declared) else _BLACK_BOX
+            if isinstance(found := self.own.structure, Obstacle):
+                return _UNKNOWN.format(self.own.text(found.slot), _OF_RECORD)
+            forms = self._structure.forms
+            if forms > MOST_FORMS or (forms > 1 and size * forms * self.domain.dim > _MOST_ENTRIES):
+                return "a record has too many affine forms"
+        for each in self.penalties:
+            if isinstance(found := each.structure, Obstacle):
+                return _UNKNOWN.format(each.text(found.slot), _OF_PENALTY)
+        return ""
+
+    def check(self, data: tuple[Array, ...], size: int) -> None:
+        """Refuse a model that holds the data of `size` units, or is undefined on the domain.
+
+        A built-in loss also refuses malformed data. The user's functions get made-up records only.
+        """
+        if not isinstance(self.loss, BlackBox | Declared):
+            self.loss._bind(self.domain.dim, data)
+        self.loss._check(self.domain, data, size)
+        if self.penalty is not None:
+            check_penalty(self.penalty, self.domain, data, size)
+
+    def without_split(self) -> "Route":
+        """Return the route on which the loss keeps its public terms."""
+        return replace(self, split=None)
+
+    def model(self, plan: Plan) -> Model:
+        """Return the public facts that the plan's steps need, or refuse a penalty too steep."""
+        if plan.extension != "closed-form":
+            penalty = self._penalty_oracle()
+            slope = 0.0 if penalty is None else steepest(penalty, self.domain)
+            return Model(penalty=self._parts(), penalty_slope=slope)
+        if self.link is not None:
+            return Model(None, self._parts())
+        knots = knots_for(plan.size, plan.epsilon, plan.dim, self._structure.forms)
+        return Model(knots, self._parts(), takes_sum_norm=not self._structure.blocks)
+
+    def closed_form(self, data: tuple[Array, ...]) -> Table[Any]:
+        """Return the records for closed-form steps."""
+        domain = self.domain
+        span = domain._span()
+        normals = null_space(span.T).T if span.shape[1] < domain.dim else span[:0]
+        plane = pieces.Plane(np.ascontiguousarray(normals), normals @ domain._center)
+        if self.link is not None:
+            return _flattened(self._linear_records(data), plane).table()
+        return Table.of(*data).map(partial(pieces.bind, self._structure, plane)).kept()
+
+    def general(self, data: tuple[Array, ...], persons: Index | None, solver: str) -> Whole[Any]:
+        """Return one record of the general solvers for each unit."""
+        if self.own is None or self.split is None:
+            records = self.loss._bind(self.domain.dim, data)
+        else:
+            records = self.own.records(data)
+        records = screen(records, data, self.domain)
+        if persons is not None:
+            records = by_person(records, persons)
+        return Whole.of(AnyLoss(records, solver, self._penalty_oracle()))
+
+    def _penalty_oracle(self) -> Sum | None:
+        return Sum([each.records(()) for each in self.penalties]) if self.penalties else None
+
+    def _parts(self) -> Parts | None:
+        """Return the pieces of those penalties whose structure is known."""
+        whole = pieces.Plane(np.empty((0, self.domain.dim)), np.empty(0))
+        known = (each.structure for each in self.penalties)
+        bound = [pieces.bind(each, whole, ()) for each in known if isinstance(each, Structure)]
+        return parts_of(bound, self.domain) if bound else None
+
+    @property
+    def _structure(self) -> Structure:
+        return cast(Structure, cast(Function, self.own).structure)
+
+    def _linear_records(self, data: tuple[Array, ...]) -> LinearRecords:
+        if self.own is None or (model := self.own.linear_model) is None:
+            return cast(LinearRecords, self.loss._bind(self.domain.dim, data))
+        return linear_records(model.link, self.own.graph.builder.program(model.argument), 0, data)
+
+
+def route_of(
+    loss: Loss, penalty: Callable[..., Any] | None, domain: Domain, shapes: tuple[Shape, ...] | None
+) -> Route:
+    """Analyse a loss and a penalty of the flat weights. Without `shapes`, they are guessed."""
+    route = Route(loss=loss, domain=domain, penalty=penalty, given=_penalty(penalty, domain.dim))
+    if isinstance(loss, MaxAffine):
+        count = shapes[0][0] if shapes and shapes[0] else 2
+        return replace(route, own=max_affine(domain.dim, max(count, 1)))
+    if not isinstance(loss, Declared):
+        return route
+    from lipext._trusted.losses.structure.shapes import traced
+
+    trace, shapes = traced(loss.fn, domain._layout, shapes)
+    if trace is None:
+        return route
+    own, split = _function(trace, shapes).split()
+    return replace(route, own=own, split=split)
+
+
+def _penalty(fn: Callable[..., Any] | None, dim: int) -> Function | None:
+    if fn is None:
+        return None
+    from lipext._trusted.losses.declared import compiler
+
+    try:
+        trace = compiler.traced(fn, dim, ())
+    except (TypeError, ValueError, ModelError) as error:
+        text = str(error).replace("the loss", "the penalty").replace("a declared loss", "penalty")
+        raise type(error)(text) from error
+    if trace is None or not trace.builder.steps[trace.output].varies:
+        raise ModelError("penalty(w) must return a CVXPY expression that depends on the weights")
+    return _function(trace, ())
+
+
+def _function(trace: Any, shapes: tuple[Shape, ...]) -> Function:
+    return Function(Graph(trace.builder, trace.affine, trace.sources), trace.output, shapes)
+
+
+@np.errstate(all="ignore")
+def _flattened(records: LinearRecords, plane: pieces.Plane) -> LinearRecords:
+    """Leave out of the rows the directions that the domain fixes."""
+    if not len(plane.normals):
+        return records
+    features, heights = plane.flatten(records.features)
+    return LinearRecords(
+        records.link, features, records.offsets + records.signs * heights, records.signs
+    )

@@ -1,0 +1,76 @@
+"""The envelope that every saved model shares: its format, version, kind and guarantee."""
+
+import json
+import os
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+from lipext._api.storage.plans import encode_plan
+from lipext._localization.plan import Plan
+
+File: TypeAlias = str | os.PathLike[str] | IO[Any]
+
+FORMAT = "lipext"
+VERSION = 2
+#: Under these keys 1.0 is the user's own number. Elsewhere it may be a count that a tool rewrote.
+_VERBATIM = frozenset({"weights", "parameters", "levels", "labels", "column_names"})
+
+
+def write(file: File, kind: str, plan: Plan, content: dict[str, Any]) -> None:
+    """Write a model. Floats are written in full, so they read back bit for bit."""
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "epsilon": plan.epsilon,
+        "privacy_unit": plan.privacy_unit,
+        **content,
+        "plan": encode_plan(plan),
+    }
+    text = json.dumps(document, indent=1, allow_nan=False) + "\n"
+    if isinstance(file, str | os.PathLike):
+        Path(file).write_text(text, encoding="utf-8")
+    else:
+        file.write(text)
+
+
+def read(file: File) -> dict[str, Any]:
+    """Return the document of a file that is ours, in a version that we know."""
+    raw = Path(file).read_bytes() if isinstance(file, str | os.PathLike) else file.read()
+    try:
+        # From bytes, json detects UTF-8, -16 and -32, and skips a byte-order mark.
+        document = json.loads(raw.removeprefix("\ufeff") if isinstance(raw, str) else raw)
+        document = with_integers(document)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(
+            f"{name_of(file)} is not complete JSON, so it is truncated or not a lipext model "
+            f"({error})"
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f'{name_of(file)} is not a lipext model: it lacks "format": "{FORMAT}"')
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{name_of(file)} is damaged: its format version is {version!r}")
+    if version > VERSION:
+        raise ValueError(
+            f"{name_of(file)} has format version {version}, which is newer than this release of "
+            f"lipext reads (up to {VERSION}); upgrade lipext"
+        )
+    return document
+
+
+def with_integers(item: Any) -> Any:
+    """Return JSON with its whole numbers as integers, since JSON does not tell 1 from 1.0."""
+    if isinstance(item, dict):
+        return {
+            key: part if key in _VERBATIM else with_integers(part) for key, part in item.items()
+        }
+    if isinstance(item, list):
+        return [with_integers(part) for part in item]
+    is_whole = isinstance(item, float) and item.is_integer() and 0 <= item < 2**53
+    return int(item) if is_whole else item
+
+
+def name_of(file: File) -> str:
+    """Return what to call a file in a message."""
+    return repr(os.fspath(file)) if isinstance(file, str | os.PathLike) else "the file"

@@ -1,0 +1,56 @@
+"""Opens any saved model."""
+
+from typing import Any
+
+from lipext import _validation
+from lipext._api.release import Release
+from lipext._api.storage import files
+from lipext._api.storage.plans import decode_plan
+from lipext._trusted.layout import Layout
+
+
+def load(file: files.File) -> Any:
+    """Open a `Release` or a fitted estimator that was written with its `save` method.
+
+    Unlike a pickle, the file cannot run code.
+
+    Parameters
+    ----------
+    file : path or open file
+
+    Returns
+    -------
+    Release or fitted estimator
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, not a lipext model, or in a newer format.
+    """
+    document = files.read(file)
+    try:
+        return _rebuild(document)
+    except KeyError as error:
+        reason = f"the entry {error} is missing or unknown"
+    except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
+        reason = str(error)
+    raise ValueError(f"{files.name_of(file)} is damaged: {reason}")
+
+
+def _rebuild(document: dict[str, Any]) -> Any:
+    plan = decode_plan(document["plan"])
+    if document["epsilon"] != plan.epsilon:
+        raise ValueError("its epsilon is not that of its plan")
+    if document["privacy_unit"] != plan.privacy_unit:
+        raise ValueError("its privacy unit is not that of its plan")
+    if document["kind"] == "Release":
+        weights = _validation.vector("weights", document["weights"], plan.dim).copy()
+        layout = Layout.from_json(document["layout"]) if "layout" in document else None
+        if layout is not None and layout.size != plan.dim:
+            raise ValueError("its layout does not hold its number of weights")
+        return Release(weights if layout is None else layout.unflatten(weights), plan)
+    from lipext._api import estimators  # These need scikit-learn.
+    from lipext._api.storage.estimators import decode_estimator
+
+    kinds = {name: getattr(estimators, name) for name in estimators.__all__}
+    return decode_estimator(kinds[document["kind"]], document, plan)

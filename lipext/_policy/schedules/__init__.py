@@ -1,0 +1,40 @@
+"""Schedules: functions that turn the public numbers of a task into a plan."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+
+from lipext._localization.plan import Plan
+from lipext._policy.schedules import auto, levels, localized, paper
+from lipext._policy.schedules.moment import MomentBound
+from lipext._policy.schedules.task import Task
+
+SCHEDULES = ("auto", "localized", "paper")
+
+
+@lru_cache(maxsize=64)
+def make_plan(schedule: str, task: Task) -> Plan:
+    """Return the plan of the named schedule."""
+    if task.geometry.diameter == 0:
+        return task.plan(schedule, (), ["The domain is a single point, so no data is needed."])
+    if schedule == "auto":
+        return auto.auto(task)
+    make = paper.paper if schedule == "paper" else localized.localized
+    return make(task) if task.moment is not None else _with_private_moment(make, task)
+
+
+def _with_private_moment(make: Callable[[Task], Plan], task: Task) -> Plan:
+    """Let a privately chosen level stand in for the bound on the second moment."""
+    choice = levels.level_choice(task, steep=task.size / 10)
+    rest = levels.remaining(task, [choice.epsilon])
+    plan = make(replace(task, epsilon=rest, moment=MomentBound(1.0)))
+    if not plan.phases:
+        return replace(plan, epsilon=task.epsilon)
+    first = replace(plan.phases[0], choices=(choice,))
+    note = (
+        "With no moment bound given, the chosen level stands in for G. Any risk above is in units "
+        "of that level, and is an estimate, not a proved bound."
+    )
+    return replace(
+        plan, epsilon=task.epsilon, phases=(first, *plan.phases[1:]), notes=(*plan.notes, note)
+    )

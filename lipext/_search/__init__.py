@@ -1,0 +1,1 @@
+"""Methods that propose a minimiser. Only a certificate decides whether it is used."""

@@ -1,0 +1,1 @@
+"""Newton's method, for terms whose gradients have a closed form."""

@@ -1,0 +1,102 @@
+"""Proximal Newton steps, with a line search that needs no values of the objective."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lipext._search.newton.model import QuadraticModel
+from lipext._trusted.closed_form.objective import Point
+from lipext._trusted.domains.base import Domain
+from lipext._types import Array
+
+_SEARCH_STEPS = 60
+#: After this many steps, every step has a new Hessian and a strict search.
+_PATIENCE = 20
+#: A new Hessian is expected to reach the goal in this many passes.
+_PASSES_TO_FINISH = 2
+
+
+class Smooth(Protocol):
+    def at(self, w: Array, *, hessian: bool) -> Point: ...
+
+
+class Goal(NamedTuple):
+    """The length of a step, or else the size of a gradient, at which the caller will stop."""
+
+    length: float = 0.0
+    gradient: float = 0.0
+
+    def shortfall(self, length: float, gradient: float) -> float:
+        """Return the factor by which such a step and gradient have yet to shrink."""
+        pairs = zip((length, gradient), self, strict=True)
+        return min((now / wanted for now, wanted in pairs if wanted), default=math.inf)
+
+
+def descend(
+    objective: Smooth,
+    domain: Domain,
+    point: Point,
+    steps: int,
+    *,
+    goal: Goal,
+    careful: bool = False,
+    propose: Callable[[Array, Point], Array] | None = None,
+) -> Iterator[tuple[Point, Array]]:
+    """Yield each iterate with the minimiser of its quadratic model, or what `propose` makes of it.
+
+    The first `point` must have a Hessian. It is then updated from gradients, unless a new one would
+    save more than it costs.
+    """
+    last_length, rate = math.inf, point.hessian_error
+    for count in range(steps):
+        if point.hessian is not None:
+            model = QuadraticModel(point.hessian)
+        target = (
+            model.minimizer(domain, point) if propose is None else propose(model.hessian, point)
+        )
+        yield point, target
+        step, is_exact = target - point.w, point.hessian is not None and not point.hessian_error
+        length = float(np.linalg.norm(step))
+        if not length > 0 and is_exact:
+            return
+        if count:
+            rate = (length / last_length) ** (1 + is_exact) if length < last_length else 1.0
+        shortfall = goal.shortfall(length, float(np.linalg.norm(model.hessian @ step)))
+        # The old Hessian has the coming pass, and then as long as a new one would take.
+        passes = 1 + point.hessian_cost + _PASSES_TO_FINISH
+        will_do = rate == 0 or (rate < 1 and shortfall * rate**passes <= 1)
+        strict = careful or count > _PATIENCE
+        refresh = strict or not (length > 0 and will_do)
+        following = _search(objective, domain, point, target, refresh, strict)
+        if following.hessian is None:
+            change = following.gradient - point.gradient - (following.of_penalty - point.of_penalty)
+            model.update(following.w - point.w, change)
+        point, last_length = following, length
+
+
+def _search(
+    objective: Smooth, domain: Domain, point: Point, target: Array, hessian: bool, strict: bool
+) -> Point:
+    """Go towards `target` for about as long as the objective falls, judging by slopes alone.
+
+    A strict search never passes the lowest point by much, which rules out cycles.
+    """
+    step = target - point.w
+    trial = objective.at(target, hessian=hessian)
+    first, last = float(point.gradient @ step), float(trial.gradient @ step)
+    # On a curved or inexact boundary, rounding across it swamps the slope of a tiny step.
+    noise = 2 * domain._geometry.tolerance * float(np.linalg.norm(point.gradient))
+    enough = (0.001 if strict else 0.3) * abs(first)
+    if last <= enough or (first > -noise and last - first <= 4 * noise):
+        return trial
+    low, high = (0.0, first), (1.0, last)
+    for count in range(_SEARCH_STEPS):
+        secant = low[1] / (low[1] - high[1]) if low[1] < 0 and count % 2 == 0 else 0.5
+        share = low[0] + (high[0] - low[0]) * min(max(secant, 0.01), 0.99)
+        slope = float(objective.at(point.w + share * step, hessian=False).gradient @ step)
+        if 0.3 * first <= slope <= enough:
+            break
+        low, high = ((share, slope), high) if slope < 0 else (low, (share, slope))
+    return objective.at(domain.project(point.w + share * step), hessian=True)

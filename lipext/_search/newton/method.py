@@ -1,0 +1,155 @@
+"""Searches for the minimiser of the closed-form objective.
+
+Only the certificate speaks for the result, so the way there is free to use subsamples, stale
+Hessians and wider kinks.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from lipext._search.newton.descent import Goal, descend
+from lipext._search.newton.proximal import proximal_target
+from lipext._search.newton.samples import guided, guides, nested_samples, sampling_error
+from lipext._trusted.closed_form.objective import Objective, Point
+from lipext._trusted.domains.base import Domain
+from lipext._types import Array
+
+#: A point, and the next one to try.
+_Iterate: TypeAlias = tuple[Point, Array]
+
+#: Steps for each weight: near a sharp kink, a step may bring only one more record to its ramp.
+_STAGE_STEPS = 10
+_FINAL_STEPS = 50
+#: The certificate is tried once a step is this many times its distance, or after this many steps.
+_NEAR, _PATIENCE = 4.0, 12
+#: An objective is smooth while this share of its terms is curved. It then takes few steps.
+_SMOOTH_SHARE, _SMOOTH_STEPS = 0.25, 30
+#: A sample stands for its table while it has this many curved records for each weight.
+_CURVED_PER_WEIGHT = 30
+
+
+def proposals(objective: Objective, domain: Domain, distance: float) -> Iterator[Point]:
+    """Yield the points that are likely to lie within `distance` of the minimiser over `domain`."""
+    goal = Goal(gradient=objective.regularization * distance)
+    for count, (point, target) in _iterates(objective, domain, goal):
+        # The proof can cost a precise projection, so wait for a step that makes it likely.
+        if _norm(target - point.w) <= _NEAR * distance or count >= _PATIENCE:
+            yield point
+
+
+def _iterates(objective: Objective, domain: Domain, goal: Goal) -> Iterator[tuple[int, _Iterate]]:
+    """Yield numbered iterates, by ever slower and surer ways to the minimiser."""
+    w, samples = domain.project(objective.center), nested_samples(objective)
+    if objective.curvature:
+        yield from enumerate(_while_smooth([each.roughened() for each in samples], domain, w, goal))
+    for careful in (False, True):
+        w = _warm_start([objective] if careful else samples, domain, w)
+        first, limit = objective.at(w, hessian=True), _FINAL_STEPS * (len(w) + 10)
+        steps = _descent(objective, domain, first, limit, goal, careful)
+        for count, (point, target) in enumerate(steps, careful * _PATIENCE):
+            w = point.w
+            yield count, (point, target)
+
+
+def _while_smooth(
+    samples: list[Objective], domain: Domain, w: Array, goal: Goal
+) -> Iterator[_Iterate]:
+    """Descend with no stages of wider kinks, for as long as many of the terms are curved.
+
+    Each sample is left once a step is within its sampling error. Only the last yields.
+    """
+    whole = samples[-1]
+    for sample, guide in zip(samples, guides(samples), strict=True):
+        first, error = guided(sample, guide, w), sampling_error(sample)
+        aim = goal if sample is whole else Goal(gradient=error * _norm(first.gradient))
+        for point, w in _descent(sample, domain, first, _SMOOTH_STEPS, aim):
+            if sample is whole:
+                yield point, w
+            if point.curved < _SMOOTH_SHARE * sample.table.size:
+                return
+            if sample is not whole and _norm(w - point.w) <= error * _norm(w - whole.center):
+                break
+
+
+def _descent(
+    objective: Objective,
+    domain: Domain,
+    first: Point,
+    steps: int,
+    goal: Goal,
+    careful: bool = False,
+) -> Iterator[_Iterate]:
+    penalty = objective.penalty
+    propose = None if penalty is None else partial(proximal_target, penalty, domain)
+    return descend(objective, domain, first, steps, goal=goal, careful=careful, propose=propose)
+
+
+def _norm(vector: Array) -> float:
+    return float(np.linalg.norm(vector))
+
+
+def _warm_start(samples: list[Objective], domain: Domain, w: Array) -> Array:
+    """Follow the minimiser as the kinks narrow and the samples grow.
+
+    A kink's width is the distance in w over which a typical record's slope turns. Newton's model
+    sees only the records that are on a ramp, so it is good for about one width.
+    """
+    whole = samples[-1]
+    if whole.curvature == 0:
+        return w
+    steepness = samples[0].mean_steepness()
+    narrowest = steepness / whole.curvature
+    if not narrowest > 0:  # No row of the sample has a say, so it tells nothing of the widths.
+        return _warm_start(samples[1:], domain, w) if len(samples) > 1 else w
+    span = min(domain.diameter, steepness / whole.regularization)
+    path = _Path(domain, steepness, w, width=span / 30)
+    for sample in samples[:-1]:
+        path.narrow(sample, narrowest, least_curved=_CURVED_PER_WEIGHT * len(w))
+        if path.width <= narrowest:
+            path.w = path.settle(sample, narrowest, precision=0.03 * min(1.0, span / narrowest))[0]
+    path.narrow(whole, 4 * narrowest, least_curved=0)
+    return path.w
+
+
+@dataclass
+class _Path:
+    """The best guess `w` of the minimiser for kinks of the next `width` to try."""
+
+    domain: Domain
+    steepness: float
+    w: Array
+    width: float
+
+    def narrow(self, objective: Objective, narrowest: float, least_curved: int) -> None:
+        """Narrow until `narrowest`, or until too few records are curved.
+
+        Once the same records stay on their ramps, the minimiser is affine in the width.
+        """
+        previous, ratio = None, 8.0
+        while self.width > narrowest:
+            settled, steps, curved = self.settle(objective, self.width, precision=0.1)
+            self.w = settled
+            if curved < least_curved:
+                return
+            if previous is not None:
+                self.w = self.domain.project(settled + (settled - previous) / ratio)
+            previous, ratio = settled, (8 * ratio if steps == 0 else 8.0)
+            self.width /= ratio
+
+    def settle(
+        self, objective: Objective, width: float, precision: float
+    ) -> tuple[Array, int, int]:
+        """Step until a step is under `precision` widths. Also count steps and curved records."""
+        widened = objective.capped(self.steepness / width)
+        limit = _STAGE_STEPS * (len(self.w) + 10)
+        enough = max(precision * width, 100 * self.domain._geometry.tolerance)
+        first = widened.at(self.w, hessian=True)
+        path = _descent(widened, self.domain, first, limit, Goal(length=enough))
+        for steps, (point, target) in enumerate(path):
+            if np.linalg.norm(target - point.w) <= enough:
+                return target, steps, point.curved
+        return point.w, limit, point.curved

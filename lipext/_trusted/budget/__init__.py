@@ -1,0 +1,1 @@
+"""Budgets that several fits share, in memory or in a file."""

@@ -1,0 +1,1 @@
+"""The objective of terms whose gradients have a closed form, and its certificate."""

@@ -1,0 +1,1 @@
+"""Domains: projections onto convex sets, with bounds on their errors."""

@@ -1,0 +1,169 @@
+"""The public face of a domain: it checks arguments, and speaks in the user's shapes."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lipext import _validation
+from lipext._trusted.cones import ConeSet
+from lipext._trusted.domains.arithmetic import norm_bound, round_up
+from lipext._trusted.domains.convex_set import ConvexSet
+from lipext._trusted.domains.geometry import LOCALIZED_TOLERANCE, Geometry, rounding_tolerance
+from lipext._trusted.domains.localized import Localized
+from lipext._trusted.domains.printing import describe
+from lipext._trusted.layout import Layout
+from lipext._types import Array
+
+__all__ = ["Delegating", "Domain", "Geometry", "rounding_tolerance"]
+
+#: The least radius of a localized set, in units of its parent's tolerance.
+_LEAST_RADIUS = 100
+
+
+class Domain(ConvexSet):
+    """A compact convex set of weights, the paper's W.
+
+    Where the weights are a matrix or a dict, so are the points that its methods take and return.
+    They also take the flat vector of all `dim` weights, in C order.
+    """
+
+    _declared_layout: Layout | None = None
+    _center_is_flat = False
+
+    @property
+    def center(self) -> Any:
+        """A point of the set, in its relative interior unless the user chose otherwise."""
+        center = self._center.copy()
+        return center if self._center_is_flat else self._layout.unflatten(center)
+
+    def project(self, points: Any) -> Any:
+        """Return the nearest point of the set to a point, or to each of several.
+
+        Parameters
+        ----------
+        points : array of shape (d,) or (m, d)
+            Any finite numbers. Shaped weights may likewise have one more axis in front.
+
+        Returns
+        -------
+        array of the same shape
+            Points that are inside the set come back unchanged.
+        """
+        array, shaped = self._flattened("points", points)
+        if array.ndim not in (1, 2) or array.shape[-1] != self.dim:
+            raise ValueError(
+                f"points must have shape ({self.dim},) or (m, {self.dim}) to match the domain, "
+                f"got {array.shape}"
+            )
+        nearest = self._nearest(array)
+        return self._layout.unflatten(nearest) if shaped else nearest
+
+    def contains(self, point: Any) -> bool:
+        """Say whether a point lies in the set, up to the rounding error of `project`.
+
+        Parameters
+        ----------
+        point : array of shape (d,)
+        """
+        return self._distance(self._vector("point", point)) <= 4 * self._geometry.tolerance
+
+    def localize(self, center: Any, radius: float) -> "Domain":
+        """Return the part of the set within `radius` of `center`, which must lie in the set.
+
+        Parameters
+        ----------
+        center : array of shape (d,)
+            The paper's c.
+        radius : float
+            The paper's r.
+
+        Returns
+        -------
+        Domain
+            W ∩ B(c, r). It is this very domain if the ball is seen to cover it.
+        """
+        point = self._vector("center", center)
+        radius = _validation.positive("radius", radius)
+        geometry = self._geometry
+        slack = LOCALIZED_TOLERANCE * geometry.tolerance
+        if self._distance(point) > slack:
+            raise ValueError("center lies outside the domain; pass domain.project(center)")
+        farthest = norm_bound(point - self._center) + geometry.radius
+        if geometry.diameter == 0 or radius >= round_up(min(farthest, geometry.diameter + slack)):
+            return self
+        if radius < _LEAST_RADIUS * geometry.tolerance:
+            raise ValueError(
+                f"radius {radius:.3g} is lost in this domain's rounding error; "
+                f"the least is {_LEAST_RADIUS * geometry.tolerance:.3g}"
+            )
+        text = f"{self!r}.localize({describe(point)}, {radius:g})"
+        part = Delegating(Localized(self, point, radius), text, self._layout)
+        part._center_is_flat = self._center_is_flat
+        return part
+
+    @property
+    def _layout(self) -> Layout:
+        """The shape in which the user sees the weights."""
+        return self._declared_layout or Layout(((self.dim,),))
+
+    @property
+    def _flat(self) -> "Domain":
+        """The same set for code that works on flat vectors: its `center` is one."""
+        if self._center_is_flat or self._layout.is_vector:
+            return self
+        twin = copy.copy(self)
+        twin._center_is_flat = True
+        return twin
+
+    def _vector(self, name: str, point: Any) -> Array:
+        """Check one point, shaped or flat, and return it flat."""
+        array, shaped = self._flattened(name, point)
+        if shaped and array.ndim > 1:
+            raise ValueError(f"{name} must be a single point of shape {self._layout}")
+        return _validation.vector(name, array, self.dim)
+
+    def _flattened(self, name: str, points: Any) -> tuple[Array, bool]:
+        """Return the points flat, and whether they came in the user's shape."""
+        if not isinstance(points, Mapping):
+            points = _validation.finite_array(name, points)
+            if self._layout.is_vector or (points.ndim <= 2 and points.shape[-1:] == (self.dim,)):
+                return points, False
+        return self._layout.flatten(points, name), True
+
+
+class Delegating(Domain):
+    """The domain of a `ConvexSet` that does all the mathematics."""
+
+    def __init__(self, inner: ConvexSet, text: str, layout: Layout | None = None) -> None:
+        self._inner, self._text, self._declared_layout = inner, text, layout
+        self._geometry, self._center = inner._geometry, inner._center
+        self._projects_in_batches = inner._projects_in_batches
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def _project(self, points: Array) -> Array:
+        return self._inner._project(points)
+
+    def _project_precisely(self, point: Array) -> Array:
+        return self._inner._project_precisely(point)
+
+    def _project_within(self, points: Array, error: float) -> Array:
+        return self._inner._project_within(np.asarray(points, dtype=float), error)
+
+    def _scaled_gap(self, points: Array, directions: Array) -> Array:
+        return self._inner._scaled_gap(points, directions)
+
+    def _quick_gap(self, points: Array, directions: Array) -> Array:
+        return self._inner._quick_gap(points, directions)
+
+    def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
+        return self._inner._descend(hessian, gradient, start)
+
+    def _span(self) -> Array:
+        return self._inner._span()
+
+    def _cones(self) -> ConeSet | None:
+        return self._inner._cones()

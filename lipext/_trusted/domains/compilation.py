@@ -1,0 +1,168 @@
+"""Turns CVXPY constraints into a cone form, or refuses them. Callers hold the lock on CVXPY."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from lipext import _validation
+from lipext._errors import ModelError
+from lipext._trusted.cones import Cone, ConeSet
+from lipext._trusted.domains.conic.presolve import EMPTY
+from lipext._trusted.layout import Layout
+from lipext._types import Array, Index, Mask
+
+#: Coefficients that differ by less than this share are taken for equal when judging symmetry.
+_SYMMETRIC = 1e-12
+#: CVXPY's kinds of constraint that are our cones, and those that it turns into ours at top level.
+_CONES = ("Equality", "Inequality", "Zero", "NonNeg", "NonPos", "SOC", "ExpCone", "PSD")
+_APPROXIMATED = ("PowCone3DApprox", "RelEntrConeQuad", "OpRelEntrConeQuad")
+_NOT_DCP = "is not convex by CVXPY's DCP rules: write convex <= concave, or affine == affine"
+_INTEGERS = "is not convex: it needs integer or boolean variables, or allows only a finite set"
+_OTHER_CONE = (
+    "needs a power cone, or another that lipext does not have; a domain may use only linear, "
+    "second-order, exponential and semidefinite cones"
+)
+
+
+class _InexpressibleError(Exception):
+    """The compiled program would not be the constraints' set. The message gives the cause."""
+
+
+def checked(declared: Any) -> list[Any]:
+    """Return what the user's function gave as a list of convex constraints."""
+    import cvxpy as cp
+
+    several = isinstance(declared, Iterable) and not isinstance(declared, cp.Expression)
+    constraints = list(declared) if several else [declared]
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            raise TypeError(
+                f"fn must return a list of CVXPY constraints, not of {type(constraint).__name__}"
+            )
+        for parameter in constraint.parameters():
+            if parameter.value is None:
+                raise ValueError(f"the parameter {parameter.name()} of the domain has no value")
+        for part in _with_inner(constraint):
+            if cause := _fault(part, inner=part is not constraint):
+                raise ModelError(f"the constraint {brief(part)} {cause}")
+    return constraints
+
+
+def cone_form(layout: Layout, weights: Any, constraints: list[Any]) -> ConeSet:
+    """Return the set of the flat `weights` that satisfy the constraints."""
+    try:
+        return _compile(weights, [*constraints, *_symmetries(layout, weights, constraints)])
+    except _InexpressibleError as whole:
+        for constraint in constraints:
+            try:
+                _compile(weights, [constraint])
+            except _InexpressibleError as cause:
+                raise ModelError(f"the constraint {brief(constraint)} {cause}") from None
+        raise ModelError(f"the domain {whole}") from None
+
+
+def brief(constraint: Any) -> str:
+    """Return a constraint's text on one line, shortened if it holds large constants."""
+    text = " ".join(str(constraint).split())
+    return text if len(text) <= 80 else f"{text[:50]} ... {text[-25:]}"
+
+
+def _with_inner(node: Any) -> Iterator[Any]:
+    """Yield a constraint and those that atoms such as `indicator` hold inside it."""
+    import cvxpy as cp
+
+    if isinstance(node, cp.Constraint):
+        yield node
+    for child in node if isinstance(node, list | tuple) else getattr(node, "args", ()):
+        yield from _with_inner(child)
+
+
+def _fault(constraint: Any, inner: bool) -> str | None:
+    """Say why a constraint cannot be kept. CVXPY drops in silence a kind that it cannot compile."""
+    import cvxpy as cp
+
+    discrete = any(
+        v.attributes["boolean"] or v.attributes["integer"] for v in constraint.variables()
+    )
+    if discrete or isinstance(constraint, cp.FiniteSet):
+        return _INTEGERS
+    names = _CONES if inner else _CONES + _APPROXIMATED
+    if not any(type(constraint) is getattr(cp.constraints, name, None) for name in names):
+        return _OTHER_CONE
+    return None if constraint.is_dcp() else _NOT_DCP
+
+
+def _symmetries(layout: Layout, weights: Any, constraints: list[Any]) -> list[Any]:
+    """Return the equalities S[i, j] == S[j, i] that ``S >> 0`` means, but CVXPY leaves out.
+
+    They are for the entries whose exchange transposes the side of a semidefinite constraint.
+    """
+    import cvxpy as cp
+
+    first, second = _mirrored_pairs(layout)
+    tied = np.zeros(len(first), dtype=bool)
+    for side in (c.expr for c in constraints if isinstance(c, cp.constraints.PSD)):
+        if first.size and side.ndim == 2 and side.is_real():
+            slopes = _compile(weights, [side == 0]).weights[: side.size].reshape(*side.shape, -1)
+            one, other = slopes[..., first], slopes[..., second]
+            tied |= _alike(one, other.swapaxes(0, 1)) & ~_alike(one, other)
+    return [weights[first[tied]] == weights[second[tied]]] if tied.any() else []
+
+
+def _mirrored_pairs(layout: Layout) -> Index:
+    """Return the places (i, j) and (j, i) in each square matrix, or vector of a square length."""
+    pairs, start = [np.zeros((2, 0), dtype=int)], 0
+    for shape in layout.shapes:
+        order = math.isqrt(math.prod(shape))
+        if shape in ((order, order), (order**2,)):
+            rows, columns = np.triu_indices(order, k=1)
+            pairs.append(start + np.stack([rows * order + columns, columns * order + rows]))
+        start += math.prod(shape)
+    return np.hstack(pairs)
+
+
+def _alike(left: Array, right: Array) -> Mask:
+    return np.abs(left - right).max(axis=(0, 1)) <= _SYMMETRIC * np.abs(left).max(axis=(0, 1))
+
+
+def _compile(weights: Any, constraints: list[Any]) -> ConeSet:
+    import cvxpy as cp
+
+    # The objective's coefficients tell which column of the compiled program holds which weight.
+    labels = np.arange(1.0, weights.size + 1)
+    problem = cp.Problem(cp.Minimize(labels @ weights), constraints)
+    try:
+        with warnings.catch_warnings():  # They concern CVXPY's own calls, or the speed of a solve.
+            warnings.simplefilter("ignore")
+            data, _, _ = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
+    except cp.SolverError:
+        cause = _INTEGERS if problem.is_mixed_integer() else _OTHER_CONE
+        raise _InexpressibleError(cause) from None
+    # CVXPY brings in booleans after it has chosen the solver, and then leaves them out of the rows.
+    if data["param_prob"].is_mixed_integer():
+        raise _InexpressibleError(_INTEGERS)
+    dims, matrix, offset = data["dims"], -data["A"].toarray(), np.asarray(data["b"], dtype=float)
+    flat = np.zeros(len(offset), dtype=bool)
+    flat[dims.zero : dims.zero + dims.nonneg] = True
+    kept = ~(flat & np.isposinf(offset))
+    cones = [Cone("zero", dims.zero), Cone("nonneg", int((flat & kept).sum()))]
+    cones += [Cone("soc", int(size)) for size in dims.soc]
+    cones += [Cone("psd", int(order * (order + 1) // 2)) for order in dims.psd]
+    cones += [Cone("exp", 3)] * dims.exp
+    bounded = any(data.get(side) is not None for side in ("lower_bounds", "upper_bounds"))
+    if bounded or sum(cone.size for cone in cones) != kept.sum():
+        raise _InexpressibleError(_OTHER_CONE)
+    if np.isneginf(offset[flat]).any():
+        raise ModelError(EMPTY)
+    matrix = _validation.finite_array("a constraint of the domain", matrix[kept])
+    offset = _validation.finite_array("a constraint of the domain", offset[kept])
+    columns = np.argsort(data["c"], kind="stable")
+    return ConeSet(
+        weights=matrix[:, columns[-weights.size :]],
+        auxiliary=matrix[:, columns[: -weights.size]],
+        offset=offset,
+        cones=tuple(cone for cone in cones if cone.size),
+    )

@@ -1,0 +1,139 @@
+"""Newton's method on the optimality conditions of a quadratic over a form.
+
+Each step replaces the curved cones by their tangents and solves the resulting quadratic program by
+an active-set method. Unlike an interior-point method, this tells the constraints that bind from
+those that nearly do at any scale, and gives multipliers that are accurate however small they are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lipext._trusted.domains.active_set import QuadraticProgram
+from lipext._trusted.domains.conic.cones import CURVED
+from lipext._trusted.domains.conic.form import Form
+from lipext._trusted.domains.conic.tangents import Tangent
+from lipext._types import ROUNDOFF, Array
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The function gradient·s + s·hessian·s / 2 of s = x − anchor."""
+
+    hessian: Array
+    gradient: Array
+    anchor: Array
+
+    def slope(self, point: Array) -> Array:
+        """Return the gradient in x at ξ."""
+        return self.gradient + self.hessian @ (point[: len(self.anchor)] - self.anchor)
+
+
+@dataclass(frozen=True)
+class Tactic:
+    """How to polish.
+
+    Attributes
+    ----------
+    steps : int
+        The number of Newton steps.
+    damping : (float, float)
+        The weight that holds the auxiliary variables still, relative to the objective's slope, at
+        the first step and at the last. It must fade, as they may have far to go for a small gain.
+    memory : int
+        The number of earlier tangents that each cone keeps as cuts. They stop Newton's method from
+        cycling far from the solution, but crowd it nearby.
+    stiffest : float
+        A limit on the springs. Rounding can hold a cone just off its apex, where a stiff spring
+        would pull the multiplier out of the dual cone.
+    """
+
+    steps: int
+    damping: tuple[float, float]
+    memory: int
+    stiffest: float = np.inf
+
+
+def polish(
+    form: Form, objective: Objective, point: Array, dual: Array, tactic: Tactic
+) -> Iterator[tuple[Array, Array]]:
+    """Yield successive primal and dual iterates."""
+    flat = np.flatnonzero(form.kinds == "nonneg")
+    curved = [(CURVED[kind], rows) for kind, rows in form.blocks if kind in CURVED]
+    history: list[list[Array]] = [[] for _ in curved]
+    hint = _first_hint(form, point, dual)
+    first, last = tactic.damping
+    for count in range(tactic.steps):
+        damping = first * (last / first) ** (count / tactic.steps)
+        values = form.values(point)
+        tangents = []
+        for (kind, rows), earlier in zip(curved, history, strict=True):
+            cuts, spring = kind.tangent(values[rows], dual[rows])
+            spring = spring / max(1.0, np.abs(spring).max(initial=0.0) / tactic.stiffest**0.5)
+            tangents.append((rows, Tangent(np.vstack([cuts, *earlier]), spring)))
+            earlier[:] = [cuts[:1], *earlier][: tactic.memory]
+        cuts, springs = _spread(len(values), tangents)
+        rows_of = np.vstack([form.matrix[flat], cuts @ form.matrix])
+        levels = np.concatenate([values[flat], cuts @ values])
+        stretch, strain = springs @ form.matrix, springs @ values
+        hessian, gradient = _model(objective, point, damping)
+        step, multipliers = _constrained_step(
+            hessian + stretch.T @ stretch, gradient + strain @ stretch, rows_of, levels, point, hint
+        )
+        if not np.isfinite(step).all():
+            return
+        point = point + step
+        dual = multipliers[len(flat) :] @ cuts
+        dual[flat] = multipliers[: len(flat)]
+        if curved and np.abs(step).max() <= 16 * ROUNDOFF:
+            yield point, dual  # The springs may be pulling on nothing but rounding.
+        dual = dual - (form.group_max(dual) > 0) * ((strain + stretch @ step) @ springs)
+        hint = [] if tactic.memory else np.flatnonzero(multipliers).tolist()
+        yield point, dual
+
+
+def _first_hint(form: Form, point: Array, dual: Array) -> list[int]:
+    """Guess the flat rows that bind from an interior-point solution, if no cone is curved."""
+    if (form.kinds != "nonneg").any() or not dual.any():
+        return []
+    return np.flatnonzero(dual > form.values(point)).tolist()
+
+
+def _spread(size: int, tangents: list[tuple[slice, Tangent]]) -> tuple[Array, Array]:
+    """Return all cuts and all springs, as matrices that act on all the rows of the form."""
+
+    def stacked(field: int) -> Array:
+        parts = [(rows, tangent[field]) for rows, tangent in tangents]
+        result = np.zeros((sum(len(part) for _, part in parts), size))
+        first = 0
+        for rows, part in parts:
+            result[first : first + len(part), rows] = part
+            first += len(part)
+        return result
+
+    return stacked(0), stacked(1)
+
+
+def _model(objective: Objective, point: Array, damping: float) -> tuple[Array, Array]:
+    """Return the objective's Hessian and gradient in all the variables, with v damped."""
+    rank = len(objective.anchor)
+    gradient = np.zeros(len(point))
+    gradient[:rank] = objective.slope(point)
+    hessian = damping * max(float(np.linalg.norm(gradient)), ROUNDOFF) * np.eye(len(point))
+    hessian[:rank, :rank] = objective.hessian
+    return hessian, gradient
+
+
+def _constrained_step(
+    hessian: Array, gradient: Array, rows: Array, levels: Array, point: Array, hint: list[int]
+) -> tuple[Array, Array]:
+    """Return the best step with levels + rows·step ≥ 0, and the multipliers of those rows."""
+    lengths = np.linalg.norm(rows, axis=1)
+    lengths[lengths < 1e-100] = 1.0
+    # The origin satisfies every row strictly, so a step towards it is feasible.
+    share = (levels / (rows @ point))[levels < 0].max(initial=0.0)
+    program = QuadraticProgram(hessian, gradient, -rows / lengths[:, None], levels / lengths)
+    noise = 2 * ROUNDOFF * np.abs(program.normals) @ np.abs(point)
+    step, multipliers = program.solve(-share * point, hint, noise)
+    return step, multipliers / lengths

@@ -1,0 +1,179 @@
+"""Rewrite a cone form with no equalities, no constant rows and fewer auxiliary variables."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lipext._errors import ModelError
+from lipext._trusted.domains.arithmetic import LARGEST_SIZE
+from lipext._trusted.domains.conic.cones import KINDS
+from lipext._trusted.domains.conic.form import Form, power_of_two
+from lipext._types import ROUNDOFF, Array, Mask
+
+EMPTY = "the domain is empty: no weights satisfy all of its constraints"
+#: Numbers within this many times their rounding error of zero count as zero.
+DOUBTFUL = 32
+#: Equalities whose normals differ by less than this count as one.
+_DEPENDENT = 1e-12
+
+
+def simplify(form: Form) -> Form:
+    """Even out the scales, and fix the auxiliary variables that a bound decides."""
+    form = _match_units(_balance_squares(_without_remote_rows(form)))
+    kinds = form.kinds.copy()
+    for column in range(form.rank, form.size):
+        kinds[deciding_bound(form, column)] = "zero"
+    return replace(form, kinds=kinds)
+
+
+def eliminate_equalities(form: Form) -> Form:
+    """Solve the zero rows, first for auxiliary variables, and drop the rows left constant."""
+    form = substitute_auxiliaries(form)
+    if (form.kinds == "zero").any():
+        form = _restrict_to_flat(form.equilibrated())
+    return without_constants(form).equilibrated()
+
+
+def substitute_auxiliaries(form: Form) -> Form:
+    """Solve zero rows for auxiliary variables, until no such row has one."""
+    while (pivots := np.abs(form.matrix[:, form.rank :]) * (form.kinds == "zero")[:, None]).any():
+        row, column = np.unravel_index(pivots.argmax(), pivots.shape)
+        form = _substitute(form, int(row), form.rank + int(column))
+    return form
+
+
+def without_constants(form: Form) -> Form:
+    """Drop the cones that involve no variable, which must hold, and the unused variables."""
+    constant = form.group_max(np.abs(form.matrix).sum(axis=1)) == 0
+    zero = constant & (form.kinds == "zero")
+    if (np.abs(form.offset) > DOUBTFUL * form.doubt)[zero].any():
+        raise ModelError(EMPTY)
+    fixed = form.select(constant & ~zero)
+    if len(fixed.offset):
+        allowance = (DOUBTFUL * fixed.group_max(fixed.doubt) + 1e-300) * fixed.axis
+        if not fixed.holds(fixed.offset + allowance, np.zeros(len(allowance))):
+            raise ModelError(EMPTY)
+    form = form.select(~constant)
+    used = form.matrix.any(axis=0) | (np.arange(form.size) < form.rank)
+    return replace(form, matrix=form.matrix[:, used])
+
+
+def _without_remote_rows(form: Form) -> Form:
+    """Drop bounds such as w ≤ 1e300, which no set of a supported size can reach."""
+    remote = form.offset > 1e10 * LARGEST_SIZE * np.abs(form.matrix).sum(axis=1)
+    plain = (form.kinds == "nonneg") & ~form.matrix[:, form.rank :].any(axis=1)
+    return form.select(~(remote & plain))
+
+
+def _balance_squares(form: Form) -> Form:
+    """Even out the cones ‖x‖² ≤ p·q with q constant, which is how CVXPY writes squares.
+
+    Such a cone is a needle when p is far from q. Trading a power of two between them is exact.
+    """
+    matrix, offset, doubt = form.matrix.copy(), form.offset.copy(), form.doubt.copy()
+    for kind, rows in form.blocks:
+        head, neck = rows.start, rows.start + 1
+        if kind != "soc" or rows.stop - head < 3:
+            continue
+        for sign in (1.0, -1.0):
+            p, q = offset[head] + sign * offset[neck], offset[head] - sign * offset[neck]
+            if p == 0 and q > 0 and (matrix[head] == sign * matrix[neck]).all():
+                factor = power_of_two(np.sqrt((_likely_size(form, 2 * matrix[head]) or q) / q))
+                matrix[[head, neck]] /= factor
+                for entries in (offset, doubt):
+                    entries[[head, neck]] *= factor
+    return replace(form, matrix=matrix, offset=offset, doubt=doubt)
+
+
+def _match_units(form: Form) -> Form:
+    """Give each auxiliary variable the units of those it shares a cone with, starting from x."""
+    sizes = np.abs(form.matrix)
+    units = np.ones(form.size)
+    known = np.arange(form.size) < form.rank
+    while True:
+        peers = form.group_max((sizes * units)[:, known].max(axis=1))
+        reached = np.flatnonzero(~known & (peers @ sizes > 0))
+        if not reached.size:
+            return form.rescaled(1.0, power_of_two(units[form.rank :]))
+        for column in reached:
+            shared = (peers > 0) & (sizes[:, column] > 0)
+            units[column] = np.median(peers[shared] / sizes[shared, column])
+        known[reached] = True
+
+
+def _likely_size(form: Form, row: Array) -> float:
+    """Guess how large a linear form gets from the bounds on its variables; 0 if there are none."""
+    used = np.flatnonzero(row)
+    flat = (form.kinds == "nonneg") & (form.offset > 0)
+    coefficients = form.matrix[np.ix_(flat, used)]
+    limits = np.abs(row[used] * form.offset[flat, None] / coefficients)[coefficients < 0]
+    return float(limits.min()) if limits.size else 0.0
+
+
+def deciding_bound(form: Form, column: int) -> Mask:
+    """Find the one row that stops an auxiliary variable whose growth helps every other row.
+
+    The t of ‖w‖ ≤ t ≤ 3 may as well be 3. Then a point is seen to be inside without a solve.
+    """
+    for entries in (form.matrix[:, column], -form.matrix[:, column]):
+        stops = (form.kinds == "nonneg") & (entries < 0)
+        if stops.sum() != 1 or np.count_nonzero(form.matrix[stops, form.rank :]) != 1:
+            continue
+        if all(_helps(kind, entries[rows]) for kind, rows in form.blocks if entries[rows].any()):
+            return stops
+    return np.zeros(len(form.kinds), dtype=bool)
+
+
+def _helps(kind: str, direction: Array) -> bool:
+    """Say whether a direction lies in a cone. The caller has seen to the non-negative rows."""
+    if kind in ("zero", "nonneg"):
+        return kind == "nonneg"
+    nudged = direction + 1e-13 * np.abs(direction).max() * KINDS[kind].axis(len(direction))
+    return bool(KINDS[kind].holds(nudged, np.zeros(len(nudged))))
+
+
+def _substitute(form: Form, row: int, column: int) -> Form:
+    """Solve one zero row for one auxiliary variable."""
+    factors = form.matrix[:, column] / form.matrix[row, column]
+    change = np.outer(factors, form.matrix[row])
+    matrix = form.matrix - change
+    matrix[np.abs(matrix) <= DOUBTFUL * ROUNDOFF * np.abs(change)] = 0.0
+    moved = factors * form.offset[row]
+    doubt = form.doubt + np.abs(factors) * form.doubt[row] + 3 * ROUNDOFF * np.abs(moved)
+    form = replace(
+        form, matrix=np.delete(matrix, column, axis=1), offset=form.offset - moved, doubt=doubt
+    )
+    return form.select(np.arange(len(factors)) != row)
+
+
+def _restrict_to_flat(form: Form) -> Form:
+    """Solve the zero rows, which involve x alone, leaving the other coordinates as they are."""
+    zero = form.kinds == "zero"
+    touched = form.matrix[zero, : form.rank].any(axis=0)
+    system, offset = form.matrix[zero, : form.rank][:, touched], form.offset[zero]
+    left, values, right = np.linalg.svd(system)
+    rank = int(np.sum(values > _DEPENDENT * values.max(initial=0.0)))
+    condition = values[0] / values[rank - 1] if rank else 1.0
+    inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
+    solution = -inverse @ offset
+    solution -= inverse @ (offset + system @ solution)
+    blur = np.linalg.norm(np.abs(inverse) @ form.doubt[zero])
+    blur += ROUNDOFF * condition * np.linalg.norm(solution)
+    point = np.zeros(form.size)
+    point[np.flatnonzero(touched)] = solution
+    lengths = np.linalg.norm(form.matrix[:, : form.rank][:, touched], axis=1)
+    form = form.shifted(point)
+    form = replace(form, doubt=form.doubt + lengths * blur)
+    if (np.abs(form.offset) > DOUBTFUL * form.doubt)[zero].any():
+        raise ModelError(EMPTY)
+    identity = np.eye(form.rank)
+    change = np.hstack([identity[:, ~touched], identity[:, touched] @ right[rank:].T])
+    reduced = form.matrix[:, : form.rank] @ change
+    noise = DOUBTFUL * ROUNDOFF * condition * lengths
+    reduced[np.linalg.norm(reduced, axis=1) <= noise] = 0.0
+    return replace(
+        form,
+        matrix=np.hstack([reduced, form.matrix[:, form.rank :]]),
+        basis=form.basis @ change,
+        condition=form.condition * condition,
+    ).select(~zero)

@@ -1,0 +1,64 @@
+"""Quadratic programs over a cone form, on Clarabel. Nothing here is trusted without a check."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lipext._search import clarabel_call
+from lipext._trusted.cones import Cone
+from lipext._trusted.domains.conic.form import Form, power_of_two
+from lipext._types import Array
+
+#: Above this condition number the variables are rotated, although that makes the rows dense.
+_WORST_CONDITION = 1e3
+
+
+class Solution(NamedTuple):
+    """Clarabel's last iterate, and whether it took it for a solution."""
+
+    point: Array
+    dual: Array
+    solved: bool
+
+
+def solve(
+    matrix: sparse.csc_array,
+    offset: Array,
+    cones: tuple[Cone, ...],
+    cost: Array,
+    hessian: Array | None = None,
+) -> Solution:
+    """Minimise cost·ξ + ξ·hessian·ξ / 2 with ``offset - matrix @ ξ`` in the cones."""
+    solution = clarabel_call.solve(matrix, offset, cones, cost, hessian)
+    if solution is None or "Infeasible" in solution.status:
+        return Solution(np.zeros(len(cost)), np.zeros(len(offset)), solved=False)
+    return Solution(solution.point, solution.dual, solved=True)
+
+
+class Program:
+    """A form whose origin is strictly inside, in the variables in which the set looks round."""
+
+    def __init__(self, form: Form) -> None:
+        self._cones = form.cones
+        self._rows = power_of_two(form.group_max(form.offset))
+        self._offset = form.offset / self._rows
+        matrix = form.matrix / self._rows[:, None]
+        self.units = 1 / power_of_two(np.abs(matrix).max(axis=0))
+        self._change = np.diag(self.units)
+        values, vectors = np.linalg.svd(np.linalg.qr(matrix * self.units, mode="r"))[1:]
+        if len(values) == form.size and 1e-14 < values[-1] / values[0] < 1 / _WORST_CONDITION:
+            self._change = self._change @ (vectors.T / values)
+        self._matrix = sparse.csc_array(-matrix @ self._change)
+
+    def minimize(self, cost: Array, hessian: Array | None = None) -> Solution:
+        """Minimise cost·ξ + ξ·hessian·ξ / 2 over the form."""
+        cost = cost @ self._change
+        size = np.abs(cost).max()
+        if hessian is not None:
+            hessian = self._change.T @ hessian @ self._change
+            size = max(size, 1e-6 * np.abs(hessian).max())
+        size = size or 1.0
+        scaled = None if hessian is None else hessian / size
+        point, dual, solved = solve(self._matrix, self._offset, self._cones, cost / size, scaled)
+        return Solution(self._change @ point, size * dual / self._rows, solved)

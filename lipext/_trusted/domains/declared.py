@@ -1,0 +1,61 @@
+"""A domain declared by CVXPY constraints, which are compiled once and then forgotten."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from lipext._errors import ModelError
+from lipext._trusted.domains.base import Delegating
+from lipext._trusted.domains.compilation import brief, checked, cone_form
+from lipext._trusted.domains.conic.extent import UnboundedError
+from lipext._trusted.domains.recognition import recognize
+from lipext._trusted.layout import Layout
+from lipext._trusted.locks import CVXPY_LOCK
+
+Shape = int | tuple[int, ...]
+
+
+class Declared(Delegating):
+    """The weights that satisfy a list of CVXPY constraints.
+
+    The domain finds its own affine hull, centre, diameter bound and projection, and recognises the
+    common sets. The constraints are read once, here, with the present values of any parameters.
+
+    Parameters
+    ----------
+    dim : int, tuple of int, or dict of these
+        The number of weights, their shape, or a shape for each named variable. Losses receive the
+        weights in this form, and releases return them in it.
+    fn : callable
+        Takes a CVXPY variable of that shape, or a dict of them, and returns DCP constraints, which
+        may involve further variables. They must reduce to linear, second-order, exponential and
+        semidefinite cones. ``S >> 0`` makes a matrix of weights symmetric.
+
+    Raises
+    ------
+    ModelError
+        If a constraint is not convex or needs another cone, or the set is empty or unbounded.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> half_ball = Declared(9, lambda w: [cp.norm(w) <= 3, w[0] >= 0])
+    >>> precisions = Declared((3, 3), lambda S: [S >> 0, cp.trace(S) <= 10])
+    >>> named = Declared({"w": 8, "t": ()}, lambda v: [cp.norm(v["w"]) <= 1, cp.abs(v["t"]) <= 5])
+    """
+
+    def __init__(self, dim: Shape | Mapping[str, Shape], fn: Callable[[Any], Any]) -> None:
+        import cvxpy as cp
+
+        layout = Layout.of(dim)
+        if not callable(fn):
+            raise TypeError(f"fn must be callable, not {type(fn).__name__}")
+        with CVXPY_LOCK:
+            named = zip(layout.names or ("w",), layout.shapes, strict=True)
+            variables = [cp.Variable(shape, name=name) for name, shape in named]
+            constraints = checked(fn(layout.pack(variables)))
+            text = f"Declared({layout}, [{', '.join(map(brief, constraints))}])"
+            cone_set = cone_form(layout, layout.flatten(layout.pack(variables)), constraints)
+        try:
+            super().__init__(recognize(cone_set), text, layout)
+        except UnboundedError as error:
+            raise ModelError(error.text(layout.label(error.index))) from None

@@ -1,0 +1,114 @@
+"""The product of sets over disjoint coordinates.
+
+Lengths add in squares. So do tolerances, since Σ τᵢ·aᵢ ≤ ‖τ‖·‖a‖. A point near the product may be
+far from a small factor, so each factor must keep its tolerance τ at any distance. Each does:
+
+- Within τ of the exact projection y*, whatever the distance: a ball, box, simplex or ℓ₁ ball, and a
+  rational projection. Then (p − y)·(u − y) ≤ (p − y)·(y* − y) + (y* − y)·(u − y*), which is at most
+  τ·(‖p − y‖ + ‖u − y‖).
+- A relative error e in the argument, as in a moved set, a spectral set, an ellipsoid or a conic
+  set's change of variables, adds at most e·(‖p − y‖ + reach)·‖u − y‖. As ‖u − y‖ is bounded by the
+  factor's own diameter, `Geometry.perturbed` needs no bound on ‖p − y‖.
+- A conic set's certificate checks the inequality itself, at the point that was given.
+- Drawing a point in to `FAR` sizes turns p − y by about 1/FAR, which is far less than a roundoff.
+
+The distance to the exact projection does grow with ‖p − y‖, at the rate `_error_growth`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from lipext._trusted.cones import ConeSet
+from lipext._trusted.domains.active_set import QuadraticProgram
+from lipext._trusted.domains.arithmetic import norm_bound, norms
+from lipext._trusted.domains.convex_set import ConvexSet
+from lipext._trusted.domains.geometry import NEAR, Geometry, rounding_tolerance
+from lipext._trusted.domains.normal_map import minimize
+from lipext._types import ROUNDOFF, Array, Index
+
+#: A row with less than this share of its length in the set's span is constant on the set.
+_CONSTANT = 1e-12
+
+
+class Product(ConvexSet):
+    """The points whose given coordinates lie in each factor. Factors must have cone forms."""
+
+    def __init__(self, factors: list[tuple[Index, ConvexSet]]) -> None:
+        self._factors = factors
+        self._order = np.argsort(np.concatenate([columns for columns, _ in factors]))
+        self._center = self._joined(lambda _, factor: factor._center)
+        self._projects_in_batches = all(factor._projects_in_batches for _, factor in factors)
+        self._geometry = _geometry([factor for _, factor in factors])
+        self._facets = _facets(self._cones(), self._span())
+
+    def _project(self, points: Array) -> Array:
+        return self._joined(lambda columns, factor: factor._project(points[:, columns]))
+
+    def _project_precisely(self, point: Array) -> Array:
+        return self._joined(lambda columns, factor: factor._project_precisely(point[columns]))
+
+    def _scaled_gap(self, points: Array, directions: Array, quick: bool = False) -> Array:
+        gaps = [f._support_gap(points[:, c], directions[:, c], quick) for c, f in self._factors]
+        return np.sum(gaps, axis=0) + (len(gaps) + 1) * ROUNDOFF * np.abs(gaps).sum(axis=0)
+
+    def _quick_gap(self, points: Array, directions: Array) -> Array:
+        return self._scaled_gap(points, directions, quick=True)
+
+    def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
+        if self._facets is None:
+            return minimize(self, hessian, gradient, start)
+        span, rows, offset = self._facets
+        point = self._project(start[None])[0]
+        slack = offset + rows @ point
+        slack[slack <= ROUNDOFF * self._geometry.reach] = 0.0
+        gradient = (gradient + hessian @ (point - start)) @ span
+        program = QuadraticProgram(span.T @ hessian @ span, gradient, -rows @ span, slack)
+        return point + span @ program.solve().step
+
+    def _span(self) -> Array:
+        return block_diag(*(factor._span() for _, factor in self._factors))[self._order]
+
+    def _cones(self) -> ConeSet:
+        parts = [cones for _, factor in self._factors if (cones := factor._cones()) is not None]
+        return ConeSet(
+            weights=block_diag(*(part.weights for part in parts))[:, self._order],
+            auxiliary=block_diag(*(part.auxiliary for part in parts)),
+            offset=np.concatenate([part.offset for part in parts]),
+            cones=tuple(cone for part in parts for cone in part.cones),
+        )
+
+    def _joined(self, piece: Callable[[Index, ConvexSet], Array]) -> Array:
+        pieces = [piece(columns, factor) for columns, factor in self._factors]
+        return np.concatenate(pieces, axis=-1).take(self._order, axis=-1)
+
+
+def _geometry(factors: list[ConvexSet]) -> Geometry:
+    known = [factor._geometry for factor in factors]
+    diameter, radius, reach, tolerance = (
+        norm_bound(np.array([getattr(part, name) for part in known]))
+        for name in ("diameter", "radius", "reach", "tolerance")
+    )
+    dim = sum(part.dim for part in known)
+    tolerance = max(tolerance, rounding_tolerance(dim, reach))
+    whole = Geometry.with_tolerance(dim, diameter, radius, reach, tolerance)
+    growth = np.array([factor._error_growth for factor in factors])
+    errors = np.array([part.precise_error for part in known]) + growth * NEAR * diameter
+    if not np.isfinite(errors).all():
+        return whole
+    error = min(norm_bound(errors), whole.projection_error)
+    if all(part.precise_error == part.projection_error for part in known):
+        return replace(whole, projection_error=error)
+    return replace(whole, refined_error=error)
+
+
+def _facets(cones: ConeSet, span: Array) -> tuple[Array, Array, Array] | None:
+    """Return a polyhedron's span, and its rows and offsets scaled to unit length in the span."""
+    if cones.auxiliary.size or any(cone.kind not in ("zero", "nonneg") for cone in cones.cones):
+        return None
+    lengths = norms(cones.weights @ span)
+    kinds = np.repeat([cone.kind for cone in cones.cones], [cone.size for cone in cones.cones])
+    kept = (kinds == "nonneg") & (lengths > _CONSTANT * norms(cones.weights))
+    return span, cones.weights[kept] / lengths[kept, None], cones.offset[kept] / lengths[kept]

@@ -1,0 +1,174 @@
+"""Rewrites of a cone form that keep its set, and bring equivalent spellings to one form."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from lipext._trusted.domains.conic import presolve
+from lipext._trusted.domains.conic.form import Form
+from lipext._types import ROUNDOFF, Array, Index
+
+#: A squared radius below this share of the terms that it is left of is mostly rounding error.
+CANCELLED = 1e-6
+
+
+def rewrite(form: Form) -> Form:
+    """Return the form with fewer auxiliary variables, plain balls and explicit equalities."""
+    size = math.inf
+    while form.size < size:
+        size = form.size
+        form = presolve.substitute_auxiliaries(form)
+        form = _without_decided(_short_cones_as_rows(_merged_squares(form)))
+        form = presolve.without_constants(form)
+    return _paired_rows(_plain_balls(form))
+
+
+def factors(form: Form) -> Iterator[tuple[Index, Form]]:
+    """Yield the weights and the form of each independent part. All intervals make one part."""
+    rows, columns = np.nonzero(form.matrix)
+    nodes = form.size + form.groups.max(initial=0) + 1
+    edges = np.ones(len(rows)), (columns, form.size + form.groups[rows])
+    _, labels = connected_components(sparse.coo_array(edges, shape=(nodes, nodes)), directed=False)
+    of_columns, of_rows = labels[: form.size], labels[form.size + form.groups]
+    if not np.isin(of_columns, of_columns[: form.rank]).all():  # Some rows involve no weight.
+        yield np.arange(form.rank), form
+        return
+    alone = np.flatnonzero(np.bincount(of_columns) == 1)
+    intervals = np.setdiff1d(alone, of_rows[~np.isin(form.kinds, ["zero", "nonneg"])])
+    of_columns, of_rows = (np.where(np.isin(x, intervals), -1, x) for x in (of_columns, of_rows))
+    for label in np.unique(of_columns):
+        part, kept = form.select(of_rows == label), of_columns == label
+        weights = np.flatnonzero(kept[: form.rank])
+        origin, basis = np.zeros(len(weights)), np.eye(len(weights))
+        yield weights, replace(part, matrix=part.matrix[:, kept], origin=origin, basis=basis)
+
+
+def _merged_squares(form: Form) -> Form:
+    """Write each bound on a sum of squares, with any linear terms, as a bound on a norm."""
+    squares = dict(_squares(form))
+    kept = np.ones(len(form.offset), dtype=bool)
+    balls = []
+    for row in np.flatnonzero((form.kinds == "nonneg") & form.matrix[:, list(squares)].any(axis=1)):
+        used = (form.rank + np.flatnonzero(form.matrix[row, form.rank :])).tolist()
+        if not all(column in squares and form.matrix[row, column] < 0 for column in used):
+            continue
+        terms = [np.sqrt(-form.matrix[row, column]) * squares[column][1] for column in used]
+        linear = np.where(np.arange(form.size) < form.rank, -form.matrix[row], 0.0)
+        if (ball := _completed(np.vstack(terms), linear, form.offset[row])) is not None:
+            balls.append(ball)
+            kept[row] = False
+            for column in used:
+                kept[squares[column][0]] = False
+    form = form.select(kept)
+    for ball in balls:
+        form = form.extended("soc", ball[:, :-1], ball[:, -1])
+    return form
+
+
+def _squares(form: Form) -> Iterator[tuple[int, tuple[slice, Array]]]:
+    """Find each variable t that only one row bounds, and whose cone says ‖terms·(ξ, 1)‖² ≤ t."""
+    counts = np.count_nonzero(form.matrix, axis=0)
+    for kind, rows in form.blocks:
+        if kind != "soc" or rows.stop - rows.start < 3:
+            continue
+        block = np.column_stack([form.matrix[rows], form.offset[rows]])
+        used = np.flatnonzero(block[0, :-1])
+        if len(used) != 1 or used[0] < form.rank or counts[used[0]] != 3:
+            continue
+        neck = block[1] * np.sign(block[1, used[0]])
+        varying, steady = block[0] + neck, block[0] - neck
+        if varying[used[0]] > 0 and steady[-1] > 0 and not (varying[-1] or steady[:-1].any()):
+            yield int(used[0]), (rows, block[2:] / np.sqrt(varying[used[0]] * steady[-1]))
+
+
+def _completed(terms: Array, linear: Array, bound: float) -> Array | None:
+    """Return the rows of a cone that says ‖terms·(ξ, 1)‖² + linear·ξ ≤ bound, if there is one."""
+    matrix, offset = terms[:, :-1], terms[:, -1]
+    shift: np.ndarray = np.zeros(len(terms))
+    if linear.any():
+        shift = np.linalg.lstsq(matrix.T, linear / 2)[0]
+        noise = presolve.DOUBTFUL * ROUNDOFF * (np.abs(shift) @ np.abs(matrix)).max()
+        if np.abs(shift @ matrix - linear / 2).max() > noise:
+            return None
+    gain = shift @ (2 * offset + shift)
+    if not bound + gain > CANCELLED * abs(gain):
+        return None
+    head = np.append(np.zeros(len(linear)), math.sqrt(bound + gain))
+    return np.vstack([head, np.column_stack([matrix, offset + shift])])
+
+
+def _short_cones_as_rows(form: Form) -> Form:
+    """A cone |s| ≤ t is two linear rows, and a 1 × 1 matrix is one."""
+    matrix, offset, doubt = form.matrix.copy(), form.offset.copy(), form.doubt.copy()
+    kinds, groups = form.kinds.copy(), form.groups.copy()
+    for kind, rows in form.blocks:
+        size = rows.stop - rows.start
+        if kind in ("soc", "psd") and size <= 2:
+            mix = np.array([[1.0, 1.0], [1.0, -1.0]])[:size, :size]
+            matrix[rows], offset[rows] = mix @ matrix[rows], mix @ offset[rows]
+            doubt[rows] = 2 * doubt[rows].sum()
+            kinds[rows], groups[rows] = "nonneg", groups.max() + 1 + np.arange(size)
+    return replace(form, matrix=matrix, offset=offset, doubt=doubt, kinds=kinds, groups=groups)
+
+
+def _without_decided(form: Form) -> Form:
+    """Set each auxiliary variable that one bound decides to that bound, all at once."""
+    stops = {c: presolve.deciding_bound(form, c) for c in range(form.rank, form.size)}
+    columns = [column for column, stop in stops.items() if stop.any()]
+    if not columns:
+        return form
+    rows = [int(stops[column].argmax()) for column in columns]
+    shares = sparse.csr_array(form.matrix[:, columns] / form.matrix[rows, columns])
+    change = shares @ form.matrix[rows]
+    matrix = form.matrix - change
+    matrix[np.abs(matrix) <= presolve.DOUBTFUL * ROUNDOFF * np.abs(change)] = 0.0
+    doubt = form.doubt + abs(shares) @ (form.doubt[rows] + 3 * ROUNDOFF * np.abs(form.offset[rows]))
+    offset = form.offset - shares @ form.offset[rows]
+    form = replace(form, matrix=np.delete(matrix, columns, axis=1), offset=offset, doubt=doubt)
+    return form.select(~np.isin(np.arange(len(offset)), rows))
+
+
+def _plain_balls(form: Form) -> Form:
+    """Write each cone that is a ball in some of the weights as (radius, w − center)."""
+    kept, balls = np.ones(len(form.offset), dtype=bool), []
+    for kind, rows in form.blocks:
+        block, offset = form.matrix[rows], form.offset[rows]
+        if kind != "soc" or block[0].any() or block[:, form.rank :].any():
+            continue
+        used = np.flatnonzero(block.any(axis=0))
+        unit = np.abs(block).max()
+        matrix, offset = block[1:, used] / unit, offset / unit
+        gram = matrix.T @ matrix
+        skew = np.abs(gram - gram[0, 0] * np.eye(len(used))).max()
+        if skew > 4 * (len(block) + 4) * ROUNDOFF * gram[0, 0]:
+            continue
+        center = -(offset[1:] @ matrix) / gram[0, 0]
+        aside = np.linalg.norm(offset[1:] + matrix @ center) / offset[0]
+        if offset[0] > 0 and 1 - aside**2 > CANCELLED:
+            radius = offset[0] * math.sqrt((1 - aside**2) / gram[0, 0])
+            plain = np.vstack([np.zeros(form.size), np.eye(form.size)[used]])
+            balls.append((plain, np.append(radius, 0.0 - center)))
+            kept[rows] = False
+    form = form.select(kept)
+    for ball in balls:
+        form = form.extended("soc", *ball)
+    return _short_cones_as_rows(form)
+
+
+def _paired_rows(form: Form) -> Form:
+    """Write two opposite inequalities as one equality."""
+    sizes = np.abs(form.matrix).max(axis=1, initial=0.0)[:, None]
+    rows = np.column_stack([form.matrix, form.offset]) / sizes
+    kinds, kept = form.kinds.copy(), np.ones(len(rows), dtype=bool)
+    seen: dict[bytes, int] = {}
+    for row in np.flatnonzero(form.kinds == "nonneg"):
+        # Adding to zero gives both of its signs one spelling.
+        if (opposite := seen.get((0.0 - rows[row]).tobytes())) is None:
+            seen[(0.0 + rows[row]).tobytes()] = int(row)
+        else:
+            kinds[opposite], kept[row] = "zero", False
+    return replace(form, kinds=kinds).select(kept)

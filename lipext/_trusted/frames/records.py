@@ -1,0 +1,146 @@
+"""Assembles the checked records of a fit, which are then handed to the privacy kernel."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lipext._trusted.frames import checks, hashing, inputs, series, values
+from lipext._trusted.frames.encoding import Encoding
+from lipext._trusted.frames.features import FeatureReader
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.frames.targets import Target, read_numbers
+from lipext._trusted.tables import Table, is_dask
+from lipext._types import Array, Index
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Records:
+    """A table of records and, if the unit of privacy is the person, each row's person."""
+
+    table: Table[Rows]
+    persons: Index | None
+
+
+def read_records(
+    X: Any, target: Target, weights: Any, groups: Any, encoding: Encoding, nan_policy: str
+) -> Records:
+    """Check the data in one pass, and return it. Text is left as fingerprints."""
+    table = aligned(X, target, weights, groups, encoding, nan_policy)
+    rows = table.map(lambda chunk: chunk[0])
+    faults = partial(record_faults, encoding, target.classes is not None, nan_policy != "raise")
+    checks.refuse(rows.collect(faults), encoding)
+    if nan_policy != "raise":
+        rows = rows.map(partial(_settled, blank_codes(encoding), nan_policy == "omit"))
+    if groups is None:
+        return Records(rows, None)
+    if is_dask(groups):
+        return Records(rows, _persons(table.collect(lambda chunk: _identifiers(*chunk[1]))))
+    return Records(rows, persons_of(groups))
+
+
+def persons_of(groups: Any) -> Index:
+    """Return a code from 0 up for each row's person."""
+    return _persons([_identifiers(groups)])
+
+
+def aligned(
+    X: Any,
+    target: Target,
+    weights: Any,
+    groups: Any,
+    encoding: Encoding,
+    nan_policy: str,
+    *,
+    single_pass: bool = False,
+) -> Table[tuple[Rows, tuple[Any, ...]]]:
+    """Return unchecked rows, each chunk beside its groups if there are any.
+
+    All the fields go into one table, which alone can pair the rows of Dask collections.
+    """
+    features, read_features = FeatureReader(encoding, nan_policy != "raise").fields(X)
+    vectors = [_vector(target.values, target.read)]
+    if weights is not None:
+        vectors.append(_vector(weights, partial(read_numbers, "sample_weight")))
+    fields, readers = zip(*vectors, strict=True)
+    if groups is not None and not is_dask(groups):  # Only its length is wanted here.
+        groups = np.broadcast_to(False, len(groups))
+    first, last = len(features), len(features) + len(fields)
+
+    def read(chunk: tuple[Any, ...]) -> tuple[Rows, tuple[Any, ...]]:
+        found = (reader(part) for reader, part in zip(readers, chunk[first:last], strict=True))
+        return Rows(*read_features(*chunk[:first]), *found), chunk[last:]
+
+    extra = [] if groups is None else [groups]
+    return Table.of(*features, *fields, *extra, single_pass=single_pass).map(read)
+
+
+def as_weights(sample_weight: Any) -> Any:
+    """Return None, a series or a Dask collection. One number for all rows is as good as none."""
+    if isinstance(sample_weight, numbers.Real):
+        if not 0 < float(sample_weight) < np.inf:
+            raise ValueError("a single sample_weight must be positive and finite")
+        return None
+    return None if sample_weight is None else inputs.as_vector(sample_weight, "sample_weight")
+
+
+def record_faults(
+    encoding: Encoding, is_labelled: bool, allow_blanks: bool, rows: Rows
+) -> set[checks.Fault]:
+    """Return what is wrong with a chunk."""
+    faults = checks.feature_faults(rows.numbers, rows.codes, encoding, allow_blanks)
+    faults |= checks.vector_faults("y", rows.target, allow_blanks, "foreign" * is_labelled)
+    if rows.weights is not None:
+        faults |= checks.vector_faults("sample_weight", rows.weights, allow_blanks, "negative")
+    return faults
+
+
+def blank_codes(encoding: Encoding) -> Index:
+    """Return the code that a blank takes in each nominal column. In omitted rows any will do."""
+    last = [count - 1 for count in encoding.level_counts[: len(encoding.categories)]]
+    return np.array(last + [hashing.BLANK] * len(encoding.text), dtype=np.int32)
+
+
+def _vector(field: Any, read: Callable[[Any], Array]) -> tuple[Any, Callable[[Any], Array]]:
+    if is_dask(field):
+        return field, lambda part: read(series.as_series(part))
+    with np.errstate(all="ignore"):
+        return read(field), np.asarray
+
+
+def _settled(blanks: Index, omit: bool, rows: Rows) -> Rows:
+    """Give blanks their codes, and omitted rows a target of NaN."""
+    numbers, codes, target, weights = rows
+    if omit:
+        target = np.where(checks.incomplete(numbers, codes), np.nan, target)
+    if weights is not None:
+        target, weights = np.where(np.isnan(weights), np.nan, target), np.nan_to_num(weights)
+    if codes.min(initial=0) < 0:
+        codes = np.where(codes < 0, blanks, codes)
+    return Rows(numbers, codes, target, weights)
+
+
+def _identifiers(groups: Any) -> tuple[list[Any], Index]:
+    """Return the identifiers in the order in which they first appear, and each row's place."""
+    items, codes = series.distinct(series.as_series(groups))
+    used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    items = [items[place] for place in used[order]]
+    if any(map(values.is_missing, items)):
+        raise ValueError("groups contains blanks, but every row must belong to a known person")
+    return items, np.argsort(order)[codes]
+
+
+def _persons(chunks: list[tuple[list[Any], Index]]) -> Index:
+    if len(chunks) == 1:
+        return chunks[0][1]
+    known: dict[Any, int] = {}
+    return np.concatenate(
+        [
+            np.array([known.setdefault(i, len(known)) for i in items])[codes]
+            for items, codes in chunks
+        ]
+    )

@@ -1,0 +1,115 @@
+"""What is public about each column of X: its name, its dtype and any declared levels."""
+
+import numbers
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from lipext._trusted.frames import inputs, series, values
+from lipext._trusted.tables import Table, is_dask
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of X. A "nominal" one has `levels`, and so has a categorical dtype of numbers."""
+
+    name: Any
+    kind: Literal["number", "flag", "time", "nominal", "text"]
+    levels: tuple[Any, ...] = ()
+
+
+def describe(X: Any, categories: Any) -> tuple[Column, ...]:
+    """Return the columns of a result of `as_matrix`, given the user's `categories`."""
+    names = inputs.names_of(X)
+    declared = _declared(categories, names)
+    # A column of blanks is read as objects usually are, so a first such value changes no kind.
+    usual: values.ValueKind = "text" if inputs.is_frame(X) else "number"
+    columns = []
+    for position, column in enumerate(inputs.columns_of(inputs.header(X))):
+        name, kind = names[position], series.kind_of(column)
+        levels = series.declared_levels(column) or ()
+        if position in declared:
+            columns.append(Column(name, "nominal", declared[position]))
+        elif kind == "category":
+            is_numeric = all(isinstance(level, numbers.Real) for level in levels)
+            columns.append(Column(name, "number" if is_numeric else "nominal", levels))
+        elif kind == "object":
+            held = _held_in_partitions(X, position) if is_dask(X) else series.kinds_held(column)
+            columns.append(Column(name, _kind_of_objects(held or {usual}, label(name))))
+        elif kind == "other":
+            raise ValueError(
+                f"{label(name)} has dtype {column.dtype}, which holds neither numbers, dates nor "
+                "text. Drop it, or encode it by a public rule"
+            )
+        else:
+            columns.append(Column(name, kind))
+    return tuple(columns)
+
+
+def label(name: Any) -> str:
+    """Return what to call a column in a message."""
+    return f"column {name!r} of X"
+
+
+def by_position(argument: str, given: Any, names: Sequence[Any]) -> dict[int, Any]:
+    """Return a mapping by the columns' names as one by their positions."""
+    by_name = dict(given)
+    if strangers := [key for key in by_name if key not in names]:
+        raise ValueError(f"{argument} names columns that X lacks: {strangers}")
+    return {position: by_name[name] for position, name in enumerate(names) if name in by_name}
+
+
+def _declared(categories: Any, names: Sequence[Any]) -> dict[int, tuple[Any, ...]]:
+    if categories is None:
+        return {}
+    if not isinstance(categories, Mapping):
+        raise TypeError(
+            "categories must be a dict such as {'region': ['north', 'south']}, not "
+            f"{type(categories).__name__}"
+        )
+    given = by_position("categories", categories, names)
+    return {position: _levels(levels, names[position]) for position, levels in given.items()}
+
+
+def _levels(given: Any, name: Any) -> tuple[Any, ...]:
+    what = f"categories[{name!r}]"
+    given = getattr(given, "categories", given)  # A categorical dtype lists them too.
+    if isinstance(given, str | bytes | Set) or not hasattr(given, "__len__"):
+        raise TypeError(f"{what} must be a list of levels, not {type(given).__name__}")
+    items = given.to_pylist() if hasattr(given, "to_pylist") else given
+    levels = tuple(
+        item.item() if isinstance(item, np.generic) and item.dtype.kind not in "mM" else item
+        for item in items
+    )
+    if any(map(values.is_missing, levels)):
+        raise ValueError(f"{what} lists a blank; nan_policy='impute' gives blanks a level")
+    try:
+        is_repeated = len(set(levels)) < len(levels)
+    except TypeError:
+        raise TypeError(f"{what} must list single values, not containers") from None
+    if is_repeated or not levels:
+        raise ValueError(f"{what} must list at least one level, and none twice")
+    return levels
+
+
+def _held_in_partitions(X: Any, position: int) -> set[values.ValueKind]:
+    found = Table.of(X, single_pass=True).collect(
+        lambda part: series.kinds_held(inputs.columns_of(part[0])[position])
+    )
+    return set().union(*found)
+
+
+def _kind_of_objects(held: set[values.ValueKind], name: str) -> Literal["number", "time", "text"]:
+    """The type that the objects share is the column's dtype."""
+    if "other" in held:
+        raise series.other_objects(name)
+    if len(held) > 1:
+        words = {"text": "strings", "time": "dates", "number": "numbers"}
+        raise ValueError(
+            f"{name} holds {' and '.join(word for kind, word in words.items() if kind in held)}. "
+            "Give it one dtype, with pandas.to_numeric(column, errors='coerce'), "
+            "pandas.to_datetime or astype('string')"
+        )
+    return "text" if "text" in held else "time" if "time" in held else "number"

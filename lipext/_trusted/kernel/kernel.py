@@ -1,0 +1,301 @@
+"""One object that owns the records, the entropy and the ledger.
+
+Neighbours differ in one *unit*: a record, or all of one person's records. The number of units is
+public. Each mechanism debits its ε, bounds what each unit contributes, and returns a noised value.
+
+**What a caller owes.** Functions get a chunk of rows at a time, for speed. Row i of the answer must
+be a function of row i and of public or released values alone, and the function must keep nothing
+and not raise. Its numbers may be anything. All other arguments must be public or released.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.kernel import minimization, moments, sampling, tallies
+from lipext._trusted.kernel.ledger import Ledger, Section
+from lipext._trusted.kernel.steps import Step
+from lipext._trusted.kernel.tallies import UNIT, Norm
+from lipext._trusted.noise import (
+    Entropy,
+    add_coordinate_laplace,
+    add_cube,
+    add_laplace,
+    round_up,
+    select,
+)
+from lipext._trusted.tables import Table
+from lipext._trusted.tables.whole import Whole
+from lipext._types import Array, Index
+
+Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
+
+#: Quantiles are rounded to multiples of one over this.
+_RANKS = 2**12
+#: `kept` holds no more numbers than this in memory.
+_MOST_KEPT = 2**22
+
+
+class Noisy(NamedTuple):
+    """Released values, and the standard deviation of the noise in each."""
+
+    values: Array
+    deviation: float
+
+
+class Kernel(Generic[Chunk]):
+    """A handle on private records. All that it and its views return is together `epsilon`-DP.
+
+    Parameters
+    ----------
+    table : Table or Whole
+        The records. Whoever builds the kernel hands them over, and does not read them again.
+    persons : integer array, optional
+        One code for each row. With it the unit is the person, and the number of rows is secret.
+
+    Attributes
+    ----------
+    size : int
+        The number of units.
+    """
+
+    def __init__(
+        self,
+        table: Table[Chunk] | Whole[Chunk],
+        epsilon: float,
+        entropy: Entropy,
+        persons: Index | None = None,
+    ) -> None:
+        self._persons, self.size = persons, table.size
+        counts: Index = np.broadcast_to(np.int8(1), table.size)
+        if persons is not None:
+            _, self._persons, histories = np.unique(
+                persons, return_inverse=True, return_counts=True
+            )
+            self.size, counts = len(histories), histories[self._persons]
+        if self.size > tallies.MOST_UNITS:
+            raise ValueError(f"a fit takes at most {tallies.MOST_UNITS:,} records or persons")
+        self._rows: Any = table.beside(counts)
+        self._ledger, self._entropy = Ledger(epsilon, self.size), entropy
+        self._order: list[Index] = []  # Drawn at first use, and shared by all views.
+
+    @property
+    def remaining(self) -> float:
+        """The ε that is left."""
+        return self._ledger.remaining
+
+    # Views
+
+    def map(self, function: Callable[[Chunk], Result]) -> "Kernel[Result]":
+        """Return a view of each row's image. It spends from the same ledger."""
+        return self.map_with_counts(lambda chunk, _: function(chunk))
+
+    def map_with_counts(self, function: Callable[[Chunk, Index], Result]) -> "Kernel[Result]":
+        """As `map`, where each row also learns how many rows its own unit has."""
+        view: Kernel[Any] = copy.copy(self)
+        view._rows = self._rows.map(lambda pair: (function(*pair), pair[1]))
+        return view
+
+    def kept(self, width: int) -> "Kernel[Chunk]":
+        """Return a view that computes its rows once, if `width` numbers for each are not many."""
+        view = copy.copy(self)
+        if self._rows.size * width <= _MOST_KEPT:
+            view._rows = self._rows.kept()
+        return view
+
+    def sample(self, size: int, epsilon: float) -> "Kernel[Chunk]":
+        """Pay `epsilon` for a fresh secret sample of units, which has more than that to spend."""
+        paid = self._ledger.debit(epsilon)
+        if size >= self.size:
+            return self._part(None, paid)
+        units = sampling.draw(self.size, size, self._entropy)
+        return self._part(units, sampling.amplified(paid, size, self.size))
+
+    def block(self, start: int, stop: int, epsilon: Fraction | None = None) -> "Kernel[Chunk]":
+        """Return the units at these positions of one secret order.
+
+        They alone pay: `epsilon` at once, or without it whatever is spent, when it is.
+        """
+        if not 0 <= start < stop <= self.size:
+            raise ValueError(f"positions {start} to {stop} are not among {self.size} units")
+        paid = Fraction(0) if epsilon is None else self._ledger.debit(epsilon, start, stop)
+        if not self._order:
+            self._order.append(sampling.draw(self.size, self.size, self._entropy))
+        part = self._part(self._order[0][start:stop], paid)
+        if epsilon is None:
+            part._ledger = Section(self._ledger, start, stop)
+        return part
+
+    def _part(self, units: Index | None, epsilon: Fraction) -> "Kernel[Chunk]":
+        part = copy.copy(self)
+        if units is not None:
+            positions = np.sort(units)
+            if self._persons is not None:
+                positions = np.flatnonzero(np.isin(self._persons, units))
+                part._persons = np.unique(self._persons[positions], return_inverse=True)[1]
+            part.size, part._rows = len(units), self._rows.take(positions)
+        part._ledger, part._order = Ledger(epsilon, part.size), []
+        part._entropy = Entropy(self._entropy)
+        return part
+
+    # Mechanisms. Their sums are in tokens, of which a unit has UNIT: see `tallies`.
+
+    def means(
+        self, function: Callable[[Chunk], ArrayLike], width: int, epsilon: float, norm: Norm = "max"
+    ) -> Noisy:
+        """Return the mean over units of `width` numbers, held to the unit ball of `norm`.
+
+        A replacement moves the sum by at most 2·UNIT in that norm, and the noise has a density
+        proportional to exp(−ε·norm / (2·UNIT)).
+        """
+        add, variance = {
+            "max": (add_cube, (width + 1) * (width + 2) / 3),
+            "euclidean": (add_laplace, width + 1),
+            "sum": (add_coordinate_laplace, 2),
+        }[norm]
+        scale = round_up(2 * UNIT / self._ledger.debit(epsilon))
+        sums = self._rows.sum(
+            lambda pair: tallies.bounded(function(pair[0]), pair[1], width, norm).sum(axis=0)
+        )
+        whole = UNIT * self.size
+        return Noisy(add(sums, scale, self._entropy) / whole, variance**0.5 * scale / whole)
+
+    def second_moments(
+        self,
+        function: Callable[[Chunk], ArrayLike],
+        width: int,
+        epsilon: float,
+        pooled: bool = False,
+    ) -> Noisy:
+        """Return the mean over units of u·uᵀ, for a vector u held to the Euclidean unit ball.
+
+        A person's rows are averaged after the product is taken, or before it if `pooled`. The
+        deviation is that of an entry off the diagonal. `moments` proves the sensitivity.
+        """
+        grid, size = moments.grid(self.size), self.size
+        scale = round_up(Fraction(moments.SENSITIVITY) * grid**2 / self._ledger.debit(epsilon))
+        if pooled and self._persons is not None:
+            rows = self._rows.map(
+                lambda pair: tallies.bounded(function(pair[0]), pair[1], width, "euclidean")
+            )
+            sums = moments.of_persons(rows.beside(self._persons).collect(tuple), size, width, grid)
+        else:
+            sums = self._rows.sum(
+                lambda pair: moments.of_rows(function(pair[0]), pair[1], width, grid)
+            )
+        noisy, whole = add_laplace(moments.packed(sums), scale, self._entropy), grid**2 * size
+        deviation = (len(noisy) + 1) ** 0.5 * scale / moments.OFF_DIAGONAL
+        return Noisy(moments.unpacked(noisy, width) / whole, deviation / whole)
+
+    def histogram(
+        self,
+        function: Callable[[Chunk], tuple[ArrayLike, ArrayLike]],
+        shape: tuple[int, int],
+        epsilon: float,
+    ) -> Noisy:
+        """Return the votes of `tallies.votes`, in units, with independent Laplace noise.
+
+        A replacement takes away at most UNIT and adds at most UNIT: 2·UNIT in the ℓ1 norm.
+        """
+        scale = round_up(2 * UNIT / self._ledger.debit(epsilon))
+        votes = self._rows.sum(lambda pair: tallies.votes(function(pair[0]), pair[1], shape))
+        noisy = add_coordinate_laplace(votes, scale, self._entropy)
+        return Noisy(noisy / UNIT, 2**0.5 * scale / UNIT)
+
+    def elect(
+        self,
+        function: Callable[[Chunk], tuple[ArrayLike, ArrayLike]],
+        support: Any,
+        priors: Sequence[Array],
+        epsilon: float,
+        head_start: ArrayLike = 0.0,
+    ) -> list[int]:
+        """Choose a candidate on each of `len(priors)` ballots, for ε in all.
+
+        Rows vote as in `tallies.votes`. `support`, a matrix of candidates by cells, says how much
+        of a cell's votes each candidate gets: from 0 to 1, in eighths. `head_start` is in units.
+
+        A unit adds between 0 and UNIT to the total score of any joint choice, so a replacement
+        moves it by at most UNIT. Independent choices are one exponential mechanism on that total.
+        """
+        self._ledger.debit(epsilon)
+        eighths = sparse.csr_array(support, dtype=np.float64, copy=True)
+        eighths.sum_duplicates()
+        eighths.data = np.rint(8 * np.clip(np.nan_to_num(eighths.data), 0.0, 1.0))
+        shape = (len(priors), eighths.shape[1])
+        votes = self._rows.sum(lambda pair: tallies.votes(function(pair[0]), pair[1], shape))
+        totals = (eighths @ votes.T).T.astype(np.int64) + 8 * _tokens(head_start)
+        return list(select(totals, epsilon, 8 * UNIT, self._entropy, priors))
+
+    def quantile(
+        self,
+        function: Callable[[Chunk], ArrayLike],
+        edges: Array,
+        quantile: float,
+        prior: Array,
+        epsilon: float,
+    ) -> int:
+        """Choose the cell that holds a quantile: i for up to `edges[i]`, or the last. NaN abstains.
+
+        The score is minus the distance from the quantile's rank to the cell's ranks. A token adds
+        1 − q, −q or 0 to either end's excess, so a replacement moves the score by at most UNIT.
+        """
+        self._ledger.debit(epsilon)
+        counts = self._between(function, edges)
+        part = min(max(round(quantile * _RANKS), 1), _RANKS - 1)
+        through = _RANKS * np.cumsum(counts) - part * counts.sum()
+        excess = np.maximum(np.maximum(through - _RANKS * counts, -through), 0)
+        return select(-excess, epsilon, _RANKS * UNIT, self._entropy, prior)
+
+    def level(
+        self,
+        function: Callable[[Chunk], ArrayLike],
+        levels: Array,
+        prior: Array,
+        epsilon: float,
+        spared: float = 0.0,
+    ) -> int:
+        """Choose a level with few more than `spared` units above it. The prior pulls it down.
+
+        A unit has from 0 to UNIT tokens between any two levels. So the changes that a replacement
+        makes to the counts lie in an interval of length UNIT that holds zero, as do those to the
+        scores. Less a constant, which does not change the law, they are at most UNIT/2.
+        """
+        self._ledger.debit(epsilon)
+        counts = self._between(function, levels)
+        above = (counts.sum() - np.cumsum(counts))[:-1]
+        excess = np.maximum(above - _tokens(spared), 0)
+        return select(-excess, epsilon, UNIT / 2, self._entropy, prior)
+
+    def minimize(self, step: Step, domain: Domain, center: Array, penalty: Any = None) -> Array:
+        """Return a certified minimiser plus noise, for `step.epsilon`. It may lie outside `domain`.
+
+        `minimization` lists the kinds of chunk, and `steps` has the proofs.
+        """
+        if step.size != self.size:
+            raise RuntimeError("a step was planned for another number of units: this is a bug")
+        self._ledger.debit(step.epsilon)
+        grouped = self._persons is not None
+        point = minimization.certified_point(
+            self._rows, step, domain, center, self._entropy, grouped=grouped, penalty=penalty
+        )
+        return add_laplace(point, step.noise_scale, self._entropy)
+
+    def _between(self, function: Callable[[Chunk], ArrayLike], edges: Array) -> Index:
+        if not (np.diff(edges) >= 0).all():
+            raise RuntimeError("a grid does not ascend: this is a bug")
+        counts = self._rows.sum(lambda pair: tallies.between(function(pair[0]), pair[1], edges))
+        return np.asarray(counts, dtype=np.int64)
+
+
+def _tokens(units: ArrayLike) -> Index:
+    """Convert a public addition to the scores, which cannot change their sensitivity."""
+    held = np.clip(np.nan_to_num(np.asarray(units, dtype=np.float64)), -(2.0**36), 2.0**36)
+    return np.asarray(np.rint(held * UNIT), dtype=np.int64)

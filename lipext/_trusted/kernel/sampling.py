@@ -1,0 +1,46 @@
+"""Secret, exactly uniform samples. No position in a table is likelier than any other."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from lipext._trusted.noise import Entropy
+from lipext._trusted.noise.balls import enclose, precision, upper_end
+from lipext._types import Index
+
+
+def draw(size: int, count: int, entropy: Entropy) -> Index:
+    """Return the first `count` positions of a uniform permutation of range(`size`).
+
+    Both ways are symmetric in the positions: the first distinct values among independent uniform
+    draws, and the order of independent keys that have no ties.
+    """
+    drawn = np.empty(0, dtype=np.int64)
+    while 4 * count <= size:
+        words = (_words(2 * count, entropy) % np.uint64(2 ** size.bit_length())).astype(np.int64)
+        drawn = np.r_[drawn, words[words < size]]
+        drawn = drawn[np.sort(np.unique(drawn, return_index=True)[1])]
+        if len(drawn) >= count:
+            return drawn[:count]
+    while True:
+        keys = _words(size, entropy)
+        order = np.argsort(keys)
+        if np.diff(keys[order]).all():
+            return order[:count]
+
+
+def amplified(epsilon: Fraction, count: int, size: int) -> Fraction:
+    """Return the ε′ that a secret sample of `count` units may spend at a cost of ε to all `size`.
+
+    The differing unit is drawn with probability q = count/size. Let P and P′ be the laws of the
+    result if it is, and Q if it is not. Swapping it for a uniform outsider couples the samples as
+    neighbours, so P ≤ e^ε′·min(P′, Q) ≤ P′ + (e^ε′ − 1)·(qP′ + (1 − q)Q). Hence
+    qP + (1 − q)Q ≤ (1 + q·(e^ε′ − 1))·(qP′ + (1 − q)Q), and that factor is e^ε.
+    """
+    with precision(128):
+        exact = (enclose(epsilon).expm1() * size / count).log1p()
+        return max(epsilon, -upper_end(-exact))
+
+
+def _words(count: int, entropy: Entropy) -> Index:
+    return np.frombuffer(entropy.read(8 * count), dtype="<u8")

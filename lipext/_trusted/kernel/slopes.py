@@ -1,0 +1,114 @@
+"""The slope of a linear model's term, as a function of its argument r.
+
+Each row has a `limit` L, a `cap` κ and a weight; `softness` θ is the step's. Whatever the link, the
+weight and r are, each function here returns a slope y(r) that
+
+1. never falls as r grows, so the term is convex;
+2. lies within ±L;
+3. rises at a rate of at most κ, and of at most κ·(1 − |y|/L)/θ if θ > 0.
+
+Without κ and θ the term is the Lipschitz extension of the weighted link over all of R.
+"""
+
+import math
+from functools import singledispatch
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from lipext._trusted.losses.links import Kinked, Quadratic, Softplus
+from lipext._types import Array
+
+_TINY = 2.0**-1000
+
+
+class Slopes(NamedTuple):
+    """The first and second derivative of each term in r."""
+
+    first: Array
+    second: Array
+
+
+class Bounds(NamedTuple):
+    """Each row's L, κ and weight, and θ. The weights are finite and not negative."""
+
+    limits: Array
+    caps: Array
+    weights: Array | float = 1.0
+    softness: float = 0.0
+
+
+@singledispatch
+def slopes(link: object, products: Array, offsets: Array, bounds: Bounds) -> Slopes:
+    """Differentiate each term at r = product + offset."""
+    raise TypeError(f"{type(link).__name__} is not a link")
+
+
+def soften(line: Array, rates: Array, reach: Array, bounds: Bounds) -> Slopes:
+    """Bend a function that rises at `rates` ≤ κ so that it nears ±`reach` exponentially.
+
+    The map S is the identity until a zone z = θ·L·rate/κ from ±reach, and has the derivative
+    (reach − |S|)/z beyond. So S(line) rises at a rate of at most κ·(reach − |S|)/(θ·L). That is
+    property 3 for a slope m + S with |m| + reach ≤ L. `rates` must not depend on r.
+    """
+    if not bounds.softness:
+        first = np.minimum(np.maximum(line, -reach), reach)
+        return Slopes(first, rates * (first == line))
+    zone = bounds.softness * bounds.limits * (rates / bounds.caps) + _TINY
+    bend, size = np.minimum(zone, reach), np.abs(line)
+    past = np.maximum(size - (reach - bend), 0.0) / zone
+    gone = np.expm1(-past)
+    first = np.copysign(np.minimum(size, reach - bend) - bend * gone, line)
+    return Slopes(first, rates * (bend / zone) * (1 + gone))
+
+
+def _ramp(r: Array, rates: Array, middle: Array, low: Array, high: Array, bounds: Bounds) -> Slopes:
+    """Rise through `middle` at r = 0, and stop at `low` and `high`, which lie within ±L."""
+    bent, second = soften(rates * r, rates, bounds.limits - np.abs(middle), bounds)
+    line = middle + bent
+    first = np.minimum(np.maximum(line, low), high)
+    return Slopes(first, second * ((line == first) & (low < high)))
+
+
+def _held(slope: float, bounds: Bounds) -> Array:
+    """Weight a slope, which may be infinite, and clip it to ±L."""
+    weighted = bounds.weights * (0.0 if math.isnan(slope) else min(max(slope, -1e300), 1e300))
+    return np.minimum(np.maximum(weighted, -bounds.limits), bounds.limits)
+
+
+@slopes.register
+def _quadratic(link: Quadratic, products: Array, offsets: Array, bounds: Bounds) -> Slopes:
+    top = np.abs(_held(link.steepest, bounds))
+    rates = np.fmin(bounds.caps, bounds.weights * abs(link.curvature))
+    return _ramp(products + offsets, rates, np.zeros(1), -top, top, bounds)
+
+
+@slopes.register
+def _kinked(link: Kinked, products: Array, offsets: Array, bounds: Bounds) -> Slopes:
+    low, high, caps = _held(link.left, bounds), _held(link.right, bounds), bounds.caps
+    if not link.width > 0:  # A ramp centred on the kink shifts the minimiser least.
+        return _ramp(products + offsets, caps, (low + high) / 2, low, high, bounds)
+    zero = np.zeros(1)
+    # Each kink's position is rounded once, so that the sums below cancel without error.
+    below = _ramp(products + (offsets + link.width), caps, zero, np.minimum(low, 0), zero, bounds)
+    above = _ramp(products + (offsets - link.width), caps, zero, zero, np.maximum(high, 0), bounds)
+    return Slopes(below.first + above.first, np.maximum(below.second, above.second))
+
+
+@slopes.register
+def _softplus(link: Softplus, products: Array, offsets: Array, bounds: Bounds) -> Slopes:
+    """Replace the sigmoid by a line of slope κ through its steepest point, until they meet.
+
+    The held sigmoid is convex below that anchor and concave above it. So wherever it is flatter
+    than the line on average since the anchor, it is flatter than the line at that point too.
+    """
+    r, limits, caps = products + offsets, bounds.limits, bounds.caps
+    top = np.fmin(bounds.weights * abs(link.steepest), 2.0**100 * limits) + _TINY
+    share = 1 / (1 + np.exp(-r))
+    sigmoid, level = top * share, np.minimum(limits, top / 2)
+    room = caps * np.abs(r - logit(level / top))
+    capped = np.minimum(np.maximum(sigmoid, level - room), level + room)
+    second = np.where(capped == sigmoid, np.minimum(sigmoid * (1 - share), caps), caps)
+    first, bending = soften(np.minimum(capped, limits), caps, limits, bounds)
+    return Slopes(first, bending * (second / caps) * (capped <= limits))

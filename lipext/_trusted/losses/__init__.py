@@ -1,0 +1,1 @@
+"""Losses: each record's value and subgradient, and the analysis of a declared one."""

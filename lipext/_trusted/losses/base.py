@@ -1,0 +1,108 @@
+"""What every loss provides, and the form that it takes once it is bound to data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lipext import _validation
+from lipext._trusted.cones import Epigraphs
+from lipext._trusted.layout import Layout
+from lipext._trusted.losses.copies import refuse_copy_in
+from lipext._trusted.losses.links import Link
+from lipext._trusted.losses.shaping import read_weights
+from lipext._types import Array, Index, Mask
+
+if TYPE_CHECKING:
+    from lipext._trusted.domains.base import Domain
+
+
+class Answer(NamedTuple):
+    """The oracle's answer, one row for each record. Entries that overflowed are inf or NaN."""
+
+    values: Array  # (m,)
+    gradients: Array  # (m, d)
+
+
+class Records(ABC):
+    """A loss bound to the records of one solve. It lives no longer than that solve."""
+
+    size: int
+    dim: int
+    #: Whether `defined_on` is a proof, so that no search for failures in corners is needed.
+    is_continued: bool = False
+
+    @abstractmethod
+    def take(self, index: Index) -> "Records":
+        """Return the records at the given positions, which may repeat."""
+
+    @abstractmethod
+    def oracle(self, points: Array) -> Answer:
+        """Return each record's value and a subgradient, at one shared point or at its own row.
+
+        Row i depends on record i and its point alone. No record makes this raise, warn or print.
+        """
+
+    def defined_on(self, domain: "Domain") -> Mask:
+        """Return False for each record that may fail somewhere, judged from it and the domain."""
+        return np.ones(self.size, bool)
+
+    def rounding_error(self, domain: "Domain", shift: float, relative: float) -> Array:
+        """Bound each record's error on the domain, as far as its formula is known.
+
+        What moving the point by `shift`, or the value by a `relative` error, explains is left out.
+        """
+        return np.zeros(self.size)
+
+    def epigraphs(self) -> Epigraphs | None:
+        """Return the records in cone form, or None if only the oracle is known."""
+        return None
+
+
+class Loss(ABC):
+    """A function of the weights and one record that is convex in the weights, the paper's f."""
+
+    def value(self, w: ArrayLike | Mapping[str, ArrayLike], *data: Any) -> Array:
+        """Return the loss of each record at `w`. The result is not private.
+
+        Parameters
+        ----------
+        w : array, or dict of arrays
+            The weights, in the shape that the loss takes them.
+        *data : arrays
+            Record i is row i of every array.
+        """
+        point, layout = read_weights(w)
+        return self._with_layout(layout)._values(point, _validation.records(data))
+
+    def _values(self, point: Array, data: tuple[Array, ...]) -> Array:
+        return self._bind(len(point), data).oracle(point).values
+
+    def _with_layout(self, layout: Layout) -> "Loss":
+        """Return this loss of weights in `layout` as a loss of the flat vector."""
+        return self  # The features of a built-in loss pair with the flat vector.
+
+    def _shaped(self, domain: "Domain") -> "Loss":
+        """Return the exact loss of the domain's flat vector, for work that is not private."""
+        return self._with_layout(domain._layout)
+
+    def _on(self, domain: "Domain") -> "Loss":
+        """Return the loss of the domain's flat vector, for one private solve."""
+        return self._shaped(domain)
+
+    def _check(self, domain: "Domain", data: tuple[Array, ...], size: int | None = None) -> None:
+        """Refuse, before anything is spent, a loss that would leak the data or fit only noise.
+
+        `size` is the public number of persons, if the number of rows is secret.
+        """
+        refuse_copy_in(domain, data)
+
+    @abstractmethod
+    def _bind(self, dim: int, data: tuple[Array, ...]) -> Records:
+        """Check that the arrays suit this loss and `dim` weights, and bind them."""
+
+    def _link(self, dim: int) -> Link | None:
+        """Return φ if this is a built-in linear model φ(a·w + b)."""
+        return None

@@ -1,0 +1,196 @@
+"""A declared loss bound to its records. Nothing here needs CVXPY."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+
+from lipext._trusted.cones import Cone, Epigraphs
+from lipext._trusted.losses.base import Answer, Records
+from lipext._trusted.losses.declared.continuation import continued
+from lipext._trusted.losses.declared.overflow import may_overflow
+from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
+from lipext._trusted.losses.declared.rounding import rounding_error
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Link
+from lipext._types import Array, Index, Mask
+
+if TYPE_CHECKING:
+    from lipext._trusted.domains.base import Domain
+
+#: Solvers ask about points that rounding has put just outside the domain.
+_ROUNDING_ROOM = 1.001
+
+
+@dataclass(frozen=True, eq=False)
+class ConeTemplate:
+    """The loss is the least s·t over the v = (t, ...) that put c + M·u + N·v in the cones."""
+
+    arguments: Program | None  # u, which is affine in w
+    outer: Program  # a·w + s·t + b, as a function of (w, t)
+    remainder: bool  # If so, u ends with a·w + b, and t with a bound on it that costs 1.
+    along: Array  # M
+    auxiliary: Array  # N
+    offset: Array  # c
+    cones: tuple[Cone, ...]
+
+    @np.errstate(all="ignore")
+    def stamp(self, dim: int, data: tuple[Array, ...]) -> Epigraphs:
+        size = len(data[0])
+        constant, (slopes,) = self.outer.bind(data).at_origin()
+        offsets: list[Array] = []
+        rows: list[Array] = []
+        costs = list(slopes[dim:])
+        if self.arguments is not None:
+            origin, rows = self.arguments.bind(data).at_origin()
+            offsets = list(origin)
+        if self.remainder:
+            offsets, rows = [*offsets, constant[0]], [*rows, slopes[:dim]]
+            costs.append(np.ones(1))
+        weights = np.zeros((size, len(self.offset), dim))
+        offset = np.tile(self.offset, (size, 1))
+        for row, entry in zip(*np.nonzero(self.along), strict=True):
+            weights[:, row] += self.along[row, entry] * rows[entry].T
+            offset[:, row] += self.along[row, entry] * offsets[entry]
+        cost = np.zeros((size, self.auxiliary.shape[1]))
+        for entry, column in enumerate(costs):
+            cost[:, entry] = column
+        return Epigraphs(weights, self.auxiliary, offset, cost, self.cones)
+
+
+@dataclass(eq=False, repr=False)
+class ProgramRecords(Records):
+    """Records that share one program. The cone form is stamped from `data` on demand."""
+
+    program: BoundProgram
+    size: int
+    dim: int
+    template: ConeTemplate | None = None
+    data: tuple[Array, ...] = ()
+    is_continued: bool = False
+
+    def take(self, index: Index) -> "ProgramRecords":
+        data = tuple(array[index] for array in self.data)
+        return replace(self, program=self.program.take(index), size=len(index), data=data)
+
+    def oracle(self, points: Array) -> Answer:
+        if self.size == 0:
+            return Answer(np.empty(0), np.empty((0, self.dim)))
+        value, (gradient,) = self.program.run(np.ascontiguousarray(np.atleast_2d(points).T))
+        return Answer(by_record(value, self.size)[:, 0], by_record(gradient, self.size))
+
+    def continued(self) -> "ProgramRecords":
+        """Return the records with each atom continued past its own domain."""
+        return replace(self, program=continued(self.program), is_continued=True)
+
+    def defined_on(self, domain: "Domain") -> Mask:
+        if not self.is_continued or self.size == 0:
+            return super().defined_on(domain)
+        failing = may_overflow(self.program, _ROUNDING_ROOM * domain._geometry.reach)
+        return ~np.broadcast_to(failing, self.size)
+
+    def rounding_error(self, domain: "Domain", shift: float, relative: float) -> Array:
+        if not self.is_continued or self.size == 0:
+            return super().rounding_error(domain, shift, relative)
+        return np.broadcast_to(rounding_error(self.program, domain, shift, relative), self.size)
+
+    def epigraphs(self) -> Epigraphs | None:
+        if self.template is None:
+            return None
+        if self.size == 0:  # A program needs a column to run on, so stamp a blank and drop it.
+            blank = self.template.stamp(
+                self.dim, tuple(np.ones((1, *a.shape[1:])) for a in self.data)
+            )
+            return replace(
+                blank, weights=blank.weights[:0], offset=blank.offset[:0], cost=blank.cost[:0]
+            )
+        return self.template.stamp(self.dim, self.data)
+
+
+@dataclass(eq=False, repr=False)
+class GroupedRecords(Records):
+    """Record i is number ``places[i]`` of ``groups[labels[i]]``. The label −1 marks a failure."""
+
+    groups: dict[int, ProgramRecords]
+    labels: Index
+    places: Index
+    dim: int
+
+    def __post_init__(self) -> None:
+        self.size = len(self.labels)
+        self.is_continued = all(group.is_continued for group in self.groups.values())
+        order = np.argsort(self.labels, kind="stable")
+        labels, starts = np.unique(self.labels[order], return_index=True)
+        self._parts = [
+            (members, self.groups[label].take(self.places[members]))
+            for label, members in zip(labels.tolist(), np.split(order, starts[1:]), strict=False)
+            if label >= 0
+        ]
+
+    def take(self, index: Index) -> "GroupedRecords":
+        return GroupedRecords(self.groups, self.labels[index], self.places[index], self.dim)
+
+    def oracle(self, points: Array) -> Answer:
+        values, gradients = np.full(self.size, np.nan), np.full((self.size, self.dim), np.nan)
+        for members, part in self._parts:
+            own = points if points.ndim == 1 else points[members]
+            values[members], gradients[members] = part.oracle(own)
+        return Answer(values, gradients)
+
+    def continued(self) -> "GroupedRecords":
+        """Return the records with each atom continued past its own domain."""
+        return replace(self, groups={key: part.continued() for key, part in self.groups.items()})
+
+    def defined_on(self, domain: "Domain") -> Mask:
+        defined = np.zeros(self.size, bool)
+        for members, part in self._parts:
+            defined[members] = part.defined_on(domain)
+        return defined
+
+    def rounding_error(self, domain: "Domain", shift: float, relative: float) -> Array:
+        errors = np.zeros(self.size)
+        for members, part in self._parts:
+            errors[members] = part.rounding_error(domain, shift, relative)
+        return errors
+
+
+@dataclass(eq=False, repr=False)
+class ShiftedLinearRecords(LinearRecords):
+    """A linear model plus a public constant, which moves values but no minimiser."""
+
+    constant: float
+
+    def take(self, index: Index) -> "ShiftedLinearRecords":
+        parts = self.features[index], self.offsets[index], self.signs[index]
+        return ShiftedLinearRecords(self.link, *parts, self.constant)
+
+    @np.errstate(all="ignore")
+    def oracle(self, points: Array) -> Answer:
+        values, gradients = super().oracle(points)
+        return Answer(values + self.constant, gradients)
+
+    def epigraphs(self) -> Epigraphs:
+        plain, last = super().epigraphs(), ((0, 0), (0, 1))
+        return Epigraphs(
+            weights=np.pad(plain.weights, (*last, (0, 0))),
+            auxiliary=linalg.block_diag(plain.auxiliary, 1.0),
+            offset=np.pad(plain.offset, last, constant_values=-self.constant),
+            cost=np.pad(plain.cost, last, constant_values=1.0),
+            cones=(*plain.cones, Cone("nonneg", 1)),
+        )
+
+
+def linear_records(
+    link: Link, argument: Program, constant: float, data: tuple[Array, ...]
+) -> LinearRecords:
+    """Bind a linear model. A record whose a or b is not finite gets zeros for both."""
+    size = len(data[0])
+    origin, (slopes,) = argument.bind(data).at_origin()
+    features, offsets = by_record(slopes, size), by_record(origin, size)[:, 0]
+    failed = ~(np.isfinite(slopes).all(axis=0) & np.isfinite(offsets))
+    features[failed] = offsets[failed] = 0.0
+    signs = np.broadcast_to(1.0, size)
+    if constant:
+        return ShiftedLinearRecords(link, features, offsets, signs, constant)
+    return LinearRecords(link, features, offsets, signs)

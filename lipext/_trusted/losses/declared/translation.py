@@ -1,0 +1,233 @@
+"""From a CVXPY expression tree to the steps of a `Program`."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+from scipy import sparse
+
+from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared.matrices import SemidefiniteEigen
+from lipext._trusted.losses.declared.matrix_atoms import matrix_atom
+from lipext._trusted.losses.declared.opaque import Opaque
+from lipext._trusted.losses.declared.operations import Entrywise, Gather, MatrixProduct, Reduction
+from lipext._trusted.losses.declared.placeholders import Placeholder
+from lipext._trusted.losses.declared.program import WEIGHTS, Builder
+from lipext._trusted.losses.declared.trees import Expression
+
+Rule = Callable[..., rules.Slopes]
+
+_ENTRYWISE: dict[type, Rule] = {
+    AddExpression: rules.add,
+    NegExpression: rules.negate,
+    DivExpression: rules.divide,
+    cp.multiply: rules.multiply,
+    cp.abs: rules.absolute,
+    cp.maximum: rules.maximum,
+    cp.minimum: rules.minimum,
+    cp.logistic: rules.logistic,
+    cp.exp: rules.exp,
+    cp.xexp: rules.xexp,
+    cp.log: rules.log,
+    cp.log1p: rules.log1p,
+    cp.entr: rules.entr,
+    cp.rel_entr: rules.rel_entr,
+    cp.kl_div: rules.kl_div,
+}
+_REDUCTIONS: dict[type, Rule] = {
+    Sum: rules.total,
+    cp.max: rules.largest,
+    cp.min: rules.smallest,
+    cp.log_sum_exp: rules.log_sum_exp,
+}
+_REDUCTIONS_OF_SIZES: dict[type, Rule] = {cp.norm1: rules.total, cp.norm_inf: rules.largest}
+_REARRANGEMENTS = (
+    *(index, special_index, cp.reshape, cp.transpose, Promote, cp.broadcast_to),
+    *(Hstack, Vstack, Concatenate, Wrap, cp.conj, cp.real),
+)
+
+
+class Translator:
+    """Adds the nodes of one tree, in which the only variable is the weights, to a builder."""
+
+    def __init__(self, builder: Builder) -> None:
+        self.builder = builder
+        self.affine: set[int] = set()  # The slots that are affine in the weights.
+        self.sources: dict[int, Expression] = {}  # The smallest node that needed each slot.
+        self._slots: dict[int, int] = {}
+
+    def substitute(self, node: Expression, start: int) -> None:
+        """Read `node` from the program's weights, from the entry `start` on."""
+        self._slots[id(node)] = self.gather(np.arange(start, start + node.size), [WEIGHTS])
+
+    def slot(self, node: Expression) -> int:
+        """Return the slot that holds the node's value."""
+        if id(node) not in self._slots:
+            first_new = len(self.builder.steps)
+            self._slots[id(node)] = self._translate(node)
+            for slot in (*range(first_new, len(self.builder.steps)), self._slots[id(node)]):
+                self.sources.setdefault(slot, node)
+            if node.is_affine():
+                self.affine.add(self._slots[id(node)])
+        return self._slots[id(node)]
+
+    def gather(self, picks: Any, args: Sequence[int]) -> int:
+        """Return the slot of the given entries of the arguments laid end to end."""
+        picks = tuple(np.ravel(picks).astype(int).tolist())
+        sizes = tuple(self._size(arg) for arg in args)
+        if picks == tuple(range(sizes[0])):
+            return args[0]
+        return self.builder.apply(Gather(picks, sizes), args, len(picks))
+
+    def _size(self, slot: int) -> int:
+        return self.builder.steps[slot].size
+
+    def _translate(self, node: Expression) -> int:
+        if isinstance(node, cp.Constant):
+            value = node.value
+            return self.builder.constant(value.toarray() if sparse.issparse(value) else value)
+        if isinstance(node, cp.Variable):
+            return WEIGHTS
+        if isinstance(node, Placeholder):
+            return self.builder.field(node.position, node.size)
+        args = [self._argument(node, child) for child in node.args]
+        for attempt in (self._entrywise_atom, self._reducing_atom, self._linear_atom):
+            if (slot := attempt(node, args)) is not None:
+                return slot
+        if (slot := matrix_atom(self, node, args)) is not None:
+            return slot
+        opaque = Opaque(node, tuple(self.builder.steps[arg].varies for arg in args))
+        opaque.require_gradient()
+        return self.builder.apply(opaque, args, node.size)
+
+    def _argument(self, node: Expression, child: Expression) -> int:
+        """Translate a child, enforcing any sign that the proof of convexity may have relied on.
+
+        CVXPY takes y³ and 1/y as powers to be non-negative, yet evaluates them at a negative y.
+        """
+        slot = self.slot(child)
+        if child.args and child.is_constant() and not node.is_affine():
+            if child.is_nonneg():
+                return self._each(rules.nonnegative, slot)
+            if child.is_nonpos():
+                return self._each(rules.nonpositive, slot)
+        return slot
+
+    def _each(self, rule: Rule, *args: int, settings: tuple[float, ...] = ()) -> int:
+        return self.builder.apply(Entrywise(rule, settings), args, self._size(args[0]))
+
+    def _spread(self, slot: int, source: Expression, target: Expression) -> int:
+        if source.size == target.size:
+            return slot
+        return self.gather(np.broadcast_to(_numbered(source), target.shape), [slot])
+
+    def _entrywise_atom(self, node: Expression, args: list[int]) -> int | None:
+        if type(node) in _ENTRYWISE:
+            spread = (self._spread(*pair, node) for pair in zip(args, node.args, strict=True))
+            return self._each(_ENTRYWISE[type(node)], *spread)
+        if isinstance(node, cp.huber):
+            threshold = self.builder.constant(np.full(node.size, node.M.value))
+            return self._each(rules.huber, args[0], threshold)
+        if isinstance(node, Power):
+            return self._power(node, args[0])
+        return None
+
+    def _power(self, node: Expression, base: int) -> int:
+        exponent = float(node.p.value)
+        everywhere = exponent == 0 or (exponent >= 1 and math.log2(exponent).is_integer())
+        if not everywhere and self.builder.steps[base].varies:
+            if exponent > 1 and not node.args[0].is_affine():  # As in CVXPY's cone form.
+                base = self._each(rules.maximum, base, self.builder.constant(np.zeros(node.size)))
+            else:
+                base = self._each(rules.nonnegative, base)
+        return self._each(rules.power, base, settings=(exponent,))
+
+    def _reducing_atom(self, node: Expression, args: list[int]) -> int | None:
+        if type(node) in _REDUCTIONS:
+            return self._reduce(_REDUCTIONS[type(node)], node, args[0])
+        if type(node) in _REDUCTIONS_OF_SIZES:
+            sizes = self._each(rules.absolute, args[0])
+            return self._reduce(_REDUCTIONS_OF_SIZES[type(node)], node, sizes)
+        if isinstance(node, Pnorm):
+            return self._reduce(rules.norm, node, args[0], float(node.p))
+        if isinstance(node, cp.sum_largest):
+            return self._reduce(rules.sum_largest, node, args[0], float(node.k))
+        if isinstance(node, cp.quad_over_lin) and self.builder.steps[args[1]].varies:
+            squares = self._reduce(rules.sum_squares, node, args[0])
+            return self._each(
+                rules.quad_over_lin, squares, self._spread(args[1], node.args[1], node)
+            )
+        if isinstance(node, cp.quad_over_lin):
+            divisor = self._spread(self._each(rules.nonnegative, args[1]), node.args[1], node)
+            return self._each(rules.divide, self._reduce(rules.sum_squares, node, args[0]), divisor)
+        if isinstance(node, cp.cummax):
+            return self._running_maximum(node, args[0])
+        if isinstance(node, QuadForm):
+            return self._quadratic_form(node, *args)
+        return None
+
+    def _reduce(self, rule: Rule, node: Expression, arg: int, *settings: float) -> int:
+        source = node.args[0]
+        if getattr(node, "axis", None) is not None and source.ndim > 1:
+            axes = np.atleast_1d(node.axis).tolist()
+            arg = self.gather(np.moveaxis(_numbered(source), axes, range(len(axes))), [arg])
+        operation = Reduction(rule, source.size // node.size, node.size, settings)
+        return self.builder.apply(operation, [arg], node.size)
+
+    def _running_maximum(self, node: Expression, arg: int) -> int:
+        """CVXPY's own gradient of `cummax` fails, so take a maximum for each prefix."""
+        numbers, axis = np.atleast_1d(_numbered(node)), node.axis
+        length = node.size if axis is None else numbers.shape[axis]
+        prefixes = [numbers.take(np.minimum(range(length), k), axis) for k in range(length)]
+        operation = Reduction(rules.largest, length, node.size)
+        return self.builder.apply(operation, [self.gather(prefixes, [arg])], node.size)
+
+    def _quadratic_form(self, node: Expression, vector: int, matrix: int) -> int:
+        side, apply = self._size(vector), self.builder.apply
+        if node.is_affine():
+            image = apply(MatrixProduct(side, side, 1), [matrix, vector], side)
+            return apply(MatrixProduct(1, side, 1), [vector, image], 1)
+        sign = 1.0 if node.is_convex() else -1.0
+        eigen = apply(SemidefiniteEigen(side, sign), [matrix], side + side**2)
+        axes = self.gather(side + np.arange(side**2), [eigen])
+        along = apply(MatrixProduct(side, side, 1), [axes, vector], side)
+        squares = self._each(rules.power, along, settings=(2.0,))
+        return apply(MatrixProduct(1, side, 1), [self.gather(range(side), [eigen]), squares], 1)
+
+    def _linear_atom(self, node: Expression, args: list[int]) -> int | None:
+        if isinstance(node, _REARRANGEMENTS):
+            starts = np.cumsum([0, *(child.size for child in node.args)])
+            numbers = [start + _numbered(c) for start, c in zip(starts, node.args, strict=False)]
+            return self.gather(node.numeric(numbers), args)
+        if type(node) is MulExpression and all(child.ndim in (1, 2) for child in node.args):
+            left, right = node.args
+            inner = left.shape[-1]
+            product = MatrixProduct(left.size // inner, inner, right.size // inner)
+            return self.builder.apply(product, args, node.size)
+        if isinstance(node, AffAtom) and node.is_atom_affine() and len(args) == 1:
+            source = node.args[0]
+            units = np.eye(source.size).reshape(-1, *source.shape)
+            matrix = self.builder.constant(np.array([np.ravel(node.numeric([u])) for u in units]).T)
+            product = MatrixProduct(node.size, source.size, 1)
+            return self.builder.apply(product, [matrix, *args], node.size)
+        return None
+
+
+def _numbered(node: Expression) -> Any:
+    return np.arange(node.size).reshape(node.shape)

@@ -1,0 +1,167 @@
+"""The built-in losses that depend on the weights through one inner product."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from lipext import _validation
+from lipext._trusted.losses.base import Loss
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Kinked, Link, Quadratic, Softplus
+from lipext._types import Array
+
+
+class _LinearLoss(Loss):
+    """A record is a feature vector and one number."""
+
+    @abstractmethod
+    def _link(self, dim: int) -> Link: ...
+
+    def _offsets_and_signs(self, numbers: Array) -> tuple[Array, Array]:
+        return numbers, np.broadcast_to(1.0, numbers.shape)
+
+    def _bind(self, dim: int, data: tuple[Array, ...]) -> LinearRecords:
+        name = type(self).__name__
+        if len(data) != 2:
+            raise ValueError(
+                f"{name} takes two arrays, a feature matrix and a vector; got {len(data)}"
+            )
+        features, numbers = data
+        if features.shape[1:] != (dim,):
+            raise ValueError(
+                f"{name} needs features of shape (n, {dim}) to match the domain's dimension, "
+                f"got {_validation.field_shape(features)}"
+            )
+        if numbers.ndim != 1:
+            raise ValueError(
+                f"{name} needs a second array of shape (n,), got {_validation.field_shape(numbers)}"
+            )
+        return LinearRecords(self._link(dim), features, *self._offsets_and_signs(numbers))
+
+
+class _ResidualLoss(_LinearLoss):
+    """The link sees x·w − y."""
+
+    def _offsets_and_signs(self, numbers: Array) -> tuple[Array, Array]:
+        return super()._offsets_and_signs(-numbers)
+
+
+class _MarginLoss(_LinearLoss):
+    """The link sees `_margin` − y·(x·w)."""
+
+    _margin = 0.0
+
+    def _offsets_and_signs(self, numbers: Array) -> tuple[Array, Array]:
+        if np.any(np.abs(numbers) != 1):
+            raise ValueError(
+                f"{type(self).__name__} needs labels of -1 and +1; for 0/1 labels pass 2 * y - 1"
+            )
+        return np.broadcast_to(self._margin, numbers.shape), -numbers
+
+
+@dataclass(frozen=True)
+class Absolute(_ResidualLoss):
+    """|x·w − y| for a record (x, y): median regression."""
+
+    def _link(self, dim: int) -> Link:
+        return Kinked(-1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Pinball(_ResidualLoss):
+    """max(q·r, (q − 1)·r) at r = y − x·w, for a record (x, y): quantile regression.
+
+    Parameters
+    ----------
+    quantile : float
+        The quantile q to predict, strictly between 0 and 1.
+    """
+
+    quantile: float
+
+    def __post_init__(self) -> None:
+        _validation.probability("quantile", self.quantile)
+
+    def _link(self, dim: int) -> Link:
+        return Kinked(-float(self.quantile), 1.0 - float(self.quantile))
+
+
+@dataclass(frozen=True)
+class EpsilonInsensitive(_ResidualLoss):
+    """max(0, |x·w − y| − width) for a record (x, y): support vector regression.
+
+    Parameters
+    ----------
+    width : float
+        Residuals up to this size cost nothing. It has no bearing on privacy's ε.
+    """
+
+    width: float
+
+    def __post_init__(self) -> None:
+        _validation.non_negative("width", self.width)
+
+    def _link(self, dim: int) -> Link:
+        return Kinked(-1.0, 1.0, float(self.width))
+
+
+@dataclass(frozen=True)
+class Squared(_ResidualLoss):
+    """(x·w − y)²/2 for a record (x, y): least squares."""
+
+    def _link(self, dim: int) -> Link:
+        return Quadratic()
+
+
+@dataclass(frozen=True)
+class Huber(_ResidualLoss):
+    """r²/2 at r = x·w − y, and t·|r| − t²/2 once |r| exceeds t, for a record (x, y).
+
+    Parameters
+    ----------
+    threshold : float
+        The residual t at which the loss turns linear.
+    """
+
+    threshold: float
+
+    def __post_init__(self) -> None:
+        _validation.positive("threshold", self.threshold)
+
+    def _link(self, dim: int) -> Link:
+        return Quadratic(steepest=float(self.threshold))
+
+
+@dataclass(frozen=True)
+class Hinge(_MarginLoss):
+    """max(0, 1 − y·(x·w)) for a record (x, y) with y = ±1: a support vector machine."""
+
+    _margin = 1.0
+
+    def _link(self, dim: int) -> Link:
+        return Kinked(0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Logistic(_MarginLoss):
+    """log(1 + exp(−y·(x·w))) for a record (x, y) with y = ±1: logistic regression."""
+
+    def _link(self, dim: int) -> Link:
+        return Softplus()
+
+
+@dataclass(frozen=True)
+class Affine(_LinearLoss):
+    """a·w + b for a record (a, b)."""
+
+    def _link(self, dim: int) -> Link:
+        return Kinked(1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class ReLU(_LinearLoss):
+    """max(0, a·w + b) for a record (a, b)."""
+
+    def _link(self, dim: int) -> Link:
+        return Kinked(0.0, 1.0)

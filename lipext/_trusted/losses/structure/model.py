@@ -1,0 +1,92 @@
+"""A declared function, split into its public terms and the structure of the rest."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared.operations import MatrixProduct, Reduction
+from lipext._trusted.losses.declared.program import WEIGHTS, Builder
+from lipext._trusted.losses.declared.recognition import LinearModel, recognise
+from lipext._trusted.losses.declared.records import ProgramRecords
+from lipext._trusted.losses.structure import directions, pieces, rewriting, structure
+from lipext._trusted.losses.structure.graph import Graph
+from lipext._trusted.losses.structure.structure import Obstacle, Structure
+from lipext._types import Array, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A convex scalar of the weights, and of a record whose fields have the given shapes."""
+
+    graph: Graph
+    slot: int
+    shapes: tuple[Shape, ...]
+
+    @cached_property
+    def simple(self) -> int:
+        """The slot of the same function, rewritten."""
+        return rewriting.simplified(self.graph, self.slot)
+
+    @cached_property
+    def linear_model(self) -> LinearModel | None:
+        """The function as φ(a·w + b), if φ has a closed form."""
+        graph, slot = self.graph, self.simple
+        affine = {each for each in range(len(graph.steps)) if not graph.is_curved(each)}
+        return recognise(graph.builder, affine, slot)
+
+    @cached_property
+    def structure(self) -> Structure | Obstacle:
+        records = directions.made_up(self.shapes)
+        found = structure.decompose(self.graph, self.simple, records)
+        if isinstance(found, Obstacle) or not records:
+            return found
+        return pieces.merged_if_spanned(found, records)
+
+    def text(self, slot: int) -> str:
+        """Return the subexpression that needs a slot, as CVXPY writes it."""
+        from lipext._trusted.losses.declared.trees import brief
+
+        return brief(self.graph.sources[slot])
+
+    def records(self, data: tuple[Array, ...]) -> ProgramRecords:
+        """Return the oracle of each record, or with no data of one."""
+        program = self.graph.builder.program(self.slot).bind(data)
+        return ProgramRecords(program, len(data[0]) if data else 1, self.graph.dim).continued()
+
+    def split(self) -> tuple["Function", "Function | None"]:
+        """Return the terms that use the record, and those that use only the weights.
+
+        A public linear term stays with the record's where it adds no piece to them, as an
+        intercept does in y·exp(−r) + r.
+        """
+        graph = self.graph
+        terms = [t for t in rewriting.summands(graph, self.slot) if graph.steps[t].varies]
+        private = [term for term in terms if graph.is_private(term)]
+        linear = [term for term in terms if term not in private and not graph.is_curved(term)]
+        if len(private) in (0, len(terms)):
+            return (self._sum(private, self.shapes) if private else self), None
+        own = self._sum(private, self.shapes)
+        if linear and (wider := self._sum(private + linear, self.shapes))._forms < own._forms:
+            own, private = wider, private + linear
+        public = [term for term in terms if term not in private]
+        return own, self._sum(public, ()) if public else None
+
+    @property
+    def _forms(self) -> float:
+        if self.linear_model is not None:
+            return 0
+        return self.structure.forms if isinstance(self.structure, Structure) else float("inf")
+
+    def _sum(self, terms: list[int], shapes: tuple[Shape, ...]) -> "Function":
+        total = terms[0] if len(terms) == 1 else self.graph.each(rules.add, *terms)
+        return Function(self.graph, total, shapes)
+
+
+def max_affine(dim: int, count: int) -> Function:
+    """Return the largest of the `count` entries of A·w + b, for a record (A, b)."""
+    graph = Graph(builder := Builder(dim), set(), {})
+    fields = builder.field(0, count * dim), builder.field(1, count)
+    products = builder.apply(MatrixProduct(count, dim, 1), [fields[0], WEIGHTS], count)
+    forms = graph.each(rules.add, products, fields[1])
+    largest = builder.apply(Reduction(rules.largest, count, 1), [forms], 1)
+    return Function(graph, largest, ((count, dim), (count,)))

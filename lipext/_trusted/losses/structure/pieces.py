@@ -1,0 +1,213 @@
+"""A structure bound to records: the rows of each piece, and the slopes of the scalar ones.
+
+Not even the last bit of a record's numbers depends on its position or on the other records. To that
+end records are padded to whole vector registers, and no product goes through a matrix kernel.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lipext._trusted.domains.arithmetic import norms, polar
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
+from lipext._trusted.losses.structure.coupled import Restrictions, orthonormal
+from lipext._trusted.losses.structure.structure import Kind, Links, Structure
+from lipext._types import Array, Index
+
+_REGISTER = 64
+_LARGEST = 1e150
+#: Keeps the Gram matrix of a record's unit rows invertible.
+_RIDGE = 1e-12
+#: A linear part that is this near to a span, relative to its size, lies in it.
+_IN_SPAN = 1e-6
+_FIRST_DAMPING = 2.0
+
+
+class Plane(NamedTuple):
+    """The weights lie where ``normals @ w == heights``. The normals are orthonormal."""
+
+    normals: Array
+    heights: Array
+
+    def flatten(self, rows: Array) -> tuple[Array, Array]:
+        """Return rows without their part along the normals, and that part's value on the plane."""
+        if not len(self.normals):
+            return rows, np.zeros(rows.shape[:-1])
+        along = np.vecdot(rows[..., None, :], self.normals)
+        return rows - np.vecdot(along[..., None, :], self.normals.T), np.vecdot(along, self.heights)
+
+
+class Forms(NamedTuple):
+    """One atom of a few forms for each record: rows (m, k, d), offsets (m, k), multiples (m,).
+
+    The record's piece is ``multiple·atom(rows @ w + offsets) + linear @ w``.
+    """
+
+    kind: Kind
+    rows: Array
+    offsets: Array
+    multiples: Array
+    linear: Array
+
+
+class _Atoms(NamedTuple):
+    """Scalar atoms, with one column for each record. Form f is offsets[f] + scales[f]·(uⱼ·w)."""
+
+    program: BoundProgram
+    multiples: Array
+    labels: Index  # The j of each form.
+    members: sparse.csr_array  # The forms of each j.
+    offsets: Array
+    scales: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scalars:
+    """Pieces φⱼ(uⱼ·w), with unit or zero `rows` of shape (m, k, d)."""
+
+    rows: Array
+    linear: Array  # (k, m): each piece's slope apart from its atoms.
+    atoms: _Atoms | None
+
+    @np.errstate(all="ignore")
+    def slopes(self, points: Array) -> Array:
+        """Return φⱼ′ at points of shape (k, m)."""
+        if (atoms := self.atoms) is None:
+            return self.linear + np.zeros_like(points)
+        forms = atoms.offsets + atoms.scales * points[atoms.labels]
+        along = atoms.scales * atoms.program.gradient(forms, atoms.multiples)
+        return np.asarray(self.linear + atoms.members @ along)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pieces:
+    """The pieces of `size` records. The arrays may hold more, which are padding."""
+
+    size: int
+    grows: bool
+    scalars: Scalars | Restrictions | None
+    blocks: list[Forms]
+
+    def around(self, center: Array, domain: Domain) -> "Pieces":
+        """Return the pieces for a step from `center`."""
+        if not isinstance(self.scalars, Restrictions):
+            return self
+        damping = _FIRST_DAMPING if np.array_equal(center, domain._center) else 1.0
+        return replace(
+            self, scalars=self.scalars.along_axes(center, domain._geometry.radius, damping)
+        )
+
+
+@np.errstate(all="ignore")
+def bind(structure: Structure, plane: Plane, data: tuple[Array, ...]) -> Pieces:
+    """Return the pieces of records, or with no data those of a public function."""
+    size = len(data[0]) if data else 1
+    width = -(-size // _REGISTER) * _REGISTER if data else 1
+    data = tuple(field[np.minimum(np.arange(width), size - 1)] for field in data)
+    linear, scalars, blocks = _parts(structure, plane, data, width)
+    if structure.linear == "merged":
+        scalars, blocks, _ = _merge(linear, scalars, blocks)
+    elif structure.linear == "apart":
+        scalars = _append(linear, scalars)
+    if structure.whole is None or scalars is None:
+        return Pieces(size, structure.growth == "growing", scalars, blocks)
+    lines = Restrictions(structure.whole.bind(data), orthonormal(scalars.rows), np.empty(0))
+    return Pieces(size, True, lines, [])
+
+
+@np.errstate(all="ignore")
+def merged_if_spanned(structure: Structure, records: tuple[Array, ...]) -> Structure:
+    """Let the atoms' pieces take the linear part, if on made-up records it lies in their span."""
+    if structure.linear == "none":
+        return structure
+    whole = Plane(np.empty((0, structure.dim)), np.empty(0))
+    linear, scalars, blocks = _parts(structure, whole, records, len(records[0]))
+    left = norms(_merge(linear, scalars, blocks)[2])
+    spanned = linear.any() and (left <= _IN_SPAN * norms(linear)).all()
+    return replace(structure, linear="merged") if spanned else structure
+
+
+def _parts(
+    structure: Structure, plane: Plane, data: tuple[Array, ...], width: int
+) -> tuple[Array, Scalars | None, list[Forms]]:
+    """Return the linear part, and the pieces without it. A record that is not finite has none."""
+    outer = by_record(structure.outer.bind(data).at_origin()[1][0], width)
+    links, dim = structure.links, structure.dim
+    programs = [block.forms for block in (links, *structure.blocks) if block is not None]
+    affine = [_affine(program, plane, data, width) for program in programs]
+    sound = np.ones(width, bool)
+    for array in (outer, *chain(*affine)):
+        sound &= (np.abs(array) < _LARGEST).reshape(width, -1).all(axis=1)
+    for array in (outer, *chain(*affine)):
+        array[~sound] = 0.0
+    scalars, blocks, start = None, [], dim
+    if links is not None:
+        start += links.atoms.steps[-1].size
+        scalars = _scalars(links, *affine.pop(0), outer[:, dim:start], data)
+    for block, (rows, offsets) in zip(structure.blocks, affine, strict=True):
+        for atom in range(block.atoms):
+            own = np.ascontiguousarray(rows[:, atom :: block.atoms])
+            parts = offsets[:, atom :: block.atoms], outer[:, start + atom], np.zeros((1, dim))
+            blocks.append(Forms(block.kind, own, *parts))
+        start += block.atoms
+    return plane.flatten(outer[:, :dim])[0], scalars, blocks
+
+
+def _affine(
+    forms: Program, plane: Plane, data: tuple[Array, ...], width: int
+) -> tuple[Array, Array]:
+    offsets, rows = forms.bind(data).at_origin()
+    flat, heights = plane.flatten(np.stack([by_record(row, width) for row in rows], axis=1))
+    return flat, by_record(offsets, width) + heights
+
+
+def _scalars(
+    links: Links, rows: Array, offsets: Array, multiples: Array, data: tuple[Array, ...]
+) -> Scalars:
+    """Give each label the direction of the record's longest row with that label."""
+    count, forms = links.labels.max() + 1, np.arange(len(links.labels))
+    lengths, units = polar(rows)
+    chosen = np.empty((len(rows), count), int)
+    for label in range(count):
+        own = forms[links.labels == label]
+        chosen[:, label] = own[lengths[:, own].argmax(axis=1)]
+    units = units[np.arange(len(rows))[:, None], chosen]
+    members = sparse.csr_array((np.ones(len(forms)), (links.labels, forms)))
+    arrays = (multiples, offsets, np.vecdot(rows, units[:, links.labels]))
+    multiples, offsets, scales = (np.ascontiguousarray(array.T) for array in arrays)
+    atoms = _Atoms(links.atoms.bind(data), multiples, links.labels, members, offsets, scales)
+    return Scalars(units, np.zeros((count, len(rows))), atoms)
+
+
+def _append(linear: Array, scalars: Scalars | None) -> Scalars:
+    """Make the linear part a piece of its own."""
+    lengths, units = polar(linear)
+    if scalars is None or scalars.atoms is None:
+        return Scalars(units[:, None], lengths[None], None)
+    members = scalars.atoms.members.copy()
+    members.resize(members.shape[0] + 1, members.shape[1])
+    rows = np.concatenate([scalars.rows, units[:, None]], axis=1)
+    slopes = np.vstack([scalars.linear, lengths])
+    return Scalars(rows, slopes, scalars.atoms._replace(members=members))
+
+
+def _merge(
+    linear: Array, scalars: Scalars | None, blocks: list[Forms]
+) -> tuple[Scalars | None, list[Forms], Array]:
+    """Share the linear part out by least squares, and also return what is left of it."""
+    empty = np.empty((len(linear), 0, linear.shape[1]))
+    bases = [empty if scalars is None else scalars.rows]
+    bases += [polar(b.rows)[1] if b.kind in ("softmax", "maximum") else empty for b in blocks]
+    basis = np.concatenate(bases, axis=1)
+    gram = np.vecdot(basis[:, :, None], basis[:, None]) + _RIDGE * np.eye(basis.shape[1])
+    solved = np.linalg.solve(gram, np.vecdot(basis, linear[:, None])[..., None])[..., 0]
+    shares = np.split(solved, np.cumsum([each.shape[1] for each in bases])[:-1], axis=1)
+    taken = [np.vecdot(s[:, None], b.swapaxes(1, 2)) for s, b in zip(shares, bases, strict=True)]
+    if scalars is not None:
+        scalars = replace(scalars, linear=np.ascontiguousarray(shares[0].T))
+    blocks = [block._replace(linear=part) for block, part in zip(blocks, taken[1:], strict=True)]
+    return scalars, blocks, linear - sum(taken)

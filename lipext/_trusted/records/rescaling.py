@@ -1,0 +1,196 @@
+"""The private path's rule for extreme records. It looks at one record and at public values only."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lipext._trusted.certificates import boundary
+from lipext._trusted.certificates.arithmetic import row_norms
+from lipext._trusted.certificates.oracle import VALUE_ERROR, blur, consult
+from lipext._trusted.cones import Epigraphs
+from lipext._trusted.domains.arithmetic import dots
+from lipext._trusted.domains.base import Domain, Geometry
+from lipext._trusted.losses.base import Answer, Records
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.max_affine import MaxAffineRecords
+from lipext._trusted.records.persons import PersonRecords
+from lipext._types import Array, Index, Mask
+
+#: The largest slope near the centre of the domain, in units of C.
+STEEPEST = 1e3
+#: The largest value at the centre, in units of C times the domain's reach.
+HIGHEST = 1e4
+#: The largest error of a value, in units of C times the oracle's blur.
+SLOPPIEST = 100
+#: An error is put down to the point if a move of this many blurs would explain it.
+_BLURS = 4
+#: A record that would have to shrink by more than this might overflow, and gets zero loss.
+_LEAST_SCALE = 1e-100
+#: No sum a·w of a built-in loss may come nearer than this to overflowing.
+_LARGEST_PRODUCT = 1e305
+#: The near probes are this share of the way from the centre to the far ones.
+_NEAR = 1 / 8
+#: All probes visit this many numbers of subgradients at a time, while they are in the cache.
+_CHUNK = 65_536
+#: Batches are whole multiples of this many rows. Vector code rounds a ragged end differently.
+_ALIGNMENT = 64
+
+
+@dataclass(eq=False, repr=False)
+class ScaledRecords(Records):
+    """Each record's loss times its scale. A scale of zero gives zero, whatever the oracle says."""
+
+    records: Records
+    scales: Array
+
+    def __post_init__(self) -> None:
+        if isinstance(self.records, PersonRecords):
+            raise TypeError("scale the rows before grouping them by person")
+        self.size, self.dim = self.records.size, self.records.dim
+        self.is_continued = self.records.is_continued
+
+    def take(self, index: Index) -> "ScaledRecords":
+        return ScaledRecords(self.records.take(index), self.scales[index])
+
+    def defined_on(self, domain: Domain) -> Mask:
+        return self.records.defined_on(domain) | (self.scales == 0)
+
+    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
+        errors = self.records.rounding_error(domain, shift, relative)
+        return np.where(self.scales == 0, 0.0, errors) * self.scales
+
+    @np.errstate(all="ignore")
+    def oracle(self, points: Array) -> Answer:
+        values, gradients = self.records.oracle(points)
+        values, gradients = values * self.scales, gradients * self.scales[:, None]
+        zeroed = self.scales == 0
+        values[zeroed] = gradients[zeroed] = 0.0
+        return Answer(values, gradients)
+
+    @np.errstate(all="ignore")
+    def epigraphs(self) -> Epigraphs | None:
+        forms = self.records.epigraphs()
+        return forms and replace(forms, cost=forms.cost * self.scales[:, None])
+
+
+class Probes:
+    """What each record answers at public points of a domain, for any number of steps on it.
+
+    A person's rows are probed and scaled one by one.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, records: Records, domain: Domain) -> None:
+        self._persons = records.runs if isinstance(records, PersonRecords) else None
+        records = records.rows if isinstance(records, PersonRecords) else records
+        self.records, self.domain = records, domain
+        self._far = boundary.axis_ends(domain)
+        self._slopes, self._errors, self._heights = _survey(records, domain, self._far)
+        self._errors = np.maximum(self._errors, _rounding_errors(records, domain))
+        self._failing = ~np.isfinite(self._slopes) | _may_overflow(records, domain._geometry)
+        self._failing |= ~records.defined_on(domain)
+
+    @cached_property
+    def _near_slopes(self) -> Array:
+        center = self.domain.center
+        near = self.domain.project(center + _NEAR * (self._far - center))
+        return _survey(self.records, self.domain, near)[0]
+
+    @np.errstate(all="ignore")
+    def rescaled(self, lipschitz: float) -> Records:
+        """Scale down, or zero, each record whose extension float64 could not certify.
+
+        Scaling keeps a loss convex. docs/proofs/solvers.md lists the cases.
+        """
+        geometry = self.domain._geometry
+        scales = np.fmin(1.0, lipschitz / self._heights * HIGHEST * geometry.reach)
+        scales = np.fmin(scales, lipschitz / self._errors * SLOPPIEST * blur(geometry))
+        suspects = ~self._failing & (self._slopes / STEEPEST > lipschitz)
+        if suspects.any():
+            flattened = np.fmin(scales, lipschitz / self._near_slopes * STEEPEST)
+            scales = np.where(suspects, flattened, scales)
+        scales[self._failing | (scales < _LEAST_SCALE)] = 0.0
+        rows = self.records if (scales == 1).all() else ScaledRecords(self.records, scales)
+        return rows if self._persons is None else PersonRecords(rows, self._persons)
+
+
+def batches(size: int, dim: int) -> Iterator[Index]:
+    """Yield the positions in aligned batches, of which the last is filled up with repeats.
+
+    A decision at a kink can hang on an answer's last bit, which must not depend on the position.
+    """
+    rows = _ALIGNMENT * max(_CHUNK // dim // _ALIGNMENT, 4)
+    for start in range(0, size, rows):
+        count = min(rows, size - start)
+        yield start + np.arange(count + -count % _ALIGNMENT) % count
+
+
+def aligned_answer(records: Records, points: Array) -> Answer:
+    """Return the oracle's answer, asked in `batches` so that no row's position rounds it."""
+    if isinstance(records, PersonRecords):
+        rows = aligned_answer(records.rows, records.runs.spread(points))
+        return Answer(*map(records.runs.mean, rows))
+    values, gradients = np.empty(records.size), np.empty((records.size, records.dim))
+    for part in batches(records.size, records.dim):
+        own = points if points.ndim == 1 else points[part]
+        values[part], gradients[part] = records.take(part).oracle(own)
+    return Answer(values, gradients)
+
+
+def _rounding_errors(records: Records, domain: Domain) -> Array:
+    """Return the errors that the records' formulas allow, which may lie between all probes."""
+    errors, shift = np.zeros(records.size), _BLURS * blur(domain._geometry)
+    for part in batches(records.size, records.dim):
+        errors[part] = records.take(part).rounding_error(domain, shift, VALUE_ERROR)
+    return errors
+
+
+def _may_overflow(records: Records, geometry: Geometry) -> Mask:
+    """Say for which records of a built-in loss a·w could overflow, even where no probe shows it."""
+    if isinstance(records, LinearRecords):
+        largest = abs(records.features).max(axis=1)
+    elif isinstance(records, MaxAffineRecords):
+        largest = abs(records.slopes).max(axis=(1, 2))
+    else:
+        largest = np.zeros(records.size)
+    return largest > _LARGEST_PRODUCT / geometry.dim / max(geometry.reach, 1.0)
+
+
+def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Array, Array]:
+    """Return each record's largest slope and error over the probes, and its size at the centre.
+
+    The slope is inf if an answer fails. The built-in losses are known to make no error.
+    """
+    geometry, center = domain._geometry, domain.center
+    trusted = isinstance(records, LinearRecords | MaxAffineRecords)
+    slopes, errors, heights = np.zeros((3, records.size))
+    for part in batches(records.size, records.dim):
+        chunk = records.take(part)
+        first = consult(chunk, center, geometry)
+        steepest, worst = _slopes(first), np.zeros(len(part))
+        for probe in probes:
+            answer = consult(chunk, probe, geometry)
+            steepest = np.maximum(steepest, _slopes(answer))
+            if not trusted:
+                # A steep corner excuses no error between two flat answers.
+                excused = _BLURS * blur(geometry) * np.maximum(_slopes(first), _slopes(answer))
+                worst = np.fmax(worst, _inconsistency(first, answer, probe - center) - excused)
+        slopes[part], errors[part], heights[part] = steepest, worst, abs(first.values)
+    return slopes, errors, heights
+
+
+def _slopes(answer: Answer) -> Array:
+    norms = row_norms(answer.gradients)
+    return np.where(np.isfinite(answer.values) & ~np.isnan(norms), norms, np.inf)
+
+
+def _inconsistency(first: Answer, second: Answer, step: Array) -> Array:
+    """Return by how much the rise in value leaves the range that the two subgradients allow.
+
+    It shows the rounding of a formula that cancels, as |x·w − y| − |y| does for a huge y.
+    """
+    rise = second.values - first.values
+    excess = np.maximum(dots(first.gradients, step) - rise, rise - dots(second.gradients, step))
+    return excess - VALUE_ERROR * (abs(first.values) + abs(second.values))

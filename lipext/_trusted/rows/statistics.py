@@ -1,0 +1,118 @@
+"""What each record says to a private choice. Every answer depends on its own record alone."""
+
+import numpy as np
+
+from lipext._trusted import matrices
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.kernel import terms
+from lipext._trusted.kernel.minimization import AnyLoss
+from lipext._trusted.losses.base import Records
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Kinked, Quadratic
+from lipext._trusted.losses.structure.pieces import Pieces
+from lipext._trusted.records.rescaling import aligned_answer
+from lipext._trusted.rows import pieces
+from lipext._types import Array, Index
+
+#: A record this near to its kink, as a share of the domain's radius, says nothing of its length.
+_ON_KINK = 1e-6
+#: The gradient of any other loss has turned once it has changed by this share of the level.
+_TURNED = 0.5
+
+
+def norm_ratio(chunk: LinearRecords | Pieces) -> Array:
+    """Return the ratio of the ℓ1 norm of each record's rows to the Euclidean. NaN abstains."""
+    if isinstance(chunk, Pieces):
+        return pieces.norm_ratio(chunk)
+    squares, norms = matrices.row_sizes(chunk.features, 0)
+    return np.asarray(norms / np.sqrt(squares))
+
+
+def steepness(
+    domain: Domain, center: Array, euclidean: int | None, chunk: LinearRecords | Pieces | AnyLoss
+) -> Array:
+    """Return each record's largest slope; for one that grows, or any other loss, that at `center`.
+
+    A record that is flat at `center`, as a hinge may be, is asked at two points far from it.
+    """
+    if isinstance(chunk, Pieces):
+        return pieces.steepness(domain, center, euclidean, chunk)
+    if isinstance(chunk, LinearRecords):
+        norms, r = _norms_and_arguments(chunk, center, euclidean)
+        link = chunk.link
+        return norms * (np.abs(link.slope(r)) if isinstance(link, Quadratic) else link.steepest)
+    norms = np.zeros(chunk.size)
+    for point in (center, *_either_side(domain, center, np.array(domain.diameter))):
+        norms = np.where(norms == 0, _norms(aligned_answer(chunk.records, point).gradients), norms)
+    return np.where(np.isnan(norms), np.inf, norms)
+
+
+def turning_length(
+    domain: Domain,
+    center: Array,
+    level: float,
+    grid: Array,
+    chunk: LinearRecords | pieces.Surveyed | AnyLoss,
+) -> Array:
+    """Return the distance from `center` over which each record's slope turns. NaN abstains.
+
+    That is `level` over the record's curvature. A kink's is its jump over its distance. In a
+    direction that knows nothing of the record, the way is √d times as long.
+    """
+    if isinstance(chunk, AnyLoss):
+        return _probed_length(chunk.records, domain, center, level, grid)
+    if isinstance(chunk, pieces.Surveyed):
+        rates = chunk.turning
+    else:
+        (norms, r), link = _norms_and_arguments(chunk, center), chunk.link
+        if isinstance(link, Kinked):
+            jumps = np.minimum((link.right - link.left) * norms, 2 * level)
+            rates = jumps * norms / (np.abs(r) + link.width)
+        else:
+            rates = link.curvature * norms**2
+    lengths = np.sqrt(domain.dim) * level / rates
+    return np.where(lengths < _ON_KINK * domain._geometry.radius, np.nan, lengths)
+
+
+def _probed_length(
+    records: Records, domain: Domain, center: Array, level: float, grid: Array
+) -> Array:
+    """Bisect for the distance either side at which the gradients differ by a share of `level`.
+
+    If they never differ by twice that much, half of their widest difference will do.
+    """
+    sides = _either_side(domain, center, np.append(grid, domain.diameter))
+
+    def change(at: Index) -> Array:
+        left, right = (aligned_answer(records, side[at]).gradients for side in sides)
+        return _norms(left - right)
+
+    low, high = np.zeros(records.size, int), np.full(records.size, len(grid))
+    enough = np.minimum(_TURNED * level, change(high) / 2)
+    for _ in range(len(grid).bit_length()):
+        middle = (low + high) // 2
+        turned = change(middle) > enough
+        low, high = (
+            np.where(turned, low, np.minimum(middle + 1, high)),
+            np.where(turned, middle, high),
+        )
+    return np.where(high > 0, np.append(grid, np.inf)[high], np.nan)
+
+
+def _norms_and_arguments(
+    chunk: LinearRecords, w: Array, euclidean: int | None = None
+) -> tuple[Array, Array]:
+    chunk = terms.repaired(chunk)
+    r = chunk.signs * matrices.products(chunk.features, w) + chunk.offsets
+    return terms.measure(chunk, euclidean).norms, r
+
+
+def _either_side(domain: Domain, center: Array, distances: Array) -> Array:
+    """Return two points of the domain for each distance, along a line that favours no weight."""
+    direction = np.cos(np.arange(domain.dim) ** 2)
+    steps = np.multiply.outer(distances, direction / np.linalg.norm(direction))
+    return np.array([domain.project(center + steps), domain.project(center - steps)])
+
+
+def _norms(rows: Array) -> Array:
+    return np.sqrt(np.vecdot(rows, rows))

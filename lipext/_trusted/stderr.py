@@ -1,0 +1,77 @@
+"""Holds back what native code writes to standard error, which `sys.stderr` cannot intercept."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from typing import IO
+
+from lipext._trusted.locks import fork_safe_lock
+
+_STDERR = 2
+
+
+class _Diversion:
+    """File descriptor 2 belongs to the process, so all threads share one diversion of it."""
+
+    def __init__(self) -> None:
+        self._lock = fork_safe_lock()
+        self._users = 0
+        self._discard = False
+        self._original = -1
+        self._held: IO[bytes] | None = None
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._leave_to_parent)
+
+    @contextlib.contextmanager
+    def held_back(self) -> Iterator[None]:
+        """Delay standard error while any thread is in such a block; drop it if one fails.
+
+        So other threads' messages arrive late, and are lost only along with a failure's.
+        """
+        with self._lock:
+            if not self._users:
+                self._divert()
+            self._users += 1
+        failed = True
+        try:
+            yield
+            failed = False
+        finally:
+            with self._lock:
+                self._users -= 1
+                self._discard |= failed
+                if not self._users:
+                    self._restore()
+
+    def _divert(self) -> None:
+        self._discard = False
+        try:
+            self._original = os.dup(_STDERR)
+        except OSError:  # The process has no standard error.
+            return
+        try:
+            self._held = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        except OSError:
+            self._held = open(os.devnull, "r+b", buffering=0)  # noqa: SIM115
+        os.dup2(self._held.fileno(), _STDERR)
+
+    def _restore(self) -> None:
+        held, self._held = self._held, None
+        if held is None:
+            return
+        os.dup2(self._original, _STDERR)
+        os.close(self._original)
+        with held, contextlib.suppress(OSError):
+            if not self._discard and held.tell():
+                held.seek(0)
+                with open(_STDERR, "wb", closefd=False) as stream:
+                    stream.write(held.read())
+
+    def _leave_to_parent(self) -> None:
+        """A forked child has none of the threads that would end the diversion."""
+        self._users, self._discard = 0, True
+        self._restore()
+
+
+held_back = _Diversion().held_back

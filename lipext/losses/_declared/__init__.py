@@ -1,5 +1,0 @@
-"""Losses declared in CVXPY. Only the modules that are imported on first use load it."""
-
-from lipext.losses._declared._loss import Declared, check_penalty
-
-__all__ = ["Declared", "check_penalty"]

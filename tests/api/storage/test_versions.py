@@ -1,0 +1,159 @@
+"""Whatever fits saves and loads, and so does what version 1 wrote."""
+
+import datetime
+import enum
+import io
+import json
+import pickle
+import uuid
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+
+import lipext
+from tests.api.storage.test_files import FIXTURES, FRAME, GRADES, X, Y, loaded, saved
+
+#: By name: a pickle that version 0.1.0 wrote, and the JSON that it wrote of the same model.
+PICKLES = pickle.loads((FIXTURES / "models.pickle").read_bytes())
+CODES = np.digitize(Y, [-1, 1])
+DAYS = pd.date_range("2020-01-01", periods=3)
+LEVELS = {
+    "bands": pd.cut([0.0], [-np.inf, 0, 1.5, np.inf]).categories,
+    "bands of dates": pd.interval_range(DAYS[0], periods=3),
+    "timestamps": DAYS + pd.Timedelta(1),
+    "zoned": DAYS.tz_localize("Europe/Paris"),
+    "periods": DAYS.to_period("D"),
+    "durations": DAYS - DAYS[0],
+    "dates": DAYS.date,
+    "times": [datetime.time(hour) for hour in range(3)],
+    "decimals": [Decimal(text) for text in ("1.10", "2", "1e400")],
+    "tuples": pd.Index([(1, "a"), (1, "b"), (2, None)], tupleize_cols=False),
+    "mixed": ["a", Fraction(1, 3), b"\xff"],
+    "enums": list(enum.Enum("Colour", "red green blue")),
+    "identifiers": [uuid.UUID(int=number) for number in range(3)],
+}
+
+
+def assert_comes_back(model, features):
+    text = saved(model)
+    restored = loaded(text)
+    np.testing.assert_array_equal(restored.predict(features), model.predict(features), strict=True)
+    assert restored.coef_names_.tolist() == model.coef_names_.tolist()
+    assert saved(restored) == text
+    return restored
+
+
+@pytest.mark.parametrize("name", LEVELS)
+def test_levels_of_any_type_come_back(name):
+    frame = pd.DataFrame({"level": pd.Categorical.from_codes(CODES, LEVELS[name])})
+    model = lipext.LinearRegression(random_state=0).fit(frame, Y)
+    restored = assert_comes_back(model, frame)
+    if name not in ("enums", "identifiers"):
+        assert restored.categories_ == model.categories_
+
+
+@pytest.mark.parametrize("name", ["bands", "timestamps", "periods", "durations", "dates"])
+def test_so_do_labels(name):
+    y = pd.Categorical.from_codes(CODES, LEVELS[name])
+    restored = assert_comes_back(lipext.LinearSVC(epsilon=5, random_state=0).fit(X, y), X)
+    assert restored.score(X, y) == np.mean(y.categories.get_indexer(restored.predict(X)) == CODES)
+
+
+def test_so_do_tuples_as_column_names():
+    frame = pd.DataFrame({("a", "x"): X[:, 0], ("a", "y"): X[:, 1], ("b", 1): CODES})
+    options = {"centers": {("a", "x"): 0}, "scales": {("a", "x"): 2}}
+    model = lipext.LinearRegression(categories={("b", 1): range(3)}, random_state=0, **options)
+    restored = assert_comes_back(model.fit(frame, Y), frame)
+    assert np.array_equal(restored.set_params(random_state=0).fit(frame, Y).coef_, model.coef_)
+    assert lipext.load(FIXTURES / "tuple_names.json").centers == options["centers"]
+
+
+@pytest.fixture(scope="module")
+def full():
+    frame = FRAME.assign(text=GRADES, day=DAYS[CODES].to_numpy(), code=CODES)
+    model = lipext.LogisticRegression(
+        epsilon=10,
+        categories={"code": [0, 1, 2]},
+        centers={"day": DAYS[1]},
+        scales={"day": DAYS[1] - DAYS[0]},
+        classes=[0, 1, 2],
+        class_weight={1: 2.0},
+        nan_policy="impute",
+        n_jobs=1,
+        random_state=0,
+    )
+    return model.fit(frame, CODES), frame.assign(age=np.nan, größe=X[:, 0] ** 9)
+
+
+def test_every_new_attribute_comes_back(full):
+    model, frame = full
+    restored = assert_comes_back(model, frame)
+    assert restored.get_params() == model.get_params() | {"random_state": None}
+    for name in ("bounds_", "fill_values_", "text_levels_", "time_columns_"):
+        np.testing.assert_array_equal(getattr(restored, name), getattr(model, name), strict=True)
+
+
+@pytest.mark.parametrize(
+    "rewrite",
+    [
+        {"parse_int": float},
+        {"parse_float": lambda t: int(float(t)) if t.endswith(".0") else float(t)},
+    ],
+)
+def test_whole_numbers_may_be_rewritten(full, rewrite):
+    model, frame = full
+    restored = loaded(json.dumps(json.loads(saved(model), **rewrite)))
+    assert np.array_equal(restored.predict_proba(frame), model.predict_proba(frame))
+    assert restored.coef_names_.tolist() == model.coef_names_.tolist()
+    assert type(restored.n_jobs) is int
+    for name in ("release", "release_paper"):
+        text = (FIXTURES / f"{name}.json").read_text()
+        assert loaded(json.dumps(json.loads(text, **rewrite))) == loaded(text)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"bounds": [[0.0], [1.0]]}, "bounds"),
+        ({"fill_values": [0.0]}, "fill values"),
+        ({"time_columns": [99]}, "one that it lacks"),
+        ({"text": [{"column": 3, "buckets": 3, "kept": []}]}, "buckets"),
+        ({"columns": 10**15, "feature_names": None}, "do not match"),
+        ({"privacy_unit": "one person"}, "privacy unit"),
+        (
+            {"categories": [{"column": 2, "levels": [{"eval": "1"}]}]},
+            "'eval' is missing or unknown",
+        ),
+    ],
+)
+def test_damage_to_a_new_entry_is_named(full, change, cause):
+    with pytest.raises(ValueError, match=cause):
+        loaded(json.dumps(json.loads(saved(full[0])) | change))
+
+
+@pytest.mark.parametrize("name", [name for name in PICKLES if name != "unfitted"])
+def test_a_version_1_pickle_opens_whole(name):
+    pickled, text = PICKLES[name]
+    model = pickle.loads(pickled)
+    assert json.loads(saved(model)) == json.loads(text) | {"version": 2}
+    assert str(getattr(model, "plan", None) or model.plan_)
+
+
+@pytest.mark.parametrize("open_it", [pickle.loads, lambda text: lipext.load(io.StringIO(text))])
+def test_a_version_1_model_stays_purely_linear(open_it):
+    model = open_it(PICKLES["regressor"][open_it is not pickle.loads])
+    design = np.c_[X * 1e6, FRAME["region"] == "s", FRAME["region"] == "w"]
+    far = FRAME.assign(größe=design[:, 0], age=design[:, 1])
+    assert model.predict(far) == pytest.approx(design @ model.coef_ + model.intercept_)
+    assert model.coef_names_.tolist() == ["größe", "age", "region=s", "region=w"]
+    assert np.isinf(model.bounds_).all()
+
+
+def test_a_version_1_pickle_gets_the_new_parameters():
+    model = pickle.loads(PICKLES["unfitted"][0])
+    assert clone(model).get_params() == lipext.HuberRegressor(2.0, epsilon=0.5).get_params()
+    assert model.set_params(epsilon=5, random_state=0).fit(X, Y).score(X, Y) > 0.7
