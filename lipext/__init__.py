@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lipext import domains, losses, solvers
 from lipext._api.problem import Problem
 from lipext._api.release import Release
+from lipext._api.storage import old_pickles as _old_pickles
 from lipext._api.storage.loading import load
 from lipext._errors import (
     BudgetExceededError,
@@ -60,6 +61,8 @@ __all__ = [
     "solvers",
     "theory",
 ]
+
+_old_pickles.install()
 
 
 def __getattr__(name: str) -> Any:

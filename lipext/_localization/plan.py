@@ -13,9 +13,6 @@ from lipext._trusted.kernel.steps import ObjectiveStep, Step
 from lipext._trusted.noise import round_up
 from lipext._validation import count, one_of, positive, sequence, settle
 
-#: Pickles of format version 1 look for `Phase` and `Spend` here.
-__all__ = ["PRIVACY_UNIT", "Phase", "Plan", "Spend"]
-
 Extension: TypeAlias = Literal["localized", "closed-form"]
 
 Unit: TypeAlias = Literal["record", "person"]

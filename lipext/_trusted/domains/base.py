@@ -9,6 +9,7 @@ import numpy as np
 from lipext import _validation
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains.arithmetic import norm_bound, round_up
+from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import LOCALIZED_TOLERANCE, Geometry, rounding_tolerance
 from lipext._trusted.domains.localized import Localized
@@ -140,6 +141,17 @@ class Delegating(Domain):
         self._inner, self._text, self._declared_layout = inner, text, layout
         self._geometry, self._center = inner._geometry, inner._center
         self._projects_in_batches = inner._projects_in_batches
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_inner" not in state:  # In 0.1 the domain was itself a conic set, with no shortcuts.
+            inner = object.__new__(ConicSet)
+            for name in ("_form", "_body", "_center", "_geometry", "_rounding"):
+                setattr(inner, name, vars(self).pop(name))
+            inner._rational, inner._projects_in_batches = None, inner._body is None
+            if inner._body is not None:
+                inner._body.batches = None
+            Delegating.__init__(self, inner, self._text)
 
     def __repr__(self) -> str:
         return self._text
