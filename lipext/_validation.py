@@ -1,14 +1,9 @@
-"""Checks of the user's arguments. Messages name the cause and never quote a record."""
+"""Checks of the user's single arguments. Messages name the cause. Nothing here reads a record."""
 
 import math
 import numbers
-import sys
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from typing import Any
-
-import numpy as np
-
-from lipext._types import Array
 
 
 def real(name: str, value: Any) -> float:
@@ -99,90 +94,3 @@ def sequence(name: str, value: Any) -> tuple[Any, ...]:
     if not isinstance(value, list | tuple):
         raise TypeError(f"{name} must be a tuple, not {type(value).__name__}")
     return tuple(value)
-
-
-def nearest_float(value: Any) -> float:
-    """Return a number as a float. What is finite stays so, however large it is."""
-    try:
-        number = float(value)
-    except OverflowError:
-        number = math.inf if value > 0 else -math.inf
-    if math.isinf(number) and isinstance(value, numbers.Number) and value != number:
-        return math.copysign(sys.float_info.max, number)
-    return number
-
-
-def finite_array(name: str, value: Any, ndim: int | None = None) -> Array:
-    """Return `value` as a read-only C-ordered float64 array, copied only if it must be."""
-    if hasattr(value, "toarray"):
-        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
-    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
-        raise ValueError(f"{name} has masked (missing) entries; fill or drop them")
-    try:
-        raw = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} is ragged: its rows differ in length") from None
-    if raw.dtype.kind not in "biufO":
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {raw.dtype.name}")
-    try:
-        with np.errstate(all="ignore"):
-            if raw.dtype.kind == "O" or raw.dtype.itemsize > 8:
-                raw = np.frompyfunc(nearest_float, 1, 1)(raw)
-            array = np.asarray(raw, dtype=np.float64, order="C").view()
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must hold real numbers, but has text, missing values (NaN) or other objects"
-        ) from None
-    if ndim is not None and array.ndim != ndim:
-        raise ValueError(f"{name} must have {ndim} dimension(s), got shape {array.shape}")
-    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
-        raise ValueError(f"{name} contains {'NaN' if np.isnan(array).any() else 'infinity'}")
-    array.flags.writeable = False
-    return array
-
-
-def vector(name: str, value: Any, dim: int) -> Array:
-    """Return `value` as a finite vector with `dim` entries."""
-    array = finite_array(name, value)
-    if array.shape != (dim,):
-        raise ValueError(f"{name} must have shape ({dim},) to match the domain, got {array.shape}")
-    return array
-
-
-def field_shape(field: Any) -> str:
-    """Return a field's shape for a message, with n for the number of rows, which may be secret."""
-    return f"(n, {', '.join(map(str, field.shape[1:]))})" if len(field.shape) > 1 else "(n,)"
-
-
-def shaped(data: Sequence[Any], quote_lengths: bool = True) -> tuple[Any, ...]:
-    """Return the fields of a data set, each with a shape and as many rows. Arrays are not read."""
-    if len(data) == 0:
-        raise ValueError("no data given: pass one array for each field of a record, such as X, y")
-    fields = tuple(
-        field if hasattr(field, "shape") else finite_array(f"data[{i}]", field)
-        for i, field in enumerate(data)
-    )
-    for i, field in enumerate(fields):
-        if len(field.shape) == 0:
-            raise ValueError(f"data[{i}] is a scalar; it needs one row for each record")
-        if not isinstance(field.shape[0], numbers.Integral):
-            raise TypeError(f"data[{i}] is lazy; compute it first, or use an estimator")
-    lengths = [field.shape[0] for field in fields]
-    if len(set(lengths)) > 1:
-        quoted = f": {lengths} rows" if quote_lengths else ""
-        raise ValueError(f"the data arrays have mismatched lengths{quoted}")
-    if lengths[0] == 0:
-        raise ValueError("the data is empty: it has no records")
-    return fields
-
-
-def records(data: Sequence[Any], grouped: bool = False) -> tuple[Array, ...]:
-    """Return the arrays of a data set, in which record i is row i of every array."""
-    from lipext._trusted.tables.containers import is_dask
-
-    fields = shaped(data, quote_lengths=not grouped)
-    if any(map(is_dask, fields)):
-        from lipext._trusted.tables.gathering import in_memory
-
-        fields = shaped(in_memory(fields, others=grouped), quote_lengths=not grouped)
-    return tuple(finite_array(f"data[{i}]", field) for i, field in enumerate(fields))

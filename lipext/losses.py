@@ -1,9 +1,9 @@
 """Losses: built in, declared in CVXPY, or given as a black box."""
 
+from lipext._api.oracle_check import check_oracle
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.losses.black_box import BlackBox
-from lipext._trusted.losses.checker import check_oracle
-from lipext._trusted.losses.declared import Declared
+from lipext._trusted.losses.declared.loss import Declared
 from lipext._trusted.losses.linear import (
     Absolute,
     Affine,

@@ -74,7 +74,6 @@ def test_policy_holds_no_table_no_entropy_and_no_way_to_keep_a_record():
 
 def test_no_modules_import_each_other_in_a_circle():
     trees = modules("_trusted", "_search", *POLICY)
-    del trees["lipext._trusted.losses.declared.matrix_atoms"]  # It imports a name for typing only.
 
     def source(name):
         return name if name in trees else name.rpartition(".")[0]

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from lipext import _validation
 from lipext._api.extension import checked_domain
 from lipext._errors import CertificationError
-from lipext._search.subgradient.adaptive import algorithm_4
+from lipext._search.subgradient import algorithm_4
+from lipext._trusted.arithmetic import norm_bound, round_up
+from lipext._trusted.arrays import finite_array, finite_vector
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.averages import Evidence, witness
+from lipext._trusted.certificates.mixtures import IterateCuts, cuts_at
 from lipext._trusted.certificates.objective import NOT_CONVEX, Minimum
 from lipext._trusted.certificates.oracle import Oracle
-from lipext._trusted.domains.arithmetic import norm_bound, round_up
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Answer, Records
 from lipext._types import ROUNDOFF, Array, Index
@@ -34,8 +35,8 @@ class _Function(Records):
         answer = self._oracle(points.flatten())
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise TypeError("oracle must return a pair (value, subgradient)")
-        value = _validation.finite_array("the oracle's value", answer[0], ndim=0)
-        gradient = _validation.vector("the oracle's subgradient", answer[1], self.dim)
+        value = finite_array("the oracle's value", answer[0], ndim=0)
+        gradient = finite_vector("the oracle's subgradient", answer[1], self.dim)
         return Answer(value[None], gradient[None])
 
 
@@ -98,12 +99,12 @@ def _search(oracle: Oracle, start: Array, accuracy: float, max_iterations: int) 
     domain, unit = oracle.domain, oracle.lipschitz
     best, upper, lower, gap = start[0], math.inf, -math.inf, math.inf
 
-    def ask(points: Array) -> tuple[Array, Evidence]:
+    def ask(points: Array) -> tuple[Array, IterateCuts]:
         nonlocal best, upper
         bounds = oracle.ask(points)
         if bounds.upper[0] < upper:
             best, upper = points[0], float(bounds.upper[0])
-        return bounds.gradients, witness(domain, points, points, bounds)
+        return bounds.gradients, cuts_at(domain, points, points, bounds)
 
     for _, (points, levels, slopes, sizes) in algorithm_4(
         ask, domain, start, accuracy / unit, max_iterations

@@ -10,19 +10,21 @@ from numpy.typing import ArrayLike
 
 from lipext import _validation
 from lipext._errors import CertificationError
-from lipext._search.conic.multipliers import interior_point
+from lipext._search.cone_programs import interior_point
+from lipext._trusted.arithmetic import norm_bound, row_norms
+from lipext._trusted.arrays import finite_array
 from lipext._trusted.certificates import multipliers
-from lipext._trusted.certificates.dispatch import certify
+from lipext._trusted.certificates.dispatch import certify, check_solver
 from lipext._trusted.certificates.extension import Extension
-from lipext._trusted.certificates.limits import check_solver
-from lipext._trusted.certificates.objective import NOT_CONVEX, Minimum, Objective
+from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
 from lipext._trusted.certificates.oracle import VALUE_ERROR, Oracle, blur
 from lipext._trusted.certificates.steep_records import Estimates
-from lipext._trusted.domains.arithmetic import norm_bound
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Loss, Records
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.max_affine import MaxAffineRecords
 from lipext._trusted.records.rescaling import STEEPEST
-from lipext._trusted.records.shrinking import shrunk
+from lipext._trusted.tables.gathering import record_arrays
 from lipext._types import ROUNDOFF, Array
 
 #: Records that must shrink by more than this are not tried as they are.
@@ -98,12 +100,14 @@ def minimize_extension(
     regularization = _validation.positive("regularization", regularization)
     accuracy = _validation.positive("accuracy", accuracy)
     point = domain.center if center is None else domain._vector("center", center)
-    arrays = _validation.records(_fields(data))
+    arrays = record_arrays(_fields(data))
     check_solver(solver, len(arrays[0]), domain.dim)
     records = loss._shaped(domain)._bind(domain.dim, arrays)
 
     def solve(bound: Records) -> Minimum:
-        return certify(Objective(bound, domain, lipschitz, regularization, point, accuracy), solver)
+        return certify(
+            ExtendedObjective(bound, domain, lipschitz, regularization, point, accuracy), solver
+        )
 
     # One record this steep uses up a good part of the accuracy by its rounding alone.
     resolvable = accuracy * records.size / (64 * blur(domain._geometry) or accuracy)
@@ -115,6 +119,34 @@ def minimize_extension(
             with suppress(CertificationError):
                 return solve(records)
         return replace(solve(milder), shrunk=tuple(np.flatnonzero(factors < 1).tolist()))
+
+
+def shrunk(records: Records, domain: Domain, steepest: float) -> tuple[Records, Array]:
+    """Return records whose slope on the domain is at most `steepest`, and the factor of each.
+
+    As a built-in record's numbers grow, its extension tends to C times the distance to where its
+    loss is least. Dividing all of them by one factor keeps that limit.
+    """
+    if isinstance(records, MaxAffineRecords):
+        sizes = abs(records.slopes).max(axis=(1, 2))
+        factors = np.minimum(1.0, steepest / np.sqrt(records.dim) / sizes)
+        offsets = records.offsets * factors[:, None]
+        # A constant moves no minimiser, and a large one would leave the values no precision.
+        offsets = np.nan_to_num(offsets - offsets.max(axis=1, keepdims=True))
+        return MaxAffineRecords(records.slopes * factors[:, None, None], offsets), factors
+    if not isinstance(records, LinearRecords):
+        return records, np.ones(records.size)
+    link, norms = records.link, np.minimum(row_norms(records.features), np.finfo(float).max)
+    if np.isfinite(link.steepest):
+        factors = np.minimum(1.0, steepest / link.steepest / norms)
+    else:  # A square's slope grows with the square of the factor.
+        roots = np.sqrt(norms)
+        residuals = np.hypot(roots * np.sqrt(domain._geometry.reach), np.sqrt(abs(records.offsets)))
+        factors = np.minimum(1.0, np.sqrt(steepest) / roots / residuals)
+    if (factors == 1).all():
+        return records, factors
+    features, offsets = records.features * factors[:, None], records.offsets * factors
+    return replace(records, features=features, offsets=offsets), factors
 
 
 def evaluate_extension(
@@ -163,10 +195,10 @@ def evaluate_extension(
     lipschitz = _validation.positive("lipschitz", lipschitz)
     accuracy = _validation.positive("accuracy", accuracy)
     point = domain._vector("w", w)
-    fields = [_validation.finite_array(f"record[{i}]", x) for i, x in enumerate(_fields(record))]
+    fields = [finite_array(f"record[{i}]", x) for i, x in enumerate(_fields(record))]
     check_solver(solver, 1, domain.dim)
     records = loss._shaped(domain)._bind(
-        domain.dim, _validation.records([field[None] for field in fields])
+        domain.dim, record_arrays([field[None] for field in fields])
     )
     with np.errstate(all="ignore"):
         extension = Extension(Oracle(records, domain, lipschitz))

@@ -20,6 +20,7 @@ from lipext._trusted.losses.base import Loss
 from lipext._trusted.losses.shaping import flat
 from lipext._trusted.noise import Entropy
 from lipext._trusted.tables.containers import is_dask
+from lipext._trusted.tables.gathering import record_arrays, shaped_fields
 from lipext._types import Index, Shape
 
 
@@ -145,7 +146,7 @@ class Problem:
         if budget is not None:
             _validation.instance("budget", budget, Budget, "lipext.Budget(1.0)")
             budget.check(epsilon)
-        fields = _validation.shaped(data, quote_lengths=groups is None)
+        fields = shaped_fields(data, quote_lengths=groups is None)
         size, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
         persons = None if groups is None else _persons(groups, size)
         unit: Unit = "record" if persons is None else "person"
@@ -153,7 +154,7 @@ class Problem:
         task = self._task(size, epsilon, solver, failure_probability, unit)
         route = self._route(shapes, solver)
         plan = _planned(task, route, schedule)
-        arrays = _validation.records(fields, grouped=persons is not None)
+        arrays = record_arrays(fields, grouped=persons is not None)
         route.check(arrays, size)
         model = route.model(plan)
         if budget is not None:

@@ -17,7 +17,7 @@ from lipext._trusted.kernel.forms.rows import MOST_FORMS
 from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.losses.black_box import BlackBox
-from lipext._trusted.losses.declared import Declared, check_penalty
+from lipext._trusted.losses.declared.loss import Declared, check_penalty
 from lipext._trusted.losses.declared.records import linear_records
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Growth, Link, growth_of

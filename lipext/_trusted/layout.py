@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lipext import _validation
+from lipext._trusted.arrays import finite_array
 from lipext._types import Array
 
 
@@ -96,7 +97,7 @@ class Layout:
             return cp.hstack([cp.vec(part, order="C") for part in parts.values()])
         rows: list[Array] = []
         for (label, part), shape in zip(parts.items(), self.shapes, strict=True):
-            array = _validation.finite_array(label, part)
+            array = finite_array(label, part)
             batch = rows[0].shape[:-1] if rows else array.shape[: max(array.ndim - len(shape), 0)]
             if array.shape != batch + shape:
                 wanted = batch + shape if rows else shape

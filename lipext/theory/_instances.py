@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from lipext import _validation, domains, losses
 from lipext._api.problem import Problem
 from lipext._policy.schedules.moment import MomentBound
+from lipext._trusted.arrays import finite_array, finite_vector
 from lipext._trusted.noise import Entropy
 from lipext._types import Array
 
@@ -79,7 +80,7 @@ class Instance:
         w : array of shape (d,)
             A point of the domain.
         """
-        point = _validation.vector("w", w, self.domain.dim)
+        point = finite_vector("w", w, self.domain.dim)
         if not self.domain.contains(point):
             raise ValueError("w lies outside the domain, where the excess risk is not defined")
         return max(0.0, float(self.mean @ point + np.linalg.norm(self.mean) * self.diameter / 2))
@@ -109,7 +110,7 @@ def packing(
     Instance
     """
     _validation.instance("moment", moment, MomentBound, "MomentBound(1.0, order=2)")
-    vector = _validation.finite_array("direction", direction, ndim=1)
+    vector = finite_array("direction", direction, ndim=1)
     if not vector.any():
         raise ValueError("direction must not be zero")
     mass = _validation.positive("mass", mass)

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from lipext import Budget, ModelError, Problem, _validation, domains, losses
+from lipext import Budget, ModelError, Problem, domains, losses
 from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.records.persons import by_person
 from lipext._trusted.rows import statistics
+from lipext._trusted.tables.gathering import record_arrays
 
 BALL, ROWS, MARK = domains.Ball(2, 1.0), 76, 1.23456
 X = np.random.default_rng(0).normal(size=(ROWS, 2))
@@ -82,7 +83,7 @@ def test_the_fields_of_a_shuffled_dask_frame_stay_paired():
     frame = pd.DataFrame({"key": rows * 7 % 50, "a": rows, "b": rows})
     shuffled = dd.from_pandas(frame, npartitions=4).shuffle("key")
     lazy = [shuffled[name].to_dask_array(lengths=True) for name in (["a"], "b")]
-    first, second = _validation.records(lazy)
+    first, second = record_arrays(lazy)
     assert_array_equal(first[:, 0], second)
     assert_array_equal(np.sort(second), rows)
     problem = Problem(losses.Absolute(), domains.Ball(1, 1.0))
@@ -94,6 +95,6 @@ def test_the_fields_of_a_shuffled_dask_frame_stay_paired():
 
 def test_dask_arrays_of_known_length_are_read_as_they_are():
     da = pytest.importorskip("dask.array")
-    fields = _validation.records((da.from_array(X, (30, 1)), da.from_array(Y, 50), Y))
+    fields = record_arrays((da.from_array(X, (30, 1)), da.from_array(Y, 50), Y))
     for found, expected in zip(fields, (X, Y, Y), strict=True):
         assert_array_equal(found, expected)

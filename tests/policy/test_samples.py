@@ -8,7 +8,7 @@ from scipy import sparse
 import lipext
 from lipext._fitting import samples
 from lipext._trusted.kernel import Kernel
-from lipext._trusted.tables.sources import LocalSource
+from lipext._trusted.tables.table import LocalSource
 
 generator = np.random.default_rng(0)
 UNITS = 10.0 ** (np.arange(12) - 4)

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from lipext._search.conic import backends
+from lipext._search import backends
 
 #: How far the reference's own answers may be off.
 ERROR = 1e-6

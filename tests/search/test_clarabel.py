@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from lipext._search import clarabel_call
-from lipext._trusted import stderr
+from lipext._search import backends
+from lipext._trusted import silence
 from lipext._trusted.cones import Cone
 
 
@@ -39,7 +39,7 @@ def panicking(capfd):
 
 def test_a_real_panic_prints_nothing_from_any_thread(panicking, capfd):
     with ThreadPoolExecutor(4) as pool:
-        answers = list(pool.map(lambda _: clarabel_call.solve(*panicking), range(12)))
+        answers = list(pool.map(lambda _: backends.clarabel_guess(*panicking), range(12)))
     assert answers == [None] * 12
     os.write(2, b"restored")
     assert tuple(capfd.readouterr()) == ("", "restored")
@@ -49,12 +49,12 @@ def test_other_messages_arrive_when_the_last_thread_leaves(capfd):
     entered, release = threading.Event(), threading.Event()
 
     def linger():
-        with stderr.held_back():
+        with silence.held_back():
             entered.set()
             release.wait()
 
     thread = threading.Thread(target=linger)
-    with stderr.held_back():
+    with silence.held_back():
         thread.start()
         entered.wait()
     os.write(2, b"from elsewhere")
@@ -69,11 +69,12 @@ def test_the_triangle_of_a_semidefinite_cone_runs_by_columns():
     root = np.sqrt(2)
     triangle = np.array([2, root, 3, 0.5 * root, -root, 4])
     identity = np.array([[1.0, 0, 1, 0, 0, 1]]).T
-    solution = clarabel_call.solve(identity, triangle, [Cone("psd", 6)], -np.ones(1))
+    solution = backends.clarabel_guess(identity, triangle, [Cone("psd", 6)], -np.ones(1))
     assert solution.point[0] == pytest.approx(np.linalg.eigvalsh(matrix)[0])
 
 
 def test_numbers_that_are_not_finite_have_no_answer():
     assert (
-        clarabel_call.solve(np.eye(1), np.full(1, np.nan), [Cone("nonneg", 1)], np.ones(1)) is None
+        backends.clarabel_guess(np.eye(1), np.full(1, np.nan), [Cone("nonneg", 1)], np.ones(1))
+        is None
     )

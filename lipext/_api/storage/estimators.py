@@ -11,6 +11,7 @@ from lipext import _validation
 from lipext._api.storage.files import with_integers
 from lipext._api.storage.values import decode_value, encode_value
 from lipext._localization.plan import Plan
+from lipext._trusted.arrays import finite_array
 from lipext._trusted.frames import hashing
 from lipext._trusted.frames.encoding import Encoding
 
@@ -79,14 +80,14 @@ def decode_estimator(kind: type, document: dict[str, Any], plan: Plan) -> Any:
         models = (len(model.classes_) if len(model.classes_) > 2 else 1,)
     if hasattr(model, "predict_proba"):
         model.multi_class_ = "multinomial" if document.get("multinomial") is True else "ovr"
-    coefficients = _validation.finite_array("weights", document["weights"]).copy()
-    intercept = _validation.finite_array("intercept", document["intercept"])
+    coefficients = finite_array("weights", document["weights"]).copy()
+    intercept = finite_array("intercept", document["intercept"])
     if intercept.shape != models or coefficients.shape[:-1] != models or not coefficients.ndim:
         raise ValueError("its weights and intercept do not match its classes")
     width = coefficients.shape[-1]
     fill_values = None
     if encoding.blank_level:
-        fill_values = _validation.finite_array("fill_values", document["fill_values"])
+        fill_values = finite_array("fill_values", document["fill_values"])
         if fill_values.shape != (width,):
             raise ValueError("its fill values do not match its weights")
     model._adopt(

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from lipext import _validation
 from lipext._api.release import Release
 from lipext._api.storage import files
 from lipext._api.storage.plans import decode_plan
+from lipext._trusted.arrays import finite_vector
 from lipext._trusted.layout import Layout
 
 
@@ -44,7 +44,7 @@ def _rebuild(document: dict[str, Any]) -> Any:
     if document["privacy_unit"] != plan.privacy_unit:
         raise ValueError("its privacy unit is not that of its plan")
     if document["kind"] == "Release":
-        weights = _validation.vector("weights", document["weights"], plan.dim).copy()
+        weights = finite_vector("weights", document["weights"], plan.dim).copy()
         layout = Layout.from_json(document["layout"]) if "layout" in document else None
         if layout is not None and layout.size != plan.dim:
             raise ValueError("its layout does not hold its number of weights")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from lipext._localization import floors
 from lipext._localization.plan import Phase, Plan, Unit
 from lipext._policy.schedules.moment import MomentBound
+from lipext._search.subgradient import PRACTICAL_ITERATIONS
 from lipext._trusted.budget.budget import spendable
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.domains.base import Geometry
@@ -172,9 +173,9 @@ class Task:
         if worst is None:
             return ()
         note = f"The iteration bound of solver {self.solver!r} is {worst:.3g} for one step."
-        if worst > dispatch.PRACTICAL_ITERATIONS:
+        if worst > PRACTICAL_ITERATIONS:
             note += (
                 " That is impractical: unless it certifies the step within "
-                f"{dispatch.PRACTICAL_ITERATIONS:,} iterations, the next solver takes over."
+                f"{PRACTICAL_ITERATIONS:,} iterations, the next solver takes over."
             )
         return (note,)

@@ -1,1 +1,1 @@
-"""The cutting-plane method. It only searches: `_certificates` checks what it finds."""
+"""The cutting-plane method, which needs only values and subgradients."""

@@ -6,12 +6,12 @@ import numpy as np
 
 from lipext._search.cutting_plane.metric import Metric
 from lipext._search.cutting_plane.proposals import Proposal, Proposer
-from lipext._trusted.certificates.objective import Objective, Sample
+from lipext._trusted.certificates.objective import ExtendedObjective, Sample
 from lipext._types import Array
 
 
 def cutting_plane(
-    objective: Objective,
+    objective: ExtendedObjective,
     backend: str,
     start: Array | None = None,
     radius: float = math.inf,
@@ -58,7 +58,7 @@ def cutting_plane(
 
 
 def _propose(
-    objective: Objective,
+    objective: ExtendedObjective,
     proposer: Proposer,
     metric: Metric,
     floor: float,

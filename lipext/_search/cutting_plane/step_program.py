@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipext._search.conic import backends
-from lipext._trusted.certificates.arithmetic import row_norms
+from lipext._search import backends
+from lipext._trusted.arithmetic import row_norms
 from lipext._trusted.cones import Cone
 from lipext._types import Array, Index
 
 
-class Rows(NamedTuple):
+class AffineRows(NamedTuple):
     """Affine functions ``level + slope·s`` of the step s."""
 
     levels: Array
@@ -27,7 +27,7 @@ class Multipliers(NamedTuple):
 
     pooled: Array
     separate: Array
-    fences: Array
+    half_spaces: Array
 
 
 @dataclass(frozen=True)
@@ -35,15 +35,15 @@ class StepProgram:
     """Minimise gradient·s + s·metric·s/2 + the rise of the loss above the incumbent's cut.
 
     The rise is at least every `pooled` row. It is also at least the sum, over the groups, of the
-    largest of zero and that group's `separate` rows. No row of `fences` may be positive.
+    largest of zero and that group's `separate` rows. No row of `half_spaces` may be positive.
     """
 
     gradient: Array
     metric: Array
-    pooled: Rows
-    separate: Rows
+    pooled: AffineRows
+    separate: AffineRows
     groups: Index
-    fences: Rows
+    half_spaces: AffineRows
 
     def rise(self, step: Array) -> float:
         """Return how far the cuts lift the loss above the incumbent's cut."""
@@ -65,7 +65,7 @@ class StepProgram:
         basis = axes / np.sqrt(np.maximum(scales, 1e-14 * scales[-1]))
         unit = min(unit, float(np.sum((self.gradient @ basis) ** 2)) + self.rise(0 * scales))
         basis *= np.sqrt(unit)
-        blocks = self.pooled, self.separate, self.fences
+        blocks = self.pooled, self.separate, self.half_spaces
         levels = np.concatenate([block.levels for block in blocks]) / unit
         slopes = np.concatenate([block.slopes for block in blocks]) @ basis / unit
         kinds = np.repeat(np.arange(3), [len(block.levels) for block in blocks])
@@ -77,13 +77,13 @@ class StepProgram:
         if not rows.size:
             return -basis @ cost, _by_kind(weights, kinds)
         program, divisors = _program(
-            cost, Rows(levels[rows], slopes[rows]), kinds[rows], owners[rows]
+            cost, AffineRows(levels[rows], slopes[rows]), kinds[rows], owners[rows]
         )
         guess = backends.solve(backend, program)
         if guess is None:
             return None
         weights[rows] = np.maximum(guess.dual[: len(rows)], 0.0) / divisors
-        return basis @ guess.primal[: len(cost)], _by_kind(weights, kinds)
+        return basis @ guess.point[: len(cost)], _by_kind(weights, kinds)
 
 
 def _by_kind(weights: Array, kinds: Index) -> Multipliers:
@@ -91,11 +91,11 @@ def _by_kind(weights: Array, kinds: Index) -> Multipliers:
 
 
 def _program(
-    cost: Array, rows: Rows, kinds: Index, owners: Index
-) -> tuple[backends.Program, Array]:
+    cost: Array, rows: AffineRows, kinds: Index, owners: Index
+) -> tuple[backends.ConeProgram, Array]:
     """Return the program in the step, the rise and one top for each group, and its rows' divisors.
 
-    A fence gets a unit normal. A cut is divided by the root of its norm, which balances its
+    A half-space gets a unit normal. A cut is divided by the root of its norm, which balances its
     coefficients on the step against the one on its top.
     """
     count, dim = rows.slopes.shape
@@ -121,7 +121,7 @@ def _program(
     ]
     down, across, values = (np.concatenate(part, axis=None) for part in zip(*entries, strict=True))
     shape = count + len(tops) + 1, dim + 1 + len(tops)
-    program = backends.Program(
+    program = backends.ConeProgram(
         curvature=np.concatenate([np.ones(dim), np.zeros(1 + len(tops))]),
         cost=np.concatenate([cost, [1.0], np.zeros(len(tops))]),
         matrix=sparse.csc_matrix((values, (down, across)), shape=shape),

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipext._trusted.certificates.arithmetic import row_norms
-from lipext._trusted.domains.arithmetic import dot_bounds, dots, polar
+from lipext._trusted.arithmetic import dot_bounds, dots, polar, row_norms
 from lipext._trusted.domains.base import Domain
 from lipext._types import ROUNDOFF, Array
 
@@ -88,19 +87,3 @@ def support(domain: Domain, directions: Array) -> Array:
     return dot_bounds(directions, touching - domain._center) + domain._support_gap(
         touching, directions
     )
-
-
-def curvature(domain: Domain, point: Array, normal: Array) -> Array:
-    """Estimate the Hessian that a constraint with multiplier `normal` adds to the Lagrangian.
-
-    At distance t outside, the projection's Jacobian has the eigenvalue 1/(1 + tκ) along a
-    direction of curvature κ. Edges have the eigenvalue 0, and are left to the half-spaces.
-    """
-    force = float(np.linalg.norm(normal))
-    distance, step = 1e-2 * domain.diameter, 1e-5 * domain.diameter
-    outside = point + distance / force * normal
-    images = nearest(domain, outside + step * np.eye(domain.dim + 1, domain.dim, k=-1))
-    jacobian = (images[1:] - images[0]) / step
-    ratios, axes = np.linalg.eigh((jacobian + jacobian.T) / 2)
-    bends = np.where(ratios > 3e-3, np.maximum(1 / ratios - 1, 0), 0) / distance
-    return force * (axes * bends) @ axes.T

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipext._search.conic import active_set
-from lipext._trusted.certificates.arithmetic import row_norms, vecmat
+from lipext._search import dual_active_set
+from lipext._trusted.arithmetic import dots, row_norms, vecmat
 from lipext._trusted.certificates.boundary import HalfSpaces
-from lipext._trusted.certificates.oracle import Bounds, blur
-from lipext._trusted.domains.arithmetic import dots
+from lipext._trusted.certificates.oracle import OracleBounds, blur
 from lipext._trusted.domains.base import Domain
 from lipext._types import ROUNDOFF, Array, Index, Mask
 
@@ -49,7 +48,7 @@ class Bundles:
         """How many numbers the bundles hold."""
         return self._normals.size + 4 * self._levels.size
 
-    def open(self, points: Array, bounds: Bounds) -> Index:
+    def open(self, points: Array, bounds: OracleBounds) -> Index:
         """Start a bundle from one finite answer for each record, and return their numbers."""
         rows = len(self._levels) + np.arange(len(points))
         self._grow(len(rows), 0)
@@ -65,7 +64,9 @@ class Bundles:
         self._weights[rows] = 0.0
         self._weights[rows, :_FIXED] = 1 / self._shares[rows, :1]
 
-    def add_cuts(self, rows: Index, points: Array, bounds: Bounds, wanted: Mask | bool) -> None:
+    def add_cuts(
+        self, rows: Index, points: Array, bounds: OracleBounds, wanted: Mask | bool
+    ) -> None:
         """Add the wanted answers of the oracle."""
         self._add(rows, *self._scaled(points, bounds), wanted)
 
@@ -83,7 +84,7 @@ class Bundles:
         spare = 0.1 * tolerance / (1 + dots(self._weights[rows], lengths))
         margins = np.fmax(spare[:, None], np.where(shares < _WALL, 10, 4) * self._blur)
         raised = levels + np.where(shares > 0, margins * lengths, 0.0)
-        weights, steps, spans = active_set.solve(
+        weights, steps, spans = dual_active_set.solve(
             normals, shares, raised, self._weights[rows], self._blur / 2
         )
         weights = np.maximum(weights, 0.0)
@@ -118,7 +119,7 @@ class Bundles:
         lower = dots(weights, levels) - rounding - (lengths - 1) * span
         return lower, gradients / lengths[:, None], rounding
 
-    def _scaled(self, points: Array, bounds: Bounds) -> tuple[Array, Array, Array]:
+    def _scaled(self, points: Array, bounds: OracleBounds) -> tuple[Array, Array, Array]:
         """Return the normals, shares and levels of the oracle's answers."""
         shares = 1 / np.maximum(bounds.slopes, 1.0)
         normals = bounds.gradients * shares[:, None]

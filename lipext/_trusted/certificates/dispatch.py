@@ -1,42 +1,35 @@
-"""Minimising the localized extension of any loss: the solvers, and the order they are tried in."""
+"""The gate of the general route: solvers are tried in turn, and only a certified point passes.
 
+Their limits, and the accuracy that they can prove, are judged from public numbers alone.
+"""
+
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
+from lipext import _validation
 from lipext._errors import CertificationError
-from lipext._search.conic import backends
-from lipext._search.conic.joint import joint_program
+from lipext._search import backends
+from lipext._search.cone_programs import joint_program
 from lipext._search.cutting_plane.method import cutting_plane
-from lipext._search.subgradient.adaptive import subgradient
-from lipext._search.subgradient.dual import dual_subgradient
-from lipext._trusted.certificates.limits import (
-    PRACTICAL_ITERATIONS,
-    SOLVERS,
-    accuracy_floor,
-    check_solver,
-    iteration_bound,
-    joint_limit,
-)
-from lipext._trusted.certificates.objective import NOT_CONVEX, Minimum, Objective
+from lipext._search.subgradient import dual_subgradient, subgradient
+from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
 from lipext._trusted.certificates.oracle import blur
 from lipext._trusted.certificates.steep_records import NotFiniteError
-from lipext._trusted.domains.base import Domain
+from lipext._trusted.domains.base import Domain, Geometry
 from lipext._trusted.losses.base import Records
-from lipext._trusted.records.rescaling import SLOPPIEST
+from lipext._trusted.records.rescaling import SLOPPIEST, STEEPEST
 from lipext._types import Array
 
-__all__ = [
-    "PRACTICAL_ITERATIONS",
-    "SOLVERS",
-    "Minimum",
-    "accuracy_floor",
-    "certify",
-    "check_solver",
-    "iteration_bound",
-    "minimize",
-]
+SOLVERS = ("auto", "clarabel", "ecos", "cutting-plane", "subgradient", "dual-subgradient")
+#: The most weights. Every step factors d × d matrices, and a solve may take several times d steps.
+LARGEST_DIM = 500
+#: The largest n·d. A solve holds about eight arrays of subgradients.
+LARGEST_TABLE = 50_000_000
+#: The largest n·d·(d + 8), which measures the joint program with every record lifted.
+LARGEST_JOINT = 20_000_000
 
 
 @np.errstate(all="ignore")
@@ -59,11 +52,13 @@ def minimize(
     """
     # Values may err between the probes by several times what `Probes.rescaled` saw and let pass.
     accuracy -= 16 * SLOPPIEST * lipschitz * blur(domain._geometry)
-    objective = Objective(records, domain, lipschitz, regularization, center, accuracy, penalty)
+    objective = ExtendedObjective(
+        records, domain, lipschitz, regularization, center, accuracy, penalty
+    )
     return certify(objective, solver)
 
 
-def certify(objective: Objective, solver: str) -> Minimum:
+def certify(objective: ExtendedObjective, solver: str) -> Minimum:
     """Hand the objective from one solver to the next until its gap is small enough."""
     for name, attempt in _attempts(solver, objective.size, objective.domain.dim):
         if objective.attainable and not objective.certified:
@@ -98,3 +93,64 @@ def _attempts(solver: str, size: int, dim: int) -> Iterator[tuple[str, Callable[
         yield from cuts
     else:
         yield from joint + cuts if solver in names else cuts + joint
+
+
+def check_solver(solver: str, size: int, dim: int) -> None:
+    """Refuse a solver that is unknown, not installed, or past its limits for these shapes."""
+    _validation.one_of("solver", solver, SOLVERS)
+    if solver == "ecos" and solver not in backends.installed():
+        raise ValueError("solver='ecos' needs the package ecos; install it or use 'clarabel'")
+    linear = "the built-in linear losses have no such limit in a Problem with solver='auto'"
+    if dim > LARGEST_DIM:
+        raise ValueError(
+            f"{dim} weights are too many: the localized extension is limited to {LARGEST_DIM}. "
+            f"Use fewer features; {linear}"
+        )
+    conic = solver in ("clarabel", "ecos")
+    most = joint_limit(dim) if conic else LARGEST_TABLE // dim
+    if size > most:
+        advice = "Use solver='auto'" if conic else f"Use fewer records or features; {linear}"
+        raise ValueError(
+            f"{size:,} records are too many for solver={solver!r}: with {dim} weights the limit "
+            f"is {most:,}. {advice}"
+        )
+
+
+def joint_limit(dim: int) -> int:
+    """Return the most records that the joint program takes, since every one may be steep."""
+    return LARGEST_JOINT // (dim * (dim + 8))
+
+
+def accuracy_floor(size: int, geometry: Geometry, lipschitz: float, regularization: float) -> float:
+    """Return the least accuracy that is certified in floating point on any rescaled records.
+
+    Rounding misplaces a point by the oracle's blur. That costs the slope of the steepest rescaled
+    record, or that of the regularizer, some tens of times over. `size` does not matter, as the
+    objective is a mean.
+    """
+    return 50 * (STEEPEST * lipschitz + regularization * geometry.reach) * blur(geometry)
+
+
+def iteration_bound(
+    solver: str,
+    size: int,
+    geometry: Geometry,
+    lipschitz: float,
+    regularization: float,
+    accuracy: float,
+) -> float | None:
+    """Return the printed iteration bound of a literal method, and None for any other solver.
+
+    For Algorithm 4 it is (3DL/α)² on the joint program, with the loss taken to be C-Lipschitz.
+    For the dual subgradient method it is (4DL/α)², with L = 2C + λD.
+    """
+    diameter, pull = geometry.diameter, regularization * geometry.diameter
+    if solver == "subgradient":
+        slope = math.hypot(lipschitz + pull, 2 * lipschitz / math.sqrt(size))
+        root = 3 * diameter * math.sqrt(size + 1) * slope
+    elif solver == "dual-subgradient":
+        root = 4 * diameter * (2 * lipschitz + pull)
+    else:
+        return None
+    bound = (root / accuracy) * (root / accuracy) if root else 1.0
+    return float(math.ceil(bound)) if math.isfinite(bound) else math.inf

@@ -6,11 +6,10 @@ a function of that record alone. docs/proofs/solvers.md proves the bound used he
 
 import numpy as np
 
+from lipext._trusted.arithmetic import dots, norms, vecmat
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.arithmetic import vecmat
 from lipext._trusted.certificates.boundary import HalfSpaces
 from lipext._trusted.certificates.oracle import blur, consult
-from lipext._trusted.domains.arithmetic import dots, norms
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Records
 from lipext._types import ROUNDOFF, Array, Index, Mask

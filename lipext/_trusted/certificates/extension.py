@@ -5,10 +5,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from lipext._trusted.arithmetic import polar
 from lipext._trusted.certificates import boundary, multipliers
-from lipext._trusted.certificates.oracle import Bounds, Oracle
-from lipext._trusted.certificates.steep_records import ROUNDS, Estimates, Search
-from lipext._trusted.domains.arithmetic import polar
+from lipext._trusted.certificates.oracle import Oracle, OracleBounds
+from lipext._trusted.certificates.steep_records import ROUNDS, Estimates, SteepRecords
 from lipext._types import ROUNDOFF, Array, Index, Mask
 
 #: Searches are kept between evaluations until their cuts hold this many numbers.
@@ -28,7 +28,7 @@ class Extension:
     def __init__(self, oracle: Oracle) -> None:
         self.oracle, self._domain = oracle, oracle.domain
         self._capacity = min(4096, 1 + 8_000_000 // (self._domain.dim * (self._domain.dim + 8)))
-        self._searches: list[Search] = []
+        self._searches: list[SteepRecords] = []
         self._homes, self._rows = np.full((2, oracle.records.size), -1)
 
     def evaluate(
@@ -70,7 +70,7 @@ class Extension:
                     whole[adopted[-1]] = part[tight]
         return np.concatenate(adopted)
 
-    def steep(self, bounds: Bounds) -> Mask:
+    def steep(self, bounds: OracleBounds) -> Mask:
         """Say which answers may have a subgradient longer than C."""
         return bounds.slopes > 1 + (self._domain.dim + 4) * ROUNDOFF
 
@@ -81,8 +81,8 @@ class Extension:
             pass
 
     def _record(
-        self, index: Index, queries: Array, bounds: Bounds, point: Array
-    ) -> Iterator[tuple[Search, Index, bool]]:
+        self, index: Index, queries: Array, bounds: OracleBounds, point: Array
+    ) -> Iterator[tuple[SteepRecords, Index, bool]]:
         """Give each answer to its record's search. Yield each search, its rows, and if it is kept.
 
         Once memory is short, the last searches are dropped, and start afresh at the next point.
@@ -91,7 +91,7 @@ class Extension:
         waiting = np.flatnonzero(homes < 0)
         while number < len(self._searches) or waiting.size:
             if number == len(self._searches):
-                self._searches.append(Search(self.oracle))
+                self._searches.append(SteepRecords(self.oracle))
             search = self._searches[number]
             new, waiting = np.split(waiting, [self._capacity - len(search.owners)])
             if new.size:
@@ -103,11 +103,11 @@ class Extension:
                 yield search, self._rows[index[mine]], kept
             held += search.bundles.memory
             if not kept:
-                self._homes[search.owners], self._searches[number] = -1, Search(self.oracle)
+                self._homes[search.owners], self._searches[number] = -1, SteepRecords(self.oracle)
             number += 1
 
 
-def _from_one_point(bounds: Bounds, offset: Array) -> Estimates:
+def _from_one_point(bounds: OracleBounds, offset: Array) -> Estimates:
     """Return the extensions from a domain that is a single point, at `offset` from it."""
     length, direction = polar(offset)
     error = 2 * (len(offset) + 4) * ROUNDOFF * length

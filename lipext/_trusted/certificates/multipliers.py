@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lipext._trusted.arithmetic import dots, row_norms
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.arithmetic import row_norms
-from lipext._trusted.certificates.oracle import Bounds, Oracle
-from lipext._trusted.certificates.steep_records import ROUNDS, Estimates, Search
-from lipext._trusted.domains.arithmetic import dots
+from lipext._trusted.certificates.oracle import Oracle, OracleBounds
+from lipext._trusted.certificates.steep_records import ROUNDS, Estimates, SteepRecords
 from lipext._types import ROUNDOFF, Array, Index
 
 
@@ -36,7 +35,7 @@ class _Tilted(Oracle):
         self.records, self.domain = oracle.records, oracle.domain
         self.center, self.blur = oracle.center, oracle.blur
 
-    def ask(self, points: Array, index: Index | None = None) -> Bounds:
+    def ask(self, points: Array, index: Index | None = None) -> OracleBounds:
         lower, upper, gradients, slopes = self._oracle.ask(points, index)
         tilts, steps = self._tilts if index is None else self._tilts[index], self._point - points
         sizes = row_norms(np.atleast_2d(steps)) + (1 + slopes) * self.domain.diameter
@@ -45,7 +44,7 @@ class _Tilted(Oracle):
         upper = upper + dots(tilts, steps) + errors + 4 * ROUNDOFF * abs(upper)
         gradients = np.where(np.isinf(slopes)[:, None], 0.0, gradients - tilts) / self._level
         slopes = np.where(np.isinf(slopes), np.inf, row_norms(gradients))
-        return Bounds(lower / self._level, upper / self._level, gradients, slopes)
+        return OracleBounds(lower / self._level, upper / self._level, gradients, slopes)
 
 
 def certified(oracle: Oracle, claims: Claims, point: Array, tolerance: float) -> Estimates:
@@ -67,7 +66,7 @@ def certified(oracle: Oracle, claims: Claims, point: Array, tolerance: float) ->
         span = float(np.linalg.norm(point - domain._center)) + domain._geometry.radius
         level = min(tolerance / (4 * span), 1.0)
         tilted = _Tilted(oracle, tilts, point, level)
-        search, bounds = Search(tilted), tilted.ask(queries[wide], index[wide])
+        search, bounds = SteepRecords(tilted), tilted.ask(queries[wide], index[wide])
         rows = search.open(index[wide], queries[wide], bounds)
         search.record(rows, queries[wide], bounds, point)
         least = search.refine(rows, point, span, ROUNDS + 4 * domain.dim, each=True).lower

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lipext._errors import CertificationError
+from lipext._trusted.arithmetic import mean, mean_roundings, norm_bound, round_up, row_norms
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.arithmetic import mean, mean_roundings, row_norms
 from lipext._trusted.certificates.extension import Extension, SocpSolver
-from lipext._trusted.certificates.oracle import oracle_of
-from lipext._trusted.certificates.penalty import Penalty
+from lipext._trusted.certificates.oracle import Oracle, oracle_of
 from lipext._trusted.certificates.steep_records import Estimates
-from lipext._trusted.domains.arithmetic import norm_bound, round_up
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Records
 from lipext._types import ROUNDOFF, Array
@@ -67,7 +66,35 @@ class Sample(NamedTuple):
     upper: float
 
 
-class Objective:
+class ExtendedPenalty:
+    """Bounds, in units of C, on a public convex penalty P: the single record of `records`.
+
+    The rest of the objective is L-Lipschitz on the domain, for the public L = `rest`. Replace P by
+    its own extension at 2L. Moving w to its y then gains 2L·‖w − y‖ and costs at most half of that,
+    so the least value and the minimiser are exactly those with P itself. In return, a penalty may
+    be infinitely steep or undefined near the boundary, and is still bounded as any record is.
+    """
+
+    def __init__(self, records: Records, domain: Domain, lipschitz: float, rest: float) -> None:
+        if (records.size, records.dim) != (1, domain.dim):
+            raise ValueError("a penalty is a single record with the domain's dimension")
+        #: Bounds the slope of what `evaluate` describes.
+        self.level = 2 * rest
+        oracle = Oracle(records, domain, self.level * lipschitz)
+        if np.isinf(oracle.ask(oracle.center).slopes[0]):  # A localized centre may be on a face.
+            oracle.center = boundary.axis_ends(domain).mean(axis=0)
+        if np.isinf(oracle.ask(oracle.center).slopes[0]):
+            raise CertificationError("the penalty is not finite in the middle of the domain")
+        self._extension = Extension(oracle)
+
+    def evaluate(self, point: Array, tolerance: float) -> Estimates:
+        """Bound the penalty at a point of the domain, to about `tolerance`."""
+        lower, upper, gradients = self._extension.evaluate(point, tolerance / self.level)
+        lower, upper = lower - 4 * ROUNDOFF * abs(lower), upper + 4 * ROUNDOFF * abs(upper)
+        return Estimates(lower * self.level, upper * self.level, gradients * self.level)
+
+
+class ExtendedObjective:
     """F(w) = mean of the extensions + penalty + λ/2·‖w − w₀‖², with bounds on its least value.
 
     Solvers choose where to `sample` and which mixtures of cuts to `offer`. A poor choice only
@@ -95,7 +122,9 @@ class Objective:
         self.width = domain.diameter + 2 * domain._geometry.tolerance
         #: Bounds the norm of the regularizer's gradient on the domain.
         self.pull = self.regularization * (norm_bound(self.start - center) + self.width)
-        self.penalty = penalty and Penalty(penalty, domain, lipschitz, round_up(1 + self.pull, 8))
+        self.penalty = penalty and ExtendedPenalty(
+            penalty, domain, lipschitz, round_up(1 + self.pull, 8)
+        )
         #: Bounds the slope of F.
         self.slope = 1 + self.pull + (self.penalty.level if self.penalty else 0.0)
         self._penalty_slope = 0.0  # The largest in any cut so far.

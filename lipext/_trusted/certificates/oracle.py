@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lipext._trusted.arithmetic import dots, row_norms
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.arithmetic import row_norms
-from lipext._trusted.domains.arithmetic import dots
 from lipext._trusted.domains.base import Domain, Geometry, rounding_tolerance
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.records.persons import PersonRecords
@@ -24,7 +23,7 @@ _LOFTY = 64
 _SHEER = 1e150
 
 
-class Bounds(NamedTuple):
+class OracleBounds(NamedTuple):
     """What is known of convex functions f at points p, one row for each record.
 
     f(p) ≤ upper, and f(u) ≥ lower + gradient·(u − p) on the domain. A record without an answer has
@@ -37,9 +36,9 @@ class Bounds(NamedTuple):
     gradients: Array
     slopes: Array  # The norms of the gradients.
 
-    def take(self, index: Index) -> "Bounds":
+    def take(self, index: Index) -> "OracleBounds":
         """Return a copy of the rows at `index`."""
-        return Bounds(*(part[index] for part in self))
+        return OracleBounds(*(part[index] for part in self))
 
 
 def blur(geometry: Geometry) -> float:
@@ -102,7 +101,7 @@ class Oracle:
         self._anchors[places[lower]], self.base[index[lower]] = ends[lower], values[lower]
         self._anchor_gradients[places[lower]] = gradients[lower] / self.lipschitz
 
-    def ask(self, points: Array, index: Index | None = None) -> Bounds:
+    def ask(self, points: Array, index: Index | None = None) -> OracleBounds:
         """Query all records, or those at `index`, at one shared point or at one point each."""
         records = self.records if index is None else self.records.take(index)
         values, raw = consult(records, points, self.domain._geometry)
@@ -133,7 +132,7 @@ class Oracle:
         if failed.any():
             lower[failed], upper[failed] = -np.inf, np.inf
             gradients[failed], slopes[failed] = 0.0, np.inf
-        return Bounds(lower, upper, gradients, slopes)
+        return OracleBounds(lower, upper, gradients, slopes)
 
 
 class PersonOracle(Oracle):
@@ -145,7 +144,7 @@ class PersonOracle(Oracle):
         self.center, self.blur = self._rows.center, self._rows.blur
         self.base = self._runs.mean(self._rows.base)
 
-    def ask(self, points: Array, index: Index | None = None) -> Bounds:
+    def ask(self, points: Array, index: Index | None = None) -> OracleBounds:
         runs, positions = (self._runs, None) if index is None else self._runs.take(index)
         rows = self._rows.ask(runs.spread(points), positions)
         lower, upper, gradients, steepness = map(runs.mean, rows)
@@ -154,7 +153,7 @@ class PersonOracle(Oracle):
         upper += error * runs.mean(abs(rows.upper))
         failed = np.isinf(steepness)
         gradients[failed] = 0.0
-        return Bounds(lower, upper, gradients, np.where(failed, np.inf, row_norms(gradients)))
+        return OracleBounds(lower, upper, gradients, np.where(failed, np.inf, row_norms(gradients)))
 
 
 def oracle_of(records: Records, domain: Domain, lipschitz: float) -> Oracle:

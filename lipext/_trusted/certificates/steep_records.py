@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lipext._errors import CertificationError
+from lipext._trusted.arithmetic import dots, row_norms
 from lipext._trusted.certificates import boundary, edges
-from lipext._trusted.certificates.arithmetic import row_norms
 from lipext._trusted.certificates.bundles import Bundles
-from lipext._trusted.certificates.oracle import Bounds, Oracle
-from lipext._trusted.domains.arithmetic import dots
+from lipext._trusted.certificates.oracle import Oracle, OracleBounds
 from lipext._types import ROUNDOFF, Array, Index
 
 #: The most rounds of cuts in one evaluation, for a search that goes on at the next.
@@ -37,7 +36,7 @@ class Estimates(NamedTuple):
     gradients: Array
 
 
-class Search:
+class SteepRecords:
     """A batch of steep records. Any y bounds f_C from above, and the cuts bound it from below.
 
     Row k belongs to the record ``owners[k]``. Its cuts and its best y carry over to the next w.
@@ -51,7 +50,7 @@ class Search:
         self._least, self._misses, self._futile = np.zeros((3, 0))
         self._attempts = 0
 
-    def open(self, index: Index, queries: Array, bounds: Bounds) -> Index:
+    def open(self, index: Index, queries: Array, bounds: OracleBounds) -> Index:
         """Add rows for records, from the milder of the given answers and those at the centre."""
         central = self._oracle.ask(self._oracle.center, index)
         milder = bounds.slopes < central.slopes
@@ -69,7 +68,7 @@ class Search:
         self._futile = np.concatenate([self._futile, np.zeros(len(index))])
         return self.bundles.open(points, central)
 
-    def record(self, rows: Index, queries: Array, bounds: Bounds, point: Array) -> None:
+    def record(self, rows: Index, queries: Array, bounds: OracleBounds, point: Array) -> None:
         """Take in one answer for each row, for w at `point`."""
         self._improve(rows, queries, bounds, point)
         self.bundles.add_cuts(rows, queries, bounds, True)
@@ -110,10 +109,12 @@ class Search:
                 break
             retreats, slopes = row_norms(projected - queries), bounds.slopes[wide]
             slack = tolerance * min(1e-5, 0.01 / slopes.max(initial=1.0))
-            self._fence(mine, solved.minimisers[wide], projected, solved.pushed[wide], slack)
+            self._add_half_spaces(
+                mine, solved.minimisers[wide], projected, solved.pushed[wide], slack
+            )
             edged = retreats > np.maximum(tolerance / 4 / (1 + slopes), self._futile[mine])
             edged &= slopes < _WALL
-            self._fence_edges(mine[edged], projected[edged], retreats[edged])
+            self._add_edges(mine[edged], projected[edged], retreats[edged])
             if attempt:
                 self._step_back(mine[~edged], queries[~edged], point)
         return Estimates(lower, self._upper(rows, point), gradients)
@@ -124,12 +125,12 @@ class Search:
     def _distances(self, queries: Array, point: Array) -> Array:
         return row_norms(queries - point) * (1 + (self._domain.dim + 4) * ROUNDOFF)
 
-    def _improve(self, rows: Index, queries: Array, bounds: Bounds, point: Array) -> None:
+    def _improve(self, rows: Index, queries: Array, bounds: OracleBounds, point: Array) -> None:
         """Keep the queries that give a lower upper bound."""
         better = bounds.upper + self._distances(queries, point) < self._upper(rows, point)
         self._best[rows[better]], self._least[rows[better]] = queries[better], bounds.upper[better]
 
-    def _fence(
+    def _add_half_spaces(
         self, rows: Index, minimisers: Array, queries: Array, pushed: Array, slack: float
     ) -> None:
         """Add two half-spaces where y left the domain: one cuts it off, one fits the multiplier."""
@@ -142,7 +143,7 @@ class Search:
                 spaces = boundary.HalfSpaces(normals[half], levels[half])
                 self.bundles.add_half_spaces(rows[outside], spaces)
 
-    def _ask_finite(self, rows: Index, queries: Array) -> tuple[Array, Bounds]:
+    def _ask_finite(self, rows: Index, queries: Array) -> tuple[Array, OracleBounds]:
         """Query each row, or, if that fails, the last finite point on the way there."""
         bounds = self._oracle.ask(queries, self.owners[rows])
         failed = np.flatnonzero(np.isinf(bounds.slopes) & (self._misses[rows] < _MOST_MISSES))
@@ -154,7 +155,7 @@ class Search:
                 whole[failed] = part
         return queries, bounds
 
-    def _fence_edges(self, rows: Index, points: Array, retreats: Array) -> None:
+    def _add_edges(self, rows: Index, points: Array, retreats: Array) -> None:
         """Try to cut off failing points, which are `retreats` beyond the last finite ones."""
         if not rows.size:
             return

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lipext import _validation
+from lipext._trusted.arrays import finite_vector
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.euclidean import EuclideanBall
 from lipext._trusted.domains.printing import describe
@@ -25,7 +26,7 @@ class Ball(EuclideanBall, Domain):
     def __init__(self, dim: int, radius: float, center: ArrayLike | None = None) -> None:
         dim = _validation.count("dim", dim)
         radius = _validation.positive("radius", radius)
-        middle = np.zeros(dim) if center is None else _validation.vector("center", center, dim)
+        middle = np.zeros(dim) if center is None else finite_vector("center", center, dim)
         super().__init__(middle, radius)
 
     def __repr__(self) -> str:

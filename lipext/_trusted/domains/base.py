@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from lipext import _validation
+from lipext._trusted.arithmetic import norm_bound, round_up
+from lipext._trusted.arrays import finite_array, finite_vector
 from lipext._trusted.cones import ConeSet
-from lipext._trusted.domains.arithmetic import norm_bound, round_up
 from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import LOCALIZED_TOLERANCE, Geometry, rounding_tolerance
@@ -123,12 +124,12 @@ class Domain(ConvexSet):
         array, shaped = self._flattened(name, point)
         if shaped and array.ndim > 1:
             raise ValueError(f"{name} must be a single point of shape {self._layout}")
-        return _validation.vector(name, array, self.dim)
+        return finite_vector(name, array, self.dim)
 
     def _flattened(self, name: str, points: Any) -> tuple[Array, bool]:
         """Return the points flat, and whether they came in the user's shape."""
         if not isinstance(points, Mapping):
-            points = _validation.finite_array(name, points)
+            points = finite_array(name, points)
             if self._layout.is_vector or (points.ndim <= 2 and points.shape[-1:] == (self.dim,)):
                 return points, False
         return self._layout.flatten(points, name), True

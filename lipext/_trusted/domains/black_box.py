@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from lipext import _validation
 from lipext._errors import ModelError
-from lipext._trusted.domains.arithmetic import dots, norm_bound, norms, polar, round_up
+from lipext._trusted.arithmetic import dots, norm_bound, norms, polar, round_up
+from lipext._trusted.arrays import finite_array, finite_vector
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.convex_set import ball_gap
 from lipext._trusted.domains.geometry import Geometry, rounding_tolerance
@@ -56,7 +57,7 @@ class BlackBox(Domain):
         if not callable(project):
             raise TypeError(f"project must be callable, not {type(project).__name__}")
         self._function = project
-        self._center = _validation.finite_array("center", center, ndim=1).copy()
+        self._center = finite_array("center", center, ndim=1).copy()
         dim = _validation.count("the length of center", len(self._center))
         diameter = _validation.positive("diameter", diameter)
         reach = round_up(norm_bound(self._center) + diameter)
@@ -101,7 +102,7 @@ class BlackBox(Domain):
         result = np.empty(points.shape)
         for row, point in enumerate(points):
             answer = self._function(point.copy())
-            result[row] = _validation.vector("the result of project", answer, self.dim)
+            result[row] = finite_vector("the result of project", answer, self.dim)
         return result
 
     def _try_out(self, allowed: float) -> float:

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lipext import _validation
 from lipext._errors import ModelError
+from lipext._trusted.arithmetic import dot_bounds, norm_bound
+from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.active_set import QuadraticProgram
-from lipext._trusted.domains.arithmetic import dot_bounds, norm_bound
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.geometry import Geometry
 from lipext._trusted.domains.printing import describe
@@ -92,7 +92,7 @@ class Box(Domain):
 def _bounds(name: str, value: ArrayLike) -> Array:
     """Return finite bounds; an infinite one is a fault of the model, not of the argument."""
     try:
-        return _validation.finite_array(name, value)
+        return finite_array(name, value)
     except ValueError as error:
         if str(error).endswith("infinity"):
             raise ModelError(f"the box is unbounded: {name} contains infinity") from None

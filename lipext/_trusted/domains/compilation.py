@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lipext import _validation
 from lipext._errors import ModelError
+from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.conic.presolve import EMPTY
 from lipext._trusted.layout import Layout
@@ -157,8 +157,8 @@ def _compile(weights: Any, constraints: list[Any]) -> ConeSet:
         raise _InexpressibleError(_OTHER_CONE)
     if np.isneginf(offset[flat]).any():
         raise ModelError(EMPTY)
-    matrix = _validation.finite_array("a constraint of the domain", matrix[kept])
-    offset = _validation.finite_array("a constraint of the domain", offset[kept])
+    matrix = finite_array("a constraint of the domain", matrix[kept])
+    offset = finite_array("a constraint of the domain", offset[kept])
     columns = np.argsort(data["c"], kind="stable")
     return ConeSet(
         weights=matrix[:, columns[-weights.size :]],

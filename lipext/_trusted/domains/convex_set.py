@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from lipext._errors import CertificationError
+from lipext._trusted.arithmetic import dot_bounds, norms, polar, rescale, round_up
 from lipext._trusted.cones import ConeSet
-from lipext._trusted.domains.arithmetic import dot_bounds, norms, polar, rescale, round_up
 from lipext._trusted.domains.geometry import NEAR, Geometry
 from lipext._types import ROUNDOFF, Array
 

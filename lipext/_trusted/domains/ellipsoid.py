@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lipext import _validation
-from lipext._trusted.cones import Cone, ConeSet
-from lipext._trusted.domains.arithmetic import (
+from lipext._trusted.arithmetic import (
     LARGEST_SIZE,
     dot_bounds,
     dots,
@@ -17,6 +15,8 @@ from lipext._trusted.domains.arithmetic import (
     polar,
     round_up,
 )
+from lipext._trusted.arrays import finite_array
+from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.geometry import NEAR, Geometry, rounding_tolerance
 from lipext._trusted.domains.printing import describe
@@ -39,8 +39,8 @@ class Ellipsoid(Domain):
     """
 
     def __init__(self, center: ArrayLike, matrix: ArrayLike) -> None:
-        self._center = _validation.finite_array("center", center, ndim=1).copy()
-        self._matrix = _validation.finite_array("matrix", matrix, ndim=2).copy()
+        self._center = finite_array("center", center, ndim=1).copy()
+        self._matrix = finite_array("matrix", matrix, ndim=2).copy()
         dim = len(self._center)
         if self._matrix.size == 0 or len(self._matrix) != dim:
             raise ValueError(

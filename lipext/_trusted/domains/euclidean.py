@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from lipext._trusted.arithmetic import norm_bound, polar, round_up
 from lipext._trusted.cones import Cone, ConeSet
-from lipext._trusted.domains.arithmetic import norm_bound, polar, round_up
 from lipext._trusted.domains.convex_set import ConvexSet, ball_gap
 from lipext._trusted.domains.geometry import Geometry
 from lipext._trusted.domains.quadratic import ball_step

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from lipext._trusted.domains.arithmetic import LARGEST_SIZE, round_up
+from lipext._trusted.arithmetic import LARGEST_SIZE, round_up
 from lipext._types import ROUNDOFF
 
 #: `Geometry` speaks of the projections of points within this many diameters of the centre.

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
-from lipext._trusted.domains.arithmetic import norms
+from lipext._trusted.arithmetic import norms
 from lipext._trusted.domains.geometry import Geometry
 from lipext._trusted.domains.quadratic import Cholesky
 from lipext._types import ROUNDOFF, Array

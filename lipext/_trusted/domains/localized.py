@@ -15,8 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from lipext._trusted.arithmetic import dots, norm_bound, norms, polar, round_up
 from lipext._trusted.cones import ConeSet
-from lipext._trusted.domains.arithmetic import dots, norm_bound, norms, polar, round_up
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.euclidean import EuclideanBall
 from lipext._types import ROUNDOFF, Array, Index

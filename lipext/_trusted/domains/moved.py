@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from lipext._trusted.arithmetic import drawn_in, norm_bound, norms, round_up
 from lipext._trusted.cones import ConeSet
-from lipext._trusted.domains.arithmetic import drawn_in, norm_bound, norms, round_up
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import Geometry
 from lipext._types import ROUNDOFF, Array

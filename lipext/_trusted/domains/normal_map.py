@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lipext._search import clarabel_call
+from lipext._search import backends
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.lagrangian import minimize_by_projections, normal_jacobian, usual_error
 from lipext._trusted.domains.quadratic import Cholesky
@@ -45,7 +45,7 @@ def _guesses(convex: ConvexSet, hessian: Array, gradient: Array, start: Array) -
         return
     unit, padding = convex.diameter, (0, cones.auxiliary.shape[1])
     size = max(np.abs(gradient).max() / unit, np.sqrt(ROUNDOFF) * np.abs(hessian).max())
-    solution = clarabel_call.solve(
+    solution = backends.clarabel_guess(
         -np.hstack([cones.weights, cones.auxiliary]),
         (cones.offset + cones.weights @ start) / unit,
         cones.cones,

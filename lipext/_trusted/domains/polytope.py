@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lipext import _validation
 from lipext._errors import ModelError
+from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.base import Delegating
 from lipext._trusted.domains.conic.extent import UnboundedError
@@ -29,8 +29,8 @@ class Polytope(Delegating):
     """
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
-        normals = _validation.finite_array("A", A, ndim=2)
-        limits = _validation.finite_array("b", b, ndim=1)
+        normals = finite_array("A", A, ndim=2)
+        limits = finite_array("b", b, ndim=1)
         if len(normals) != len(limits) or normals.shape[1] == 0:
             raise ValueError(
                 "A must have a column for each weight and a row for each entry of b, "

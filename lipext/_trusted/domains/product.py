@@ -21,9 +21,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from lipext._trusted.arithmetic import norm_bound, norms
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains.active_set import QuadraticProgram
-from lipext._trusted.domains.arithmetic import norm_bound, norms
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import NEAR, Geometry, rounding_tolerance
 from lipext._trusted.domains.normal_map import minimize

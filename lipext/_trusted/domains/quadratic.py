@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from lipext._trusted.domains.arithmetic import norms
+from lipext._trusted.arithmetic import norms
 from lipext._types import ROUNDOFF, Array
 
 _NEWTON_STEPS = 100

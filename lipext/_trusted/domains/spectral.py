@@ -18,15 +18,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lipext._errors import CertificationError
+from lipext._trusted.arithmetic import dot_bounds, drawn_in, norm_bound, norms, rescale, round_up
 from lipext._trusted.cones import ConeSet
-from lipext._trusted.domains.arithmetic import (
-    dot_bounds,
-    drawn_in,
-    norm_bound,
-    norms,
-    rescale,
-    round_up,
-)
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import rounding_tolerance
 from lipext._trusted.domains.normal_map import minimize

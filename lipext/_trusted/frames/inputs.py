@@ -12,7 +12,6 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
 from lipext._trusted import matrices
-from lipext._trusted.frames import sparse_rows
 from lipext._trusted.frames.series import Series, as_series
 from lipext._trusted.tables import is_dask
 
@@ -43,8 +42,20 @@ def as_matrix(X: Any) -> Any:
     if 0 in X.shape:  # This raises in scikit-learn's words, and must not tell the number of rows.
         check_array(np.empty((min(X.shape[0], 1), X.shape[1])), input_name="X")
     if is_dask(X):
-        return sparse_rows.with_canonical_blocks(X)
+        return _with_canonical_blocks(X)
     return matrices.canonical(X) if sparse.issparse(X) else X
+
+
+def _with_canonical_blocks(array: Any) -> Any:
+    """Return a Dask array whose blocks, if sparse, are canonical before any are cut or joined."""
+    from dask.array.utils import meta_from_array
+
+    # An array that declares dense blocks may hold sparse ones, so each block is asked.
+    return array.map_blocks(_canonical_block, meta=meta_from_array(array))
+
+
+def _canonical_block(block: Any) -> Any:
+    return matrices.canonical(block) if sparse.issparse(block) else block
 
 
 def _from_rows(rows: Sequence[Any]) -> Any:

@@ -11,7 +11,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from lipext._trusted.frames import arrow, times, values
+from lipext._trusted.frames import times, values
 from lipext._types import Index
 
 Series: TypeAlias = Any
@@ -44,10 +44,41 @@ def as_series(column: Any) -> Series:
         fits = dtype.subtype.kind not in "biu" or not values.is_missing(dtype.fill_value)
         return np.asarray(column, dtype=dtype.subtype if fits else object)
     if hasattr(dtype, "pyarrow_dtype") or dtype is None:
-        column = arrow.plain(column)
+        column = _plain_arrow(column)
     series = nw.from_native(column, series_only=True)
     # A time of day is the time since midnight. Python's own type cannot hold nanoseconds.
     return series.cast(nw.Int64).cast(nw.Duration("ns")) if series.dtype == nw.Time else series
+
+
+def _plain_arrow(column: Any) -> Any:
+    """Return a chunked array that converts to NumPy whatever it holds.
+
+    It has no encodings, views, extension types or times of day.
+    """
+    import pyarrow
+    import pyarrow.compute
+
+    if hasattr(column, "iloc"):
+        column = pyarrow.array(column)
+    if isinstance(column, pyarrow.Array):
+        column = pyarrow.chunked_array([column])
+    kind, types = column.type, pyarrow.types
+    if isinstance(kind, pyarrow.BaseExtensionType):
+        stored = [chunk.storage for chunk in column.chunks]
+        return _plain_arrow(pyarrow.chunked_array(stored, kind.storage_type))
+    if types.is_dictionary(kind):  # pyarrow's `to_numpy` would lose its nulls.
+        decoded = [_plain_arrow(chunk.dictionary).take(chunk.indices) for chunk in column.chunks]
+        chunks = [chunk for part in decoded for chunk in part.chunks]
+        return pyarrow.chunked_array(chunks, _plain_arrow(pyarrow.nulls(0, kind.value_type)).type)
+    if types.is_run_end_encoded(kind):
+        return _plain_arrow(pyarrow.compute.run_end_decode(column))
+    if types.is_time(kind):  # Python's own type cannot hold nanoseconds.
+        return column.cast(f"int{kind.bit_width}").cast("int64").cast(pyarrow.duration(kind.unit))
+    if types.is_float16(kind):
+        return column.cast(pyarrow.float32())
+    if str(kind) == "binary_view" or types.is_fixed_size_binary(kind):
+        return column.cast(pyarrow.large_binary())
+    return column.cast(pyarrow.large_string()) if str(kind) == "string_view" else column
 
 
 def declared_levels(series: Series) -> tuple[Any, ...] | None:

@@ -13,8 +13,8 @@ from uuid import UUID
 
 import numpy as np
 
+from lipext._trusted.arrays import nearest_float
 from lipext._trusted.frames.times import as_days
-from lipext._validation import nearest_float
 
 ValueKind = Literal["number", "time", "text", "other"]
 

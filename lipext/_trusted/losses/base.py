@@ -2,21 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lipext import _validation
 from lipext._trusted.cones import Epigraphs
+from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import Layout
 from lipext._trusted.losses.copies import refuse_copy_in
 from lipext._trusted.losses.links import Link
 from lipext._trusted.losses.shaping import read_weights
+from lipext._trusted.tables.gathering import record_arrays
 from lipext._types import Array, Index, Mask
-
-if TYPE_CHECKING:
-    from lipext._trusted.domains.base import Domain
 
 
 class Answer(NamedTuple):
@@ -45,11 +43,11 @@ class Records(ABC):
         Row i depends on record i and its point alone. No record makes this raise, warn or print.
         """
 
-    def defined_on(self, domain: "Domain") -> Mask:
+    def defined_on(self, domain: Domain) -> Mask:
         """Return False for each record that may fail somewhere, judged from it and the domain."""
         return np.ones(self.size, bool)
 
-    def rounding_error(self, domain: "Domain", shift: float, relative: float) -> Array:
+    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
         """Bound each record's error on the domain, as far as its formula is known.
 
         What moving the point by `shift`, or the value by a `relative` error, explains is left out.
@@ -75,7 +73,7 @@ class Loss(ABC):
             Record i is row i of every array.
         """
         point, layout = read_weights(w)
-        return self._with_layout(layout)._values(point, _validation.records(data))
+        return self._with_layout(layout)._values(point, record_arrays(data))
 
     def _values(self, point: Array, data: tuple[Array, ...]) -> Array:
         return self._bind(len(point), data).oracle(point).values
@@ -84,15 +82,15 @@ class Loss(ABC):
         """Return this loss of weights in `layout` as a loss of the flat vector."""
         return self  # The features of a built-in loss pair with the flat vector.
 
-    def _shaped(self, domain: "Domain") -> "Loss":
+    def _shaped(self, domain: Domain) -> "Loss":
         """Return the exact loss of the domain's flat vector, for work that is not private."""
         return self._with_layout(domain._layout)
 
-    def _on(self, domain: "Domain") -> "Loss":
+    def _on(self, domain: Domain) -> "Loss":
         """Return the loss of the domain's flat vector, for one private solve."""
         return self._shaped(domain)
 
-    def _check(self, domain: "Domain", data: tuple[Array, ...], size: int | None = None) -> None:
+    def _check(self, domain: Domain, data: tuple[Array, ...], size: int | None = None) -> None:
         """Refuse, before anything is spent, a loss that would leak the data or fit only noise.
 
         `size` is the public number of persons, if the number of rows is secret.

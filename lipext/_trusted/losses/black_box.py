@@ -3,22 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count, repeat
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from lipext._errors import ModelError
+from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import Layout
 from lipext._trusted.losses import coverage, trials
 from lipext._trusted.losses.base import Answer, Loss, Records
 from lipext._trusted.losses.closures import refuse_reading_the_table
-from lipext._trusted.losses.quiet import quiet
 from lipext._trusted.losses.shaping import FlatOracle
 from lipext._trusted.losses.trials import read_only
+from lipext._trusted.silence import quiet
 from lipext._types import Array, Index, Shape
-
-if TYPE_CHECKING:
-    from lipext._trusted.domains.base import Domain
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class BlackBox(Loss):
     def _with_layout(self, layout: Layout) -> "BlackBox":
         return self if layout.is_vector else BlackBox(FlatOracle(self.fn, layout), self.batched)
 
-    def _check(self, domain: "Domain", data: tuple[Array, ...], size: int | None = None) -> None:
+    def _check(self, domain: Domain, data: tuple[Array, ...], size: int | None = None) -> None:
         super()._check(domain, data, size)
         loss = self if isinstance(self.fn, FlatOracle) else self._with_layout(domain._layout)
         shapes = trials.field_shapes(data)

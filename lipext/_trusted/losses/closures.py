@@ -18,8 +18,8 @@ import numpy as np
 from lipext._errors import ModelError
 from lipext._trusted.layout import Layout
 from lipext._trusted.losses import trials
-from lipext._trusted.losses.quiet import quiet
 from lipext._trusted.losses.shaping import FlatFunction
+from lipext._trusted.silence import quiet
 from lipext._types import Array
 
 #: A table with fewer records often has the length of some public constant by chance.

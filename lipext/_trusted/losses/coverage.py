@@ -1,13 +1,9 @@
 """Made-up records and public points, to see whether any table could be fitted on a domain."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from lipext._trusted.domains.base import Domain
 from lipext._types import Array, Shape
-
-if TYPE_CHECKING:
-    from lipext._trusted.domains.base import Domain
 
 #: The solvers give no weight to a record that fails this share of the way to the boundary.
 NEAR = 1 / 8
@@ -28,7 +24,7 @@ UNDEFINED = (
 )
 
 
-def probes(domain: "Domain", share: float) -> Array:
+def probes(domain: Domain, share: float) -> Array:
     """Return the centre, and points `share` of the way from it to the boundary."""
     center = domain._center
     directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, domain.dim))
@@ -43,7 +39,7 @@ def ordinary_records(shapes: tuple[Shape, ...]) -> tuple[Array, ...]:
     return tuple(generator.uniform(0.5, 1, (size, *s)) if s else np.ones(size) for s in shapes)
 
 
-def varied_records(domain: "Domain", shapes: tuple[Shape, ...]) -> tuple[Array, ...]:
+def varied_records(domain: Domain, shapes: tuple[Shape, ...]) -> tuple[Array, ...]:
     """Return records whose fields are small, ordinary or large, of either sign or of both.
 
     In half of them one entry of each field stands out, as an intercept or an offset does.
@@ -62,7 +58,7 @@ def varied_records(domain: "Domain", shapes: tuple[Shape, ...]) -> tuple[Array, 
     return tuple(fields)
 
 
-def families(domain: "Domain", shapes: tuple[Shape, ...]) -> list[tuple[Array, ...]]:
+def families(domain: Domain, shapes: tuple[Shape, ...]) -> list[tuple[Array, ...]]:
     """Return tables of positive records, each with all its fields spread below one scale."""
     generator, size = np.random.default_rng(0), _FAMILY_RECORDS
 
@@ -73,6 +69,6 @@ def families(domain: "Domain", shapes: tuple[Shape, ...]) -> list[tuple[Array, .
     return [tuple(field(shape, scale) for shape in shapes) for scale in _scales(domain)]
 
 
-def _scales(domain: "Domain") -> list[float]:
+def _scales(domain: Domain) -> list[float]:
     largest_product = max(domain._geometry.reach * np.sqrt(domain.dim), 1.0)
     return [_SMALL / largest_product, 1.0, _LARGE * largest_product]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lipext import _validation
+from lipext._trusted.arrays import field_shape
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Kinked, Link, Quadratic, Softplus
@@ -31,11 +32,11 @@ class _LinearLoss(Loss):
         if features.shape[1:] != (dim,):
             raise ValueError(
                 f"{name} needs features of shape (n, {dim}) to match the domain's dimension, "
-                f"got {_validation.field_shape(features)}"
+                f"got {field_shape(features)}"
             )
         if numbers.ndim != 1:
             raise ValueError(
-                f"{name} needs a second array of shape (n,), got {_validation.field_shape(numbers)}"
+                f"{name} needs a second array of shape (n,), got {field_shape(numbers)}"
             )
         return LinearRecords(self._link(dim), features, *self._offsets_and_signs(numbers))
 

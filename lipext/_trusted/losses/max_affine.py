@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lipext._trusted.arrays import field_shape
 from lipext._trusted.cones import Cone, Epigraphs
 from lipext._trusted.losses.base import Answer, Loss, Records
 from lipext._types import Array, Index
-from lipext._validation import field_shape
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,14 @@
 """The user's functions, which take shaped weights, as functions of the flat vector."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
-from lipext import _validation
+from lipext._trusted.arrays import finite_array
+from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import Layout
 from lipext._types import Array
-
-if TYPE_CHECKING:
-    from lipext._trusted.domains.base import Domain
 
 
 class _Named(dict[str, Any]):
@@ -53,7 +51,7 @@ class FlatOracle(FlatFunction):
         return value, np.concatenate([np.reshape(part, (*batch, -1)) for part in parts], axis=-1)
 
 
-def flat(fn: Callable[..., Any], domain: "Domain") -> FlatFunction:
+def flat(fn: Callable[..., Any], domain: Domain) -> FlatFunction:
     """Return a function of the domain's weights as one of the flat vector."""
     return FlatFunction(fn, domain._layout)
 
@@ -61,8 +59,8 @@ def flat(fn: Callable[..., Any], domain: "Domain") -> FlatFunction:
 def read_weights(w: Any) -> tuple[Array, Layout]:
     """Return the flat vector of an array or a dict of arrays, and the layout that it had."""
     if isinstance(w, Mapping):
-        parts = {name: _validation.finite_array(f"w[{name!r}]", w[name]) for name in w}
+        parts = {name: finite_array(f"w[{name!r}]", w[name]) for name in w}
         layout = Layout.of({name: part.shape for name, part in parts.items()})
     else:
-        layout = Layout.of(_validation.finite_array("w", w).shape)
+        layout = Layout.of(finite_array("w", w).shape)
     return layout.flatten(w), layout

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lipext._trusted.losses.quiet import quiet
+from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
 
 _MISTAKES = (TypeError, NameError, AttributeError, IndexError, ImportError, NotImplementedError)

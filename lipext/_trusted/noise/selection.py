@@ -8,10 +8,11 @@ import numpy as np
 from flint import arb
 from numpy.typing import ArrayLike, NDArray
 
+from lipext._trusted.arrays import finite_array
 from lipext._trusted.noise.balls import Uniforms, enclose
 from lipext._trusted.noise.entropy import Entropy
 from lipext._types import Array, Mask
-from lipext._validation import finite_array, positive
+from lipext._validation import positive
 
 #: Within this range ε/(2·sensitivity) is a normal float, and an overflowed gap is a huge penalty.
 _RATE_LIMIT = 1e280

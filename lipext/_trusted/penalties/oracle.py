@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lipext._errors import ModelError
-from lipext._trusted.domains.arithmetic import norms
+from lipext._trusted.arithmetic import norms
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses import coverage
 from lipext._trusted.losses.base import Answer, Records

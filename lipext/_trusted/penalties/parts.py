@@ -12,10 +12,10 @@ from lipext._trusted.kernel.forms.rows import MARGIN
 from lipext._trusted.kernel.forms.softmax import Softmax
 from lipext._trusted.losses.declared import rules as rules
 from lipext._trusted.losses.declared.continuation import continued_rule
-from lipext._trusted.losses.declared.matrices import Spectral
+from lipext._trusted.losses.declared.matrices import SpectralAtom
 from lipext._trusted.losses.structure import tabulation
 from lipext._trusted.losses.structure.pieces import Forms, Pieces, Scalars
-from lipext._trusted.penalties.smooth import Parts, Separable, Slopes, Trace
+from lipext._trusted.penalties.smooth import Parts, Separable, SlopeKnots, Trace
 from lipext._types import Array
 
 #: A table is made of stretches that are refined side by side, as many as this budget allows.
@@ -29,7 +29,7 @@ def parts_of(functions: Sequence[Pieces], domain: Domain) -> Parts:
     scalars = [each.scalars for each in functions if isinstance(each.scalars, Scalars)]
     traces, alike = [], defaultdict(list)
     for block in (block for each in functions for block in each.blocks):
-        if isinstance(block.kind, Spectral):
+        if isinstance(block.kind, SpectralAtom):
             traces.append(_trace(block, block.kind, domain))
         else:
             part = block_part(block)
@@ -55,7 +55,7 @@ def _separable(scalars: Scalars, domain: Domain) -> Separable:
     return Separable(rows, _tabulated(scalars.slopes, rows @ domain._center, radius))
 
 
-def _trace(block: Forms, atom: Spectral, domain: Domain) -> Trace:
+def _trace(block: Forms, atom: SpectralAtom, domain: Domain) -> Trace:
     """A matrix's singular values and their negatives are the eigenvalues of [[0, X], [Xᵀ, 0]]."""
     (multiple,), height = block.multiples, atom.shape[0]
     entries = np.concatenate([block.rows[0], block.offsets.T], axis=1).reshape(*atom.shape, -1)
@@ -73,7 +73,7 @@ def _trace(block: Forms, atom: Spectral, domain: Domain) -> Trace:
     return Trace(rows, offsets, _tabulated(slopes, np.zeros(1), radius))
 
 
-def _tabulated(slopes: Callable[[Array], Array], centers: Array, radius: float) -> Slopes:
+def _tabulated(slopes: Callable[[Array], Array], centers: Array, radius: float) -> SlopeKnots:
     """Refine by the logarithm of the slope, so that one table serves whatever its limit."""
     centers, count = centers[:, None], len(centers)
 
@@ -90,12 +90,12 @@ def _tabulated(slopes: Callable[[Array], Array], centers: Array, radius: float) 
         lambda steps: np.arcsinh(at(steps) / units), edges[:, :-1], edges[:, 1:], _KNOTS_IN_STRETCH
     )
     steps = steps.reshape(count, -1)
-    return _pruned(Slopes(tabulation.positions(centers, radius, steps), at(steps)))
+    return _pruned(SlopeKnots(tabulation.positions(centers, radius, steps), at(steps)))
 
 
-def _pruned(slopes: Slopes) -> Slopes:
+def _pruned(slopes: SlopeKnots) -> SlopeKnots:
     """Drop the knots within flat stretches, as far as all rows can: a kink needs only a few."""
     rises = np.diff(slopes.values, axis=1) != 0
     needed = np.pad(rises[:, 1:] | rises[:, :-1], ((0, 0), (1, 1)), constant_values=True)
     kept = np.sort(np.argsort(~needed, axis=1, kind="stable")[:, : needed.sum(axis=1).max()])
-    return Slopes(*(np.take_along_axis(table, kept, axis=1) for table in slopes))
+    return SlopeKnots(*(np.take_along_axis(table, kept, axis=1) for table in slopes))

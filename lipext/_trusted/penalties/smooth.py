@@ -25,16 +25,16 @@ _ROUNDINGS, _SOFTMAX_ROUNDINGS = 64, 4096
 _MIDDLE = (0.49, 0.51)
 
 
-class Slopes(NamedTuple):
+class SlopeKnots(NamedTuple):
     """Rising functions, one in each row, given by their values at knots."""
 
     knots: Array
     values: Array
 
-    def enveloped(self, limit: float, cap: float) -> "Slopes":
+    def enveloped(self, limit: float, cap: float) -> "SlopeKnots":
         """Return the slopes of the Moreau envelopes, within ±`limit`."""
         values = np.clip(self.values, -limit, limit)
-        return Slopes(*hold(self.knots + values / cap, values, np.array(limit), np.array(cap)))
+        return SlopeKnots(*hold(self.knots + values / cap, values, np.array(limit), np.array(cap)))
 
     def usual(self) -> float:
         """Return the largest slope that a function has on both sides of its middle."""
@@ -54,7 +54,7 @@ class Separable(NamedTuple):
     """Σ φⱼ(uⱼ·w), for unit rows of shape (k, d)."""
 
     rows: Array
-    slopes: Slopes
+    slopes: SlopeKnots
 
 
 class Trace(NamedTuple):
@@ -65,7 +65,7 @@ class Trace(NamedTuple):
 
     rows: Array
     offsets: Array
-    slopes: Slopes
+    slopes: SlopeKnots
 
 
 @dataclass(frozen=True, eq=False)

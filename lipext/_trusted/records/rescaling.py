@@ -6,11 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from lipext._trusted.arithmetic import dots, row_norms
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.arithmetic import row_norms
 from lipext._trusted.certificates.oracle import VALUE_ERROR, blur, consult
 from lipext._trusted.cones import Epigraphs
-from lipext._trusted.domains.arithmetic import dots
 from lipext._trusted.domains.base import Domain, Geometry
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.losses.linear_records import LinearRecords

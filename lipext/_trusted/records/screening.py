@@ -12,10 +12,9 @@ from contextlib import suppress
 import numpy as np
 
 from lipext._errors import CertificationError
+from lipext._trusted.arithmetic import polar, row_norms
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.arithmetic import row_norms
 from lipext._trusted.certificates.oracle import consult
-from lipext._trusted.domains.arithmetic import polar
 from lipext._trusted.domains.ball import Ball
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.box import Box

@@ -9,9 +9,15 @@ import dask
 import numpy as np
 
 from lipext._trusted.tables import shuffles
-from lipext._trusted.tables.containers import Fields, concatenate, is_dask, length, rows
+from lipext._trusted.tables.containers import (
+    Fields,
+    common_length,
+    concatenate,
+    is_dask,
+    length,
+    rows,
+)
 from lipext._trusted.tables.pinning import Pinned, pin
-from lipext._trusted.tables.sources import common_length
 from lipext._trusted.tables.threads import Combine
 
 Result = TypeVar("Result")

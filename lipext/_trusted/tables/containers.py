@@ -27,6 +27,17 @@ def length(field: Any) -> int:
     return field.shape[0] if sparse.issparse(field) else len(field)
 
 
+def common_length(lengths: Sequence[int]) -> int:
+    """Return the number of rows that all fields share."""
+    if len(set(lengths)) > 1:
+        raise ValueError(
+            "the data has inconsistent numbers of samples: its fields differ in length"
+        )
+    if lengths[0] == 0:
+        raise ValueError("the data is empty: it has no records")
+    return lengths[0]
+
+
 def width(field: Any) -> int:
     """Return about how many entries a row holds, from the schema alone."""
     if sparse.issparse(field):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from lipext._trusted.tables.containers import (
     Fields,
     Picked,
+    common_length,
     concatenate,
     is_dask,
     length,
     rows,
     width,
 )
-from lipext._trusted.tables.sources import LocalSource, Source
+from lipext._trusted.tables.threads import Combine, map_on_threads
 from lipext._types import Index
 
 Chunk = TypeVar("Chunk")
@@ -31,6 +32,37 @@ SUM_DEPTH = 128
 _CHUNK_ENTRIES = 2**19
 #: A part is one thread's task. Samples are short, and need shorter parts to fill the cores.
 _CHUNKS_IN_PART, _CHUNKS_IN_SAMPLED_PART = 4, 1
+
+
+class Source(Protocol):
+    """Rows, divided into consecutive non-empty parts that can be worked on at once."""
+
+    size: int
+
+    def run(self, task: Callable[[int, Fields], Any], combine: Combine[Result]) -> Result:
+        """Call `task` with each part's first position and its fields, and combine the results."""
+
+    def beside(self, array: Any) -> "Source":
+        """Return the same parts with a local array as one more field."""
+
+
+class LocalSource:
+    """Rows that this process can address: in memory, or mapped from a file."""
+
+    def __init__(self, fields: Fields, part_rows: int) -> None:
+        self.size = common_length([length(field) for field in fields])
+        self.fields = fields
+        self._part_rows = part_rows
+
+    def run(self, task: Callable[[int, Fields], Any], combine: Combine[Result]) -> Result:
+        def run_part(start: int) -> Any:
+            part = slice(start, start + self._part_rows)
+            return task(start, tuple(rows(field, part) for field in self.fields))
+
+        return map_on_threads(run_part, range(0, self.size, self._part_rows), combine)
+
+    def beside(self, array: Any) -> "LocalSource":
+        return LocalSource((*self.fields, array), self._part_rows)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -89,13 +89,13 @@ def test_literal_methods_certify_by_themselves(loss, name, solver):
 @pytest.mark.parametrize("name", ["declared-l1", "declared-flat"])
 def test_the_joint_program_lands_on_the_minimiser(monkeypatch, loss, name, backend):
     """Its solution is right before any cut finishes it, so the program is assembled right."""
-    from lipext._search.conic import joint
+    from lipext._search import cone_programs
 
     case, entry = NAMED[loss], CATALOGUE[name]
     data = case.data(np.random.default_rng(1), 6, DIM)
     settings = {"lipschitz": 1.0, "regularization": 0.3, "center": CENTER, "accuracy": 1e-7}
     best = minimize_extension(case.loss, entry.domain, data, **settings)
-    starts, finish = [], joint.cutting_plane
+    starts, finish = [], cone_programs.cutting_plane
 
     def spy(objective, backend, start=None, **options):
         if start is None:  # Find the steep records at the minimiser, and certify nothing.
@@ -103,7 +103,7 @@ def test_the_joint_program_lands_on_the_minimiser(monkeypatch, loss, name, backe
         starts.append(start)
         return finish(objective, backend, start, **options)
 
-    monkeypatch.setattr(joint, "cutting_plane", spy)
+    monkeypatch.setattr(cone_programs, "cutting_plane", spy)
     minimize_extension(case.loss, entry.domain, data, solver=backend, **settings)
     np.testing.assert_allclose(starts[0], best.w, atol=1e-3)
 
@@ -112,7 +112,7 @@ def test_cutting_planes_recover_from_a_start_worse_than_the_best_point():
     case, domain = NAMED["squared"], CATALOGUE["simplex"].domain
     records = case.loss._bind(DIM, case.data(np.random.default_rng(0), 50, DIM))
     with np.errstate(all="ignore"):
-        objective = dispatch.Objective(records, domain, 3.0, 0.1, CENTER, 1e-10)
+        objective = dispatch.ExtendedObjective(records, domain, 3.0, 0.1, CENTER, 1e-10)
         dispatch.cutting_plane(objective, "clarabel", samples=4)
         assert not objective.certified
         dispatch.cutting_plane(objective, "clarabel", np.array([0.0, 1.0, 0.0]), samples=30)
@@ -121,8 +121,10 @@ def test_cutting_planes_recover_from_a_start_worse_than_the_best_point():
 
 @pytest.mark.parametrize("loss", ["batch-absolute", "batch-logistic", "declared-multiclass-hinge"])
 def test_many_records_take_few_passes(monkeypatch, loss):
-    passes, sample = [], dispatch.Objective.sample
-    monkeypatch.setattr(dispatch.Objective, "sample", lambda *a: passes.append(1) or sample(*a))
+    passes, sample = [], dispatch.ExtendedObjective.sample
+    monkeypatch.setattr(
+        dispatch.ExtendedObjective, "sample", lambda *a: passes.append(1) or sample(*a)
+    )
     case, size, regularization = NAMED[loss], 5000, 0.006
     best = minimize_extension(
         case.loss,

@@ -6,7 +6,7 @@ import pytest
 
 from lipext import CertificationError, domains, losses
 from lipext._trusted.certificates import dispatch
-from lipext._trusted.certificates.objective import Objective
+from lipext._trusted.certificates.objective import ExtendedObjective
 from tests.search.reference import ERROR, SOLVERS, Reference
 from tests.trusted.domains.catalogue import CATALOGUE, DIM
 from tests.trusted.losses.catalogue import CASES
@@ -76,8 +76,8 @@ def test_a_localized_domain_whose_centre_is_on_the_barrier():
 
 
 def test_a_wide_lasso_takes_few_passes(monkeypatch):
-    passes, sample = [], Objective.sample
-    monkeypatch.setattr(Objective, "sample", lambda *a: passes.append(1) or sample(*a))
+    passes, sample = [], ExtendedObjective.sample
+    monkeypatch.setattr(ExtendedObjective, "sample", lambda *a: passes.append(1) or sample(*a))
     X = np.random.default_rng(0).normal(size=(1000, 20))
     best = dispatch.minimize(
         losses.Squared()._bind(20, (X, X[:, 0] - X[:, 1])),

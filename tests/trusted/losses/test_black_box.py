@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lipext import losses
-from lipext._trusted.losses.quiet import quiet
+from lipext._trusted.silence import quiet
 from tests.trusted.losses.catalogue import absolute_batch, absolute_oracle
 
 X = np.random.default_rng(0).standard_normal((9, 3))

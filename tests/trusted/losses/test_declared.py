@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lipext import ModelError, Problem, domains, losses
 from lipext._trusted.losses.declared.records import GroupedRecords
-from lipext._trusted.losses.quiet import quiet
+from lipext._trusted.silence import quiet
 from tests.trusted.losses.references import assert_subgradients
 
 X = np.random.default_rng(0).standard_normal((6, 3))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lipext import losses
-from lipext._trusted.losses.declared.piecewise import Piecewise
+from lipext._trusted.losses.declared.recognition import Piecewise
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Kinked, Quadratic, Softplus
 from tests.trusted.losses.catalogue import regression

@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 from lipext import Budget, ModelError, Problem, domains, losses
-from lipext._trusted.losses.declared import check_penalty
+from lipext._trusted.losses.declared.loss import check_penalty
 
 N, DIM = 200, 3
 GENERATOR = np.random.default_rng(0)

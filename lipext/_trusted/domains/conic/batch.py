@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipext._trusted.domains.arithmetic import dots
+from lipext._trusted.arithmetic import dots
 from lipext._types import ROUNDOFF, Array, Index
 
 #: Points are taken in groups whose working sets hold about this many numbers.

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lipext._errors import CertificationError
-from lipext._trusted.domains.arithmetic import polar
+from lipext._trusted.arithmetic import polar
 from lipext._trusted.domains.conic.certificate import Certificate, share_that_absorbs
 from lipext._trusted.domains.conic.cut_balls import BatchProjector
 from lipext._trusted.domains.conic.enclosure import enclose

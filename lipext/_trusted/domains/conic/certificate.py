@@ -11,8 +11,8 @@ most tolerance·(‖n‖ + ‖x′ − x‖).
 import numpy as np
 
 from lipext._errors import ModelError
+from lipext._trusted.arithmetic import dots
 from lipext._trusted.cones import matrix_order
-from lipext._trusted.domains.arithmetic import dots
 from lipext._trusted.domains.conic.form import Form
 from lipext._types import ROUNDOFF, Array, Mask
 

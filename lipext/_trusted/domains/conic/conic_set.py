@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from lipext._trusted.arithmetic import FAR, dot_bounds, norm_bound, norms, polar, round_up
 from lipext._trusted.cones import Cone, ConeSet
-from lipext._trusted.domains.arithmetic import FAR, dot_bounds, norm_bound, norms, polar, round_up
 from lipext._trusted.domains.conic.body import Body
 from lipext._trusted.domains.conic.cut_balls import rational_set
 from lipext._trusted.domains.conic.extent import measure

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lipext._errors import ModelError
-from lipext._trusted.domains.arithmetic import LARGEST_SIZE
+from lipext._trusted.arithmetic import LARGEST_SIZE
 from lipext._trusted.domains.conic.cones import KINDS
 from lipext._trusted.domains.conic.form import Form, power_of_two
 from lipext._types import ROUNDOFF, Array, Mask

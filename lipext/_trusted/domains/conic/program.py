@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipext._search import clarabel_call
+from lipext._search import backends
 from lipext._trusted.cones import Cone
 from lipext._trusted.domains.conic.form import Form, power_of_two
 from lipext._types import Array
@@ -30,8 +30,8 @@ def solve(
     hessian: Array | None = None,
 ) -> Solution:
     """Minimise cost·ξ + ξ·hessian·ξ / 2 with ``offset - matrix @ ξ`` in the cones."""
-    solution = clarabel_call.solve(matrix, offset, cones, cost, hessian)
-    if solution is None or "Infeasible" in solution.status:
+    solution = backends.clarabel_guess(matrix, offset, cones, cost, hessian)
+    if solution is None or not solution.feasible:
         return Solution(np.zeros(len(cost)), np.zeros(len(offset)), solved=False)
     return Solution(solution.point, solution.dual, solved=True)
 

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq, fmpq_mat
 
-from lipext._trusted.domains.arithmetic import polar
+from lipext._trusted.arithmetic import polar
 from lipext._trusted.domains.conic.batch import CutBall
 from lipext._types import Array
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lipext._trusted.domains.arithmetic import norms
+from lipext._trusted.arithmetic import norms
 from lipext._trusted.domains.box import Box
 from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext._trusted.domains.conic.cut_balls import is_cut_ball

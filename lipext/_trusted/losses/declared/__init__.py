@@ -1,5 +1,7 @@
-"""Losses declared in CVXPY. Only the modules that are imported on first use load it."""
+"""Losses declared in CVXPY. Only the modules that are imported on first use load it.
 
-from lipext._trusted.losses.declared.loss import Declared, check_penalty
-
-__all__ = ["Declared", "check_penalty"]
+`loss` is the public face. `compiler` traces the function (`tracing`), proves it convex
+(`convexity`), and turns it into NumPy steps (`translation`, `program`) that run on all `records`.
+For a private solve, `continuation`, `overflow` and `rounding` keep each record's term finite and
+accurate, and `refusals` rejects a model that would leak the data.
+"""

@@ -19,8 +19,8 @@ from lipext._trusted.losses.declared.recognition import LinearModel, recognise
 from lipext._trusted.losses.declared.records import ProgramRecords, linear_records
 from lipext._trusted.losses.declared.translation import Translator
 from lipext._trusted.losses.declared.trees import Expression, brief
-from lipext._trusted.losses.quiet import quiet
 from lipext._trusted.losses.shaping import FlatFunction
+from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
 
 

@@ -52,7 +52,7 @@ def cone_template(root: Expression, w: Expression) -> ConeTemplate | None:
 
 
 def with_continued_powers(root: Expression) -> Expression:
-    """Spell out what `_continuation` does to powers above 1, which rise gently from zero.
+    """Spell out what `continuation` does to powers above 1, which rise gently from zero.
 
     The other atoms are so steep at the edge of their domains that their own cone forms serve.
     """
@@ -138,8 +138,7 @@ def _compile(
 def _stacked(w: Expression, arguments: list[Expression]) -> Program:
     translator = Translator(Builder(w.size))
     slots = [translator.slot(node) for node in arguments]
-    everything = np.arange(sum(node.size for node in arguments))
-    return translator.builder.program(translator.gather(everything, slots))
+    return translator.builder.program(translator.builder.gather(slots))
 
 
 def _outer(root: Expression, w: Expression, heads: list[Expression]) -> Program:

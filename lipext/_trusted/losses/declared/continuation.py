@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from lipext._trusted.losses.declared import rules as rules
-from lipext._trusted.losses.declared.matrices import MatrixFraction, Spectral
+from lipext._trusted.losses.declared.matrices import MatrixFraction, SpectralAtom
 from lipext._trusted.losses.declared.operations import Entrywise, Operation, Reduction
 from lipext._trusted.losses.declared.program import BoundProgram, Program, Step
 from lipext._trusted.losses.declared.rules import Slopes
@@ -58,7 +58,7 @@ def _continue(operation: Operation | None) -> Operation | None:
         return replace(operation, limit=math.sqrt(STEEPEST))
     if isinstance(operation, Reduction) and operation.rule is rules.norm:
         return replace(operation, rule=_norm) if operation.settings[0] < 1 else operation
-    if isinstance(operation, Entrywise | Reduction | Spectral) and operation.rule in _CONTINUED:
+    if isinstance(operation, Entrywise | Reduction | SpectralAtom) and operation.rule in _CONTINUED:
         return replace(operation, rule=_CONTINUED[operation.rule])
     return operation
 

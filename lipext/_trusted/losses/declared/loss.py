@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import Layout
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Loss, Records
 from lipext._trusted.losses.shaping import FlatFunction, flat
 from lipext._types import Array
-
-if TYPE_CHECKING:
-    from lipext._trusted.domains.base import Domain
 
 
 @dataclass(frozen=True)
@@ -47,10 +45,10 @@ class Declared(Loss):
     def _with_layout(self, layout: Layout) -> "Declared":
         return Declared(FlatFunction(self.fn, layout))
 
-    def _on(self, domain: "Domain") -> "Declared":
+    def _on(self, domain: Domain) -> "Declared":
         return _Private(flat(self.fn, domain))
 
-    def _check(self, domain: "Domain", data: tuple[Array, ...], size: int | None = None) -> None:
+    def _check(self, domain: Domain, data: tuple[Array, ...], size: int | None = None) -> None:
         from lipext._trusted.losses.declared import refusals
 
         fn = self.fn if isinstance(self.fn, FlatFunction) else flat(self.fn, domain)
@@ -73,7 +71,7 @@ class _Private(Declared):
 
 
 def check_penalty(
-    fn: Callable[..., Any], domain: "Domain", data: tuple[Array, ...], size: int | None = None
+    fn: Callable[..., Any], domain: Domain, data: tuple[Array, ...], size: int | None = None
 ) -> None:
     """Refuse a penalty that holds the data, or that is undefined around the domain's centre."""
     from lipext._trusted.losses.declared import refusals

@@ -35,7 +35,7 @@ class SemidefiniteEigen:
 
 
 @dataclass(frozen=True)
-class Spectral:
+class SpectralAtom:
     """The sum of a rule over the eigenvalues of a matrix's symmetric part, or its singular values.
 
     A symmetric convex function of those values is convex in the matrix, and a subgradient has the

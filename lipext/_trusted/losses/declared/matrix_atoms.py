@@ -1,15 +1,12 @@
 """The steps of the atoms that work on a whole matrix or on pairs of entries."""
 
-from typing import TYPE_CHECKING
-
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.matrix_frac import MatrixFrac
 
 from lipext._trusted.losses.declared import rules as rules
-from lipext._trusted.losses.declared.indexing import Indicator
-from lipext._trusted.losses.declared.matrices import MatrixFraction, Spectral
+from lipext._trusted.losses.declared.matrices import MatrixFraction, SpectralAtom
 from lipext._trusted.losses.declared.operations import (
     Entrywise,
     MatrixProduct,
@@ -17,10 +14,9 @@ from lipext._trusted.losses.declared.operations import (
     Reduction,
     SortedProduct,
 )
+from lipext._trusted.losses.declared.placeholders import Indicator
+from lipext._trusted.losses.declared.program import Builder
 from lipext._trusted.losses.declared.trees import Expression
-
-if TYPE_CHECKING:
-    from lipext._trusted.losses.declared.translation import Translator
 
 _OF_EIGENVALUES = {
     cp.log_det: rules.log,
@@ -30,9 +26,9 @@ _OF_EIGENVALUES = {
 }
 
 
-def matrix_atom(translator: "Translator", node: Expression, args: list[int]) -> int | None:
+def matrix_atom(builder: Builder, node: Expression, args: list[int]) -> int | None:
     """Return the slot of the node's value, or None if its atom is none of these."""
-    apply, first = translator.builder.apply, node.args[0]
+    apply, first = builder.apply, node.args[0]
     if isinstance(node, Indicator):
         return apply(OneHot(node.size), args, node.size)
     if isinstance(node, MatrixFrac):
@@ -41,40 +37,40 @@ def matrix_atom(translator: "Translator", node: Expression, args: list[int]) -> 
         return apply(spectral, args, 1)
     if isinstance(node, cp.dotsort):
         padded = np.minimum(np.arange(first.size), node.args[1].size)
-        return apply(SortedProduct(), [args[0], _or_zero(translator, padded, args[1])], 1)
+        return apply(SortedProduct(), [args[0], _or_zero(builder, padded, args[1])], 1)
     if isinstance(node, cp.kron):
         left, right = (np.arange(arg.size).reshape(arg.shape) for arg in node.args)
         picks = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
-        factors = [translator.gather(pick, [arg]) for pick, arg in zip(picks, args, strict=True)]
+        factors = [builder.gather([arg], pick) for pick, arg in zip(picks, args, strict=True)]
         return apply(Entrywise(rules.multiply), factors, node.size)
     if isinstance(node, cp.convolve | cp.conv):
         length = node.args[1].size
         lags = np.subtract.outer(np.arange(node.size), np.arange(length))
         lags[(lags < 0) | (lags >= first.size)] = first.size
         product = MatrixProduct(node.size, length, 1)
-        return apply(product, [_or_zero(translator, lags, args[0]), args[1]], node.size)
+        return apply(product, [_or_zero(builder, lags, args[0]), args[1]], node.size)
     if isinstance(node, GeoMean):
-        return _geometric_mean(translator, node, args[0])
+        return _geometric_mean(builder, node, args[0])
     return None
 
 
-def _spectral(node: Expression, shape: tuple[int, int]) -> Spectral | None:
+def _spectral(node: Expression, shape: tuple[int, int]) -> SpectralAtom | None:
     if type(node) in _OF_EIGENVALUES:
-        return Spectral(_OF_EIGENVALUES[type(node)], shape)
+        return SpectralAtom(_OF_EIGENVALUES[type(node)], shape)
     if isinstance(node, cp.lambda_sum_largest):
-        return Spectral(rules.sum_largest, shape, (float(node.k),))
+        return SpectralAtom(rules.sum_largest, shape, (float(node.k),))
     if isinstance(node, cp.sigma_max | cp.normNuc):
         count = 1 if isinstance(node, cp.sigma_max) else min(shape)
-        return Spectral(rules.sum_largest, shape, (float(count),), singular=True)
+        return SpectralAtom(rules.sum_largest, shape, (float(count),), singular=True)
     return None
 
 
-def _or_zero(translator: "Translator", picks: np.ndarray, arg: int) -> int:
+def _or_zero(builder: Builder, picks: np.ndarray, arg: int) -> int:
     """Pick entries of an argument, where the position after its last stands for zero."""
-    return translator.gather(picks, [arg, translator.builder.constant(0.0)])
+    return builder.gather([arg, builder.constant(0.0)], picks)
 
 
-def _geometric_mean(translator: "Translator", node: Expression, arg: int) -> int | None:
+def _geometric_mean(builder: Builder, node: Expression, arg: int) -> int | None:
     source, axis = node.args[0], getattr(node, "axis", None)
     places = np.arange(source.size).reshape(source.shape)
     if axis is None:  # The atom keeps no weight for an entry that takes no part.
@@ -87,4 +83,4 @@ def _geometric_mean(translator: "Translator", node: Expression, arg: int) -> int
     else:
         return None
     mean = Reduction(rules.geo_mean, len(places), node.size, tuple(map(float, node.w)))
-    return translator.builder.apply(mean, [translator.gather(places, [arg])], node.size)
+    return builder.apply(mean, [builder.gather([arg], places)], node.size)

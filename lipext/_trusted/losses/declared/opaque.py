@@ -10,7 +10,7 @@ from lipext._errors import ModelError
 from lipext._trusted.locks import CVXPY_LOCK
 from lipext._trusted.losses.declared.operations import Pullback
 from lipext._trusted.losses.declared.trees import Expression
-from lipext._trusted.losses.quiet import quiet
+from lipext._trusted.silence import quiet
 from lipext._types import Array
 
 #: LAPACK prints a complaint when it meets an overflow, so CVXPY is given nothing larger.

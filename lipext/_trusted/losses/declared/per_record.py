@@ -20,7 +20,7 @@ from lipext._trusted.losses.declared.records import GroupedRecords, ProgramRecor
 from lipext._trusted.losses.declared.tracing import checked
 from lipext._trusted.losses.declared.translation import Translator
 from lipext._trusted.losses.declared.trees import Expression, rewrite
-from lipext._trusted.losses.quiet import quiet
+from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
 
 _LARGEST_INDEX = 2**31

@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipext._trusted.losses.declared import rules as rules
-from lipext._trusted.losses.declared.operations import Gather, MatrixProduct, Operation, Pullback
+from lipext._trusted.losses.declared.operations import (
+    Entrywise,
+    Gather,
+    MatrixProduct,
+    Operation,
+    Pullback,
+)
 from lipext._types import Array, Index
 
 WEIGHTS = 0  # The slot of the weights in every program.
@@ -142,6 +148,18 @@ class Builder:
             return self.constant(operation.apply(*(self.constants[arg] for arg in args))[0])
         step = Step(operation, tuple(args), size, any(self.steps[arg].varies for arg in args))
         return self._slot(step, step)
+
+    def each(self, rule: Any, *args: int, settings: tuple[float, ...] = ()) -> int:
+        """Add an entrywise step."""
+        return self.apply(Entrywise(rule, settings), args, self.steps[args[0]].size)
+
+    def gather(self, args: Sequence[int], picks: Any = None) -> int:
+        """Add a step that lays `args` end to end, and takes all entries or those in `picks`."""
+        sizes = tuple(self.steps[arg].size for arg in args)
+        index = tuple(range(sum(sizes)) if picks is None else np.ravel(picks).astype(int).tolist())
+        if index == tuple(range(sizes[0])):
+            return args[0]
+        return self.apply(Gather(index, sizes), args, len(index))
 
     def needed(self, output: int) -> list[int]:
         """Return the slots that `output` needs, in the order that its program has them."""

@@ -1,12 +1,12 @@
 """A declared loss bound to its records. Nothing here needs CVXPY."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
 
 from lipext._trusted.cones import Cone, Epigraphs
+from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.losses.declared.continuation import continued
 from lipext._trusted.losses.declared.overflow import may_overflow
@@ -15,9 +15,6 @@ from lipext._trusted.losses.declared.rounding import rounding_error
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Link
 from lipext._types import Array, Index, Mask
-
-if TYPE_CHECKING:
-    from lipext._trusted.domains.base import Domain
 
 #: Solvers ask about points that rounding has put just outside the domain.
 _ROUNDING_ROOM = 1.001
@@ -84,13 +81,13 @@ class ProgramRecords(Records):
         """Return the records with each atom continued past its own domain."""
         return replace(self, program=continued(self.program), is_continued=True)
 
-    def defined_on(self, domain: "Domain") -> Mask:
+    def defined_on(self, domain: Domain) -> Mask:
         if not self.is_continued or self.size == 0:
             return super().defined_on(domain)
         failing = may_overflow(self.program, _ROUNDING_ROOM * domain._geometry.reach)
         return ~np.broadcast_to(failing, self.size)
 
-    def rounding_error(self, domain: "Domain", shift: float, relative: float) -> Array:
+    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
         if not self.is_continued or self.size == 0:
             return super().rounding_error(domain, shift, relative)
         return np.broadcast_to(rounding_error(self.program, domain, shift, relative), self.size)
@@ -142,13 +139,13 @@ class GroupedRecords(Records):
         """Return the records with each atom continued past its own domain."""
         return replace(self, groups={key: part.continued() for key, part in self.groups.items()})
 
-    def defined_on(self, domain: "Domain") -> Mask:
+    def defined_on(self, domain: Domain) -> Mask:
         defined = np.zeros(self.size, bool)
         for members, part in self._parts:
             defined[members] = part.defined_on(domain)
         return defined
 
-    def rounding_error(self, domain: "Domain", shift: float, relative: float) -> Array:
+    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
         errors = np.zeros(self.size)
         for members, part in self._parts:
             errors[members] = part.rounding_error(domain, shift, relative)

@@ -1,13 +1,14 @@
 """Refuse a declared model that would leak the data, or spend the budget on noise."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from lipext._errors import ModelError
+from lipext._trusted.domains.base import Domain
 from lipext._trusted.locks import CVXPY_LOCK
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.closures import (
@@ -23,17 +24,12 @@ from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.operations import MatrixProduct
 from lipext._trusted.losses.declared.trees import Expression, nodes
 from lipext._trusted.losses.declared.undefined import refuse_undefined
-from lipext._trusted.losses.quiet import quiet
 from lipext._trusted.losses.shaping import FlatFunction
+from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
 
-if TYPE_CHECKING:
-    from lipext._trusted.domains.base import Domain
 
-
-def check_loss(
-    fn: FlatFunction, domain: "Domain", data: tuple[Array, ...], size: int | None
-) -> None:
+def check_loss(fn: FlatFunction, domain: Domain, data: tuple[Array, ...], size: int | None) -> None:
     """Raise `ModelError` for a loss that no budget should be spent on."""
     shapes = trials.field_shapes(data)
     refuse_reading_the_table(fn, _value, fn.layout, data, size)
@@ -47,7 +43,7 @@ def check_loss(
 
 
 def check_penalty(
-    fn: FlatFunction, domain: "Domain", data: tuple[Array, ...], size: int | None
+    fn: FlatFunction, domain: Domain, data: tuple[Array, ...], size: int | None
 ) -> None:
     """Do the same for a function of the weights alone."""
     refuse_reading_the_table(fn, _value, fn.layout, data, size, "penalty")

@@ -10,10 +10,11 @@ from large terms that absorb small ones, as in (x·w + z) − y for a huge z = y
 from collections.abc import Iterator
 from functools import reduce
 from itertools import product
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.declared import rules as rules
 from lipext._trusted.losses.declared.continuation import divergence, relative_entropy
 from lipext._trusted.losses.declared.operations import (
@@ -27,13 +28,10 @@ from lipext._trusted.losses.declared.operations import (
 from lipext._trusted.losses.declared.program import WEIGHTS, BoundProgram, Step, is_linear
 from lipext._types import ROUNDOFF, Array
 
-if TYPE_CHECKING:
-    from lipext._trusted.domains.base import Domain
-
 _EXACT = (rules.negate, rules.absolute, rules.maximum, rules.minimum)
 
 
-class _Bounds(NamedTuple):
+class _Enclosure(NamedTuple):
     """What is known of each entry of a slot, over the domain."""
 
     low: Array
@@ -43,7 +41,7 @@ class _Bounds(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def rounding_error(program: BoundProgram, domain: "Domain", shift: float, relative: float) -> Array:
+def rounding_error(program: BoundProgram, domain: Domain, shift: float, relative: float) -> Array:
     """Return a continued program's error, beyond a `shift` of the point and a `relative` error.
 
     The result has one entry for each record, or one for all.
@@ -58,7 +56,7 @@ def rounding_error(program: BoundProgram, domain: "Domain", shift: float, relati
     return np.where(np.isnan(error), np.inf, error)
 
 
-def _affine_bounds(program: BoundProgram, domain: "Domain", shift: float) -> dict[int, _Bounds]:
+def _affine_bounds(program: BoundProgram, domain: Domain, shift: float) -> dict[int, _Enclosure]:
     """Compare the sizes that each affine entry passes through with the length of its own row."""
     steps, geometry = program.steps, domain._geometry
     middles = {WEIGHTS: domain._center[:, None]}
@@ -76,7 +74,7 @@ def _affine_bounds(program: BoundProgram, domain: "Domain", shift: float) -> dic
     for slot, middle in middles.items():
         spread = lengths[slot] * geometry.radius + errors[slot]
         excess = np.maximum(errors[slot] - shift * lengths[slot], 0.0)
-        bounds[slot] = _Bounds(middle - spread, middle + spread, middle, excess)
+        bounds[slot] = _Enclosure(middle - spread, middle + spread, middle, excess)
     return bounds
 
 
@@ -94,8 +92,8 @@ def _row_lengths(program: BoundProgram, affine: list[int]) -> dict[int, Array]:
 
 
 def _curved_bounds(
-    program: BoundProgram, slot: int, bounds: dict[int, _Bounds], window: float
-) -> _Bounds:
+    program: BoundProgram, slot: int, bounds: dict[int, _Enclosure], window: float
+) -> _Enclosure:
     """Pass ranges and errors through a step that is not affine in the weights.
 
     A convex entry that has risen by h from some point has a slope of at least h over the distance,
@@ -124,7 +122,7 @@ def _curved_bounds(
     elif _adds_entries(step):
         size = size + 2 * _cancelled(program, step, moving)
     rounding = _roundings(step) * ROUNDOFF * size
-    return _Bounds(low - rounding, high + rounding, middle, error + rounding)
+    return _Enclosure(low - rounding, high + rounding, middle, error + rounding)
 
 
 def _adds_entries(step: Step) -> bool:
@@ -133,7 +131,7 @@ def _adds_entries(step: Step) -> bool:
     return not isinstance(step.operation, Gather)
 
 
-def _cancelled(program: BoundProgram, step: Step, moving: dict[int, _Bounds]) -> Array:
+def _cancelled(program: BoundProgram, step: Step, moving: dict[int, _Enclosure]) -> Array:
     """Bound the lesser of the positive and the negative parts of a sum of moving terms.
 
     Where steep terms cancel, as in |r| − r, the sum is flat but keeps their rounding error.
@@ -153,7 +151,7 @@ def _cancelled(program: BoundProgram, step: Step, moving: dict[int, _Bounds]) ->
     return np.asarray(np.minimum(up, down))
 
 
-def _cancelled_inside(program: BoundProgram, step: Step, moving: dict[int, _Bounds]) -> Array:
+def _cancelled_inside(program: BoundProgram, step: Step, moving: dict[int, _Enclosure]) -> Array:
     """Bound the terms that may cancel within a curved atom which adds entries of both signs."""
     rule = getattr(step.operation, "rule", None)
     if rule is rules.sum_largest and isinstance(step.operation, Reduction):
@@ -177,7 +175,7 @@ def _cancelled_inside(program: BoundProgram, step: Step, moving: dict[int, _Boun
 
 
 def _steepest(
-    program: BoundProgram, step: Step, moving: dict[int, _Bounds], window: float
+    program: BoundProgram, step: Step, moving: dict[int, _Enclosure], window: float
 ) -> Array:
     """Return the largest sum of a step's slopes, near its arguments' values at the centre."""
     ranges = {

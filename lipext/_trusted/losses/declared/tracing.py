@@ -12,8 +12,7 @@ from cvxpy.atoms.elementwise.power import Power
 
 from lipext._errors import ModelError
 from lipext._trusted.losses import trials
-from lipext._trusted.losses.declared.indexing import Indicator, resolve
-from lipext._trusted.losses.declared.placeholders import Placeholder
+from lipext._trusted.losses.declared.placeholders import Indicator, Placeholder, resolve
 from lipext._trusted.losses.declared.trees import Expression, nodes, rewrite, settings
 from lipext._types import Array, Shape
 

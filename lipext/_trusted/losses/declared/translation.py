@@ -1,7 +1,7 @@
 """From a CVXPY expression tree to the steps of a `Program`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -26,7 +26,7 @@ from lipext._trusted.losses.declared import rules as rules
 from lipext._trusted.losses.declared.matrices import SemidefiniteEigen
 from lipext._trusted.losses.declared.matrix_atoms import matrix_atom
 from lipext._trusted.losses.declared.opaque import Opaque
-from lipext._trusted.losses.declared.operations import Entrywise, Gather, MatrixProduct, Reduction
+from lipext._trusted.losses.declared.operations import MatrixProduct, Reduction
 from lipext._trusted.losses.declared.placeholders import Placeholder
 from lipext._trusted.losses.declared.program import WEIGHTS, Builder
 from lipext._trusted.losses.declared.trees import Expression
@@ -74,7 +74,7 @@ class Translator:
 
     def substitute(self, node: Expression, start: int) -> None:
         """Read `node` from the program's weights, from the entry `start` on."""
-        self._slots[id(node)] = self.gather(np.arange(start, start + node.size), [WEIGHTS])
+        self._slots[id(node)] = self.builder.gather([WEIGHTS], np.arange(start, start + node.size))
 
     def slot(self, node: Expression) -> int:
         """Return the slot that holds the node's value."""
@@ -86,14 +86,6 @@ class Translator:
             if node.is_affine():
                 self.affine.add(self._slots[id(node)])
         return self._slots[id(node)]
-
-    def gather(self, picks: Any, args: Sequence[int]) -> int:
-        """Return the slot of the given entries of the arguments laid end to end."""
-        picks = tuple(np.ravel(picks).astype(int).tolist())
-        sizes = tuple(self._size(arg) for arg in args)
-        if picks == tuple(range(sizes[0])):
-            return args[0]
-        return self.builder.apply(Gather(picks, sizes), args, len(picks))
 
     def _size(self, slot: int) -> int:
         return self.builder.steps[slot].size
@@ -110,7 +102,7 @@ class Translator:
         for attempt in (self._entrywise_atom, self._reducing_atom, self._linear_atom):
             if (slot := attempt(node, args)) is not None:
                 return slot
-        if (slot := matrix_atom(self, node, args)) is not None:
+        if (slot := matrix_atom(self.builder, node, args)) is not None:
             return slot
         opaque = Opaque(node, tuple(self.builder.steps[arg].varies for arg in args))
         opaque.require_gradient()
@@ -124,26 +116,23 @@ class Translator:
         slot = self.slot(child)
         if child.args and child.is_constant() and not node.is_affine():
             if child.is_nonneg():
-                return self._each(rules.nonnegative, slot)
+                return self.builder.each(rules.nonnegative, slot)
             if child.is_nonpos():
-                return self._each(rules.nonpositive, slot)
+                return self.builder.each(rules.nonpositive, slot)
         return slot
-
-    def _each(self, rule: Rule, *args: int, settings: tuple[float, ...] = ()) -> int:
-        return self.builder.apply(Entrywise(rule, settings), args, self._size(args[0]))
 
     def _spread(self, slot: int, source: Expression, target: Expression) -> int:
         if source.size == target.size:
             return slot
-        return self.gather(np.broadcast_to(_numbered(source), target.shape), [slot])
+        return self.builder.gather([slot], np.broadcast_to(_numbered(source), target.shape))
 
     def _entrywise_atom(self, node: Expression, args: list[int]) -> int | None:
         if type(node) in _ENTRYWISE:
             spread = (self._spread(*pair, node) for pair in zip(args, node.args, strict=True))
-            return self._each(_ENTRYWISE[type(node)], *spread)
+            return self.builder.each(_ENTRYWISE[type(node)], *spread)
         if isinstance(node, cp.huber):
             threshold = self.builder.constant(np.full(node.size, node.M.value))
-            return self._each(rules.huber, args[0], threshold)
+            return self.builder.each(rules.huber, args[0], threshold)
         if isinstance(node, Power):
             return self._power(node, args[0])
         return None
@@ -153,16 +142,18 @@ class Translator:
         everywhere = exponent == 0 or (exponent >= 1 and math.log2(exponent).is_integer())
         if not everywhere and self.builder.steps[base].varies:
             if exponent > 1 and not node.args[0].is_affine():  # As in CVXPY's cone form.
-                base = self._each(rules.maximum, base, self.builder.constant(np.zeros(node.size)))
+                base = self.builder.each(
+                    rules.maximum, base, self.builder.constant(np.zeros(node.size))
+                )
             else:
-                base = self._each(rules.nonnegative, base)
-        return self._each(rules.power, base, settings=(exponent,))
+                base = self.builder.each(rules.nonnegative, base)
+        return self.builder.each(rules.power, base, settings=(exponent,))
 
     def _reducing_atom(self, node: Expression, args: list[int]) -> int | None:
         if type(node) in _REDUCTIONS:
             return self._reduce(_REDUCTIONS[type(node)], node, args[0])
         if type(node) in _REDUCTIONS_OF_SIZES:
-            sizes = self._each(rules.absolute, args[0])
+            sizes = self.builder.each(rules.absolute, args[0])
             return self._reduce(_REDUCTIONS_OF_SIZES[type(node)], node, sizes)
         if isinstance(node, Pnorm):
             return self._reduce(rules.norm, node, args[0], float(node.p))
@@ -170,12 +161,16 @@ class Translator:
             return self._reduce(rules.sum_largest, node, args[0], float(node.k))
         if isinstance(node, cp.quad_over_lin) and self.builder.steps[args[1]].varies:
             squares = self._reduce(rules.sum_squares, node, args[0])
-            return self._each(
+            return self.builder.each(
                 rules.quad_over_lin, squares, self._spread(args[1], node.args[1], node)
             )
         if isinstance(node, cp.quad_over_lin):
-            divisor = self._spread(self._each(rules.nonnegative, args[1]), node.args[1], node)
-            return self._each(rules.divide, self._reduce(rules.sum_squares, node, args[0]), divisor)
+            divisor = self._spread(
+                self.builder.each(rules.nonnegative, args[1]), node.args[1], node
+            )
+            return self.builder.each(
+                rules.divide, self._reduce(rules.sum_squares, node, args[0]), divisor
+            )
         if isinstance(node, cp.cummax):
             return self._running_maximum(node, args[0])
         if isinstance(node, QuadForm):
@@ -186,7 +181,7 @@ class Translator:
         source = node.args[0]
         if getattr(node, "axis", None) is not None and source.ndim > 1:
             axes = np.atleast_1d(node.axis).tolist()
-            arg = self.gather(np.moveaxis(_numbered(source), axes, range(len(axes))), [arg])
+            arg = self.builder.gather([arg], np.moveaxis(_numbered(source), axes, range(len(axes))))
         operation = Reduction(rule, source.size // node.size, node.size, settings)
         return self.builder.apply(operation, [arg], node.size)
 
@@ -196,7 +191,7 @@ class Translator:
         length = node.size if axis is None else numbers.shape[axis]
         prefixes = [numbers.take(np.minimum(range(length), k), axis) for k in range(length)]
         operation = Reduction(rules.largest, length, node.size)
-        return self.builder.apply(operation, [self.gather(prefixes, [arg])], node.size)
+        return self.builder.apply(operation, [self.builder.gather([arg], prefixes)], node.size)
 
     def _quadratic_form(self, node: Expression, vector: int, matrix: int) -> int:
         side, apply = self._size(vector), self.builder.apply
@@ -205,16 +200,18 @@ class Translator:
             return apply(MatrixProduct(1, side, 1), [vector, image], 1)
         sign = 1.0 if node.is_convex() else -1.0
         eigen = apply(SemidefiniteEigen(side, sign), [matrix], side + side**2)
-        axes = self.gather(side + np.arange(side**2), [eigen])
+        axes = self.builder.gather([eigen], side + np.arange(side**2))
         along = apply(MatrixProduct(side, side, 1), [axes, vector], side)
-        squares = self._each(rules.power, along, settings=(2.0,))
-        return apply(MatrixProduct(1, side, 1), [self.gather(range(side), [eigen]), squares], 1)
+        squares = self.builder.each(rules.power, along, settings=(2.0,))
+        return apply(
+            MatrixProduct(1, side, 1), [self.builder.gather([eigen], range(side)), squares], 1
+        )
 
     def _linear_atom(self, node: Expression, args: list[int]) -> int | None:
         if isinstance(node, _REARRANGEMENTS):
             starts = np.cumsum([0, *(child.size for child in node.args)])
             numbers = [start + _numbered(c) for start, c in zip(starts, node.args, strict=False)]
-            return self.gather(node.numeric(numbers), args)
+            return self.builder.gather(args, node.numeric(numbers))
         if type(node) is MulExpression and all(child.ndim in (1, 2) for child in node.args):
             left, right = node.args
             inner = left.shape[-1]

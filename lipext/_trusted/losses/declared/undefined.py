@@ -1,11 +1,12 @@
 """Refuse a model whose atoms are undefined on too much of the domain, judged on made-up records."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from lipext._errors import ModelError
+from lipext._trusted.domains.base import Domain
 from lipext._trusted.locks import CVXPY_LOCK
 from lipext._trusted.losses import coverage
 from lipext._trusted.losses.declared import per_record
@@ -18,16 +19,13 @@ from lipext._trusted.losses.declared.overflow import may_overflow
 from lipext._trusted.losses.declared.program import BoundProgram, Step
 from lipext._types import Array, Mask, Shape
 
-if TYPE_CHECKING:
-    from lipext._trusted.domains.base import Domain
-
 Steps = tuple[Step, ...]
 
 
 def refuse_undefined(
     fn: Callable[..., Any],
     trace: Traced | None,
-    domain: "Domain",
+    domain: Domain,
     shapes: tuple[Shape, ...],
     role: str,
 ) -> None:
@@ -70,7 +68,7 @@ def refuse_undefined(
         )
 
 
-def _all_overflow(programs: list[BoundProgram], domain: "Domain") -> bool:
+def _all_overflow(programs: list[BoundProgram], domain: Domain) -> bool:
     """Say whether some records are valid, and each of them could overflow."""
     valid = [_valid(program) for program in programs]
     return any(mask.any() for mask in valid) and all(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lipext._trusted.domains.arithmetic import polar
+from lipext._trusted.arithmetic import polar
 from lipext._trusted.losses.declared.program import BoundProgram, by_record
 from lipext._types import Array
 

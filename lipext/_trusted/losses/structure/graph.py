@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from lipext._trusted.losses.declared.operations import Entrywise, Gather
 from lipext._trusted.losses.declared.program import WEIGHTS, Builder, Program, is_linear
 
 
@@ -77,24 +76,12 @@ class Graph:
         reached = self.below(atoms, self.is_curved)
         return [slot for slot in reached if self.steps[slot].varies and not self.is_curved(slot)]
 
-    def each(self, rule: Any, *args: int, settings: tuple[float, ...] = ()) -> int:
-        """Add an entrywise step."""
-        return self.builder.apply(Entrywise(rule, settings), args, self.size(args[0]))
-
-    def gather(self, slots: Sequence[int], picks: Any = None) -> int:
-        """Add a step that lays `slots` end to end, and takes all entries or those in `picks`."""
-        sizes = tuple(map(self.size, slots))
-        index = tuple(range(sum(sizes)) if picks is None else np.ravel(picks).tolist())
-        if index == tuple(range(sizes[0])):
-            return slots[0]
-        return self.builder.apply(Gather(index, sizes), slots, len(index))
-
     def program(self, slots: Sequence[int], inputs: Sequence[int] = (WEIGHTS,)) -> Program:
         """Return `slots` as a function of the slots `inputs`, each list laid end to end."""
-        output, builder = self.gather(slots), Builder(sum(map(self.size, inputs)))
-        cut, new, start = Graph(builder, set(), {}), {}, 0
+        output, builder = self.builder.gather(slots), Builder(sum(map(self.size, inputs)))
+        new, start = {}, 0
         for slot in inputs:
-            new[slot] = cut.gather([WEIGHTS], np.arange(start, start + self.size(slot)))
+            new[slot] = builder.gather([WEIGHTS], np.arange(start, start + self.size(slot)))
             start += self.size(slot)
         for slot in self.below([output], lambda slot: slot not in inputs):
             step = self.steps[slot]

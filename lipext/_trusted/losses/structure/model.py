@@ -78,7 +78,7 @@ class Function:
         return self.structure.forms if isinstance(self.structure, Structure) else float("inf")
 
     def _sum(self, terms: list[int], shapes: tuple[Shape, ...]) -> "Function":
-        total = terms[0] if len(terms) == 1 else self.graph.each(rules.add, *terms)
+        total = terms[0] if len(terms) == 1 else self.graph.builder.each(rules.add, *terms)
         return Function(self.graph, total, shapes)
 
 
@@ -87,6 +87,6 @@ def max_affine(dim: int, count: int) -> Function:
     graph = Graph(builder := Builder(dim), set(), {})
     fields = builder.field(0, count * dim), builder.field(1, count)
     products = builder.apply(MatrixProduct(count, dim, 1), [fields[0], WEIGHTS], count)
-    forms = graph.each(rules.add, products, fields[1])
+    forms = graph.builder.each(rules.add, products, fields[1])
     largest = builder.apply(Reduction(rules.largest, count, 1), [forms], 1)
     return Function(graph, largest, ((count, dim), (count,)))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipext._trusted.domains.arithmetic import norms, polar
+from lipext._trusted.arithmetic import norms, polar
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
 from lipext._trusted.losses.structure.coupled import Restrictions, orthonormal

@@ -38,12 +38,12 @@ def _simpler(graph: Graph, slot: int) -> int:
         if operation.length == 1 and rule in _OF_ONE_ENTRY:
             return args[0]
         if operation.length == 1 and rule is rules.norm and operation.settings[0] >= 1:
-            return graph.each(rules.absolute, args[0])
+            return graph.builder.each(rules.absolute, args[0])
     if operation == _SQUARE and is_euclidean_norm(inner.operation):
         assert isinstance(inner.operation, Reduction)
         return _sum_of_squares(graph, inner.args[0], inner.operation)
     if operation == _SQUARE and graph.rule(args[0]) is rules.absolute:
-        return graph.each(rules.power, inner.args[0], settings=(2.0,))
+        return graph.builder.each(rules.power, inner.args[0], settings=(2.0,))
     return slot
 
 
@@ -53,7 +53,7 @@ def is_euclidean_norm(operation: object) -> bool:
 
 
 def _sum_of_squares(graph: Graph, vector: int, like: Reduction) -> int:
-    squares = graph.each(rules.power, vector, settings=(2.0,))
+    squares = graph.builder.each(rules.power, vector, settings=(2.0,))
     if like.length == 1:
         return squares
     total = Reduction(rules.total, like.length, like.groups)
@@ -83,7 +83,7 @@ def branches(graph: Graph, slot: int) -> list[int] | None:
         return [slot]
     step, rule = graph.steps[slot], graph.rule(slot)
     if rule is rules.absolute and not graph.is_curved(step.args[0]):
-        return [step.args[0], graph.each(rules.negate, step.args[0])]
+        return [step.args[0], graph.builder.each(rules.negate, step.args[0])]
     lists = [found for arg in step.args if (found := branches(graph, arg)) is not None]
     operation = step.operation
     if len(lists) < len(step.args) or operation is None:
@@ -114,9 +114,9 @@ def _of_reduction(graph: Graph, operation: Reduction, inner: list[int]) -> list[
     if math.comb(operation.length, int(taken)) * len(inner) ** int(taken) > _MOST_BRANCHES:
         return None
     rows = np.arange(operation.length * operation.groups).reshape(operation.length, -1)
-    entries = [[graph.gather([branch], row) for branch in inner] for row in rows]
+    entries = [[graph.builder.gather([branch], row) for branch in inner] for row in rows]
     sums = (each for chosen in combinations(entries, int(taken)) for each in product(*chosen))
-    return [each[0] if len(each) == 1 else graph.each(rules.add, *each) for each in sums]
+    return [each[0] if len(each) == 1 else graph.builder.each(rules.add, *each) for each in sums]
 
 
 def _with_argument(graph: Graph, slot: int, position: int, argument: int) -> int:

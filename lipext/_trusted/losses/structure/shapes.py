@@ -17,7 +17,7 @@ from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.operations import Reduction
 from lipext._trusted.losses.declared.placeholders import Placeholder
 from lipext._trusted.losses.declared.program import Step
-from lipext._trusted.losses.quiet import quiet
+from lipext._trusted.silence import quiet
 from lipext._types import Shape
 
 _MOST_GUESSES = 1500

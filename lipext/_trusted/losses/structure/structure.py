@@ -7,7 +7,7 @@ import numpy as np
 
 from lipext._trusted.losses.declared import rules as rules
 from lipext._trusted.losses.declared.continuation import continued
-from lipext._trusted.losses.declared.matrices import Spectral
+from lipext._trusted.losses.declared.matrices import SpectralAtom
 from lipext._trusted.losses.declared.operations import Reduction
 from lipext._trusted.losses.declared.program import WEIGHTS, Program
 from lipext._trusted.losses.links import Growth
@@ -15,7 +15,7 @@ from lipext._trusted.losses.structure import directions, rewriting
 from lipext._trusted.losses.structure.graph import Graph
 from lipext._types import Array, Index
 
-Kind: TypeAlias = Literal["softmax", "maximum", "norm"] | Spectral
+Kind: TypeAlias = Literal["softmax", "maximum", "norm"] | SpectralAtom
 
 #: A function of more directions than this needs one of the known structures.
 MOST_COUPLED = 5
@@ -88,7 +88,7 @@ def decompose(graph: Graph, output: int, records: tuple[Array, ...]) -> Structur
     linear: Literal["apart", "none"] = "apart" if has_linear else "none"
     for atom in others:
         block = _block(graph, atom)
-        if records and (block is None or isinstance(block.kind, Spectral)):
+        if records and (block is None or isinstance(block.kind, SpectralAtom)):
             if labels.max() >= MOST_COUPLED or _selects(graph, atom):
                 return Obstacle(atom)
             outer = graph.program([output], [WEIGHTS, *atoms])
@@ -134,7 +134,7 @@ def _selects(graph: Graph, atom: int) -> bool:
     return False
 
 
-def _is_trace(atom: Spectral) -> bool:
+def _is_trace(atom: SpectralAtom) -> bool:
     """Say whether the atom is a sum of one function of each eigenvalue or singular value."""
     return atom.rule in _SEPARABLE or (atom.singular and atom.settings == (min(atom.shape),))
 
@@ -143,7 +143,7 @@ def _block(graph: Graph, atom: int) -> Block | None:
     step = graph.steps[atom]
     operation = step.operation
     kind: Kind | None = None
-    if isinstance(operation, Spectral) and _is_trace(operation):
+    if isinstance(operation, SpectralAtom) and _is_trace(operation):
         kind = operation
     elif isinstance(operation, Reduction) and operation.rule is rules.log_sum_exp:
         kind = "softmax"

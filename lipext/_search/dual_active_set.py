@@ -11,15 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipext._trusted.certificates.arithmetic import matvec, vecmat
-from lipext._trusted.domains.arithmetic import dots
+from lipext._trusted.arithmetic import dots, matvec, vecmat
 from lipext._types import ROUNDOFF, Array, Mask
 
 #: Keeps dependent rows from being exactly singular. Their huge step then drops one of them.
 _DAMPING = 1e-18
 
 
-class Solution(NamedTuple):
+class Iterates(NamedTuple):
     """One row for each program."""
 
     weights: Array  # θ
@@ -27,10 +26,10 @@ class Solution(NamedTuple):
     spans: Array  # τ, with z = −τ·Σθn
 
 
-def solve(normals: Array, shares: Array, levels: Array, weights: Array, slack: float) -> Solution:
+def solve(normals: Array, shares: Array, levels: Array, weights: Array, slack: float) -> Iterates:
     """Improve the dual feasible `weights` until no row is violated by more than `slack`."""
     count, _, dim = normals.shape
-    best = Solution(weights.copy(), np.zeros((count, dim)), np.zeros(count))
+    best = Iterates(weights.copy(), np.zeros((count, dim)), np.zeros(count))
     active = weights > 0
     entries = np.zeros(active.shape, dtype=int)
     rows = np.arange(count)
@@ -68,7 +67,7 @@ def _advance(weights: Array, target: Array, active: Mask) -> tuple[Array, Mask]:
 
 def _solve_active(
     normals: Array, shares: Array, levels: Array, active: Mask
-) -> tuple[Solution, Array]:
+) -> tuple[Iterates, Array]:
     """Solve with the active rows as equations, and return t as well.
 
     The mildest piece a·z + b stands in for t, which leaves: minimise a·z + ‖z‖ subject to Nz = h.
@@ -104,7 +103,7 @@ def _solve_active(
     weights = np.zeros(active.shape)
     first = (1 - dots(others, shares[:, 1:])) / shares[:, 0]
     weights[chosen] = np.column_stack([first, others])
-    return Solution(weights, steps, spans), level + dots(slope, steps)
+    return Iterates(weights, steps, spans), level + dots(slope, steps)
 
 
 def _substitute(triangles: Array, right: Array, order: range) -> Array:

@@ -9,6 +9,7 @@ from lipext import _validation
 from lipext._errors import ModelError
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Answer, Loss, Records
+from lipext._trusted.tables.gathering import record_arrays
 from lipext._types import Array, Mask
 
 #: Short steps expose a wrong gradient of a curved loss, and long ones a lack of convexity.
@@ -62,7 +63,7 @@ def check_oracle(
     tolerance = _validation.positive("tolerance", tolerance)
     generator = np.random.default_rng(random_state)
     domain = domain._flat
-    records = loss._shaped(domain)._bind(domain.dim, _validation.records(data))
+    records = loss._shaped(domain)._bind(domain.dim, record_arrays(data))
     checker = _Checker(records, tolerance, generator)
     with np.errstate(all="ignore"):
         segments = list(_segments(domain, records.size, trials, generator))

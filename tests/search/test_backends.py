@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from lipext import CertificationError
-from lipext._search.conic import backends
+from lipext._search import backends
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.cones import Cone
 from lipext.solvers import evaluate_extension, minimize_extension
@@ -26,7 +26,7 @@ REAL = dict(backends._BACKENDS)
 def program(curvature, cost, matrix, offset, *cones):
     arrays = [np.array(part, dtype=float) for part in (curvature, cost, matrix, offset)]
     arrays[2] = sparse.csc_matrix(arrays[2])
-    return backends.Program(*arrays, tuple(Cone(*cone) for cone in cones))
+    return backends.ConeProgram(*arrays, tuple(Cone(*cone) for cone in cones))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -36,7 +36,7 @@ def test_every_kind_of_cone_in_any_order(backend):
     cones = ("exp", 3), ("zero", 1), ("soc", 3), ("nonneg", 1)
     offset = [1, 1, 0, 2, 0, 3, 4, 5]
     guess = backends.solve(backend, program([1, 0, 0], [0, 1, 1], matrix, offset, *cones))
-    np.testing.assert_allclose(guess.primal, [2, np.e, 5], atol=1e-6)
+    np.testing.assert_allclose(guess.point, [2, np.e, 5], atol=1e-6)
     np.testing.assert_allclose(guess.dual[[2, 3, 4, 7]], [1, -2, 1, 0], atol=1e-4)
 
 
@@ -59,7 +59,7 @@ def test_an_error_is_no_answer_but_an_interrupt_goes_through(monkeypatch):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_only_clarabel_takes_a_semidefinite_cone(backend):
     guess = backends.solve(backend, program([0], [1], [[-1]], [-2], ("psd", 1)))
-    assert guess is None if backend == "ecos" else guess.primal == pytest.approx([2])
+    assert guess is None if backend == "ecos" else guess.point == pytest.approx([2])
 
 
 def distorted(change):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from lipext import CertificationError, domains
-from lipext._search.subgradient import adaptive
-from lipext._trusted.certificates import dispatch, limits
+from lipext._search import subgradient
+from lipext._trusted.certificates import dispatch
+from lipext._trusted.certificates.mixtures import IterateCuts
 from lipext.solvers import adaptive_subgradient
 from tests.trusted.domains.catalogue import CATALOGUE, DIM
 
@@ -53,9 +54,9 @@ def test_the_printed_steps_and_stopping_rule():
     def ask(points):
         visited.append(points[0, 0])
         slopes = np.where(points < 0, -1.0, 1.0)
-        return slopes, adaptive.Evidence(points, slopes[:, 0], slopes, np.zeros(1))
+        return slopes, IterateCuts(points, slopes[:, 0], slopes, np.zeros(1))
 
-    run = list(adaptive.algorithm_4(ask, interval, np.array([[2.5]]), 0.7, 10**6))
+    run = list(subgradient.algorithm_4(ask, interval, np.array([[2.5]]), 0.7, 10**6))
     np.testing.assert_allclose(visited[:4], np.cumsum([2.5, -3.5, 4 / 2**0.5, -4 / 3**0.5]))
     iterations, whole = run[-2]
     assert iterations == len(visited) == np.ceil((3 * 4 / 0.7) ** 2)
@@ -98,8 +99,8 @@ def test_iteration_bounds():
 
 
 def test_the_literal_methods_get_bounded_work():
-    assert not limits.hopeless(1, 10, gap=np.inf, accuracy=1e-9)
-    assert not limits.hopeless(1000, 10, gap=0.02, accuracy=0.01)
-    assert limits.hopeless(16, 10, gap=0.02, accuracy=1e-9)
-    assert limits.hopeless(dispatch.PRACTICAL_ITERATIONS, 1, gap=0.011, accuracy=0.01)
-    assert limits.hopeless(16, 10**6, gap=0.011, accuracy=0.01)
+    assert not subgradient.hopeless(1, 10, gap=np.inf, accuracy=1e-9)
+    assert not subgradient.hopeless(1000, 10, gap=0.02, accuracy=0.01)
+    assert subgradient.hopeless(16, 10, gap=0.02, accuracy=1e-9)
+    assert subgradient.hopeless(subgradient.PRACTICAL_ITERATIONS, 1, gap=0.011, accuracy=0.01)
+    assert subgradient.hopeless(16, 10**6, gap=0.011, accuracy=0.01)

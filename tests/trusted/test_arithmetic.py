@@ -8,7 +8,7 @@ import pytest
 from flint import arb
 
 from lipext import domains, losses
-from lipext._trusted.certificates import arithmetic
+from lipext._trusted import arithmetic
 from lipext.solvers import evaluate_extension, minimize_extension
 from tests.search.reference import SOLVERS
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from lipext import domains, losses
-from lipext._search.conic import backends
-from lipext._trusted.certificates.objective import Objective
+from lipext._search import backends
+from lipext._trusted.certificates.objective import ExtendedObjective
 from lipext.solvers import evaluate_extension, minimize_extension
 from tests.search.reference import BACKENDS, ERROR, Reference
 from tests.trusted.domains.catalogue import CATALOGUE, DIM
@@ -92,7 +92,7 @@ def test_the_active_set_serves_the_default_and_a_loss_with_no_cone_form(monkeypa
 def test_every_step_of_the_descent_follows_clarabels_duals(monkeypatch):
     case, entry, duals, slopes = NAMED["max-affine"], CATALOGUE["box"], [], []
     data = case.data(np.random.default_rng(0), 4, DIM)
-    real, submit = backends._BACKENDS["clarabel"], Objective.submit
+    real, submit = backends._BACKENDS["clarabel"], ExtendedObjective.submit
 
     def backend(program):
         guess = real(program)
@@ -104,7 +104,7 @@ def test_every_step_of_the_descent_follows_clarabels_duals(monkeypatch):
         return submit(objective, point, estimates, tolerance)
 
     monkeypatch.setitem(backends._BACKENDS, "clarabel", backend)
-    monkeypatch.setattr(Objective, "submit", spy)
+    monkeypatch.setattr(ExtendedObjective, "submit", spy)
     options = {"lipschitz": 0.05, "regularization": 0.05, "center": np.zeros(DIM), "accuracy": 1e-3}
     best = minimize_extension(case.loss, entry.domain, data, solver="dual-subgradient", **options)
     assert best.solver == "dual-subgradient"

@@ -1,4 +1,6 @@
-"""Row-wise arithmetic that neither overflows nor underflows, and bounds on its rounding."""
+"""Arithmetic on rows that neither overflows nor underflows, and bounds on its rounding."""
+
+import math
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from lipext._types import ROUNDOFF, Array, Index
 LARGEST_SIZE = 1e100
 #: From this many times its size away, a set looks like a point in float64.
 FAR = 1e18
+#: `mean` adds this many rows at a time, so that its rounding grows only as a logarithm.
+_BLOCK = 32
 
 
 def round_up(value: float, operations: int = 4) -> float:
@@ -57,3 +61,37 @@ def dot_bounds(left: Array, right: Array) -> Array:
     """Bound `dots` from above, when the entries of one factor were each rounded once."""
     rounding = (left.shape[-1] + 4) * ROUNDOFF * dots(np.abs(left), np.abs(right))
     return dots(left, right) + rounding
+
+
+def row_norms(rows: Array) -> Array:
+    """Return each row's norm. This is quicker than `norms`, which it needs only at the extremes."""
+    lengths = np.sqrt(dots(rows, rows))
+    extreme = (lengths > 1e150) | (lengths < 1e-150)
+    if extreme.any() and rows[extreme].any():
+        lengths[extreme] = norms(rows[extreme])
+    return lengths
+
+
+def matvec(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix of a stack by its own column vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def vecmat(vectors: Array, matrices: Array) -> Array:
+    """Multiply each matrix of a stack by its own row vector."""
+    return (vectors[..., None, :] @ matrices)[..., 0, :]
+
+
+def mean(rows: Array) -> Array:
+    """Return the mean row, summed in a tree so that it suffers `mean_roundings` at most."""
+    count = len(rows)
+    while len(rows) > _BLOCK:
+        whole = len(rows) - len(rows) % _BLOCK
+        blocks = rows[:whole].reshape(_BLOCK, -1, *rows.shape[1:]).sum(axis=0)
+        rows = np.concatenate([blocks, rows[whole:].sum(axis=0, keepdims=True)])
+    return rows.sum(axis=0) / count
+
+
+def mean_roundings(count: int) -> int:
+    """Bound the number of roundings that one of `count` rows passes through in `mean`."""
+    return min(count, _BLOCK * (int(math.log(count, _BLOCK)) + 2)) + 1

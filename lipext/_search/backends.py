@@ -1,0 +1,171 @@
+"""Clarabel and ECOS behind one call. It prints and raises nothing, and its answer is a guess."""
+
+import importlib.util
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from lipext._trusted import silence
+from lipext._trusted.cones import Cone, matrix_order
+from lipext._types import Array
+
+#: The relative gap and residuals that a backend aims at: about the least that either reaches.
+_TOLERANCE = 1e-10
+#: ECOS swaps the process's handler of SIGINT in and out around each solve.
+_ECOS_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True)
+class ConeProgram:
+    """Minimise ``cost·x + Σ curvature·x²/2`` with ``offset − matrix @ x`` in `cones`."""
+
+    curvature: Array
+    cost: Array
+    matrix: sparse.csc_matrix
+    offset: Array
+    cones: tuple[Cone, ...]
+
+
+class Guess(NamedTuple):
+    """What a backend claims: a minimiser, one multiplier for each row, and that one exists."""
+
+    point: Array
+    dual: Array
+    feasible: bool = True
+
+
+def installed() -> tuple[str, ...]:
+    """Return the names of the backends that can run here, the preferred one first."""
+    return ("clarabel", "ecos") if importlib.util.find_spec("ecos") else ("clarabel",)
+
+
+def solve(backend: str, program: ConeProgram) -> Guess | None:
+    """Return the backend's finite answer, or None if it has none."""
+    if not all(np.isfinite(x).all() for x in (program.cost, program.offset, program.matrix.data)):
+        return None
+    try:
+        guess = _BACKENDS[backend](program)
+    except Exception:
+        return None
+    if guess is None:
+        return None
+    shaped = guess.point.shape == program.cost.shape and guess.dual.shape == program.offset.shape
+    return guess if shaped and all(np.isfinite(part).all() for part in guess[:2]) else None
+
+
+def clarabel_guess(
+    matrix: Any,
+    offset: Array,
+    cones: Iterable[Cone],
+    cost: Array,
+    hessian: Any = None,
+) -> Guess | None:
+    """Minimise cost·x + x·hessian·x / 2 with ``offset - matrix @ x`` in the cones.
+
+    The matrices may be dense or sparse. Return None if there is no finite answer.
+    """
+    size = len(cost)
+    matrix = sparse.csc_array(matrix)
+    upper = sparse.csc_array((size, size)) if hessian is None else _upper_triangle(hessian)
+    if not all(np.isfinite(part).all() for part in (upper.data, cost, matrix.data, offset)):
+        return None
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
+    blocks = list(_blocks(cones))
+    try:
+        # Rust reports a panic on standard error, and whether one happens can depend on the data.
+        with silence.held_back():
+            answer = clarabel.DefaultSolver(upper, cost, matrix, offset, blocks, settings).solve()
+    except BaseException as error:
+        # A panic derives from BaseException, and its class cannot be imported.
+        if isinstance(error, Exception) or type(error).__name__ == "PanicException":
+            return None
+        raise
+    point, dual = np.array(answer.x, dtype=float), np.array(answer.z, dtype=float)
+    shaped = point.shape == cost.shape and dual.shape == offset.shape
+    if not (shaped and np.isfinite(point).all() and np.isfinite(dual).all()):
+        return None
+    return Guess(point, dual, feasible="Infeasible" not in str(answer.status))
+
+
+def _upper_triangle(hessian: Any) -> Any:
+    return sparse.csc_array(sparse.triu(hessian) if sparse.issparse(hessian) else np.triu(hessian))
+
+
+def _blocks(cones: Iterable[Cone]) -> Iterator[Any]:
+    """Yield Clarabel's cones, with each run of zero or non-negative rows as one."""
+    for kind, run in groupby(cones, key=lambda cone: cone.kind):
+        sizes = [int(cone.size) for cone in run]
+        if kind == "zero":
+            yield clarabel.ZeroConeT(sum(sizes))
+        elif kind == "nonneg":
+            yield clarabel.NonnegativeConeT(sum(sizes))
+        elif kind == "soc":
+            yield from map(clarabel.SecondOrderConeT, sizes)
+        elif kind == "psd":
+            yield from (clarabel.PSDTriangleConeT(matrix_order(size)) for size in sizes)
+        else:
+            yield from (clarabel.ExponentialConeT() for _ in sizes)
+
+
+def _with_clarabel(program: ConeProgram) -> Guess | None:
+    hessian = sparse.diags_array(program.curvature)
+    return clarabel_guess(program.matrix, program.offset, program.cones, program.cost, hessian)
+
+
+def _with_ecos(program: ConeProgram) -> Guess | None:
+    """Put the quadratic in a cone, and the rows in ECOS's order of kinds."""
+    import ecos
+
+    if any(cone.kind == "psd" for cone in program.cones):
+        return None
+    size, curved = len(program.cost), np.flatnonzero(program.curvature)
+    # Σ curvature·x²/2 ≤ q exactly when (q + 1/2, q − 1/2, √curvature·x) is in the cone.
+    entries = np.concatenate([[1.0, 1.0], np.sqrt(program.curvature[curved])])
+    places = np.arange(len(entries)), np.concatenate([[size, size], curved])
+    bowl = sparse.csr_matrix((-entries, places), shape=(len(entries), size + 1))
+    widened = sparse.hstack([program.matrix, sparse.csc_matrix((len(program.offset), 1))])
+    matrix = sparse.vstack([widened, bowl], format="csr")
+    offset = np.concatenate([program.offset, [0.5, -0.5], np.zeros(len(curved))])
+    cones = (*program.cones, Cone("soc", len(entries)))
+
+    kinds = np.repeat([cone.kind for cone in cones], [cone.size for cone in cones])
+    equal, linear, round_, exponential = (
+        np.flatnonzero(kinds == kind) for kind in ("zero", "nonneg", "soc", "exp")
+    )
+    # ECOS's exponential cone has its last two coordinates the other way round.
+    rows = np.concatenate([linear, round_, exponential.reshape(-1, 3)[:, [0, 2, 1]].ravel()])
+    sizes = [int(cone.size) for cone in cones if cone.kind == "soc"]
+    dims = {"l": len(linear), "q": sizes, "e": len(exponential) // 3}
+    equations = (matrix[equal].tocsc(), offset[equal]) if equal.size else ()
+    with _ECOS_LOCK:
+        solution = ecos.solve(
+            np.append(program.cost, 1.0),
+            matrix[rows].tocsc(),
+            offset[rows],
+            dims,
+            *equations,
+            verbose=False,
+            abstol=_TOLERANCE,
+            reltol=_TOLERANCE,
+            feastol=_TOLERANCE,
+        )
+    if solution["info"]["exitFlag"] == -4:  # ECOS swallowed the user's interrupt.
+        raise KeyboardInterrupt
+    dual = np.zeros(len(offset))
+    dual[rows], dual[equal] = solution["z"], solution["y"]
+    return Guess(np.array(solution["x"][:size], dtype=float), dual[: len(program.offset)])
+
+
+_BACKENDS: dict[str, Callable[[ConeProgram], Guess | None]] = {
+    "clarabel": _with_clarabel,
+    "ecos": _with_ecos,
+}

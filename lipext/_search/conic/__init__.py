@@ -1,1 +1,0 @@
-"""Cone programs and their solvers. They only search: `_certificates` checks what they find."""

@@ -1,0 +1,151 @@
+"""The paper's two subgradient methods, as printed, and the rule by which they hand over.
+
+Algorithm 4 adapts its steps to the subgradients of the joint program. The dual method takes fixed
+steps along the multipliers of the records' SOCPs. Either stops as soon as its cuts certify the gap.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from lipext._search.cone_programs import interior_point
+from lipext._trusted.arithmetic import norms, row_norms
+from lipext._trusted.certificates import boundary
+from lipext._trusted.certificates.mixtures import (
+    IterateCuts,
+    RunningMean,
+    joint_cuts,
+    offer_mean,
+    submit,
+)
+from lipext._trusted.certificates.objective import ExtendedObjective
+from lipext._trusted.domains.base import Domain
+from lipext._types import Array
+
+_FIRST_HORIZON = 16
+#: A horizon is cut short if the method would be hopeless even with a gap this many times smaller.
+_BENEFIT_OF_DOUBT = 100
+#: The literal methods hand over after this many iterations,
+PRACTICAL_ITERATIONS = 10_000
+#: or after this many answers of the oracle.
+_PRACTICAL_ANSWERS = 2_000_000
+#: They always get this many iterations.
+_GRACE = 4
+
+
+def algorithm_4(
+    ask: Callable[[Array], tuple[Array, IterateCuts]],
+    domain: Domain,
+    start: Array,
+    accuracy: float,
+    limit: int,
+) -> Iterator[tuple[int, IterateCuts]]:
+    """Run Algorithm 4 on a product of copies of the domain, one for each row of `start`.
+
+    `ask` returns a subgradient. At a few iterations of every doubling this yields the iteration
+    count with the mean cuts of the whole run, and of the latest stretch. It ends by the printed
+    rule, which makes the first of these certify three quarters of `accuracy`, or at `limit`.
+    """
+    diameter = domain.diameter * math.sqrt(len(start))
+    points, root = start, 0.0
+    means: list[RunningMean] = []
+    for iteration in range(1, limit + 1):
+        gradient, cuts = ask(points)
+        length = float(norms(gradient.ravel()))
+        if not 0 < length < math.inf or diameter == 0:
+            yield iteration, RunningMean(cuts).mean()
+            return
+        for running in means:
+            running.add(cuts)
+        if (iteration - 1).bit_count() <= 1:
+            means = [*means[:1], RunningMean(cuts)]
+        root = math.hypot(root, length)
+        step = diameter / root
+        error = min(diameter, accuracy * step / (6 * diameter)) / math.sqrt(len(start))
+        points = domain._project_within(points - step * gradient, error)
+        finished = 3 * diameter * root <= accuracy * iteration or iteration == limit
+        if finished or iteration % 2 ** max(iteration.bit_length() - 3, 2) == 0:
+            for running in means:
+                yield iteration, running.mean()
+        if finished:
+            return
+
+
+def subgradient(objective: ExtendedObjective) -> None:
+    """Run Algorithm 4 on the joint program, whose rows are w and then each record's y."""
+    domain, oracle, size = objective.domain, objective.oracle, objective.size
+
+    def ask(points: Array) -> tuple[Array, IterateCuts]:
+        bounds, links = oracle.ask(points[1:]), points[0] - points[1:]
+        lengths = row_norms(links)
+        links /= np.where(lengths > 0, lengths, 1.0)[:, None]
+        outer = links.mean(axis=0) + objective.ridge_gradient(points[0])
+        if objective.penalty:
+            outer += objective.penalty.evaluate(points[0], objective.accuracy / 8).gradients[0]
+        gradient = np.vstack([outer, (bounds.gradients - links) / size])
+        if np.isinf(bounds.slopes).any():
+            gradient[:] = np.inf
+        return gradient, joint_cuts(domain, points, bounds, links)
+
+    start = np.tile(objective.start, (size + 1, 1))
+    for iteration, cuts in algorithm_4(
+        ask, domain, start, objective.accuracy, PRACTICAL_ITERATIONS
+    ):
+        submit(objective, cuts)
+        if objective.certified or hopeless(iteration, size, objective.gap, objective.accuracy):
+            return
+
+
+def dual_subgradient(objective: ExtendedObjective, backend: str) -> None:
+    """Run the method for horizons T that double up to the printed one, until one certifies.
+
+    The printed T comes with a step so short that nothing could be certified before the end.
+    Each steep record's subgradient is the multiplier that `backend` finds for its SOCP.
+    """
+    slope = 1 + objective.slope
+    ratio = 4 * objective.width * slope / objective.accuracy
+    printed = math.ceil(min(ratio * ratio, 2.0**62))
+    point, horizon, done = objective.start, min(_FIRST_HORIZON, printed), 0
+    while True:
+        step = objective.width / slope / math.sqrt(horizon)
+        point = _descend(objective, backend, point, horizon, step)
+        done += horizon
+        if objective.certified or horizon == printed:
+            return
+        if hopeless(done, objective.size, objective.gap, objective.accuracy):
+            return
+        horizon = min(2 * horizon, printed)
+
+
+def _descend(
+    objective: ExtendedObjective, backend: str, point: Array, horizon: int, step: float
+) -> Array:
+    """Take `horizon` steps, offer the mean cut, and return the mean point."""
+    domain, bias = objective.domain, objective.accuracy / 4
+    error = min(objective.width, objective.accuracy * step / (6 * objective.width))
+    points, cuts = np.zeros((horizon, domain.dim)), []
+    solver = partial(interior_point, objective.oracle, backend)
+    for t in range(horizon):
+        cut = objective.sample(point, bias, solver).cut
+        hoped = objective.gap / _BENEFIT_OF_DOUBT
+        if objective.certified or hopeless(t + 1, objective.size, hoped, objective.accuracy):
+            return point
+        points[t] = point
+        cuts.append(cut)
+        gradient = cut.slope + objective.ridge_gradient(point)
+        point = domain._project_within(point - step * gradient, error)
+    offer_mean(objective, cuts)
+    point = boundary.nearest(domain, points.mean(axis=0, keepdims=True))[0]
+    objective.sample(point, bias, solver)
+    return point
+
+
+def hopeless(iterations: int, size: int, gap: float, accuracy: float) -> bool:
+    """Say whether a literal method should hand over.
+
+    It should once its work would run out before the gap is closed at the method's rate, 1/√t.
+    """
+    budget = min(PRACTICAL_ITERATIONS, _PRACTICAL_ANSWERS // size)
+    return iterations >= _GRACE and not gap * math.sqrt(iterations) < accuracy * math.sqrt(budget)

@@ -1,1 +1,0 @@
-"""The paper's subgradient methods. They only search: `_certificates` checks what they find."""

@@ -1,0 +1,63 @@
+"""Turns arguments and records into float64 arrays, entry by entry. No message quotes an entry."""
+
+import math
+import numbers
+import sys
+from typing import Any
+
+import numpy as np
+
+from lipext._types import Array
+
+
+def nearest_float(value: Any) -> float:
+    """Return a number as a float. What is finite stays so, however large it is."""
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf if value > 0 else -math.inf
+    if math.isinf(number) and isinstance(value, numbers.Number) and value != number:
+        return math.copysign(sys.float_info.max, number)
+    return number
+
+
+def finite_array(name: str, value: Any, ndim: int | None = None) -> Array:
+    """Return `value` as a read-only C-ordered float64 array, copied only if it must be."""
+    if hasattr(value, "toarray"):
+        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        raise ValueError(f"{name} has masked (missing) entries; fill or drop them")
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} is ragged: its rows differ in length") from None
+    if raw.dtype.kind not in "biufO":
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {raw.dtype.name}")
+    try:
+        with np.errstate(all="ignore"):
+            if raw.dtype.kind == "O" or raw.dtype.itemsize > 8:
+                raw = np.frompyfunc(nearest_float, 1, 1)(raw)
+            array = np.asarray(raw, dtype=np.float64, order="C").view()
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must hold real numbers, but has text, missing values (NaN) or other objects"
+        ) from None
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} dimension(s), got shape {array.shape}")
+    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        raise ValueError(f"{name} contains {'NaN' if np.isnan(array).any() else 'infinity'}")
+    array.flags.writeable = False
+    return array
+
+
+def finite_vector(name: str, value: Any, dim: int) -> Array:
+    """Return `value` as a finite vector with `dim` entries."""
+    array = finite_array(name, value)
+    if array.shape != (dim,):
+        raise ValueError(f"{name} must have shape ({dim},) to match the domain, got {array.shape}")
+    return array
+
+
+def field_shape(field: Any) -> str:
+    """Return a field's shape for a message, with n for the number of rows, which may be secret."""
+    return f"(n, {', '.join(map(str, field.shape[1:]))})" if len(field.shape) > 1 else "(n,)"
