@@ -131,6 +131,16 @@ def test_a_problem_solves_as_a_new_one_does(version, name):
     assert_agrees(observe(ours), observe(theirs), tolerance=0.02)
 
 
+@pytest.mark.parametrize("schedule", ["auto", "localized", "paper"])
+@each("Polytope.pickle", "Declared lens.pickle", "Ellipsoid.pickle", "Ball localized.pickle")
+def test_a_domain_serves_every_schedule(version, name, schedule):
+    problem = lipext.Problem(lipext.losses.Absolute(), opened(version, name))
+    data = catalogue.X[:1000], catalogue.Y[:1000]
+    release = problem.solve(*data, epsilon=5.0, schedule=schedule, random_state=0)
+    assert release.plan.steps
+    assert problem.domain.contains(release.w)
+
+
 @each("Plan smooth *.pickle", "Plan kinked *.pickle")
 def test_a_plan_can_still_be_followed(version, name):
     plan = opened(version, name)
