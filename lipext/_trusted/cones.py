@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from lipext._types import Array
+import numpy as np
+
+from lipext._types import Array, Index
 
 
 class Cone(NamedTuple):
@@ -22,6 +24,33 @@ class Cone(NamedTuple):
 def matrix_order(size: int) -> int:
     """Return the n of a symmetric n × n matrix whose triangle has `size` entries."""
     return math.isqrt(8 * size + 1) // 2
+
+
+def triangle_places(order: int) -> tuple[Index, Index, Array]:
+    """Return the row, the column and the factor of each entry of a ``psd`` cone's vector."""
+    columns, rows = np.tril_indices(order)
+    return rows, columns, np.where(rows == columns, 1.0, math.sqrt(2))
+
+
+def to_triangle(matrices: Array) -> Array:
+    """Return the ``psd`` vector of each symmetric matrix. It keeps their inner products."""
+    rows, columns, factors = triangle_places(matrices.shape[-1])
+    return matrices[..., rows, columns] * factors
+
+
+def to_matrix(triangles: Array) -> Array:
+    """Undo `to_triangle`."""
+    order = matrix_order(triangles.shape[-1])
+    rows, columns, factors = triangle_places(order)
+    matrices = np.empty((*triangles.shape[:-1], order, order))
+    matrices[..., rows, columns] = matrices[..., columns, rows] = triangles / factors
+    return matrices
+
+
+def symmetric_basis(order: int) -> Array:
+    """Return orthonormal columns that turn a triangle into its matrix, flattened."""
+    size = order * (order + 1) // 2
+    return to_matrix(np.eye(size)).reshape(size, -1).T
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,8 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from lipext._trusted.domains.base import Delegating
+from lipext._trusted.domains.base import Delegating, describe
 from lipext._trusted.domains.localized import Localized
-from lipext._trusted.domains.printing import describe
 
 #: For each of today's modules, what old pickles look for there: an old module, then its names.
 #: A key "module:Name" is for a class that has been renamed. All modules are within `lipext`.
@@ -70,17 +69,19 @@ HOMES = {
     "_api.storage.old_pickles:_StoredLocalized": ["domains._localized Localized"],
     "_localization.choices": ["_localization.choices LengthChoice LevelChoice NormChoice"],
     "_localization.phases": ["_localization.phases Phase Spend", "_localization.plan Phase Spend"],
+    "_search.projections.batch": [
+        "domains._conic.batch CutBall",
+        "domains._conic.cut_balls BatchProjector",
+    ],
+    "_search.projections.interior_point:ScaledProgram": ["domains._conic.program Program"],
     "_trusted.budget.budget": ["_privacy.budget Charge _attached _detached"],
     "_trusted.certificates.steep_records": ["solvers._certificates.steep_records NotFiniteError"],
     "_trusted.cones": ["_cones Cone ConeSet"],
     "_trusted.domains.base": ["domains._base Delegating"],
-    "_trusted.domains.conic.batch": ["domains._conic.batch CutBall"],
     "_trusted.domains.conic.body": ["domains._conic.body Body"],
     "_trusted.domains.conic.certificate": ["domains._conic.certificate Certificate"],
     "_trusted.domains.conic.conic_set": ["domains._conic.conic_set ConicSet"],
-    "_trusted.domains.conic.cut_balls": ["domains._conic.cut_balls BatchProjector"],
     "_trusted.domains.conic.form": ["domains._conic.form Form"],
-    "_trusted.domains.conic.program": ["domains._conic.program Program"],
     "_trusted.domains.conic.rational": ["domains._conic.rational RationalSet"],
     "_trusted.domains.euclidean": ["domains._euclidean EuclideanBall"],
     "_trusted.domains.geometry": ["domains._base Geometry", "domains._geometry Geometry"],

@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lipext._search.quadratics.ball import Cholesky
 from lipext._trusted.closed_form.objective import Point
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.domains.quadratic import Cholesky
 from lipext._types import Array
 
 _SEARCH_STEPS = 60

@@ -18,7 +18,8 @@ from lipext._search.subgradient import dual_subgradient, subgradient
 from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
 from lipext._trusted.certificates.oracle import blur
 from lipext._trusted.certificates.steep_records import NotFiniteError
-from lipext._trusted.domains.base import Domain, Geometry
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.domains.geometry import Geometry
 from lipext._trusted.losses.base import Records
 from lipext._trusted.records.rescaling import SLOPPIEST, STEEPEST
 from lipext._types import Array

@@ -11,7 +11,8 @@ import numpy as np
 
 from lipext._trusted.arithmetic import dots, row_norms
 from lipext._trusted.certificates import boundary
-from lipext._trusted.domains.base import Domain, Geometry, rounding_tolerance
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.domains.geometry import Geometry, rounding_tolerance
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.records.persons import PersonRecords
 from lipext._types import ROUNDOFF, Array, Index

@@ -5,9 +5,8 @@ from numpy.typing import ArrayLike
 
 from lipext import _validation
 from lipext._trusted.arrays import finite_vector
-from lipext._trusted.domains.base import Domain
+from lipext._trusted.domains.base import Domain, describe
 from lipext._trusted.domains.euclidean import EuclideanBall
-from lipext._trusted.domains.printing import describe
 
 
 class Ball(EuclideanBall, Domain):

@@ -12,13 +12,12 @@ from lipext._trusted.arrays import finite_array, finite_vector
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext._trusted.domains.convex_set import ConvexSet
-from lipext._trusted.domains.geometry import LOCALIZED_TOLERANCE, Geometry, rounding_tolerance
+from lipext._trusted.domains.geometry import LOCALIZED_TOLERANCE, Geometry
 from lipext._trusted.domains.localized import Localized
-from lipext._trusted.domains.printing import describe
 from lipext._trusted.layout import Layout
 from lipext._types import Array
 
-__all__ = ["Delegating", "Domain", "Geometry", "rounding_tolerance"]
+__all__ = ["Delegating", "Domain", "Geometry", "describe"]
 
 #: The least radius of a localized set, in units of its parent's tolerance.
 _LEAST_RADIUS = 100
@@ -180,3 +179,11 @@ class Delegating(Domain):
 
     def _cones(self) -> ConeSet | None:
         return self._inner._cones()
+
+
+def describe(array: Array) -> str:
+    """Return a short, one-line text of an array for a repr."""
+    if array.size > 12:
+        return f"<array of shape {array.shape}>"
+    text = np.array2string(array, separator=", ", formatter={"float_kind": "{:g}".format})
+    return " ".join(text.split())

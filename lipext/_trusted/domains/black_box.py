@@ -7,13 +7,12 @@ from numpy.typing import ArrayLike
 
 from lipext import _validation
 from lipext._errors import ModelError
+from lipext._search.quadratics.any_set import minimize_by_lagrangian
 from lipext._trusted.arithmetic import dots, norm_bound, norms, polar, round_up
 from lipext._trusted.arrays import finite_array, finite_vector
-from lipext._trusted.domains.base import Domain
+from lipext._trusted.domains.base import Domain, describe
 from lipext._trusted.domains.convex_set import ball_gap
 from lipext._trusted.domains.geometry import Geometry, rounding_tolerance
-from lipext._trusted.domains.lagrangian import minimize_by_projections
-from lipext._trusted.domains.printing import describe
 from lipext._types import Array
 
 #: The user's function sees no point beyond this many diameters, where its squares could overflow.
@@ -92,7 +91,7 @@ class BlackBox(Domain):
         return ball_gap(points - self._center, directions, self._geometry.radius)
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
-        return minimize_by_projections(self._project, self._geometry, hessian, gradient, start)
+        return minimize_by_lagrangian(self._project, self._geometry, hessian, gradient, start)
 
     def _cones(self) -> None:
         return None

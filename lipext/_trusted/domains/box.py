@@ -4,13 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lipext._errors import ModelError
+from lipext._search.quadratics.polyhedron import QuadraticProgram
 from lipext._trusted.arithmetic import dot_bounds, norm_bound
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
-from lipext._trusted.domains.active_set import QuadraticProgram
-from lipext._trusted.domains.base import Domain
+from lipext._trusted.domains.base import Domain, describe
 from lipext._trusted.domains.geometry import Geometry
-from lipext._trusted.domains.printing import describe
 from lipext._types import Array
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lipext._search.quadratics.ball import ball_step
 from lipext._trusted.arithmetic import (
     LARGEST_SIZE,
     dot_bounds,
@@ -17,10 +18,8 @@ from lipext._trusted.arithmetic import (
 )
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
-from lipext._trusted.domains.base import Domain
+from lipext._trusted.domains.base import Domain, describe
 from lipext._trusted.domains.geometry import NEAR, Geometry, rounding_tolerance
-from lipext._trusted.domains.printing import describe
-from lipext._trusted.domains.quadratic import ball_step
 from lipext._types import ROUNDOFF, Array
 
 _NEWTON_STEPS = 200

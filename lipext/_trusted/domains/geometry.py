@@ -8,7 +8,7 @@ from lipext._types import ROUNDOFF
 
 #: `Geometry` speaks of the projections of points within this many diameters of the centre.
 NEAR = 16
-#: A localized set's tolerance, in units of its parent's. `_localized` derives it.
+#: A localized set's tolerance, in units of its parent's. `localized.py` derives it.
 LOCALIZED_TOLERANCE = 8
 
 

@@ -6,9 +6,8 @@ from numpy.typing import ArrayLike
 from lipext._errors import ModelError
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
-from lipext._trusted.domains.base import Delegating
+from lipext._trusted.domains.base import Delegating, describe
 from lipext._trusted.domains.conic.extent import UnboundedError
-from lipext._trusted.domains.printing import describe
 from lipext._trusted.domains.recognition import recognize
 
 

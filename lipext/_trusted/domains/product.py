@@ -21,12 +21,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from lipext._search.quadratics.any_set import minimize_by_normal_map
+from lipext._search.quadratics.polyhedron import QuadraticProgram
 from lipext._trusted.arithmetic import norm_bound, norms
 from lipext._trusted.cones import ConeSet
-from lipext._trusted.domains.active_set import QuadraticProgram
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import NEAR, Geometry, rounding_tolerance
-from lipext._trusted.domains.normal_map import minimize
 from lipext._types import ROUNDOFF, Array, Index
 
 #: A row with less than this share of its length in the set's span is constant on the set.
@@ -59,7 +59,7 @@ class Product(ConvexSet):
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
         if self._facets is None:
-            return minimize(self, hessian, gradient, start)
+            return minimize_by_normal_map(self, hessian, gradient, start)
         span, rows, offset = self._facets
         point = self._project(start[None])[0]
         slack = offset + rows @ point

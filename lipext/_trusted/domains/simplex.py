@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import helmert
 
 from lipext import _validation
+from lipext._search.quadratics.polyhedron import QuadraticProgram
 from lipext._trusted.arithmetic import dot_bounds, norms, round_up
 from lipext._trusted.cones import Cone, ConeSet
-from lipext._trusted.domains.active_set import QuadraticProgram
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.geometry import Geometry
 from lipext._types import ROUNDOFF, Array

@@ -18,12 +18,11 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lipext._errors import CertificationError
+from lipext._search.quadratics.any_set import minimize_by_normal_map
 from lipext._trusted.arithmetic import dot_bounds, drawn_in, norm_bound, norms, rescale, round_up
-from lipext._trusted.cones import ConeSet
+from lipext._trusted.cones import ConeSet, symmetric_basis, to_triangle
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import rounding_tolerance
-from lipext._trusted.domains.normal_map import minimize
-from lipext._trusted.domains.triangles import symmetric_basis, to_triangle
 from lipext._types import ROUNDOFF, Array, Index
 
 #: The roundoffs, for each row or column, by which a decomposition may miss. LAPACK's SVD
@@ -85,7 +84,7 @@ class Spectral(ConvexSet):
         return np.fmin(self._quick_gap(points, directions), super()._scaled_gap(points, directions))
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
-        return minimize(self, hessian, gradient, start)
+        return minimize_by_normal_map(self, hessian, gradient, start)
 
     def _span(self) -> Array:
         if not self._symmetric or self.diameter == 0:

@@ -10,7 +10,8 @@ from lipext._trusted.arithmetic import dots, row_norms
 from lipext._trusted.certificates import boundary
 from lipext._trusted.certificates.oracle import VALUE_ERROR, blur, consult
 from lipext._trusted.cones import Epigraphs
-from lipext._trusted.domains.base import Domain, Geometry
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.domains.geometry import Geometry
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.max_affine import MaxAffineRecords

@@ -9,9 +9,11 @@ import pytest
 from cvxpy.transforms import indicator
 
 from lipext import CertificationError, ModelError
-from lipext._trusted.domains.conic import body, program
+from lipext._search.backends import Guess
+from lipext._search.projections import interior_point, polish
+from lipext._search.projections.batch import BatchProjector
+from lipext._trusted.domains.conic import body
 from lipext._trusted.domains.conic.cones import KINDS
-from lipext._trusted.domains.conic.cut_balls import BatchProjector
 from lipext.domains import Declared, Polytope
 
 IDENTITY = np.eye(4)
@@ -182,9 +184,9 @@ def test_projection_survives_a_lying_clarabel(name, monkeypatch):
     honest = domain.project(point)
 
     def lie(matrix, offset, cones, cost, hessian=None):
-        return program.Solution(np.full(len(cost), 0.01), np.ones(len(offset)), solved=True)
+        return Guess(np.full(len(cost), 0.01), np.ones(len(offset)))
 
-    monkeypatch.setattr(program, "solve", lie)
+    monkeypatch.setattr(interior_point, "solve", lie)
     monkeypatch.setattr(domain._inner._body, "batches", None)
     np.testing.assert_allclose(domain.project(point), honest, atol=1e-10)
 
@@ -195,14 +197,14 @@ def test_the_search_along_the_ray_suffices_alone(name, depth, monkeypatch):
     domain, point = Declared(4, SETS[name][0]), np.array([0.9, 0.4, -1.2, 3.0])
     nearest = domain.project(point)
     point = nearest + depth * (point - nearest)
-    monkeypatch.setattr(body.Body, "_iterates", body.Body._from_boundary)
+    monkeypatch.setattr(body, "candidates", lambda form, _, q: polish.from_boundary(form, q))
     monkeypatch.setattr(domain._inner._body, "batches", None)
     np.testing.assert_allclose(domain.project(point), nearest, atol=1e-10)
 
 
 @pytest.mark.parametrize("factor", [1 - 1e-10, 1 + 1e-10])
 def test_a_slightly_wrong_projection_is_never_returned(factor, monkeypatch):
-    domain, honest = Declared(4, SETS["half-ball"][0]), body.polish
+    domain, honest = Declared(4, SETS["half-ball"][0]), polish.polish
 
     def spoiled(*arguments):
         return ((factor * point, dual) for point, dual in honest(*arguments))
@@ -212,7 +214,7 @@ def test_a_slightly_wrong_projection_is_never_returned(factor, monkeypatch):
         return factor * nearest, duals
 
     batch = BatchProjector.project
-    monkeypatch.setattr(body, "polish", spoiled)
+    monkeypatch.setattr(polish, "polish", spoiled)
     monkeypatch.setattr(BatchProjector, "project", spoiled_batch)
     with pytest.raises(CertificationError):
         domain.project([3, 3, 3, 3])

@@ -2,7 +2,6 @@
 
 In the order of construction: `presolve` simplifies the rows, `interior` finds the affine hull and
 a point inside, `extent` bounds the variables through dual solutions, and `enclosure` sharpens the
-diameter. Then `polish` refines Clarabel's projections and `certificate` proves them.
-A polyhedron, or its part within a ball, needs no Clarabel for that: `batch` guesses many
-projections at once, and `rational` computes one exactly.
+diameter. Then `body` takes guesses from `_search.projections` until `certificate` proves one.
+Onto a polyhedron, or its part within a ball, `rational` can also project exactly.
 """

@@ -1,30 +1,17 @@
-"""A set in cone form with an interior, centred and of about unit size, and its solver."""
-
-import itertools
-from collections.abc import Iterator
-from dataclasses import replace
+"""A set in cone form with an interior, centred and of about unit size, and its projections."""
 
 import numpy as np
 
 from lipext._errors import CertificationError
+from lipext._search.projections.batch import BatchProjector
+from lipext._search.projections.interior_point import ScaledProgram
+from lipext._search.projections.polish import QuadraticObjective, candidates
 from lipext._trusted.arithmetic import polar
 from lipext._trusted.domains.conic.certificate import Certificate, share_that_absorbs
-from lipext._trusted.domains.conic.cut_balls import BatchProjector
 from lipext._trusted.domains.conic.enclosure import enclose
 from lipext._trusted.domains.conic.extent import Extent
-from lipext._trusted.domains.conic.form import Form, power_of_two
-from lipext._trusted.domains.conic.polish import Objective, Tactic, polish
-from lipext._trusted.domains.conic.program import Program
+from lipext._trusted.domains.conic.form import power_of_two
 from lipext._types import Array, Mask
-
-_FIRST = Tactic(steps=12, damping=(1e-4, 1e-14), memory=0)
-_PATIENT = (
-    Tactic(steps=60, damping=(1e-5, 1e-9), memory=0),
-    Tactic(steps=40, damping=(1e-2, 1e-14), memory=3),
-    Tactic(steps=40, damping=(1.0, 1e-6), memory=0),
-    Tactic(steps=30, damping=(1e-4, 1e-10), memory=0, stiffest=1e4),
-    Tactic(steps=150, damping=(1e-1, 1e-16), memory=30),
-)
 
 
 class Body:
@@ -58,7 +45,7 @@ class Body:
         self._certificate = Certificate(self.form, ranges, self.radius)
         self.tolerance = self._certificate.tolerance
         self.drift = 1.1 * share_that_absorbs(self.form, self.form.doubt) * self.radius
-        self._program = Program(self.form)
+        self._program = ScaledProgram(self.form)
         self.batches = BatchProjector.of(self.form)
 
     def inside(self, points: Array) -> Mask:
@@ -81,8 +68,8 @@ class Body:
     def _project_one(self, point: Array) -> Array:
         rank = self.form.rank
         stiffness = 1 / float(power_of_two(np.maximum(polar(point)[0], 1.0)))
-        objective = Objective(stiffness * np.eye(rank), np.zeros(rank), point)
-        for iterate, dual in self._iterates(objective):
+        objective = QuadraticObjective(stiffness * np.eye(rank), np.zeros(rank), point)
+        for iterate, dual in candidates(self.form, self._program, objective):
             if self._certificate.feasible(np.concatenate([point, iterate[rank:]])):
                 return point
             if self._solves(objective, iterate, dual, stiffness):
@@ -92,10 +79,10 @@ class Body:
             "too badly scaled or too nearly degenerate"
         )
 
-    def minimize(self, objective: Objective) -> Array:
+    def minimize(self, objective: QuadraticObjective) -> Array:
         """Return the x that minimises a quadratic whose Hessian is at most about 1."""
         best = objective.anchor
-        for iterate, dual in self._iterates(objective):
+        for iterate, dual in candidates(self.form, self._program, objective):
             if self._solves(objective, iterate, dual, stiffness=1.0):
                 return iterate[: self.form.rank]
             if self._certificate.feasible(iterate):
@@ -104,45 +91,13 @@ class Body:
                     best = best + step
         return best
 
-    def _solves(self, objective: Objective, point: Array, dual: Array, stiffness: float) -> bool:
+    def _solves(
+        self, objective: QuadraticObjective, point: Array, dual: Array, stiffness: float
+    ) -> bool:
         if not self._certificate.feasible(point):
             return False
         row = point[None], dual[None], -objective.slope(point)[None], np.full(1, stiffness)
         return bool(self._certificate.optimal(*row)[0])
-
-    def _iterates(self, objective: Objective) -> Iterator[tuple[Array, Array]]:
-        """Yield candidate solutions, by ever more patient methods."""
-        form = self.form
-        origin = np.zeros(form.size), np.zeros(len(form.offset))
-        if form.size == form.rank and (form.kinds == "nonneg").all():
-            yield from polish(form, objective, *origin, _FIRST)
-        start = _rough_solution(form, self._program, objective)
-        yield from polish(form, objective, *start, _FIRST)
-        if not objective.gradient.any():
-            yield from self._from_boundary(objective)
-        for beginning in (start, origin):
-            for tactic in _PATIENT:
-                yield from polish(form, objective, *beginning, tactic)
-
-    def _from_boundary(self, objective: Objective) -> Iterator[tuple[Array, Array]]:
-        """Yield candidates for the projection of p by way of the largest α with α·p in the set.
-
-        Very near the boundary the projection's multipliers vanish, and Newton's method loses the
-        curvature that it needs. Those of the search along the ray do not.
-        """
-        form, rank, target = self.form, self.form.rank, objective.anchor
-        length, unit = polar(target)
-        matrix = np.column_stack([form.matrix[:, :rank] @ unit, form.matrix[:, rank:]])
-        ray = replace(form, matrix=matrix, basis=form.basis @ unit[:, None])
-        outward = Objective(np.full((1, 1), 1e-6), -np.ones(1), np.zeros(1))
-        start = _rough_solution(ray, Program(ray), outward)
-        for tactic in (_FIRST, *_PATIENT[1:3]):
-            for end, dual in itertools.chain([start], polish(ray, outward, *start, tactic)):
-                point = np.concatenate([end[0] * unit, end[1:]]) * np.fmin(1.0, length / end[0])
-                yield point, 0 * dual
-            normal = -dual @ form.matrix[:, :rank]
-            force = max(-objective.slope(point) @ normal, 0.0) / (normal @ normal)
-            yield from polish(form, objective, point, np.nan_to_num(force * dual), tactic)
 
     def _completed(self, points: Array) -> Array:
         """Append to each x a guess at v: the least that the rows of one variable alone allow."""
@@ -156,11 +111,3 @@ class Body:
                 rows = lone & (auxiliary[:, column] > 0)
                 result[:, rank + column] = (-values[:, rows] / auxiliary[rows, column]).max(axis=1)
         return result
-
-
-def _rough_solution(form: Form, program: Program, objective: Objective) -> tuple[Array, Array]:
-    """Return Clarabel's primal and dual solution."""
-    padding = (0, form.size - form.rank)
-    cost = np.pad(objective.slope(np.zeros(form.size)), padding)
-    point, dual, _ = program.minimize(cost, np.pad(objective.hessian, padding))
-    return point, dual

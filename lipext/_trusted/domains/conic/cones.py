@@ -1,20 +1,15 @@
-"""What the algorithms need to know of each kind of cone, other than the zero cone.
-
-A curved cone is handled through a `Tangent`: half-spaces that contain it and touch it along one
-ray, and a spring that stands for its curvature there.
-"""
+"""Tests of membership in each kind of cone and in its dual, which hold in spite of rounding."""
 
 import math
 from typing import Protocol
 
 import numpy as np
 
-from lipext._trusted.domains.conic.semidefinite import Semidefinite
-from lipext._trusted.domains.conic.tangents import Tangent, least_length
+from lipext._trusted.cones import matrix_order, to_matrix, to_triangle
 from lipext._types import ROUNDOFF, Array, Mask
 
-#: Rounding cannot tell the exponential cone's rays beyond ±this from its edges, y = 0 and z = 0.
-_STEEPEST = 50.0
+#: Multiples of the rounding error by which a repair tries to lift the eigenvalues.
+_LIFTS = 1.25 ** np.arange(1, 16)
 
 
 class Kind(Protocol):
@@ -28,13 +23,6 @@ class Kind(Protocol):
 
     def repair(self, dual: Array) -> Array:
         """Return a vector near `dual` that is surely in the dual cone."""
-
-
-class CurvedKind(Kind, Protocol):
-    """A kind of cone that is not a polyhedron."""
-
-    def tangent(self, value: Array, dual: Array) -> Tangent:
-        """Return the tangent near `value`, or near a corner the one on which `dual` acts."""
 
 
 class NonNegative:
@@ -65,28 +53,9 @@ class SecondOrder:
         head = max(dual[0], math.hypot(*dual[1:].tolist()) * (1 + 4 * ROUNDOFF))
         return np.concatenate([[head], dual[1:]])
 
-    def tangent(self, value: Array, dual: Array) -> Tangent:
-        size = len(value) - 1
-        length, floor = math.hypot(*value[1:]), least_length(dual[0])
-        pull = math.hypot(*dual[1:])
-        at_apex = length <= floor or pull < 0.99 * dual[0]
-        # Where the two differ by no more than the value's rounding, the multiplier is the sharper.
-        agree = math.hypot(*(pull * value[1:] + length * dual[1:])) <= 64 * ROUNDOFF * pull
-        headings = (-dual[1:], value[1:]) if at_apex or agree else (value[1:],)
-        heading = next((x for x in headings if x.any()), np.ones(size))
-        unit = heading / math.hypot(*heading)
-        # The opposite half-space closes the wedge at the apex.
-        cuts = np.column_stack([np.ones(2), [-unit, unit]])
-        stiffness = dual[0] / max(length, floor)
-        across = np.column_stack([np.zeros(size), np.eye(size) - np.outer(unit, unit)])
-        return Tangent(cuts, math.sqrt(stiffness) * across)
-
 
 class Exponential:
-    """The closure of the vectors (x, y, z) with y·exp(x/y) ≤ z and y > 0.
-
-    Its rays are (ρ, 1, exp ρ), with the normals (−1, ρ − 1, exp −ρ).
-    """
+    """The closure of the vectors (x, y, z) with y·exp(x/y) ≤ z and y > 0."""
 
     def axis(self, size: int) -> Array:
         return np.array([-1.0, 0.5, 1.25])
@@ -112,35 +81,49 @@ class Exponential:
             return np.array([-a, b, max(c, least_c)])
         return np.array([-a, max(b, least_b), c])
 
-    def tangent(self, value: Array, dual: Array) -> Tangent:
-        ray = self._ray(value, dual)
-        force = max(-dual[0], 0.0) if abs(ray) < _STEEPEST else 0.0
-        if ray >= 0:
-            normal = np.array([-1.0, ray - 1, math.exp(-ray)])
-            across = np.array([0.0, 1.0, -normal[2]])
-            stiffness = force / max(value[2] * normal[2], least_length(force))
-        else:
-            normal = np.array([-math.exp(ray), (ray - 1) * math.exp(ray), 1.0])
-            across = np.array([1.0, -ray, 0.0])
-            stiffness = force / max(value[1], least_length(force))
-        cuts = np.vstack([normal, np.eye(3)[1:]])
-        return Tangent(cuts, math.sqrt(stiffness) * across[None])
 
-    @staticmethod
-    def _ray(value: Array, dual: Array) -> float:
-        """Return the ρ nearest to the value; near y = 0 the multiplier tells it better."""
-        x, y, z = value
-        ray = np.log(max(z, ROUNDOFF) / max(y, ROUNDOFF**2))
-        if dual[0] < 0 and y <= 1e-3 * np.abs(value).max():
-            acting = 1 - dual[1] / dual[0]
-            if acting < 0 < dual[2]:
-                acting = np.log(-dual[0] / dual[2])
-            if acting < _STEEPEST - 1:
-                ray = acting
-        elif x < -y < 0:
-            ray = x / y
-        return float(np.clip(np.nan_to_num(ray), -_STEEPEST, _STEEPEST))
+class Semidefinite:
+    """The triangles of positive semidefinite matrices."""
+
+    def axis(self, size: int) -> Array:
+        return to_triangle(np.eye(matrix_order(size)))
+
+    def holds(self, values: Array, errors: Array) -> Mask:
+        """If Cholesky's method runs through, A is within (n + 1)·u·trace A of a product L·Lᵀ."""
+        matrices = to_matrix(values)
+        identity = np.eye(matrices.shape[-1])
+        margin = (1 + 1e-9) * np.linalg.norm(errors, axis=-1) + _cholesky_error(matrices)
+        rest = matrices - margin[..., None, None] * identity
+        result = np.ones(rest.shape[:-2], dtype=bool)
+        for _ in identity:
+            result &= rest[..., 0, 0] > 0
+            column = rest[..., 1:, 0] / np.sqrt(np.abs(rest[..., :1, 0]))
+            rest = rest[..., 1:, 1:] - column[..., :, None] * column[..., None, :]
+        return result
+
+    def repair(self, dual: Array) -> Array:
+        """Add the least multiple of the identity, among a few, that `holds` accepts."""
+        if not (dual.any() and np.isfinite(dual).all()):
+            return np.zeros(len(dual))
+        values, vectors = np.linalg.eigh(to_matrix(dual))
+        matrix = (vectors * np.maximum(values, 0.0)) @ vectors.T
+        lifts = _cholesky_error(matrix) * _LIFTS
+        trials = to_triangle(matrix) + lifts[:, None] * self.axis(len(dual))
+        sure = self.holds(trials, np.zeros((1, len(dual))))
+        return trials[sure.argmax()] * sure.any()
 
 
-CURVED: dict[str, CurvedKind] = {"soc": SecondOrder(), "exp": Exponential(), "psd": Semidefinite()}
-KINDS: dict[str, Kind] = {"nonneg": NonNegative(), **CURVED}
+def _cholesky_error(matrices: Array) -> Array:
+    """Bound the backward error of Cholesky's method, with that of making and shifting a matrix."""
+    traces = np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)).sum(axis=-1)
+    return (matrices.shape[-1] + 5) * ROUNDOFF * traces
+
+
+KINDS: dict[str, Kind] = {
+    "nonneg": NonNegative(),
+    "soc": SecondOrder(),
+    "exp": Exponential(),
+    "psd": Semidefinite(),
+}
+#: The kinds that are not polyhedra.
+CURVED = ("soc", "exp", "psd")

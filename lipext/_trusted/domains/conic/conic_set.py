@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from lipext._search.projections.polish import QuadraticObjective
+from lipext._search.quadratics.ball import Cholesky
 from lipext._trusted.arithmetic import FAR, dot_bounds, norm_bound, norms, polar, round_up
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.conic.body import Body
-from lipext._trusted.domains.conic.cut_balls import rational_set
 from lipext._trusted.domains.conic.extent import measure
 from lipext._trusted.domains.conic.form import Form
 from lipext._trusted.domains.conic.interior import center_inside
-from lipext._trusted.domains.conic.polish import Objective
+from lipext._trusted.domains.conic.rational import rational_set
 from lipext._trusted.domains.convex_set import ConvexSet, ball_gap
 from lipext._trusted.domains.geometry import Geometry, rounding_tolerance
-from lipext._trusted.domains.quadratic import Cholesky
 from lipext._types import ROUNDOFF, Array
 
 #: The least thickness, relative to its length, at which an oblique slab keeps its interior.
@@ -77,7 +77,7 @@ class ConicSet(ConvexSet):
         hessian = form.basis.T @ hessian @ form.basis
         step = -Cholesky(hessian).solve(gradient)
         if not body.inside((anchor + step)[None])[0]:
-            step = body.minimize(Objective(hessian, gradient, anchor)) - anchor
+            step = body.minimize(QuadraticObjective(hessian, gradient, anchor)) - anchor
         return point + form.scale * (form.basis @ step)
 
     def _cones(self) -> ConeSet:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lipext._errors import ModelError
+from lipext._search.projections.interior_point import ScaledProgram
 from lipext._trusted.domains.conic.form import Form
-from lipext._trusted.domains.conic.program import Program
 from lipext._types import ROUNDOFF, Array, Mask
 
 #: An unbounded auxiliary variable is held to this many times the largest value seen to be needed.
@@ -40,7 +40,7 @@ class Extent:
     """A box around a set, in the coordinates (basis·x, v), and a point near its middle."""
 
     form: Form
-    program: Program
+    program: ScaledProgram
     lower: Array
     upper: Array
     middle: Array
@@ -68,11 +68,11 @@ def measure(form: Form, retries: int = 3) -> Extent:
     """Return a box around the set, whose form may be recentred; raise if there is none."""
     if not len(form.offset):
         raise UnboundedError(int(np.abs(form.basis[:, 0]).argmax()), "either side")
-    program = Program(form)
+    program = ScaledProgram(form)
     frame = _frame(form)
     directions = np.vstack([frame, -frame])
     solutions = [program.minimize(-direction) for direction in directions]
-    solved = np.array([solution.solved for solution in solutions]).reshape(2, -1)
+    solved = np.array([solution.feasible for solution in solutions]).reshape(2, -1)
     points = np.array([solution.point for solution in solutions])
     dim = len(form.origin)
     if not solved[:, :dim].all():

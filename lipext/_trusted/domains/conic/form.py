@@ -51,7 +51,7 @@ class Form:
             offset=cone_set.offset,
             doubt=ROUNDOFF * np.abs(cone_set.offset),
             kinds=kinds,
-            groups=np.where(np.isin(kinds, list(CURVED)), starts, np.arange(len(kinds))),
+            groups=np.where(np.isin(kinds, CURVED), starts, np.arange(len(kinds))),
             origin=np.zeros(dim),
             basis=np.eye(dim),
         )
@@ -69,7 +69,7 @@ class Form:
     @cached_property
     def blocks(self) -> tuple[tuple[str, slice], ...]:
         """The kind and rows of each curved cone, and of each run of flat rows."""
-        curved = np.isin(self.kinds, list(CURVED))
+        curved = np.isin(self.kinds, CURVED)
         breaks = (self.kinds[1:] != self.kinds[:-1]) | (curved[1:] & (np.diff(self.groups) != 0))
         edges = [0, *(np.flatnonzero(breaks) + 1), len(self.kinds)] if len(self.kinds) else [0]
         return tuple(

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from lipext._errors import ModelError
+from lipext._search.projections import interior_point
 from lipext._trusted.cones import Cone
-from lipext._trusted.domains.conic import presolve, program
+from lipext._trusted.domains.conic import presolve
 from lipext._trusted.domains.conic.form import Form, power_of_two
 from lipext._types import Array
 
@@ -72,7 +73,7 @@ def _greatest_margin(form: Form) -> tuple[Array, float, Array]:
     """Return the ξ and the greatest m ≤ 1 with values(ξ) − m·axis in the cones, and multipliers."""
     last = np.eye(1, form.size + 1, form.size)[0]
     matrix = np.vstack([np.column_stack([-form.matrix, form.axis]), last])
-    point, dual, solved = program.solve(
+    point, dual, solved = interior_point.solve(
         sparse.csc_array(matrix),
         np.append(form.offset, 1.0),
         (*form.cones, Cone("nonneg", 1)),

@@ -2,7 +2,7 @@
 
 Where two facets meet at a small angle, moving one by δ can move a projection by √δ. So no check in
 float64 proves more than half the digits, and only exact arithmetic gives a certificate the rest.
-The method is that of `batch`, whose answer is the starting point.
+The method is that of `_search.projections.batch`, whose answer is the starting point.
 
 Proof of the error
 ------------------
@@ -21,8 +21,9 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq, fmpq_mat
 
+from lipext._search.projections.batch import CutBall
 from lipext._trusted.arithmetic import polar
-from lipext._trusted.domains.conic.batch import CutBall
+from lipext._trusted.domains.conic.form import Form
 from lipext._types import Array
 
 #: The numbers grow with the count of weights; past these sizes a projection takes seconds.
@@ -58,8 +59,8 @@ class RationalSet:
         rough = CutBall(units, self.limits[plain] / lengths - units @ self.center, self.radius)
         _, multipliers, shares = rough.project((point - self.center)[None])
         polyhedron = _Polyhedron(self, plain[multipliers[0] > 0].tolist())
-        center = exactly(self.center)
-        target = exactly(point) - center
+        center = _exactly(self.center)
+        target = _exactly(point) - center
         if math.isinf(self.radius):
             nearest = polyhedron.project(target)
         else:
@@ -68,7 +69,42 @@ class RationalSet:
         return np.array([int(x.p) / int(x.q) for x in (nearest + center).entries()])
 
 
-def exactly(array: Array) -> fmpq_mat:
+def is_cut_ball(form: Form) -> bool:
+    """Say whether a form has only linear rows, and at most one ball as `rewrite` writes it."""
+    return form.size == form.rank and _at_most_a_ball(form)
+
+
+def _at_most_a_ball(form: Form) -> bool:
+    curved = [(kind, rows) for kind, rows in form.blocks if kind not in ("zero", "nonneg")]
+    return len(curved) <= 1 and all(kind == "soc" and form.is_ball(rows) for kind, rows in curved)
+
+
+def rational_set(form: Form, rank: int) -> RationalSet | None:
+    """Return the set for exact projections, if exact arithmetic finds the same set as float64.
+
+    `rank` is its dimension in float64, where nearly equal or hidden equalities count too.
+    """
+    weights, auxiliary = np.hsplit(form.matrix, [form.rank])
+    small = form.rank <= MOST_WEIGHTS and weights.size <= MOST_ENTRIES
+    zero, flat, ball = form.kinds == "zero", form.kinds != "soc", form.offset[form.kinds == "soc"]
+    floors = auxiliary[(auxiliary > 0).any(axis=1)]
+    maxima = (np.count_nonzero(floors, axis=1) == 1).all()
+    maxima &= floors.any(axis=0).all() & (auxiliary < 0).any(axis=0).all()
+    if not (rank and small and maxima and _at_most_a_ball(form)) or auxiliary[zero].any():
+        return None
+    if _exactly(weights[zero]).rank() != form.rank - rank:
+        return None
+    found = RationalSet(
+        normals=np.vstack([-weights[flat], weights[zero]]),
+        auxiliary=np.vstack([-auxiliary[flat], auxiliary[zero]]),
+        limits=np.concatenate([form.offset[flat], -form.offset[zero]]),
+        center=-ball[1:] if ball.size else np.zeros(form.rank),
+        radius=float(ball[0]) if ball.size else math.inf,
+    )
+    return found if found.is_solid() else None
+
+
+def _exactly(array: Array) -> fmpq_mat:
     """Return a matrix, or a vector as a column, with no rounding."""
     columns = array.shape[1] if array.ndim == 2 else 1
     return fmpq_mat(len(array), columns, [_number(x) for x in array.ravel().tolist()])
@@ -85,8 +121,8 @@ class _Polyhedron:
     """The rows, measured from the ball's centre, and a working set of independent ones."""
 
     def __init__(self, source: RationalSet, guess: Iterable[int] = ()) -> None:
-        self._normals = exactly(source.normals)
-        self._limits = exactly(source.limits) - self._normals * exactly(source.center)
+        self._normals = _exactly(source.normals)
+        self._limits = _exactly(source.limits) - self._normals * _exactly(source.center)
         self._floors = [_entries(np.maximum(-column, 0.0)) for column in source.auxiliary.T]
         rows = np.flatnonzero((source.auxiliary >= 0).all(axis=1)).tolist()
         self._costs = {row: _entries(source.auxiliary[row]) for row in rows}

@@ -8,15 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipext._trusted.cones import ConeSet, matrix_order
+from lipext._trusted.cones import (
+    ConeSet,
+    matrix_order,
+    symmetric_basis,
+    to_triangle,
+    triangle_places,
+)
 from lipext._trusted.domains.conic.form import Form
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.recognition.rewriting import rewrite
-from lipext._trusted.domains.recognition.scalars import common_value, multiple_of
-from lipext._trusted.domains.recognition.vectors import vector_set
+from lipext._trusted.domains.recognition.vectors import common_value, multiple_of, vector_set
 from lipext._trusted.domains.simplex import L1Ball
 from lipext._trusted.domains.spectral import Spectral
-from lipext._trusted.domains.triangles import places, symmetric_basis, to_triangle
 from lipext._types import Array, Index, Mask
 
 
@@ -118,7 +122,7 @@ def _norm_bound(form: Form, rows: slice) -> NormBound | None:
     """
     weights, auxiliary = form.matrix[rows, : form.rank], form.matrix[rows, form.rank :]
     offset = form.offset[rows]
-    row, column, _ = places(matrix_order(len(offset)))
+    row, column, _ = triangle_places(matrix_order(len(offset)))
     corner = weights.any(axis=1)
     if not corner.any() or not _is_permutation(weights[corner]) or auxiliary[corner].any():
         return None

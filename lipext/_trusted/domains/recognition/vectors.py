@@ -11,22 +11,23 @@ import numpy as np
 from lipext._trusted.arithmetic import norms
 from lipext._trusted.domains.box import Box
 from lipext._trusted.domains.conic.conic_set import ConicSet
-from lipext._trusted.domains.conic.cut_balls import is_cut_ball
 from lipext._trusted.domains.conic.form import Form
+from lipext._trusted.domains.conic.rational import is_cut_ball
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.ellipsoid import Ellipsoid
 from lipext._trusted.domains.euclidean import EuclideanBall
 from lipext._trusted.domains.moved import moved
 from lipext._trusted.domains.recognition.rewriting import CANCELLED
-from lipext._trusted.domains.recognition.scalars import common_value
 from lipext._trusted.domains.simplex import L1Ball, Simplex
-from lipext._types import Array, Mask
+from lipext._types import ROUNDOFF, Array, Mask
 
 #: Past this ratio of its axes, inverting an ellipsoid's matrix costs half of the digits.
 _THINNEST = 1e-8
 
 #: Sets that contain the form's, each with the rows that it stands for.
 Proposals = Iterator[tuple[ConvexSet, Mask]]
+#: CVXPY rounds a coefficient a few times on the way to its cone form.
+_ROUNDINGS = 8
 
 
 def vector_set(form: Form) -> ConvexSet | None:
@@ -135,3 +136,16 @@ def _l1_ball(form: Form) -> Proposals:
     if price and form.offset[budget][0] > 0:
         center = (0.0 - first[:, -1] / slopes) @ (first[:, :-1] != 0)
         yield moved(L1Ball(form.rank, form.offset[budget][0] / price), 1.0, center), used
+
+
+def multiple_of(numbers: Array, pattern: Array) -> float | None:
+    """Return the c for which `numbers` is c·pattern, or None if there is none."""
+    place = np.abs(pattern).argmax()
+    factor = float(numbers.flat[place] / pattern.flat[place])
+    allowed = _ROUNDINGS * ROUNDOFF * np.abs(numbers).max()
+    return factor if (np.abs(numbers - factor * pattern) <= allowed).all() else None
+
+
+def common_value(numbers: Array) -> float | None:
+    """Return the value of numbers that are all equal, or None if they are not."""
+    return multiple_of(numbers, np.ones(numbers.shape))

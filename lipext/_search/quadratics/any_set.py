@@ -1,21 +1,31 @@
-"""Convex quadratics minimised over a set of which only the projection is known.
+"""Convex quadratics q minimised over a set W through its projection Π, with Jacobian J.
 
-The augmented Lagrangian of q(u) over W is q(u) + σ/2·dist²(u + m, W), where m is the multiplier
-over σ. It is smooth, with generalised Hessian H + σ(I − J) for the Jacobian J of the projection.
-Newton's method on it is indifferent to the conditioning of H, which projected gradients are not.
+The point u = Π(z) minimises q exactly when ∇q(u) + σ·(z − u) = 0, for any σ > 0 (Robinson's normal
+map). Newton's method solves that from a good guess: the starting point, or Clarabel's answer.
+
+The augmented Lagrangian needs no guess, but many more projections. It is q(u) + σ/2·dist²(u + m, W),
+where m is the multiplier over σ, and is smooth, with generalised Hessian H + σ(I − J). Newton's
+method on it is indifferent to the conditioning of H, which projected gradients are not.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
 
+from lipext._search import backends
+from lipext._search.quadratics.ball import Cholesky
 from lipext._trusted.arithmetic import norms
+from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import Geometry
-from lipext._trusted.domains.quadratic import Cholesky
 from lipext._types import ROUNDOFF, Array
 
+_STEPS = 12
+#: Newton's method goes on while each step leaves at most this share of the residual.
+_PROGRESS = 0.7
+#: A residual that this many usual errors of a projection would explain counts as zero.
+_SOLVED = 8
 #: The largest σ, relative to the model's own scale. Rounding noise grows in proportion.
 _STIFFEST = 30.0
 #: σ grows by this factor whenever an update of m fails to gain as much.
@@ -24,7 +34,70 @@ _UPDATES = 60
 _NEWTON_STEPS = 15
 
 
-def minimize_by_projections(
+def minimize_by_normal_map(
+    convex: ConvexSet, hessian: Array, gradient: Array, start: Array
+) -> Array:
+    """Return the point of the set that minimises gradient·s + s·hessian·s / 2, s = u − start."""
+    geometry, span = convex._geometry, convex._span()
+    point = convex._project(start[None])[0]
+    gradient, reduced = (gradient + hessian @ (point - start)) @ span, span.T @ hessian @ span
+    free = point - span @ Cholesky(reduced).solve(gradient)
+    if np.isfinite(free).all() and convex._distance(free) <= _usual_error(geometry):
+        return free
+    # Across a flat set the model does not matter, so it is made to pull towards the set.
+    across = np.abs(reduced).max() * (np.eye(len(point)) - span @ span.T)
+    model = span @ reduced @ span.T + across, span @ gradient, point
+    for guess in _guesses(convex, *model):
+        if (solution := _newton(convex, *model, guess)) is not None:
+            return solution
+    return minimize_by_lagrangian(convex._project, geometry, *model)
+
+
+def _guesses(convex: ConvexSet, hessian: Array, gradient: Array, start: Array) -> Iterator[Array]:
+    yield start
+    if (cones := convex._cones()) is None:
+        return
+    unit, padding = convex.diameter, (0, cones.auxiliary.shape[1])
+    size = max(np.abs(gradient).max() / unit, np.sqrt(ROUNDOFF) * np.abs(hessian).max())
+    solution = backends.clarabel_guess(
+        -np.hstack([cones.weights, cones.auxiliary]),
+        (cones.offset + cones.weights @ start) / unit,
+        cones.cones,
+        np.pad(gradient / unit / size, padding),
+        np.pad(hessian / size, padding),
+    )
+    if solution is not None:
+        yield start + unit * solution.point[: len(start)]
+
+
+def _newton(
+    convex: ConvexSet, hessian: Array, gradient: Array, start: Array, guess: Array
+) -> Array | None:
+    """Return the minimiser, or None if Newton's method does not reach it from the guess."""
+    slope = gradient + hessian @ (guess - start)
+    stiffness = max(np.linalg.norm(slope), np.linalg.norm(gradient)) / convex.diameter
+    enough = _SOLVED * _usual_error(convex._geometry) * (np.linalg.norm(hessian) + stiffness)
+    outside, previous = guess - slope / stiffness, np.inf
+    for _ in range(_STEPS):
+        if not np.isfinite(outside).all():
+            break
+        point, jacobian = _normal_jacobian(convex._project, convex._geometry, outside)
+        residual = gradient + hessian @ (point - start) + stiffness * (outside - point)
+        size = float(np.linalg.norm(residual))
+        try:
+            step = np.linalg.solve(hessian - hessian @ jacobian + stiffness * jacobian, -residual)
+        except np.linalg.LinAlgError:
+            break
+        outside = outside + step
+        if size <= enough:
+            return point + step - jacobian @ step
+        if not size <= _PROGRESS * previous:
+            break
+        previous = size
+    return None
+
+
+def minimize_by_lagrangian(
     project: Callable[[Array], Array],
     geometry: Geometry,
     hessian: Array,
@@ -59,16 +132,16 @@ def minimize_by_projections(
     return start + step
 
 
-def usual_error(geometry: Geometry) -> float:
+def _usual_error(geometry: Geometry) -> float:
     """Return the error to expect of a projection, which is well below its bound."""
     return max(ROUNDOFF * geometry.reach, geometry.tolerance / 1000)
 
 
-def normal_jacobian(
+def _normal_jacobian(
     project: Callable[[Array], Array], geometry: Geometry, point: Array
 ) -> tuple[Array, Array]:
     """Return the projection, and I − J by differences. Eigenvalues that are noise become 0."""
-    nearest, noise = project(point[None])[0], usual_error(geometry)
+    nearest, noise = project(point[None])[0], _usual_error(geometry)
     base = point - nearest
     width = max(1e-3 * min(float(norms(base)), 1e-3 * geometry.diameter), 1e3 * noise)
     moved = point + width * np.eye(len(point))
@@ -90,7 +163,7 @@ class _Lagrangian:
     @property
     def noise(self) -> float:
         """The error to expect of a projection."""
-        return usual_error(self.geometry)
+        return _usual_error(self.geometry)
 
     def normal(self, point: Array) -> Array:
         """Return what the projection removes from a point."""
@@ -108,7 +181,7 @@ class _Lagrangian:
             floor = 2 * ROUNDOFF * norms(np.abs(self.hessian) @ np.abs(step))
             if norms(slope) <= self.stiffness * self.noise + floor:
                 break
-            _, jacobian = normal_jacobian(self.project, self.geometry, self.start + step + shift)
+            _, jacobian = _normal_jacobian(self.project, self.geometry, self.start + step + shift)
             curvature = self.hessian + self.stiffness * jacobian
             move = -Cholesky(curvature).solve(slope)
             move *= min(1.0, 2 * self.geometry.diameter / float(norms(move)))

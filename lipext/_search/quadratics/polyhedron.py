@@ -1,4 +1,10 @@
-"""Convex quadratics minimised over a polyhedron, to rounding accuracy."""
+"""Convex quadratics minimised over a polyhedron, to rounding accuracy, by an active-set method.
+
+HiGHS cannot take its place. It is as accurate on generic programs, but fails on most of those whose
+facets nearly coincide, so that projections go unproved. On some programs of `polish` it also prints
+to standard output in spite of `output_flag`, or aborts the process, and either could reveal a record.
+docs/proofs/projections.md has the figures.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, qr_delete, qr_insert
 
-from lipext._trusted.domains.quadratic import Cholesky
+from lipext._search.quadratics.ball import Cholesky
 from lipext._types import ROUNDOFF, Array
 
 #: A hint with more wrong rows than this is quicker to replace than to mend.
 _FEW = 4
 
 
-class Minimum(NamedTuple):
+class Optimum(NamedTuple):
     """A step, and a non-negative multiplier for each row."""
 
     step: Array
@@ -35,11 +41,11 @@ class QuadraticProgram:
         feasible: Array | None = None,
         hint: list[int] | None = None,
         noise: Array | float = 0.0,
-    ) -> Minimum:
+    ) -> Optimum:
         """Return the minimum, given a `feasible` step (zero by default).
 
         The rows `hint` (by default those with no slack), then a least-distance problem, guess which
-        rows bind. That guess is blurred when the Hessian is ill conditioned, so a primal active-set
+        rows bind. That guess is unreliable when the Hessian is ill conditioned, so a primal active-set
         method, which never leaves the polyhedron, has the last word. `noise` is the rounding error
         of the slack.
         """
@@ -47,13 +53,13 @@ class QuadraticProgram:
             hint = np.flatnonzero(self.slack == 0).tolist()
         for rows in self._guesses(hint):
             step, multipliers = self._face_minimum(self.gradient, rows, self.slack[rows])
-            if (self.normals @ step - self.slack <= noise + _noise(step)).all():
+            if (self.normals @ step - self.slack <= noise + _rounding(step)).all():
                 if (multipliers >= 0).all():
                     return self._minimum(step, rows, multipliers)
                 if rows is not hint or np.sum(multipliers < 0) <= _FEW:
                     return self._walk(step, rows)
         step = np.zeros_like(self.gradient) if feasible is None else feasible
-        binding = self.slack - self.normals @ step <= noise + _noise(step)
+        binding = self.slack - self.normals @ step <= noise + _rounding(step)
         return self._walk(step, [row for row in rows if binding[row]])
 
     def _guesses(self, hint: list[int]) -> Iterator[list[int]]:
@@ -83,10 +89,10 @@ class QuadraticProgram:
             multipliers -= lapack.dtrtrs(triangle, (force + self.hessian @ step) @ across)[0]
         return step, multipliers
 
-    def _walk(self, step: Array, rows: list[int]) -> Minimum:
+    def _walk(self, step: Array, rows: list[int]) -> Optimum:
         """Run the primal active-set method from a feasible step at which `rows` bind."""
         rows = list(rows)
-        best = Minimum(step, np.zeros(len(self.slack)))
+        best = Optimum(step, np.zeros(len(self.slack)))
         settled: set[frozenset[int]] = set()
         for _ in range(20 * len(step) + 2 * len(self.slack)):
             gradient = self.gradient + self.hessian @ step
@@ -96,12 +102,12 @@ class QuadraticProgram:
             room = np.maximum(self.slack - self.normals @ step, 0.0)
             rates = self.normals @ move
             rates[rows] = 0.0
-            blocking = np.flatnonzero(rates > room + _noise(move))
+            blocking = np.flatnonzero(rates > room + _rounding(move))
             if blocking.size:
                 # Harris's ratio test: of the rows that block at about the same place, the most
                 # squarely hit keeps the working rows far from dependent.
                 shares = room[blocking] / rates[blocking]
-                first = ((room[blocking] + _noise(step) / 16) / rates[blocking]).min()
+                first = ((room[blocking] + _rounding(step) / 16) / rates[blocking]).min()
                 choice = int(np.where(shares <= first, rates[blocking], 0.0).argmax())
                 step = step + shares[choice] * move
                 rows.append(int(blocking[choice]))
@@ -113,12 +119,12 @@ class QuadraticProgram:
                 break
             settled.add(frozenset(rows))
             del rows[int(multipliers.argmin())]
-        return Minimum(step, best.multipliers)
+        return Optimum(step, best.multipliers)
 
-    def _minimum(self, step: Array, rows: list[int], multipliers: Array) -> Minimum:
+    def _minimum(self, step: Array, rows: list[int], multipliers: Array) -> Optimum:
         full = np.zeros(len(self.slack))
         full[rows] = np.maximum(multipliers, 0.0)
-        return Minimum(step, full)
+        return Optimum(step, full)
 
 
 def _binding_rows(columns: Array, excess: Array) -> list[int]:
@@ -148,7 +154,7 @@ def _positive_columns(system: Array) -> list[int]:
         gains = residual @ system
         gains[chosen] = 0.0
         best = int(gains.argmax())
-        if len(chosen) == size - 1 or not gains[best] > _noise(residual):
+        if len(chosen) == size - 1 or not gains[best] > _rounding(residual):
             break
         basis, triangle = qr_insert(
             basis, triangle, system[:, best], len(chosen), "col", check_finite=False
@@ -168,6 +174,6 @@ def _positive_columns(system: Array) -> list[int]:
     return chosen
 
 
-def _noise(vector: Array) -> float:
+def _rounding(vector: Array) -> float:
     """Return the size below which the product of `vector` and a unit normal means nothing."""
     return 16 * ROUNDOFF * float(np.linalg.norm(vector))

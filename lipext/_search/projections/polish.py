@@ -5,20 +5,23 @@ an active-set method. Unlike an interior-point method, this tells the constraint
 those that nearly do at any scale, and gives multipliers that are accurate however small they are.
 """
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lipext._trusted.domains.active_set import QuadraticProgram
+from lipext._search.projections.interior_point import ScaledProgram
+from lipext._search.projections.tangents import Tangent, tangent_of
+from lipext._search.quadratics.polyhedron import QuadraticProgram
+from lipext._trusted.arithmetic import polar
 from lipext._trusted.domains.conic.cones import CURVED
 from lipext._trusted.domains.conic.form import Form
-from lipext._trusted.domains.conic.tangents import Tangent
 from lipext._types import ROUNDOFF, Array
 
 
 @dataclass(frozen=True)
-class Objective:
+class QuadraticObjective:
     """The function gradient·s + s·hessian·s / 2 of s = x − anchor."""
 
     hessian: Array
@@ -31,7 +34,7 @@ class Objective:
 
 
 @dataclass(frozen=True)
-class Tactic:
+class Settings:
     """How to polish.
 
     Attributes
@@ -55,24 +58,81 @@ class Tactic:
     stiffest: float = np.inf
 
 
+_FIRST = Settings(steps=12, damping=(1e-4, 1e-14), memory=0)
+_PATIENT = (
+    Settings(steps=60, damping=(1e-5, 1e-9), memory=0),
+    Settings(steps=40, damping=(1e-2, 1e-14), memory=3),
+    Settings(steps=40, damping=(1.0, 1e-6), memory=0),
+    Settings(steps=30, damping=(1e-4, 1e-10), memory=0, stiffest=1e4),
+    Settings(steps=150, damping=(1e-1, 1e-16), memory=30),
+)
+
+
+def candidates(
+    form: Form, program: ScaledProgram, objective: QuadraticObjective
+) -> Iterator[tuple[Array, Array]]:
+    """Yield candidate solutions, by ever more patient methods."""
+    origin = np.zeros(form.size), np.zeros(len(form.offset))
+    if form.size == form.rank and (form.kinds == "nonneg").all():
+        yield from polish(form, objective, *origin, _FIRST)
+    start = _rough_solution(form, program, objective)
+    yield from polish(form, objective, *start, _FIRST)
+    if not objective.gradient.any():
+        yield from from_boundary(form, objective)
+    for beginning in (start, origin):
+        for settings in _PATIENT:
+            yield from polish(form, objective, *beginning, settings)
+
+
+def from_boundary(form: Form, objective: QuadraticObjective) -> Iterator[tuple[Array, Array]]:
+    """Yield candidates for the projection of p by way of the largest α with α·p in the set.
+
+    Very near the boundary the projection's multipliers vanish, and Newton's method loses the
+    curvature that it needs. Those of the search along the ray do not.
+    """
+    rank, target = form.rank, objective.anchor
+    length, unit = polar(target)
+    matrix = np.column_stack([form.matrix[:, :rank] @ unit, form.matrix[:, rank:]])
+    ray = replace(form, matrix=matrix, basis=form.basis @ unit[:, None])
+    outward = QuadraticObjective(np.full((1, 1), 1e-6), -np.ones(1), np.zeros(1))
+    start = _rough_solution(ray, ScaledProgram(ray), outward)
+    for settings in (_FIRST, *_PATIENT[1:3]):
+        for end, dual in itertools.chain([start], polish(ray, outward, *start, settings)):
+            point = np.concatenate([end[0] * unit, end[1:]]) * np.fmin(1.0, length / end[0])
+            yield point, 0 * dual
+        normal = -dual @ form.matrix[:, :rank]
+        force = max(-objective.slope(point) @ normal, 0.0) / (normal @ normal)
+        yield from polish(form, objective, point, np.nan_to_num(force * dual), settings)
+
+
+def _rough_solution(
+    form: Form, program: ScaledProgram, objective: QuadraticObjective
+) -> tuple[Array, Array]:
+    """Return Clarabel's primal and dual solution."""
+    padding = (0, form.size - form.rank)
+    cost = np.pad(objective.slope(np.zeros(form.size)), padding)
+    point, dual, _ = program.minimize(cost, np.pad(objective.hessian, padding))
+    return point, dual
+
+
 def polish(
-    form: Form, objective: Objective, point: Array, dual: Array, tactic: Tactic
+    form: Form, objective: QuadraticObjective, point: Array, dual: Array, settings: Settings
 ) -> Iterator[tuple[Array, Array]]:
     """Yield successive primal and dual iterates."""
     flat = np.flatnonzero(form.kinds == "nonneg")
-    curved = [(CURVED[kind], rows) for kind, rows in form.blocks if kind in CURVED]
+    curved = [(kind, rows) for kind, rows in form.blocks if kind in CURVED]
     history: list[list[Array]] = [[] for _ in curved]
     hint = _first_hint(form, point, dual)
-    first, last = tactic.damping
-    for count in range(tactic.steps):
-        damping = first * (last / first) ** (count / tactic.steps)
+    first, last = settings.damping
+    for count in range(settings.steps):
+        damping = first * (last / first) ** (count / settings.steps)
         values = form.values(point)
         tangents = []
         for (kind, rows), earlier in zip(curved, history, strict=True):
-            cuts, spring = kind.tangent(values[rows], dual[rows])
-            spring = spring / max(1.0, np.abs(spring).max(initial=0.0) / tactic.stiffest**0.5)
+            cuts, spring = tangent_of(kind, values[rows], dual[rows])
+            spring = spring / max(1.0, np.abs(spring).max(initial=0.0) / settings.stiffest**0.5)
             tangents.append((rows, Tangent(np.vstack([cuts, *earlier]), spring)))
-            earlier[:] = [cuts[:1], *earlier][: tactic.memory]
+            earlier[:] = [cuts[:1], *earlier][: settings.memory]
         cuts, springs = _spread(len(values), tangents)
         rows_of = np.vstack([form.matrix[flat], cuts @ form.matrix])
         levels = np.concatenate([values[flat], cuts @ values])
@@ -89,7 +149,7 @@ def polish(
         if curved and np.abs(step).max() <= 16 * ROUNDOFF:
             yield point, dual  # The springs may be pulling on nothing but rounding.
         dual = dual - (form.group_max(dual) > 0) * ((strain + stretch @ step) @ springs)
-        hint = [] if tactic.memory else np.flatnonzero(multipliers).tolist()
+        hint = [] if settings.memory else np.flatnonzero(multipliers).tolist()
         yield point, dual
 
 
@@ -115,7 +175,7 @@ def _spread(size: int, tangents: list[tuple[slice, Tangent]]) -> tuple[Array, Ar
     return stacked(0), stacked(1)
 
 
-def _model(objective: Objective, point: Array, damping: float) -> tuple[Array, Array]:
+def _model(objective: QuadraticObjective, point: Array, damping: float) -> tuple[Array, Array]:
     """Return the objective's Hessian and gradient in all the variables, with v damped."""
     rank = len(objective.anchor)
     gradient = np.zeros(len(point))

@@ -1,11 +1,10 @@
-"""Quadratic programs over a cone form, on Clarabel. Nothing here is trusted without a check."""
-
-from typing import NamedTuple
+"""Quadratic programs over a cone form, scaled so that Clarabel can solve them roughly."""
 
 import numpy as np
 from scipy import sparse
 
 from lipext._search import backends
+from lipext._search.backends import Guess
 from lipext._trusted.cones import Cone
 from lipext._trusted.domains.conic.form import Form, power_of_two
 from lipext._types import Array
@@ -14,29 +13,21 @@ from lipext._types import Array
 _WORST_CONDITION = 1e3
 
 
-class Solution(NamedTuple):
-    """Clarabel's last iterate, and whether it took it for a solution."""
-
-    point: Array
-    dual: Array
-    solved: bool
-
-
 def solve(
     matrix: sparse.csc_array,
     offset: Array,
     cones: tuple[Cone, ...],
     cost: Array,
     hessian: Array | None = None,
-) -> Solution:
+) -> Guess:
     """Minimise cost·ξ + ξ·hessian·ξ / 2 with ``offset - matrix @ ξ`` in the cones."""
     solution = backends.clarabel_guess(matrix, offset, cones, cost, hessian)
     if solution is None or not solution.feasible:
-        return Solution(np.zeros(len(cost)), np.zeros(len(offset)), solved=False)
-    return Solution(solution.point, solution.dual, solved=True)
+        return Guess(np.zeros(len(cost)), np.zeros(len(offset)), feasible=False)
+    return solution
 
 
-class Program:
+class ScaledProgram:
     """A form whose origin is strictly inside, in the variables in which the set looks round."""
 
     def __init__(self, form: Form) -> None:
@@ -51,7 +42,7 @@ class Program:
             self._change = self._change @ (vectors.T / values)
         self._matrix = sparse.csc_array(-matrix @ self._change)
 
-    def minimize(self, cost: Array, hessian: Array | None = None) -> Solution:
+    def minimize(self, cost: Array, hessian: Array | None = None) -> Guess:
         """Minimise cost·ξ + ξ·hessian·ξ / 2 over the form."""
         cost = cost @ self._change
         size = np.abs(cost).max()
@@ -60,5 +51,5 @@ class Program:
             size = max(size, 1e-6 * np.abs(hessian).max())
         size = size or 1.0
         scaled = None if hessian is None else hessian / size
-        point, dual, solved = solve(self._matrix, self._offset, self._cones, cost / size, scaled)
-        return Solution(self._change @ point, size * dual / self._rows, solved)
+        point, dual, feasible = solve(self._matrix, self._offset, self._cones, cost / size, scaled)
+        return Guess(self._change @ point, size * dual / self._rows, feasible)

@@ -5,12 +5,14 @@ about the origin, the projection of p is the polyhedron's projection of s·p, fo
 brings it to the sphere. While the working set stays the same, that s has a closed form.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from lipext._trusted.arithmetic import dots
+from lipext._trusted.arithmetic import dots, matvec, vecmat
+from lipext._trusted.domains.conic.form import Form
 from lipext._types import ROUNDOFF, Array, Index
 
 #: Points are taken in groups whose working sets hold about this many numbers.
@@ -18,6 +20,8 @@ _ENTRIES = 2**17
 #: A unit normal this near to the span of a working set depends on it.
 _DEPENDENT = 1e-9
 _SPHERE_STEPS = 40
+#: A cone that is a ball to this share is projected onto as one. The certificate has the last word.
+_ROUND = 1e-12
 
 
 class Projections(NamedTuple):
@@ -68,6 +72,49 @@ class CutBall:
         return Projections(faces.points, faces.multipliers() / shares[:, None], shares)
 
 
+class BatchProjector:
+    """Guesses projections onto a form with no equalities, and the multipliers of its rows."""
+
+    def __init__(self, form: Form) -> None:
+        self._flat = form.kinds == "nonneg"
+        self._lengths = np.linalg.norm(form.matrix[self._flat], axis=1)
+        self._center, radius = np.zeros(form.rank), math.inf
+        self._cone, offset = form.matrix[~self._flat][1:], form.offset[~self._flat]
+        self._offset = offset[1:]
+        if offset.size:
+            self._square = float(np.sum(self._cone**2)) / form.rank
+            self._center = -(self._offset @ self._cone) / self._square
+            aside = self._offset + self._cone @ self._center
+            radius = float(np.sqrt((offset[0] ** 2 - aside @ aside) / self._square))
+        normals = -form.matrix[self._flat] / self._lengths[:, None]
+        self._set = CutBall(normals, form.values(self._center)[self._flat] / self._lengths, radius)
+
+    @classmethod
+    def of(cls, form: Form) -> "BatchProjector | None":
+        """Return the projector, if the form is a polyhedron with at most one ball."""
+        curved = [(kind, form.matrix[rows]) for kind, rows in form.blocks if kind != "nonneg"]
+        if form.size > form.rank or len(curved) > 1:
+            return None
+        for kind, matrix in curved:
+            gram = matrix.T @ matrix
+            skew = np.abs(gram - gram[0, 0] * np.eye(form.rank)).max()
+            if kind != "soc" or matrix[0].any() or skew > _ROUND * gram[0, 0]:
+                return None
+        return cls(form)
+
+    def project(self, points: Array) -> tuple[Array, Array]:
+        """Return a point and a dual vector for each row."""
+        nearest, multipliers, shares = self._set.project(points - self._center)
+        nearest += self._center
+        duals = np.zeros((len(points), len(self._flat)))
+        duals[:, self._flat] = multipliers / self._lengths
+        if self._offset.size:
+            values = self._offset + nearest @ self._cone.T
+            pulls = (1 - 1 / shares[:, None]) * values / self._square
+            duals[:, ~self._flat] = np.column_stack([np.linalg.norm(pulls, axis=1), pulls])
+        return nearest, duals
+
+
 class _Faces:
     """Each point's working set: up to d independent rows in slots, and their pseudo-inverse.
 
@@ -91,7 +138,7 @@ class _Faces:
 
     def nearest_to_origin(self, live: Index) -> Array:
         """Return the shortest point on which each working set binds."""
-        return _combined(self._limits[self._rows[live]], self._inverse[live])
+        return vecmat(self._limits[self._rows[live]], self._inverse[live])
 
     def settle(self, live: Index, targets: Array) -> None:
         """Project the targets, starting from the working sets that the points `live` have."""
@@ -106,11 +153,11 @@ class _Faces:
         points, forces = targets, np.zeros(rows.shape)
         for first in (True, False, False):
             if not first:
-                residual = targets - points - _combined(forces, normals)
-                change = _applied(inverse, residual)
+                residual = targets - points - vecmat(forces, normals)
+                change = matvec(inverse, residual)
                 forces += change
-                points = points + (residual - _combined(change, normals))
-            points = points - _combined(_applied(normals, points) - limits, inverse)
+                points = points + (residual - vecmat(change, normals))
+            points = points - vecmat(matvec(normals, points) - limits, inverse)
         self.points[live], self._forces[live] = points, forces
 
     def _release(self, live: Index, targets: Array) -> None:
@@ -147,9 +194,9 @@ class _Faces:
         """Raise the chosen rows' multipliers. Return by how much, and which of them now bind."""
         inverse, rows, forces = self._inverse[live], self._rows[live], self._forces[live]
         normals, normal = self._normals[rows], self._normals[chosen]
-        shares = _applied(inverse, normal)
-        across = normal - _combined(shares, normals)
-        across -= _combined(_applied(normals, across), inverse)
+        shares = matvec(inverse, normal)
+        across = normal - vecmat(shares, normals)
+        across -= vecmat(matvec(normals, across), inverse)
         squares = dots(across, across)
         full = np.where(squares > _DEPENDENT**2, violation / squares, np.inf)
         ratios = np.where(shares > _DEPENDENT, np.maximum(forces, 0.0) / shares, np.inf)
@@ -163,7 +210,7 @@ class _Faces:
         slots = np.flatnonzero(added), rows[added].argmax(axis=1)
         rows[slots], normals[slots], inverse[slots] = chosen[added], normal[added], dual[added]
         forces[slots] = (gathered + lengths)[added]
-        points -= _combined(_applied(normals, points) - self._limits[rows], inverse)
+        points -= vecmat(matvec(normals, points) - self._limits[rows], inverse)
         self.points[live], self._forces[live] = points, forces
         self._rows[live], self._inverse[live] = rows, inverse
         if (blocked := moved & ~added).any():
@@ -172,15 +219,7 @@ class _Faces:
 
     def _drop(self, live: Index, slots: Index) -> None:
         inverse, leaving = self._inverse[live], self._inverse[live, slots]
-        shares = _applied(inverse, leaving) / dots(leaving, leaving)[:, None]
+        shares = matvec(inverse, leaving) / dots(leaving, leaving)[:, None]
         self._inverse[live] = inverse - shares[:, :, None] * leaving[:, None, :]
         self._inverse[live, slots], self._forces[live, slots] = 0.0, 0.0
         self._rows[live, slots] = self._empty
-
-
-def _applied(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[:, :, None])[:, :, 0]
-
-
-def _combined(weights: Array, matrices: Array) -> Array:
-    return (weights[:, None, :] @ matrices)[:, 0]
