@@ -17,7 +17,7 @@ from lipext._trusted.certificates import multipliers
 from lipext._trusted.certificates.dispatch import certify, check_solver
 from lipext._trusted.certificates.extension import Extension
 from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
-from lipext._trusted.certificates.oracle import VALUE_ERROR, Oracle, blur
+from lipext._trusted.certificates.oracle import VALUE_ERROR, Oracle, backward_error
 from lipext._trusted.certificates.steep_records import Estimates
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Loss, Records
@@ -110,7 +110,7 @@ def minimize_extension(
         )
 
     # One record this steep uses up a good part of the accuracy by its rounding alone.
-    resolvable = accuracy * records.size / (64 * blur(domain._geometry) or accuracy)
+    resolvable = accuracy * records.size / (64 * backward_error(domain._geometry) or accuracy)
     with np.errstate(all="ignore"):
         milder, factors = shrunk(records, domain, max(resolvable, STEEPEST * lipschitz))
         if (factors == 1).all():
@@ -229,7 +229,7 @@ def _estimates(
         if claims.owners.size:
             yield backend, multipliers.certified(oracle, claims, point, tolerance)
             extension.suggest(claims.owners, claims.minimisers, point)
-    inside = oracle.domain._distance(point) <= oracle.blur / 2
+    inside = oracle.domain._distance(point) <= oracle.backward_error / 2
     for _ in range(10 + 2 * len(point)):
         yield "active-set", extension.evaluate(point, tolerance, inside)
 

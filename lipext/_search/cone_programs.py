@@ -12,7 +12,7 @@ from lipext._search import backends
 from lipext._search.cutting_plane.method import cutting_plane
 from lipext._trusted.certificates import boundary
 from lipext._trusted.certificates.multipliers import Claims
-from lipext._trusted.certificates.objective import ExtendedObjective
+from lipext._trusted.certificates.objective import LARGEST_TABLE, ExtendedObjective
 from lipext._trusted.certificates.oracle import Oracle
 from lipext._trusted.cones import Cone, ConeSet, Epigraphs
 from lipext._trusted.losses.base import Records
@@ -20,8 +20,6 @@ from lipext._types import Array, Index, Mask
 
 #: A record with larger coefficients would spoil the backend's accuracy for all the others.
 _WELL_SCALED = 1e6
-#: The most coefficients of records that a program may hold.
-_LARGEST = 50_000_000
 #: The records' programs are independent, and this many share one call of the backend.
 _BATCH = 32
 
@@ -99,7 +97,7 @@ def _epigraphs(records: Records) -> Epigraphs | None:
     if first is None:
         return None
     entries = first.weights.size + np.count_nonzero(first.auxiliary)
-    return records.epigraphs() if entries * records.size <= _LARGEST else None
+    return records.epigraphs() if entries * records.size <= LARGEST_TABLE else None
 
 
 def _well_scaled(forms: Epigraphs, units: _Units) -> Mask:

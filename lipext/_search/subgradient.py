@@ -24,14 +24,15 @@ from lipext._trusted.certificates.objective import ExtendedObjective
 from lipext._trusted.domains.base import Domain
 from lipext._types import Array
 
+#: The dual method runs for T = _FIRST_HORIZON·2ᵏ steps, for k = 0, 1, 2 and so on.
 _FIRST_HORIZON = 16
 #: A horizon is cut short if the method would be hopeless even with a gap this many times smaller.
 _BENEFIT_OF_DOUBT = 100
-#: The literal methods hand over after this many iterations,
+#: A method hands over after min(PRACTICAL_ITERATIONS, _PRACTICAL_ANSWERS/n) iterations.
 PRACTICAL_ITERATIONS = 10_000
-#: or after this many answers of the oracle.
+#: Each iteration asks the oracle about all n records.
 _PRACTICAL_ANSWERS = 2_000_000
-#: They always get this many iterations.
+#: It always gets this many iterations, since the first gaps say little of its rate.
 _GRACE = 4
 
 

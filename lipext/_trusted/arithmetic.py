@@ -10,6 +10,18 @@ from lipext._types import ROUNDOFF, Array, Index
 LARGEST_SIZE = 1e100
 #: From this many times its size away, a set looks like a point in float64.
 FAR = 1e18
+#: Products of two numbers up to this size, and sums of many of those, do not overflow.
+SAFE_TO_SQUARE = 1e150
+#: Stands for zero under a logarithm or in a divisor. It is still a normal float.
+TINY = 1e-300
+#: A relative difference below this, about 10,000 roundoffs, is taken for rounding of the input.
+NEGLIGIBLE = 1e-12
+#: Batches are whole multiples of this many rows. Vector code rounds a ragged end differently.
+ALIGNMENT = 64
+#: Work is cut into batches of about this many numbers, which stay in the processor's cache.
+CACHED_ENTRIES = 2**16
+#: Ends a search for the multiplier that puts a point on a sphere. Each converges much sooner.
+SPHERE_STEPS = 250
 #: `mean` adds this many rows at a time, so that its rounding grows only as a logarithm.
 _BLOCK = 32
 
@@ -66,7 +78,7 @@ def dot_bounds(left: Array, right: Array) -> Array:
 def row_norms(rows: Array) -> Array:
     """Return each row's norm. This is quicker than `norms`, which it needs only at the extremes."""
     lengths = np.sqrt(dots(rows, rows))
-    extreme = (lengths > 1e150) | (lengths < 1e-150)
+    extreme = (lengths > SAFE_TO_SQUARE) | (lengths < 1 / SAFE_TO_SQUARE)
     if extreme.any() and rows[extreme].any():
         lengths[extreme] = norms(rows[extreme])
     return lengths

@@ -39,7 +39,7 @@ def cutting_plane(
         if objective.gap <= accuracy:
             break
         if proposal is None:
-            metric.brake, stalled = 10 * (metric.brake + floor), stalled + 20
+            metric.damping, stalled = 10 * (metric.damping + floor), stalled + 20
             continue
         hope = min(incumbent.upper - proposal.value, objective.excess(incumbent))
         tolerance = max(0.05 * hope, accuracy / 16)
@@ -47,8 +47,9 @@ def cutting_plane(
         _learn(proposer, metric, floor, incumbent, trial)
         incumbent = _judge(metric, incumbent, trial, proposal.value)
         # Steps cannot close a gap that the extensions' own bounds keep open.
-        blurred = not trial.upper - trial.lower <= max(10 * tolerance, accuracy)
-        samples, stalled = samples - 1, stalled + (7 if blurred else 1)
+        is_loose = not trial.upper - trial.lower <= max(10 * tolerance, accuracy)
+        samples -= 1
+        stalled += 7 if is_loose else 1
         if objective.gap < 0.7 * record:
             record, stalled = objective.gap, 0
         # The metric can hide a gap that is still open, by promising too little for a step.
@@ -105,11 +106,11 @@ def _learn(proposer: Proposer, metric: Metric, floor: float, old: Sample, new: S
 
 
 def _judge(metric: Metric, incumbent: Sample, trial: Sample, predicted: float) -> Sample:
-    """Return the next incumbent, and brake harder if the trial fell far short of the prediction."""
+    """Return the next incumbent, and damp harder if the trial fell far short of the prediction."""
     hope, step = incumbent.upper - predicted, trial.point - incumbent.point
     if trial.lower <= incumbent.upper - 0.05 * (incumbent.lower - predicted):
-        metric.brake /= 10 if trial.lower - predicted < hope / 2 else 2
+        metric.damping /= 10 if trial.lower - predicted < hope / 2 else 2
         return trial
     if trial.lower - predicted > 3 * hope > 0 and step.any():
-        metric.brake = max(2 * metric.brake, 0.3 * hope / float(step @ step))
+        metric.damping = max(2 * metric.damping, 0.3 * hope / float(step @ step))
     return incumbent

@@ -1,4 +1,4 @@
-"""The quadratic term of the cutting-plane method: learned curvature, and a brake on long steps."""
+"""The quadratic term of the cutting-plane method: learned curvature, and damping of long steps."""
 
 import numpy as np
 
@@ -11,15 +11,15 @@ _CONDITION = 1e-13
 
 
 class Metric:
-    """A quasi-Newton Hessian of the smooth records, plus `brake` times the identity."""
+    """A quasi-Newton Hessian of the smooth records, plus `damping` times the identity."""
 
-    def __init__(self, dim: int, brake: float) -> None:
+    def __init__(self, dim: int, damping: float) -> None:
         self._hessian, self._identity = np.zeros((dim, dim)), np.eye(dim)
-        self.brake = brake
+        self.damping = damping
 
     def matrix(self, floor: float, scale: float = 1.0) -> Array:
         """Return `scale` times the metric, with `floor` added to its eigenvalues."""
-        least = self.brake + _CONDITION * np.trace(self._hessian)
+        least = self.damping + _CONDITION * np.trace(self._hessian)
         return scale * self._hessian + (floor + scale * least) * self._identity
 
     def expected(self, step: Array) -> float:
@@ -28,7 +28,7 @@ class Metric:
 
     def relax(self) -> None:
         """Let the cuts decide more of the step."""
-        self._hessian, self.brake = self._hessian / 4, self.brake / 4
+        self._hessian, self.damping = self._hessian / 4, self.damping / 4
 
     def learn(self, step: Array, changes: Array, bends: Array, floor: float) -> None:
         """Take the larger of a BFGS update and the mean of each record's own secant matrix.

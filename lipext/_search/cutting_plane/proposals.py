@@ -55,7 +55,10 @@ class Proposer:
             self._pressure = weights.half_spaces @ program.half_spaces.slopes
             candidates = boundary.nearest(self._domain, (origin + step)[None])
             bound = program.value(step) + float(step @ bend @ step) / 2
-            inside = np.linalg.norm(origin + step - candidates[0]) <= self._objective.oracle.blur
+            inside = (
+                np.linalg.norm(origin + step - candidates[0])
+                <= self._objective.oracle.backward_error
+            )
             if not inside:
                 exact, dual = self._add_half_spaces(
                     incumbent, metric, cut, origin + step, candidates[0]

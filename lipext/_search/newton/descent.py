@@ -12,6 +12,7 @@ from lipext._trusted.closed_form.objective import Point
 from lipext._trusted.domains.base import Domain
 from lipext._types import Array
 
+#: Ends a line search. Every other step bisects, so the bracket has then shrunk by 2⁻³⁰.
 _SEARCH_STEPS = 60
 #: After this many steps, every step has a new Hessian and a strict search.
 _PATIENCE = 20
@@ -105,7 +106,8 @@ def descend(
         if not length > 0 and is_exact:
             return
         if count:
-            rate = (length / last_length) ** (1 + is_exact) if length < last_length else 1.0
+            order = 2 if is_exact else 1  # Of the convergence.
+            rate = (length / last_length) ** order if length < last_length else 1.0
         shortfall = goal.shortfall(length, float(np.linalg.norm(model.hessian @ step)))
         # The old Hessian has the coming pass, and then as long as a new one would take.
         passes = 1 + point.hessian_cost + _PASSES_TO_FINISH

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lipext._search.newton.descent import Goal, descend
-from lipext._search.newton.proximal import proximal_target
+from lipext._search.newton.proximal import STAGE_STEPS, proximal_target
 from lipext._search.newton.samples import guided, guides, nested_samples, sampling_error
 from lipext._trusted.closed_form.objective import Objective, Point
 from lipext._trusted.domains.base import Domain
@@ -21,13 +21,16 @@ from lipext._types import Array
 #: A point, and the next one to try.
 _Iterate: TypeAlias = tuple[Point, Array]
 
-#: Steps for each weight: near a sharp kink, a step may bring only one more record to its ramp.
-_STAGE_STEPS = 10
+#: The last descent takes at most _FINAL_STEPS·(d + 10) steps. A careful one then starts again.
 _FINAL_STEPS = 50
-#: The certificate is tried once a step is this many times its distance, or after this many steps.
-_NEAR, _PATIENCE = 4.0, 12
-#: An objective is smooth while this share of its terms is curved. It then takes few steps.
-_SMOOTH_SHARE, _SMOOTH_STEPS = 0.25, 30
+#: The certificate is tried once a step is under _NEAR times the distance to prove.
+_NEAR = 4.0
+#: After this many steps it is tried at every step.
+_PATIENCE = 12
+#: An objective counts as smooth while this share of its terms is curved.
+_SMOOTH_SHARE = 0.25
+#: A smooth objective takes fewer steps than this, or else is treated as kinked.
+_SMOOTH_STEPS = 30
 #: A sample stands for its table while it has this many curved records for each weight.
 _CURVED_PER_WEIGHT = 30
 
@@ -50,7 +53,7 @@ def _iterates(objective: Objective, domain: Domain, goal: Goal) -> Iterator[tupl
         w = _warm_start([objective] if careful else samples, domain, w)
         first, limit = objective.at(w, hessian=True), _FINAL_STEPS * (len(w) + 10)
         steps = _descent(objective, domain, first, limit, goal, careful)
-        for count, (point, target) in enumerate(steps, careful * _PATIENCE):
+        for count, (point, target) in enumerate(steps, _PATIENCE if careful else 0):
             w = point.w
             yield count, (point, target)
 
@@ -145,7 +148,7 @@ class _Path:
     ) -> tuple[Array, int, int]:
         """Step until a step is under `precision` widths. Also count steps and curved records."""
         widened = objective.capped(self.steepness / width)
-        limit = _STAGE_STEPS * (len(self.w) + 10)
+        limit = STAGE_STEPS * (len(self.w) + 10)
         enough = max(precision * width, 100 * self.domain._geometry.tolerance)
         first = widened.at(self.w, hessian=True)
         path = _descent(widened, self.domain, first, limit, Goal(length=enough))

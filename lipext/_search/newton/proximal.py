@@ -14,7 +14,9 @@ from lipext._types import Array
 
 #: Steps that are tried from where we are, before the kinks are widened.
 _DIRECT_STEPS = 4
-_STEPS_PER_WEIGHT = 10
+#: A stage takes at most STAGE_STEPS·(d + 10) steps. Near a sharp kink, a step may bring only one
+#: more piece to its ramp.
+STAGE_STEPS = 10
 #: Each stage makes the kinks this many times as narrow.
 _RATIO = 6.0
 
@@ -45,7 +47,7 @@ class _Model:
 
 def proximal_target(penalty: Penalty, domain: Domain, hessian: Array, point: Point) -> Array:
     """Return the next point to try, for a `hessian` that leaves the penalty out."""
-    model, steps = _Model(hessian, point, penalty), _STEPS_PER_WEIGHT * (len(hessian) + 10)
+    model, steps = _Model(hessian, point, penalty), STAGE_STEPS * (len(hessian) + 10)
     target, settled = model.settle(domain, point.w, _DIRECT_STEPS, 0.01)
     if settled:
         return target

@@ -7,16 +7,22 @@ import numpy as np
 from lipext._trusted.closed_form.objective import Objective, Point
 from lipext._types import Array
 
-#: A sample has one in this many rows, within the bounds that follow.
+#: A sample has min(n/_STRIDE, _MOST_ENTRIES/d) rows, so a pass over it costs a small part of one
+#: over all.
 _STRIDE = 16
+#: It has at least this many rows, since a shorter pass is hardly quicker.
 _LEAST_ROWS = 4000
+#: It has at least this many for each weight, which holds `sampling_error` under a quarter.
 _LEAST_ROWS_PER_WEIGHT = 40
+#: A sample of this many numbers takes 32 MB.
 _MOST_ENTRIES = 2**22
-#: From this many weights, even the first sample takes its Hessian from one in this many rows.
-_WIDE, _GUIDE_STRIDE = 200, 4
+#: From this many weights a Hessian costs many passes, so even the first sample has a guide.
+_WIDE = 200
+#: That guide has one in this many of its rows.
+_GUIDE_STRIDE = 4
 #: A weight is seldom seen if its curvature is under this part of that of one whole row.
 _SELDOM = 0.25
-#: A sample's relative error, over the root of its weights for each row.
+#: A sample of m rows has the relative error _ERROR·√(d/m).
 _ERROR = 1.5
 
 

@@ -11,17 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipext._trusted.arithmetic import dots, matvec, vecmat
+from lipext._trusted.arithmetic import (
+    CACHED_ENTRIES,
+    NEGLIGIBLE,
+    SPHERE_STEPS,
+    dots,
+    matvec,
+    vecmat,
+)
 from lipext._trusted.domains.conic.form import Form
 from lipext._types import ROUNDOFF, Array, Index
 
-#: Points are taken in groups whose working sets hold about this many numbers.
-_ENTRIES = 2**17
 #: A unit normal this near to the span of a working set depends on it.
 _DEPENDENT = 1e-9
-_SPHERE_STEPS = 40
-#: A cone that is a ball to this share is projected onto as one. The certificate has the last word.
-_ROUND = 1e-12
 
 
 class Projections(NamedTuple):
@@ -42,7 +44,7 @@ class CutBall:
 
     def project(self, points: Array) -> Projections:
         """Return the projections of at least one row."""
-        step = max(1, _ENTRIES // (points.shape[1] ** 2 + len(self.limits)))
+        step = max(1, CACHED_ENTRIES // (points.shape[1] ** 2 + len(self.limits)))
         groups = [self._project(points[i : i + step]) for i in range(0, len(points), step)]
         return Projections(*map(np.concatenate, zip(*groups, strict=True)))
 
@@ -52,7 +54,7 @@ class CutBall:
         shares = np.fmin(1.0, self.radius / np.sqrt(dots(points, points)))
         low, high, live = shares.copy(), np.full(count, np.inf), np.arange(count)
         faces.settle(live, shares[:, None] * points)
-        for _ in range(_SPHERE_STEPS if np.isfinite(self.radius) else 0):
+        for _ in range(SPHERE_STEPS if np.isfinite(self.radius) else 0):
             found, share = faces.points[live], shares[live]
             miss = np.sqrt(dots(found, found)) / self.radius - 1
             low[live] = np.where(miss < 0, share, np.where(low[live] < share, low[live], 0.0))
@@ -98,7 +100,7 @@ class BatchProjector:
         for kind, matrix in curved:
             gram = matrix.T @ matrix
             skew = np.abs(gram - gram[0, 0] * np.eye(form.rank)).max()
-            if kind != "soc" or matrix[0].any() or skew > _ROUND * gram[0, 0]:
+            if kind != "soc" or matrix[0].any() or skew > NEGLIGIBLE * gram[0, 0]:
                 return None
         return cls(form)
 

@@ -58,13 +58,15 @@ class Settings:
     stiffest: float = np.inf
 
 
-_FIRST = Settings(steps=12, damping=(1e-4, 1e-14), memory=0)
+#: Enough from Clarabel's answer for all but a few projections in a thousand.
+_QUICK = Settings(steps=12, damping=(1e-4, 1e-14), memory=0)
+#: Tried in turn on the rest. With fewer, projections near an axis of a p-norm's ball go unproved.
 _PATIENT = (
-    Settings(steps=60, damping=(1e-5, 1e-9), memory=0),
-    Settings(steps=40, damping=(1e-2, 1e-14), memory=3),
-    Settings(steps=40, damping=(1.0, 1e-6), memory=0),
-    Settings(steps=30, damping=(1e-4, 1e-10), memory=0, stiffest=1e4),
-    Settings(steps=150, damping=(1e-1, 1e-16), memory=30),
+    Settings(steps=60, damping=(1e-5, 1e-9), memory=0),  # Only more steps.
+    Settings(steps=40, damping=(1e-2, 1e-14), memory=3),  # A few earlier cuts.
+    Settings(steps=40, damping=(1.0, 1e-6), memory=0),  # Heavy damping.
+    Settings(steps=30, damping=(1e-4, 1e-10), memory=0, stiffest=1e4),  # Near an apex.
+    Settings(steps=150, damping=(1e-1, 1e-16), memory=30),  # Nearly a cutting-plane method.
 )
 
 
@@ -74,9 +76,9 @@ def candidates(
     """Yield candidate solutions, by ever more patient methods."""
     origin = np.zeros(form.size), np.zeros(len(form.offset))
     if form.size == form.rank and (form.kinds == "nonneg").all():
-        yield from polish(form, objective, *origin, _FIRST)
+        yield from polish(form, objective, *origin, _QUICK)
     start = _rough_solution(form, program, objective)
-    yield from polish(form, objective, *start, _FIRST)
+    yield from polish(form, objective, *start, _QUICK)
     if not objective.gradient.any():
         yield from from_boundary(form, objective)
     for beginning in (start, origin):
@@ -96,7 +98,7 @@ def from_boundary(form: Form, objective: QuadraticObjective) -> Iterator[tuple[A
     ray = replace(form, matrix=matrix, basis=form.basis @ unit[:, None])
     outward = QuadraticObjective(np.full((1, 1), 1e-6), -np.ones(1), np.zeros(1))
     start = _rough_solution(ray, ScaledProgram(ray), outward)
-    for settings in (_FIRST, *_PATIENT[1:3]):
+    for settings in (_QUICK, *_PATIENT[1:3]):
         for end, dual in itertools.chain([start], polish(ray, outward, *start, settings)):
             point = np.concatenate([end[0] * unit, end[1:]]) * np.fmin(1.0, length / end[0])
             yield point, 0 * dual

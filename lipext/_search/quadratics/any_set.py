@@ -3,8 +3,8 @@
 The point u = Π(z) minimises q exactly when ∇q(u) + σ·(z − u) = 0, for any σ > 0 (Robinson's normal
 map). Newton's method solves that from a good guess: the starting point, or Clarabel's answer.
 
-The augmented Lagrangian needs no guess, but many more projections. It is q(u) + σ/2·dist²(u + m, W),
-where m is the multiplier over σ, and is smooth, with generalised Hessian H + σ(I − J). Newton's
+The augmented Lagrangian needs no guess, but many more projections. It is q(u) + σ/2·dist²(u + m,
+W), where m is the multiplier over σ, and is smooth, with generalised Hessian H + σ(I − J). Newton's
 method on it is indifferent to the conditioning of H, which projected gradients are not.
 """
 
@@ -21,16 +21,15 @@ from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import Geometry
 from lipext._types import ROUNDOFF, Array
 
-_STEPS = 12
-#: Newton's method goes on while each step leaves at most this share of the residual.
-_PROGRESS = 0.7
 #: A residual that this many usual errors of a projection would explain counts as zero.
 _SOLVED = 8
 #: The largest σ, relative to the model's own scale. Rounding noise grows in proportion.
 _STIFFEST = 30.0
 #: σ grows by this factor whenever an update of m fails to gain as much.
 _GROWTH = 10.0
+#: The most updates of m. Each gains a factor of `_GROWTH`, or else stiffens σ by as much.
 _UPDATES = 60
+#: Newton's method converges in fewer steps than this, or the guess was too poor for it.
 _NEWTON_STEPS = 15
 
 
@@ -78,7 +77,7 @@ def _newton(
     stiffness = max(np.linalg.norm(slope), np.linalg.norm(gradient)) / convex.diameter
     enough = _SOLVED * _usual_error(convex._geometry) * (np.linalg.norm(hessian) + stiffness)
     outside, previous = guess - slope / stiffness, np.inf
-    for _ in range(_STEPS):
+    for _ in range(_NEWTON_STEPS):
         if not np.isfinite(outside).all():
             break
         point, jacobian = _normal_jacobian(convex._project, convex._geometry, outside)
@@ -91,7 +90,7 @@ def _newton(
         outside = outside + step
         if size <= enough:
             return point + step - jacobian @ step
-        if not size <= _PROGRESS * previous:
+        if not size < previous:
             break
         previous = size
     return None

@@ -3,10 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from lipext._trusted.arithmetic import norms
+from lipext._trusted.arithmetic import SPHERE_STEPS, norms
 from lipext._types import ROUNDOFF, Array
-
-_NEWTON_STEPS = 100
 
 
 class Cholesky:
@@ -43,7 +41,7 @@ def ball_step(hessian: Array, gradient: Array, offset: Array, radius: float) -> 
     identity = np.eye(len(gradient))
     pull = float(norms(gradient - hessian @ offset)) / radius
     multiplier = max(0.0, pull - float(np.abs(hessian).sum(axis=1).max()))
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(SPHERE_STEPS):
         factor = Cholesky(hessian + multiplier * identity)
         step = -factor.solve(gradient + multiplier * offset)
         length = float(norms(offset + step))

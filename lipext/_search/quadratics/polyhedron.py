@@ -2,8 +2,8 @@
 
 HiGHS cannot take its place. It is as accurate on generic programs, but fails on most of those whose
 facets nearly coincide, so that projections go unproved. On some programs of `polish` it also prints
-to standard output in spite of `output_flag`, or aborts the process, and either could reveal a record.
-docs/proofs/projections.md has the figures.
+to standard output in spite of `output_flag`, or aborts the process, and either could reveal a
+record. docs/proofs/projections.md has the figures.
 """
 
 from collections.abc import Iterator
@@ -15,9 +15,6 @@ from scipy.linalg import lapack, qr_delete, qr_insert
 
 from lipext._search.quadratics.ball import Cholesky
 from lipext._types import ROUNDOFF, Array
-
-#: A hint with more wrong rows than this is quicker to replace than to mend.
-_FEW = 4
 
 
 class Optimum(NamedTuple):
@@ -45,9 +42,9 @@ class QuadraticProgram:
         """Return the minimum, given a `feasible` step (zero by default).
 
         The rows `hint` (by default those with no slack), then a least-distance problem, guess which
-        rows bind. That guess is unreliable when the Hessian is ill conditioned, so a primal active-set
-        method, which never leaves the polyhedron, has the last word. `noise` is the rounding error
-        of the slack.
+        rows bind. That guess is unreliable when the Hessian is ill conditioned, so a primal
+        active-set method, which never leaves the polyhedron, has the last word. `noise` is the
+        rounding error of the slack.
         """
         if hint is None:
             hint = np.flatnonzero(self.slack == 0).tolist()
@@ -56,7 +53,7 @@ class QuadraticProgram:
             if (self.normals @ step - self.slack <= noise + _rounding(step)).all():
                 if (multipliers >= 0).all():
                     return self._minimum(step, rows, multipliers)
-                if rows is not hint or np.sum(multipliers < 0) <= _FEW:
+                if rows is not hint:  # A wrong hint is quicker to replace than to mend.
                     return self._walk(step, rows)
         step = np.zeros_like(self.gradient) if feasible is None else feasible
         binding = self.slack - self.normals @ step <= noise + _rounding(step)

@@ -14,6 +14,8 @@ from lipext._trusted.budget.ledger_file import LedgerFile
 from lipext._trusted.noise.arithmetic import round_down
 from lipext._validation import positive
 
+#: A float that is the nearest to a fraction with such a denominator, as 1/3 is, means that
+#: fraction.
 _LARGEST_DENOMINATOR = 10**6
 
 

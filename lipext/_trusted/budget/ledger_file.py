@@ -21,7 +21,9 @@ from lipext._errors import LedgerError
 from lipext._trusted.budget.accounts import Entry
 from lipext._trusted.locks import fork_safe_lock
 
+#: The version of the schema.
 _FORMAT = 1
+#: How long a charge waits for another process's lock before it is refused.
 _WAIT_SECONDS = 60.0
 _SCHEMA = """
 CREATE TABLE budget (format INTEGER, identity TEXT, total TEXT, checksum TEXT);

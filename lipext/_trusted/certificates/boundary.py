@@ -41,14 +41,14 @@ def supporting(domain: Domain, points: Array, directions: Array) -> HalfSpaces:
 def separating(domain: Domain, points: Array, projections: Array, slack: float) -> HalfSpaces:
     """Return half-spaces that cut off `points`, which came from `pull_in`.
 
-    A point close to the domain gives a blurred normal. Where that loosens the half-space by more
+    A point close to the domain gives an inexact normal. Where that loosens the half-space by more
     than `slack`, more projections sharpen it.
     """
     spaces, slacks = _between(domain, points, projections)
     loose = np.flatnonzero(np.isfinite(spaces.levels) & (slacks > slack))
     nudge = 4 * np.sqrt(domain._geometry.tolerance * domain.diameter)
     close = loose[row_norms(points[loose] - projections[loose]) < nudge]
-    if close.size:  # Pushing far along a blurred normal would slide along a curved boundary.
+    if close.size:  # Pushing far along an inexact normal would slide along a curved boundary.
         nudged = projections[close] + min(nudge, domain.diameter) * spaces.normals[close]
         spaces.normals[close] = _between(domain, nudged, domain._project(nudged))[0].normals
     if loose.size:

@@ -7,7 +7,7 @@ import numpy as np
 from lipext._search import dual_active_set
 from lipext._trusted.arithmetic import dots, row_norms, vecmat
 from lipext._trusted.certificates.boundary import HalfSpaces
-from lipext._trusted.certificates.oracle import OracleBounds, blur
+from lipext._trusted.certificates.oracle import OracleBounds, backward_error
 from lipext._trusted.domains.base import Domain
 from lipext._types import ROUNDOFF, Array, Index, Mask
 
@@ -16,7 +16,7 @@ _FIXED = 2
 #: The most cuts that arrive between two solves.
 _ARRIVALS = 4
 #: A cut with a smaller share is a wall: far steeper than a rescaled record is near the centre.
-_WALL = 1e-5
+_WALL_SHARE = 1e-5
 
 
 class Solved(NamedTuple):
@@ -38,7 +38,7 @@ class Bundles:
 
     def __init__(self, domain: Domain) -> None:
         self._center, self._geometry = domain.center, domain._geometry
-        self._blur = blur(self._geometry)
+        self._backward_error = backward_error(self._geometry)
         slots = _FIXED + 2 * _ARRIVALS
         self._normals = np.zeros((0, slots, domain.dim))
         self._shares, self._levels, self._weights, self._ages = np.zeros((4, 0, slots))
@@ -54,7 +54,7 @@ class Bundles:
         self._grow(len(rows), 0)
         normals, shares, levels = self._scaled(points, bounds)
         self._store(rows, 0, normals, shares, levels)
-        radius = self._geometry.radius + self._blur
+        radius = self._geometry.radius + self._backward_error
         self._store(rows, 1, -normals, 0.0, -radius * row_norms(normals))
         self.restart(rows)
         return rows
@@ -82,10 +82,12 @@ class Bundles:
         lengths = np.sqrt(dots(normals, normals))
         # Raised cuts keep y clear of a wall, so that projecting y does not make the loss jump.
         spare = 0.1 * tolerance / (1 + dots(self._weights[rows], lengths))
-        margins = np.fmax(spare[:, None], np.where(shares < _WALL, 10, 4) * self._blur)
+        margins = np.fmax(
+            spare[:, None], np.where(shares < _WALL_SHARE, 10, 4) * self._backward_error
+        )
         raised = levels + np.where(shares > 0, margins * lengths, 0.0)
         weights, steps, spans = dual_active_set.solve(
-            normals, shares, raised, self._weights[rows], self._blur / 2
+            normals, shares, raised, self._weights[rows], self._backward_error / 2
         )
         weights = np.maximum(weights, 0.0)
         weights /= dots(weights, shares)[:, None]
@@ -99,7 +101,7 @@ class Bundles:
         pressure = vecmat(np.where(shares > 0, 0.0, weights), normals)
         push = np.fmin(spans, 4 * self._geometry.diameter / row_norms(pressure))
         pushed = point + steps + push[:, None] * pressure
-        resolutions = 4 * rounding + 16 * self._blur * (1 + force)
+        resolutions = 4 * rounding + 16 * self._backward_error * (1 + force)
         return Solved(lower, gradients, point + steps, pushed, resolutions)
 
     def _mix(

@@ -15,20 +15,23 @@ from lipext._search import backends
 from lipext._search.cone_programs import joint_program
 from lipext._search.cutting_plane.method import cutting_plane
 from lipext._search.subgradient import dual_subgradient, subgradient
-from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
-from lipext._trusted.certificates.oracle import blur
+from lipext._trusted.certificates.objective import (
+    LARGEST_TABLE,
+    NOT_CONVEX,
+    ExtendedObjective,
+    Minimum,
+)
+from lipext._trusted.certificates.oracle import backward_error
 from lipext._trusted.certificates.steep_records import NotFiniteError
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.geometry import Geometry
 from lipext._trusted.losses.base import Records
-from lipext._trusted.records.rescaling import SLOPPIEST, STEEPEST
+from lipext._trusted.records.rescaling import LARGEST_ERROR, STEEPEST
 from lipext._types import Array
 
 SOLVERS = ("auto", "clarabel", "ecos", "cutting-plane", "subgradient", "dual-subgradient")
 #: The most weights. Every step factors d × d matrices, and a solve may take several times d steps.
 LARGEST_DIM = 500
-#: The largest n·d. A solve holds about eight arrays of subgradients.
-LARGEST_TABLE = 50_000_000
 #: The largest n·d·(d + 8), which measures the joint program with every record lifted.
 LARGEST_JOINT = 20_000_000
 
@@ -52,7 +55,7 @@ def minimize(
     λ/2·‖w − w*‖² for the minimiser w* with that penalty unextended.
     """
     # Values may err between the probes by several times what `Probes.rescaled` saw and let pass.
-    accuracy -= 16 * SLOPPIEST * lipschitz * blur(domain._geometry)
+    accuracy -= 16 * LARGEST_ERROR * lipschitz * backward_error(domain._geometry)
     objective = ExtendedObjective(
         records, domain, lipschitz, regularization, center, accuracy, penalty
     )
@@ -125,11 +128,11 @@ def joint_limit(dim: int) -> int:
 def accuracy_floor(size: int, geometry: Geometry, lipschitz: float, regularization: float) -> float:
     """Return the least accuracy that is certified in floating point on any rescaled records.
 
-    Rounding misplaces a point by the oracle's blur. That costs the slope of the steepest rescaled
-    record, or that of the regularizer, some tens of times over. `size` does not matter, as the
-    objective is a mean.
+    Rounding misplaces a point by the oracle's backward error. That costs the slope of the steepest
+    rescaled record, or that of the regularizer, some tens of times over. `size` does not matter, as
+    the objective is a mean.
     """
-    return 50 * (STEEPEST * lipschitz + regularization * geometry.reach) * blur(geometry)
+    return 50 * (STEEPEST * lipschitz + regularization * geometry.reach) * backward_error(geometry)
 
 
 def iteration_bound(

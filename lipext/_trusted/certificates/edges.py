@@ -9,7 +9,7 @@ import numpy as np
 from lipext._trusted.arithmetic import dots, norms, vecmat
 from lipext._trusted.certificates import boundary
 from lipext._trusted.certificates.boundary import HalfSpaces
-from lipext._trusted.certificates.oracle import blur, consult
+from lipext._trusted.certificates.oracle import backward_error, consult
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Records
 from lipext._types import ROUNDOFF, Array, Index, Mask
@@ -19,7 +19,7 @@ _BISECTIONS = 53
 #: How far apart the rays that measure an edge are, as shares of their length. Wide ones measure
 #: a flat edge best, and narrow ones a curved edge or one near a corner.
 _SPREADS = 0.25 * 32.0 ** -np.arange(5)
-#: Bounds, in blurs, the misplacement of one finite and one failing point, both near the domain.
+#: In backward errors, bounds the misplacement of a finite and a failing point near the domain.
 _MISPLACEMENT = 6
 #: A normal whose error may exceed this is not used.
 _ROUGHEST = 1e-2
@@ -55,7 +55,7 @@ def enclosing(
         better = rounding + bend < errors[todo]
         normals[todo[better]], errors[todo[better]] = found[better], (rounding + bend)[better]
         todo = todo[~(bend <= rounding)]
-    slacks = 2 * errors * geometry.diameter + (_MISPLACEMENT + 2) * blur(geometry)
+    slacks = 2 * errors * geometry.diameter + (_MISPLACEMENT + 2) * backward_error(geometry)
     spaces = HalfSpaces(normals, dots(normals, domain._center - edges) - slacks)
     void = ~(errors <= _ROUGHEST) | _refuted(records, domain, edges, spaces)
     spaces.normals[void], spaces.levels[void] = 0.0, -np.inf
@@ -82,7 +82,7 @@ def _normals(
     sideways = np.vecdot(offsets, axes[:, None])
     slopes = -np.vecdot(offsets, forward[:, None, None]) / sideways
     normals = forward + vecmat(slopes.mean(axis=1), axes)
-    misplaced = _MISPLACEMENT * blur(domain._geometry)
+    misplaced = _MISPLACEMENT * backward_error(domain._geometry)
     gaps = np.maximum(np.minimum(sideways[:, 0], -sideways[:, 1]), 0.0)
     rounding = np.linalg.norm(misplaced / gaps, axis=1) + 4 * (dim + 4) * ROUNDOFF
     bend = np.linalg.norm(slopes[:, 0] - slopes[:, 1], axis=1) / 2

@@ -33,7 +33,7 @@ class _Tilted(Oracle):
     def __init__(self, oracle: Oracle, tilts: Array, point: Array, level: float) -> None:
         self._oracle, self._tilts, self._point, self._level = oracle, tilts, point, level
         self.records, self.domain = oracle.records, oracle.domain
-        self.center, self.blur = oracle.center, oracle.blur
+        self.center, self.backward_error = oracle.center, oracle.backward_error
 
     def ask(self, points: Array, index: Index | None = None) -> OracleBounds:
         lower, upper, gradients, slopes = self._oracle.ask(points, index)

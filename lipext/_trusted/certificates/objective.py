@@ -21,6 +21,9 @@ from lipext._trusted.losses.base import Records
 from lipext._types import ROUNDOFF, Array
 
 NOT_CONVEX = "the values and subgradients contradict each other: the function is not convex"
+#: The most numbers in one array of a solve, such as the n·d of the subgradients. It holds about
+#: eight.
+LARGEST_TABLE = 50_000_000
 
 
 @dataclass(frozen=True)

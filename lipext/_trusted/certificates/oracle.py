@@ -1,15 +1,15 @@
 """The records' oracle in units of C, with every value widened to an interval that covers rounding.
 
-What the oracle owes us: each answer is exact for some point of the domain within `blur` of the
-query, except for a relative error of `VALUE_ERROR` in the value and of (d + 4) roundoffs in the
-subgradient. A backward-stable formula in float64 delivers this.
+What the oracle owes us: each answer is exact for some point of the domain within its *backward
+error* of the query, except for a relative error of `VALUE_ERROR` in the value and of (d + 4)
+roundoffs in the subgradient. A backward-stable formula in float64 delivers this.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lipext._trusted.arithmetic import dots, row_norms
+from lipext._trusted.arithmetic import SAFE_TO_SQUARE, dots, row_norms
 from lipext._trusted.certificates import boundary
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.geometry import Geometry, rounding_tolerance
@@ -17,19 +17,21 @@ from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.records.persons import PersonRecords
 from lipext._types import ROUNDOFF, Array, Index
 
+#: A loss that is this steep shortly before it overflows, as exp is, is a *wall*: its cut there
+#: already keeps every solver away from the overflow.
+WALL = 1e100
+#: The relative error of a value: a few correctly rounded operations.
 VALUE_ERROR = 8 * ROUNDOFF
 #: A loss that exceeds slope × reach by this factor is measured from its value at an anchor.
-_LOFTY = 64
-#: A slope, in units of C, past which products with it might overflow.
-_SHEER = 1e150
+_LARGE_VALUE = 64
 
 
 class OracleBounds(NamedTuple):
     """What is known of convex functions f at points p, one row for each record.
 
     f(p) ≤ upper, and f(u) ≥ lower + gradient·(u − p) on the domain. A record without an answer has
-    infinite bounds, a zero gradient and an infinite slope. Past a slope of `_SHEER`, the upper
-    bound is merely too large to certify anything.
+    infinite bounds, a zero gradient and an infinite slope. Past a slope of `SAFE_TO_SQUARE`, the
+    upper bound is merely too large to certify anything.
     """
 
     lower: Array
@@ -42,7 +44,7 @@ class OracleBounds(NamedTuple):
         return OracleBounds(*(part[index] for part in self))
 
 
-def blur(geometry: Geometry) -> float:
+def backward_error(geometry: Geometry) -> float:
     """Return the distance within which the oracle may misplace a point."""
     return geometry.tolerance + rounding_tolerance(geometry.dim, geometry.reach)
 
@@ -69,7 +71,7 @@ def consult(records: Records, points: Array, geometry: Geometry) -> Answer:
 class Oracle:
     """Bounds on (f − base)/C, where `base` is a constant for each record.
 
-    The base is zero but for lofty records, such as one with a target of 1e300. Their values are
+    The base is zero but for records with huge values, as from a target of 1e300. Their values are
     mostly rounding error, so their rise from an anchor is also bracketed by subgradients alone.
     """
 
@@ -78,15 +80,15 @@ class Oracle:
         self.domain = domain
         self.lipschitz = lipschitz
         self.center = domain.center
-        self.blur = blur(domain._geometry)
+        self.backward_error = backward_error(domain._geometry)
         values, gradients = consult(records, self.center, domain._geometry)
         slopes = np.maximum(row_norms(gradients), lipschitz)
-        lofty = np.flatnonzero(abs(values) > _LOFTY * slopes * domain._geometry.reach)
-        self._lofty, self.base = lofty, np.zeros(records.size)
-        self._anchors = np.tile(self.center, (len(lofty), 1))
-        self.base[lofty] = np.where(np.isfinite(values[lofty]), values[lofty], 0.0)
-        self._anchor_gradients = gradients[lofty] / lipschitz
-        steep = np.flatnonzero(slopes[lofty] > _LOFTY * lipschitz)
+        anchored = np.flatnonzero(abs(values) > _LARGE_VALUE * slopes * domain._geometry.reach)
+        self._anchored, self.base = anchored, np.zeros(records.size)
+        self._anchors = np.tile(self.center, (len(anchored), 1))
+        self.base[anchored] = np.where(np.isfinite(values[anchored]), values[anchored], 0.0)
+        self._anchor_gradients = gradients[anchored] / lipschitz
+        steep = np.flatnonzero(slopes[anchored] > _LARGE_VALUE * lipschitz)
         if steep.size:
             self._lower_anchors(steep)
 
@@ -95,7 +97,7 @@ class Oracle:
 
         The bracket is tightest near the anchor, and that is where a very steep record's y lies.
         """
-        index, downhill = self._lofty[places], -np.nan_to_num(self._anchor_gradients[places])
+        index, downhill = self._anchored[places], -np.nan_to_num(self._anchor_gradients[places])
         ends = boundary.nearest(self.domain, boundary.farthest(self.domain, downhill))
         values, gradients = consult(self.records.take(index), ends, self.domain._geometry)
         lower = np.isfinite(values) & (values <= self.base[index])
@@ -111,24 +113,25 @@ class Oracle:
         least, gradients = values - base - errors, raw / self.lipschitz
         lower, upper = least / self.lipschitz, (values - base + errors) / self.lipschitz
         slopes = row_norms(gradients)
-        lofty = np.flatnonzero(base)
-        if lofty.size:
-            places = np.searchsorted(self._lofty, lofty if index is None else index[lofty])
-            steps = np.broadcast_to(points, gradients.shape)[lofty] - self._anchors[places]
+        anchored = np.flatnonzero(base)
+        if anchored.size:
+            places = np.searchsorted(self._anchored, anchored if index is None else index[anchored])
+            steps = np.broadcast_to(points, gradients.shape)[anchored] - self._anchors[places]
             first = self._anchor_gradients[places]
-            slack = 3 * self.blur * np.maximum(slopes[lofty], row_norms(first))
-            lower[lofty] = np.fmax(lower[lofty], dots(first, steps) - slack)
-            upper[lofty] = np.fmin(upper[lofty], dots(gradients[lofty], steps) + slack)
-        sheer = np.flatnonzero(slopes > _SHEER)
-        if sheer.size:
+            slack = 3 * self.backward_error * np.maximum(slopes[anchored], row_norms(first))
+            lower[anchored] = np.fmax(lower[anchored], dots(first, steps) - slack)
+            upper[anchored] = np.fmin(upper[anchored], dots(gradients[anchored], steps) + slack)
+        too_steep = np.flatnonzero(slopes > SAFE_TO_SQUARE)
+        if too_steep.size:
             # Such a cut only says where a wall is, and scaling it down does not move the wall.
-            largest = abs(raw[sheer]).max(axis=1)
-            lower[sheer], upper[sheer] = least[sheer] / largest * _SHEER, _SHEER**2
-            gradients[sheer] = raw[sheer] / largest[:, None] * _SHEER
-            slopes[sheer] = row_norms(gradients[sheer])
-        # One blur misplaces the point, and another covers the subgradient's error over the domain.
-        lower -= 2 * self.blur * slopes
-        upper += self.blur * np.maximum(slopes, 1.0)
+            largest = abs(raw[too_steep]).max(axis=1)
+            lower[too_steep] = least[too_steep] / largest * SAFE_TO_SQUARE
+            upper[too_steep] = SAFE_TO_SQUARE**2
+            gradients[too_steep] = raw[too_steep] / largest[:, None] * SAFE_TO_SQUARE
+            slopes[too_steep] = row_norms(gradients[too_steep])
+        # One backward error misplaces the point, and another covers the subgradient's error.
+        lower -= 2 * self.backward_error * slopes
+        upper += self.backward_error * np.maximum(slopes, 1.0)
         failed = ~(np.isfinite(lower) & np.isfinite(upper) & np.isfinite(values))
         if failed.any():
             lower[failed], upper[failed] = -np.inf, np.inf
@@ -142,7 +145,7 @@ class PersonOracle(Oracle):
     def __init__(self, records: PersonRecords, domain: Domain, lipschitz: float) -> None:
         self._rows, self._runs = Oracle(records.rows, domain, lipschitz), records.runs
         self.records, self.domain, self.lipschitz = records, domain, lipschitz
-        self.center, self.blur = self._rows.center, self._rows.blur
+        self.center, self.backward_error = self._rows.center, self._rows.backward_error
         self.base = self._runs.mean(self._rows.base)
 
     def ask(self, points: Array, index: Index | None = None) -> OracleBounds:

@@ -8,13 +8,11 @@ from lipext._errors import CertificationError
 from lipext._trusted.arithmetic import dots, row_norms
 from lipext._trusted.certificates import boundary, edges
 from lipext._trusted.certificates.bundles import Bundles
-from lipext._trusted.certificates.oracle import Oracle, OracleBounds
+from lipext._trusted.certificates.oracle import WALL, Oracle, OracleBounds
 from lipext._types import ROUNDOFF, Array, Index
 
 #: The most rounds of cuts in one evaluation, for a search that goes on at the next.
 ROUNDS = 40
-#: Where a loss overflows after a slope this steep, the cut there serves as its edge.
-_WALL = 1e100
 #: A record's edges are no longer sought once this many in a row gave no half-space.
 _MOST_MISSES = 8
 #: A point that is this many diameters beyond an edge is always worth a half-space.
@@ -113,7 +111,7 @@ class SteepRecords:
                 mine, solved.minimisers[wide], projected, solved.pushed[wide], slack
             )
             edged = retreats > np.maximum(tolerance / 4 / (1 + slopes), self._futile[mine])
-            edged &= slopes < _WALL
+            edged &= slopes < WALL
             self._add_edges(mine[edged], projected[edged], retreats[edged])
             if attempt:
                 self._step_back(mine[~edged], queries[~edged], point)
@@ -134,7 +132,7 @@ class SteepRecords:
         self, rows: Index, minimisers: Array, queries: Array, pushed: Array, slack: float
     ) -> None:
         """Add two half-spaces where y left the domain: one cuts it off, one fits the multiplier."""
-        outside = np.flatnonzero(row_norms(minimisers - queries) > self._oracle.blur)
+        outside = np.flatnonzero(row_norms(minimisers - queries) > self._oracle.backward_error)
         if outside.size:
             far = boundary.pull_in(self._domain, np.vstack([minimisers[outside], pushed[outside]]))
             near = np.vstack([queries[outside], self._domain._project(far[len(outside) :])])

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from lipext._errors import ModelError
+from lipext._trusted.arithmetic import NEGLIGIBLE
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.conic.presolve import EMPTY
 from lipext._trusted.layout import Layout
 from lipext._types import Array, Index, Mask
 
-#: Coefficients that differ by less than this share are taken for equal when judging symmetry.
-_SYMMETRIC = 1e-12
 #: CVXPY's kinds of constraint that are our cones, and those that it turns into ours at top level.
 _CONES = ("Equality", "Inequality", "Zero", "NonNeg", "NonPos", "SOC", "ExpCone", "PSD")
 _APPROXIMATED = ("PowCone3DApprox", "RelEntrConeQuad", "OpRelEntrConeQuad")
@@ -125,7 +124,7 @@ def _mirrored_pairs(layout: Layout) -> Index:
 
 
 def _alike(left: Array, right: Array) -> Mask:
-    return np.abs(left - right).max(axis=(0, 1)) <= _SYMMETRIC * np.abs(left).max(axis=(0, 1))
+    return np.abs(left - right).max(axis=(0, 1)) <= NEGLIGIBLE * np.abs(left).max(axis=(0, 1))
 
 
 def _compile(weights: Any, constraints: list[Any]) -> ConeSet:

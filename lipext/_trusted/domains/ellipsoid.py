@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from lipext._search.quadratics.ball import ball_step
 from lipext._trusted.arithmetic import (
     LARGEST_SIZE,
+    SPHERE_STEPS,
     dot_bounds,
     dots,
     norm_bound,
@@ -22,7 +23,6 @@ from lipext._trusted.domains.base import Domain, describe
 from lipext._trusted.domains.geometry import NEAR, Geometry, rounding_tolerance
 from lipext._types import ROUNDOFF, Array
 
-_NEWTON_STEPS = 200
 #: Points beyond this many radii are drawn in along their ray, which moves no projection by a bit.
 _FAR = 1e40
 
@@ -109,9 +109,9 @@ class Ellipsoid(Domain):
         weights = np.vstack([normals, np.zeros(self.dim), (self._axes * longest / self._lengths).T])
         offset = -weights @ self._center
         offset[len(normals)] = longest
-        blocks = Cone("zero", len(normals)), Cone("soc", rank + 1)
-        rows = len(offset) if rank else len(normals)
-        cones = tuple(cone for cone in blocks[: 1 + bool(rank)] if cone.size)
+        blocks = Cone("zero", len(normals)), Cone("soc", rank + 1 if rank else 0)
+        rows = sum(cone.size for cone in blocks)
+        cones = tuple(cone for cone in blocks if cone.size)
         return ConeSet(weights[:rows], np.zeros((rows, 0)), offset[:rows], cones)
 
 
@@ -134,7 +134,7 @@ def _project_aligned(points: Array, lengths: Array) -> Array:
     """
     pulls, poles = points * lengths, lengths**2
     multipliers = np.maximum((np.abs(pulls) - poles).max(axis=1, keepdims=True), 0.0)
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(SPHERE_STEPS):
         inner = pulls / (poles + multipliers)
         sizes = np.sqrt(dots(inner, inner))
         moving = sizes > 1 + 4 * ROUNDOFF

@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lipext._trusted.arithmetic import dots, norm_bound, norms, polar, round_up
+from lipext._trusted.arithmetic import SPHERE_STEPS, dots, norm_bound, norms, polar, round_up
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.euclidean import EuclideanBall
@@ -23,8 +23,6 @@ from lipext._types import ROUNDOFF, Array, Index
 
 #: Maps row numbers and a positive parameter for each to points ever farther from the centre.
 Path = Callable[[Index, Array], Array]
-
-_SEARCH_STEPS = 250
 
 
 class Localized(ConvexSet):
@@ -41,7 +39,7 @@ class Localized(ConvexSet):
         self._geometry = replace(bound, reach=reach)
         # A computed distance this close to the radius counts as on the sphere.
         rounding = (self.dim / 2 + 4) * radius + 2 * norm_bound(self._center)
-        self._blur = min(round_up(ROUNDOFF * rounding), parent._geometry.tolerance / 2)
+        self._sphere_tolerance = min(round_up(ROUNDOFF * rounding), parent._geometry.tolerance / 2)
 
     def _project(self, points: Array) -> Array:
         result = self._parent._project(points)
@@ -65,7 +63,7 @@ class Localized(ConvexSet):
             offsets = np.atleast_2d(points)[outside] - self._center
             lengths = norms(offsets)
             counts = np.ceil(np.log2(1 + lengths / self._radius * (lengths / error)))
-            if not (counts <= _SEARCH_STEPS).all():
+            if not (counts <= SPHERE_STEPS).all():
                 return self._nearest(points)
             low, high = np.zeros(len(outside)), lengths / self._radius
             best = self._parent._project(self._center + offsets / (1 + high[:, None]))
@@ -97,7 +95,7 @@ class Localized(ConvexSet):
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
         in_ball = self._ball._minimize_quadratic(hessian, gradient, start)
-        if self._parent._distance(in_ball) <= self._blur:
+        if self._parent._distance(in_ball) <= self._sphere_tolerance:
             return in_ball
         in_parent = self._parent._minimize_quadratic(hessian, gradient, start)
         if self._excess(in_parent) <= 0:
@@ -142,9 +140,11 @@ class Localized(ConvexSet):
         misses = self._excess(ends)
         values = misses.copy()
         last = np.full(len(low), -1)
-        for count in range(_SEARCH_STEPS):
+        for count in range(SPHERE_STEPS):
             apart = knots[1] > knots[0] * (1 + 4 * ROUNDOFF)
-            rows = np.flatnonzero(apart & (misses[0] < -self._blur) & (misses[1] > self._blur))
+            rows = np.flatnonzero(
+                apart & (misses[0] < -self._sphere_tolerance) & (misses[1] > self._sphere_tolerance)
+            )
             if not rows.size:
                 break
             trial = _next_knot(knots[:, rows], values[:, rows], bisect=count % 4 == 3)
@@ -156,8 +156,8 @@ class Localized(ConvexSet):
             values[1 - side, rows] *= np.where(side == last[rows], damping, 1.0)
             ends[side, rows], knots[side, rows], last[rows] = points, trial, side
             misses[side, rows] = values[side, rows] = miss
-        result = np.where((misses[0] >= -self._blur)[:, None], ends[0], ends[1])
-        split = (misses[0] < -self._blur) & (misses[1] > self._blur)
+        result = np.where((misses[0] >= -self._sphere_tolerance)[:, None], ends[0], ends[1])
+        split = (misses[0] < -self._sphere_tolerance) & (misses[1] > self._sphere_tolerance)
         result[split] = self._chord_crossing(ends[0, split], ends[1, split])
         return result
 

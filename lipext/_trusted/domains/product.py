@@ -23,14 +23,11 @@ from scipy.linalg import block_diag
 
 from lipext._search.quadratics.any_set import minimize_by_normal_map
 from lipext._search.quadratics.polyhedron import QuadraticProgram
-from lipext._trusted.arithmetic import norm_bound, norms
+from lipext._trusted.arithmetic import NEGLIGIBLE, norm_bound, norms
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.geometry import NEAR, Geometry, rounding_tolerance
 from lipext._types import ROUNDOFF, Array, Index
-
-#: A row with less than this share of its length in the set's span is constant on the set.
-_CONSTANT = 1e-12
 
 
 class Product(ConvexSet):
@@ -110,5 +107,5 @@ def _facets(cones: ConeSet, span: Array) -> tuple[Array, Array, Array] | None:
         return None
     lengths = norms(cones.weights @ span)
     kinds = np.repeat([cone.kind for cone in cones.cones], [cone.size for cone in cones.cones])
-    kept = (kinds == "nonneg") & (lengths > _CONSTANT * norms(cones.weights))
+    kept = (kinds == "nonneg") & (lengths > NEGLIGIBLE * norms(cones.weights))
     return span, cones.weights[kept] / lengths[kept, None], cones.offset[kept] / lengths[kept]

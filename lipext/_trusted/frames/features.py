@@ -14,8 +14,10 @@ from lipext._trusted.frames.encoding import Encoding
 from lipext._trusted.frames.schema import label
 from lipext._trusted.tables import is_dask
 
-#: Codes that are not levels.
-MISSING, UNDECLARED = -1, -2
+#: The code of a blank.
+MISSING = -1
+#: The code of a value that is not among the declared levels.
+UNDECLARED = -2
 #: Columns with no more entries than this in all are joined once, and others in every pass.
 _MOST_JOINED = 2**22
 

@@ -12,7 +12,7 @@ from lipext._trusted.frames import values
 
 #: A hash is below this. Numbers of buckets are powers of two, and no larger.
 HASHES = 2**16
-#: What a value can look like. Its *fingerprint* is its look times `HASHES`, plus its hash.
+#: The patterns of text. A *fingerprint* is the pattern times `HASHES`, plus the hash.
 WORD, NUMBER, DATE = range(3)
 #: The fingerprint of a blank, and the largest.
 BLANK = 3 * HASHES
@@ -29,8 +29,10 @@ _DAY = (
 _DATE = re.compile(rf"(({_WEEKDAYS})[a-z]*,? )?({_DAY})(,?[ t]{_CLOCK})?|{_CLOCK}")
 _SIGNS = r"[-+−–$€£¥₹%()' ]{0,4}"
 _NUMBER = re.compile(rf"{_SIGNS}[.,]?\d+([.,'’_ ]\d+)*\.?(e[-+]?\d+)?{_SIGNS}")
-#: Text that is longer, or begins with other letters, is no number or date, and is not searched.
-_LONGEST, _BEGINNINGS = 64, frozenset(f"{_MONTHS}|{_WEEKDAYS}".split("|"))
+#: Longer text is no number or date, and is not searched.
+_LONGEST = 64
+#: Nor is text that begins with other letters.
+_BEGINNINGS = frozenset(f"{_MONTHS}|{_WEEKDAYS}".split("|"))
 
 
 def fingerprint(text: str) -> int:
@@ -38,10 +40,10 @@ def fingerprint(text: str) -> int:
     if not text:
         return BLANK
     digest = hashlib.sha256(text.encode("utf-8", "surrogatepass")).digest()
-    look = WORD
+    pattern = WORD
     if len(text) <= _LONGEST and (not text[0].isalpha() or text[:3] in _BEGINNINGS):
-        look = DATE if _DATE.fullmatch(text) else NUMBER if _NUMBER.fullmatch(text) else WORD
-    return look * HASHES + int.from_bytes(digest[:2])
+        pattern = DATE if _DATE.fullmatch(text) else NUMBER if _NUMBER.fullmatch(text) else WORD
+    return pattern * HASHES + int.from_bytes(digest[:2])
 
 
 def bucket_of(fingerprints: Any, buckets: int) -> NDArray[Any]:

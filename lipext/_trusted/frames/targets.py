@@ -14,6 +14,7 @@ from lipext._trusted.frames import features, inputs, series, values
 from lipext._trusted.tables import Table, is_dask
 from lipext._types import Array
 
+#: Labels within one of these pairs are taken to be that pair, so the data does not decide it.
 _CONVENTIONS = ((0, 1), (-1, 1))
 
 

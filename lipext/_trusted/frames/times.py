@@ -15,8 +15,9 @@ _TICKS_IN_A_DAY = {
     "min": 1440,
     **{unit: 86_400 * 1000**i for i, unit in enumerate(("s", "ms", "us", "ns"))},
 }
-#: The calendar repeats itself every 400 years. A cycle has so many days, and so many longer units.
+#: The calendar repeats itself after a cycle of 400 years, which has this many days.
 _DAYS_IN_A_CYCLE = 146_097
+#: The number of each longer unit in a cycle.
 _TICKS_IN_A_CYCLE = {"Y": 400, "Q": 1600, "M": 4800, "W": 20_871, "B": 5 * 20_871}
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 

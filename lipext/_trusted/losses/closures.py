@@ -26,9 +26,9 @@ from lipext._types import Array
 _LEAST_TELLING_SIZE = 32
 #: The length of a constant may differ from that of a variable by this much, as differences do.
 _LENGTH_SLACK = 3
-#: Helper functions, containers and attributes are followed to this depth,
+#: Helper functions, containers and attributes are followed to this depth.
 _DEEPEST = 8
-#: and containers up to this length.
+#: Longer containers are not searched, which keeps the check quick.
 _LONGEST_CONTAINER = 64
 
 ADVICE = (

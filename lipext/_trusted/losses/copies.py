@@ -1,7 +1,7 @@
 """Recognise a constant that was cut from the table: some of its rows, scaled or transposed.
 
 This is the one check of a model that looks at the records, and it does so only if the model has a
-constant with many irregular entries. The evidence must be beyond chance. Among independent
+constant with many irregular entries. The match must be beyond chance. Among independent
 records, a public number occurs exactly once in a column with probability at most about 1/e, even if
 it is from the same population. A copy needs nine tenths of its numbers to.
 """
@@ -16,8 +16,10 @@ from lipext._trusted.domains.declared import Declared
 from lipext._trusted.domains.polytope import Polytope
 from lipext._types import Array
 
-#: A line of a constant is evidence if it has this many distinct marks, and this share is found.
-_LEAST_MARKS, _SHARE = 16, 0.9
+#: A line of a constant is compared if it has this many distinct marks. Fewer could match by chance.
+_LEAST_MARKS = 16
+#: It is a copy if this share of them occurs once in a column. Chance gives about 1/e at most.
+_SHARE = 0.9
 #: Marks are equal if they agree to this relative error, which covers rescaling.
 _TOLERANCE = 1e-10
 #: The most lines of one constant that are compared, along each axis.
@@ -46,7 +48,7 @@ def first_copy(constants: Iterable[Array], data: tuple[Array, ...]) -> Array | N
         for axis, length in enumerate(constant.shape)
         if length >= _LEAST_MARKS
         for line in _lines(np.moveaxis(constant, axis, 0).reshape(length, -1)[:, :_MOST_LINES])
-        if not _is_monotone(line)  # A grid is no evidence.
+        if not _is_monotone(line)  # A grid matches by chance.
         for kind, marks in enumerate(_marks(line))
         if len(distinct := _distinct(marks)) >= _LEAST_MARKS
     ]

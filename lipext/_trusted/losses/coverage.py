@@ -5,14 +5,22 @@ import numpy as np
 from lipext._trusted.domains.base import Domain
 from lipext._types import Array, Shape
 
-#: The solvers give no weight to a record that fails this share of the way to the boundary.
+#: A record's slope is limited, and it must be finite, this share of the way to the boundary.
 NEAR = 1 / 8
 #: Points this share of the way to the boundary are inside the domain in spite of rounding.
 FAR = 0.99
+#: The probes lie both ways along this many directions.
 _DIRECTIONS = 4
-_ORDINARY_RECORDS, _VARIED_RECORDS, _FAMILY_RECORDS = 4, 384, 64
-#: A small field moves x·w by about this much over the domain, and a large one outweighs it so.
-_SMALL, _LARGE = 0.1, 1e3
+#: A first trial needs few records, since most models pass it.
+_ORDINARY_RECORDS = 4
+#: Enough for each combination of the sizes and signs of two fields to occur.
+_VARIED_RECORDS = 384
+#: The records in each of the `families`.
+_FAMILY_RECORDS = 64
+#: A small field moves x·w by about this much over the domain.
+_SMALL = 0.1
+#: A large field outweighs x·w by this factor.
+_LARGE = 1e3
 #: The sizes of the records of one family are spread over this many powers of ten.
 _FAMILY_DECADES = 4
 

@@ -65,7 +65,8 @@ def accepted(
             failures.append(error)
     for failure in failures:
         if type(failure) is NameError or (not results and _is_mistake(failure)):
-            hint = " Fields are floats: index with int(y)." * isinstance(failure, IndexError)
+            is_index = isinstance(failure, IndexError)
+            hint = " Fields are floats: index with int(y)." if is_index else ""
             raise ValueError(
                 f"the loss function fails on made-up records with {_describe(dim, shapes)}. "
                 f"{type(failure).__name__}: {failure}{hint}"

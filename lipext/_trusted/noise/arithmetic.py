@@ -7,6 +7,7 @@ from fractions import Fraction
 
 from lipext._trusted.noise.balls import enclose, precision, upper_end
 
+#: Bits of a logarithm: over twice a float's, so only the last rounding matters.
 _PRECISION = 128
 
 

@@ -14,7 +14,9 @@ from lipext._types import Array
 
 T = TypeVar("T")
 
+#: Digits are drawn this many bytes at a time. One word covers the 53 bits of a float.
 _WORD_BYTES = 8
+#: Balls are computed with this many bits more than were drawn, so that rounding hardly widens them.
 _GUARD_BITS = 32
 
 # flint's precision is global to the process. A fork waits for the lock, so that the child

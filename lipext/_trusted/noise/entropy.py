@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-_KEY_BYTES = 32
+#: A key has 256 bits, the strength of SHAKE-256.
+KEY_BYTES = 32
 
 
 class Entropy:
@@ -47,16 +48,16 @@ class Entropy:
 
     def generator(self) -> np.random.Generator:
         """Return a generator for data-independent shuffles. It is not fit for drawing noise."""
-        return np.random.default_rng(self.bits(8 * _KEY_BYTES))
+        return np.random.default_rng(self.bits(8 * KEY_BYTES))
 
 
 def _derive_key(random_state: Any) -> bytes | None:
     if random_state is None:
         return None
     if isinstance(random_state, Entropy):
-        return None if random_state._key is None else random_state.read(_KEY_BYTES)
+        return None if random_state._key is None else random_state.read(KEY_BYTES)
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
-        return random_state.bytes(_KEY_BYTES)
+        return random_state.bytes(KEY_BYTES)
     if isinstance(random_state, bool) or not isinstance(random_state, numbers.Integral):
         raise TypeError(
             "random_state must be None, an integer, a numpy Generator or a numpy RandomState, "
@@ -65,4 +66,4 @@ def _derive_key(random_state: Any) -> bytes | None:
     seed = int(random_state)
     if seed < 0:
         raise ValueError("random_state must not be negative")
-    return hashlib.shake_256(b"lipext seed %x" % seed).digest(_KEY_BYTES)
+    return hashlib.shake_256(b"lipext seed %x" % seed).digest(KEY_BYTES)

@@ -22,6 +22,7 @@ from lipext._validation import count, positive
 #: The grid's spacing is the largest power of two that is at most scale·2**-GRID_BITS.
 GRID_BITS = 30
 
+#: The least positive float is 2 to this power.
 _SMALLEST_EXPONENT = -1074
 
 

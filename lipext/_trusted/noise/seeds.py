@@ -15,10 +15,9 @@ from typing import Any, Self
 import numpy as np
 
 from lipext._errors import PrivacyLeakWarning
-from lipext._trusted.noise.entropy import Entropy
+from lipext._trusted.noise.entropy import KEY_BYTES, Entropy
 
 _GENERATORS = (np.random.Generator, np.random.RandomState)
-_SEED_WORDS = 8
 _SEARCHES = "sklearn.model_selection."
 
 
@@ -112,7 +111,7 @@ def _seed_from(wrapper: Any, seed: Any) -> Any:
 
 def _child(generator: np.random.Generator | np.random.RandomState) -> Any:
     """Advance a generator, and return another of its kind with a stream of its own."""
-    words = np.frombuffer(generator.bytes(4 * _SEED_WORDS), dtype="<u4")
+    words = np.frombuffer(generator.bytes(KEY_BYTES), dtype="<u4")
     if isinstance(generator, np.random.RandomState):
         return np.random.RandomState(words)
     return np.random.default_rng(words)

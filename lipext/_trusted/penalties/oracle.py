@@ -11,6 +11,7 @@ from lipext._trusted.losses import coverage
 from lipext._trusted.losses.base import Answer, Records
 from lipext._types import Array, Index
 
+#: The slope is probed along this many axes at most, since each costs two calls of the oracle.
 _MOST_AXES = 64
 #: Steeper than this is an atom outside its domain, where no minimiser lies.
 _BARRIER = 1e40

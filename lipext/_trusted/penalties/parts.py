@@ -18,8 +18,13 @@ from lipext._trusted.losses.structure.pieces import Forms, Pieces, Scalars
 from lipext._trusted.penalties.smooth import Parts, Separable, SlopeKnots, Trace
 from lipext._types import Array
 
-#: A table is made of stretches that are refined side by side, as many as this budget allows.
-_KNOTS_IN_STRETCH, _MOST_STRETCHES, _MOST_KNOTS = 32, 32, 2**16
+#: A table is made of stretches that are refined side by side, each with this many knots.
+_KNOTS_IN_STRETCH = 32
+#: One table has at most this many stretches.
+_MOST_STRETCHES = 32
+#: All tables of a part have about this many knots at most, which bounds time and memory.
+_MOST_KNOTS = 2**16
+#: Stands for the slope where an atom overflows or is undefined. It is above any step's limit.
 _STEEPEST = 1e60
 
 

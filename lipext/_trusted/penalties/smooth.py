@@ -19,10 +19,13 @@ from lipext._types import ROUNDOFF, Array
 
 #: LAPACK's eigenvalues are exact for a matrix within this many roundoffs, times its side.
 _EIGEN_ERROR = 16
-#: The roundings of a slope, apart from those in sums; and the more that an exponential adds.
-_ROUNDINGS, _SOFTMAX_ROUNDINGS = 64, 4096
-#: Where a table's usual slope is read, as shares of its range.
-_MIDDLE = (0.49, 0.51)
+#: The roundings of a slope, apart from those in sums.
+_ROUNDINGS = 64
+#: The further roundings that an exponential adds.
+_SOFTMAX_ROUNDINGS = 4096
+#: A table's usual slope is read this share of its range either side of the middle, to miss a kink
+#: there.
+_OFF_MIDDLE = 0.01
 
 
 class SlopeKnots(NamedTuple):
@@ -39,7 +42,8 @@ class SlopeKnots(NamedTuple):
     def usual(self) -> float:
         """Return the largest slope that a function has on both sides of its middle."""
         low, high = self.knots[:, 0], self.knots[:, -1]
-        sizes = [np.abs(self.at(low + share * (high - low))) for share in _MIDDLE]
+        shares = 0.5 - _OFF_MIDDLE, 0.5 + _OFF_MIDDLE
+        sizes = [np.abs(self.at(low + share * (high - low))) for share in shares]
         return float(np.minimum(*sizes).max())
 
     def at(self, points: Array) -> Array:
@@ -140,7 +144,8 @@ class SmoothPenalty:
         for side, part in zip(sides, parts.traces, strict=True):
             arguments += (_EIGEN_ERROR + dim) * side * (reach + np.linalg.norm(part.offsets))
         later = counts.sum() + 16 * dim + _EIGEN_ERROR * sum(sides) ** 2 + _ROUNDINGS
-        later += _SOFTMAX_ROUNDINGS * any(isinstance(b, softmax.Softmax) for b in parts.blocks)
+        if any(isinstance(block, softmax.Softmax) for block in parts.blocks):
+            later += _SOFTMAX_ROUNDINGS
         later += sum(block.rows.shape[1] for block in parts.blocks)
         return float(ROUNDOFF * (self.cap * arguments + later * self.lipschitz))
 

@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from lipext._trusted.arithmetic import dots, row_norms
+from lipext._trusted.arithmetic import ALIGNMENT, CACHED_ENTRIES, dots, row_norms
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.oracle import VALUE_ERROR, blur, consult
+from lipext._trusted.certificates.oracle import VALUE_ERROR, backward_error, consult
 from lipext._trusted.cones import Epigraphs
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.geometry import Geometry
 from lipext._trusted.losses.base import Answer, Records
+from lipext._trusted.losses.coverage import NEAR
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.max_affine import MaxAffineRecords
 from lipext._trusted.records.persons import PersonRecords
@@ -21,21 +22,15 @@ from lipext._types import Array, Index, Mask
 #: The largest slope near the centre of the domain, in units of C.
 STEEPEST = 1e3
 #: The largest value at the centre, in units of C times the domain's reach.
-HIGHEST = 1e4
-#: The largest error of a value, in units of C times the oracle's blur.
-SLOPPIEST = 100
-#: An error is put down to the point if a move of this many blurs would explain it.
-_BLURS = 4
+LARGEST_VALUE = 1e4
+#: The largest error of a value, in units of C times the oracle's backward error.
+LARGEST_ERROR = 100
+#: An error is put down to the point if a move of this many backward errors would explain it.
+_EXPLAINING_MOVE = 4
 #: A record that would have to shrink by more than this might overflow, and gets zero loss.
 _LEAST_SCALE = 1e-100
 #: No sum a·w of a built-in loss may come nearer than this to overflowing.
 _LARGEST_PRODUCT = 1e305
-#: The near probes are this share of the way from the centre to the far ones.
-_NEAR = 1 / 8
-#: All probes visit this many numbers of subgradients at a time, while they are in the cache.
-_CHUNK = 65_536
-#: Batches are whole multiples of this many rows. Vector code rounds a ragged end differently.
-_ALIGNMENT = 64
 
 
 @dataclass(eq=False, repr=False)
@@ -95,7 +90,7 @@ class Probes:
     @cached_property
     def _near_slopes(self) -> Array:
         center = self.domain.center
-        near = self.domain.project(center + _NEAR * (self._far - center))
+        near = self.domain.project(center + NEAR * (self._far - center))
         return _survey(self.records, self.domain, near)[0]
 
     @np.errstate(all="ignore")
@@ -105,8 +100,10 @@ class Probes:
         Scaling keeps a loss convex. docs/proofs/solvers.md lists the cases.
         """
         geometry = self.domain._geometry
-        scales = np.fmin(1.0, lipschitz / self._heights * HIGHEST * geometry.reach)
-        scales = np.fmin(scales, lipschitz / self._errors * SLOPPIEST * blur(geometry))
+        scales = np.fmin(1.0, lipschitz / self._heights * LARGEST_VALUE * geometry.reach)
+        scales = np.fmin(
+            scales, lipschitz / self._errors * LARGEST_ERROR * backward_error(geometry)
+        )
         suspects = ~self._failing & (self._slopes / STEEPEST > lipschitz)
         if suspects.any():
             flattened = np.fmin(scales, lipschitz / self._near_slopes * STEEPEST)
@@ -121,10 +118,10 @@ def batches(size: int, dim: int) -> Iterator[Index]:
 
     A decision at a kink can hang on an answer's last bit, which must not depend on the position.
     """
-    rows = _ALIGNMENT * max(_CHUNK // dim // _ALIGNMENT, 4)
+    rows = ALIGNMENT * max(CACHED_ENTRIES // dim // ALIGNMENT, 4)
     for start in range(0, size, rows):
         count = min(rows, size - start)
-        yield start + np.arange(count + -count % _ALIGNMENT) % count
+        yield start + np.arange(count + -count % ALIGNMENT) % count
 
 
 def aligned_answer(records: Records, points: Array) -> Answer:
@@ -141,7 +138,7 @@ def aligned_answer(records: Records, points: Array) -> Answer:
 
 def _rounding_errors(records: Records, domain: Domain) -> Array:
     """Return the errors that the records' formulas allow, which may lie between all probes."""
-    errors, shift = np.zeros(records.size), _BLURS * blur(domain._geometry)
+    errors, shift = np.zeros(records.size), _EXPLAINING_MOVE * backward_error(domain._geometry)
     for part in batches(records.size, records.dim):
         errors[part] = records.take(part).rounding_error(domain, shift, VALUE_ERROR)
     return errors
@@ -175,7 +172,11 @@ def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Arr
             steepest = np.maximum(steepest, _slopes(answer))
             if not trusted:
                 # A steep corner excuses no error between two flat answers.
-                excused = _BLURS * blur(geometry) * np.maximum(_slopes(first), _slopes(answer))
+                excused = (
+                    _EXPLAINING_MOVE
+                    * backward_error(geometry)
+                    * np.maximum(_slopes(first), _slopes(answer))
+                )
                 worst = np.fmax(worst, _inconsistency(first, answer, probe - center) - excused)
         slopes[part], errors[part], heights[part] = steepest, worst, abs(first.values)
     return slopes, errors, heights

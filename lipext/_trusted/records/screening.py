@@ -14,7 +14,7 @@ import numpy as np
 from lipext._errors import CertificationError
 from lipext._trusted.arithmetic import polar, row_norms
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.oracle import consult
+from lipext._trusted.certificates.oracle import WALL, consult
 from lipext._trusted.domains.ball import Ball
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.box import Box
@@ -27,8 +27,7 @@ from lipext._types import Array, Mask
 
 #: The most rows of a matrix-valued field that are tried.
 _MOST_ROWS = 8
-#: A loss that is this steep shortly before it overflows, as exp is, walls off the overflow.
-_WALL = 1e100
+#: The slope before a failure is read within 2⁻³⁰ of the way to it.
 _BISECTIONS = 30
 
 
@@ -71,7 +70,7 @@ def _giving_out(records: Records, domain: Domain, directions: Array) -> Mask:
         middle = (inner + outer) / 2
         finite = _probe(records, domain, middle)[0][:, None]
         inner, outer = np.where(finite, middle, inner), np.where(finite, outer, middle)
-    return failing & ~(_probe(records, domain, inner)[1] >= _WALL)
+    return failing & ~(_probe(records, domain, inner)[1] >= WALL)
 
 
 def _ends(records: Records, domain: Domain, directions: Array) -> Array:

@@ -24,14 +24,15 @@ from lipext._types import Index
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
 
-#: No chunk has more rows, and `Table.sum` passes no chunk's result through more additions.
-#: Bounds on rounding error rely on both.
+#: No chunk has more rows. Bounds on rounding error rely on it.
 CHUNK_ROWS = 8192
+#: `Table.sum` passes no chunk's result through more additions. They rely on that too.
 SUM_DEPTH = 128
 
+#: A chunk of wide rows holds about this many numbers, 4 MB.
 _CHUNK_ENTRIES = 2**19
-#: A part is one thread's task. Samples are short, and need shorter parts to fill the cores.
-_CHUNKS_IN_PART, _CHUNKS_IN_SAMPLED_PART = 4, 1
+#: A part is one thread's task. A sample is short, so its parts have one chunk, to fill the cores.
+_CHUNKS_IN_PART = 4
 
 
 class Source(Protocol):
@@ -150,7 +151,7 @@ class Table(Generic[Chunk]):
         if isinstance(self._source, LocalSource):
             picked = tuple(Picked(field, wanted) for field in self._source.fields)
             return Table(
-                LocalSource(picked, step * _CHUNKS_IN_SAMPLED_PART),
+                LocalSource(picked, step),
                 step,
                 lambda start, part: read(None, _gathered(part)),
             )
@@ -160,7 +161,7 @@ class Table(Generic[Chunk]):
             return tuple(rows(field, wanted[low:high] - start) for field in part)
 
         fields = tuple(map(concatenate, zip(*self._source.run(pick, list), strict=True)))
-        source = LocalSource(fields, step * _CHUNKS_IN_SAMPLED_PART)
+        source = LocalSource(fields, step)
         return Table(source, step, lambda start, part: read(None, part))
 
     def _once(

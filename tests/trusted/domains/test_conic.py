@@ -202,6 +202,26 @@ def test_the_search_along_the_ray_suffices_alone(name, depth, monkeypatch):
     np.testing.assert_allclose(domain.project(point), nearest, atol=1e-10)
 
 
+def test_a_point_by_the_edge_of_a_p_norm_ball_is_projected():
+    """With weights near zero, this one needs the patient settings of `polish`."""
+    domain = Declared(8, lambda w: [cp.norm(w, 1.25) <= 1])
+    point = np.empty(8)
+    point[::2] = (
+        -1.687533029564405e-13,
+        1.122538826111963e-12,
+        3.7911895766156605e-12,
+        -1.6410120582610492e-13,
+    )
+    point[1::2] = (
+        -0.23046004706644213,
+        -0.7530548692659353,
+        -0.36686113224062067,
+        -0.26961923434871526,
+    )
+    assert np.linalg.norm(point, 1.25) == pytest.approx(1, abs=1e-9)
+    np.testing.assert_allclose(domain.project(point), point, atol=1e-8)
+
+
 @pytest.mark.parametrize("factor", [1 - 1e-10, 1 + 1e-10])
 def test_a_slightly_wrong_projection_is_never_returned(factor, monkeypatch):
     domain, honest = Declared(4, SETS["half-ball"][0]), polish.polish

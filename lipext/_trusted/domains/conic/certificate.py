@@ -16,6 +16,7 @@ from lipext._trusted.cones import matrix_order
 from lipext._trusted.domains.conic.form import Form
 from lipext._types import ROUNDOFF, Array, Mask
 
+#: The θ that are tried: four to each power of two, from one roundoff up to 1/64.
 _SHARES = 2.0 ** np.arange(-53, -6, 0.25)
 
 

@@ -110,7 +110,7 @@ class Semidefinite:
         lifts = _cholesky_error(matrix) * _LIFTS
         trials = to_triangle(matrix) + lifts[:, None] * self.axis(len(dual))
         sure = self.holds(trials, np.zeros((1, len(dual))))
-        return trials[sure.argmax()] * sure.any()
+        return trials[sure.argmax()] if sure.any() else np.zeros(len(dual))
 
 
 def _cholesky_error(matrices: Array) -> Array:

@@ -99,7 +99,7 @@ class ConicSet(ConvexSet):
 def _prepare(form: Form) -> tuple[Form, Body | None]:
     """Return the form without equalities, and its body unless it is a single point.
 
-    Rounding blurs an oblique slab such as |Σw − 1| ≤ 1e-10 by much of its thickness, so the set is
+    Rounding moves an oblique slab such as |Σw − 1| ≤ 1e-10 by much of its thickness, so the set is
     then replaced by its slice through the middle.
     """
     while (form := center_inside(form)).rank:

@@ -15,7 +15,10 @@ from lipext._types import ROUNDOFF, Array
 
 #: Covers the rounding in the few operations that make each cylinder.
 _MARGIN = 1 + 1e-9
+#: Updates of α. Every α gives a valid bound, so more would only tighten it.
 _DESIGN_STEPS = 150
+#: The updates climb the mean of order −_DESIGN_POWER of the eigenvalues, a smooth stand-in for the
+#: least.
 _DESIGN_POWER = 8
 
 

@@ -18,7 +18,7 @@ from lipext._types import ROUNDOFF, Array, Mask
 #: An unbounded auxiliary variable is held to this many times the largest value seen to be needed.
 _CAP = 64.0
 #: A dual residual above this share of the direction is worth a repair.
-_SLOPPY = 1e-6
+_LARGE_RESIDUAL = 1e-6
 #: A box that residuals widen by more than this share is measured again from a better origin.
 _LOOSE = 1e-3
 
@@ -109,7 +109,7 @@ def _frame(form: Form) -> Array:
 def _dual_bound(form: Form, direction: Array, dual: Array) -> tuple[float, Array]:
     """Return b and r such that direction·ξ ≤ b + r·|ξ| on the set."""
     residual = direction + dual @ form.matrix
-    if np.abs(residual).max() > _SLOPPY * np.abs(direction).max():
+    if np.abs(residual).max() > _LARGE_RESIDUAL * np.abs(direction).max():
         # Across a thin set Clarabel's residual is large; the flat rows' multipliers can absorb it.
         freedom = np.where(form.kinds == "nonneg", np.sqrt(np.abs(dual)), 0.0)
         dual = dual - freedom * np.linalg.lstsq(form.matrix.T * freedom, residual)[0]

@@ -141,7 +141,8 @@ class Form:
 
     def extended(self, kind: str, matrix: Array, offset: Array) -> "Form":
         """Return the form with further zero or non-negative rows, or one more curved cone."""
-        groups = self.groups.max(initial=0) + 1 + np.arange(len(offset)) * (kind not in CURVED)
+        numbers = np.zeros(len(offset), int) if kind in CURVED else np.arange(len(offset))
+        groups = self.groups.max(initial=0) + 1 + numbers
         return replace(
             self,
             matrix=np.vstack([self.matrix, matrix]),

@@ -1,8 +1,9 @@
 """Find a set's affine hull and a point strictly inside it, or that it is empty.
 
 One program gives the point of greatest margin. Clarabel resolves it to about nine digits, so while
-the margin looks like zero we zoom in on that point. If it is zero down to the rounding of the data,
-the multipliers name constraints that can only hold with equality (facial reduction).
+the margin looks like zero we solve again around that point, in smaller units. If it is zero down to
+the rounding of the data, the multipliers name constraints that can only hold with equality (facial
+reduction).
 """
 
 from dataclasses import replace
@@ -17,11 +18,14 @@ from lipext._trusted.domains.conic import presolve
 from lipext._trusted.domains.conic.form import Form, power_of_two
 from lipext._types import Array
 
-_ZOOM = 1e-4
-#: The zoom ends at this share of the smallest offset.
+#: Each solve has units this share of the last: about half of the digits that Clarabel resolves.
+_SHRINK = 1e-4
+#: The units stop shrinking at this share of the smallest offset.
 _FINEST = 1e-40
-#: Margins above these, in the current units, are beyond doubt and just visible.
-_CLEAR, _VISIBLE = 1e-5, 1e-8
+#: A margin above this, in the current units, is far above Clarabel's error.
+_CLEAR = 1e-5
+#: A margin above this is just above that error.
+_VISIBLE = 1e-8
 
 
 def center_inside(form: Form) -> Form:
@@ -59,9 +63,9 @@ def _search(form: Form) -> tuple[Array, Array | None]:
         spread = np.abs(moved.offset[binding]).max(initial=0.0)
         if doubt > _CLEAR or spread > unit / 16:
             break
-        unit *= _ZOOM
+        unit *= _SHRINK
     else:  # Only a coordinate that is closing in on zero has no rounding to stop at.
-        point[np.abs(point) < unit / _ZOOM] = 0.0
+        point[np.abs(point) < unit / _SHRINK] = 0.0
     if inside:
         return point, None
     if margin < -_VISIBLE - doubt:

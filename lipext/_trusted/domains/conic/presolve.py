@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lipext._errors import ModelError
-from lipext._trusted.arithmetic import LARGEST_SIZE
+from lipext._trusted.arithmetic import LARGEST_SIZE, NEGLIGIBLE
 from lipext._trusted.domains.conic.cones import KINDS
 from lipext._trusted.domains.conic.form import Form, power_of_two
 from lipext._types import ROUNDOFF, Array, Mask
@@ -13,8 +13,6 @@ from lipext._types import ROUNDOFF, Array, Mask
 EMPTY = "the domain is empty: no weights satisfy all of its constraints"
 #: Numbers within this many times their rounding error of zero count as zero.
 DOUBTFUL = 32
-#: Equalities whose normals differ by less than this count as one.
-_DEPENDENT = 1e-12
 
 
 def simplify(form: Form) -> Form:
@@ -152,18 +150,18 @@ def _restrict_to_flat(form: Form) -> Form:
     touched = form.matrix[zero, : form.rank].any(axis=0)
     system, offset = form.matrix[zero, : form.rank][:, touched], form.offset[zero]
     left, values, right = np.linalg.svd(system)
-    rank = int(np.sum(values > _DEPENDENT * values.max(initial=0.0)))
+    rank = int(np.sum(values > NEGLIGIBLE * values.max(initial=0.0)))
     condition = values[0] / values[rank - 1] if rank else 1.0
     inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
     solution = -inverse @ offset
     solution -= inverse @ (offset + system @ solution)
-    blur = np.linalg.norm(np.abs(inverse) @ form.doubt[zero])
-    blur += ROUNDOFF * condition * np.linalg.norm(solution)
+    error = np.linalg.norm(np.abs(inverse) @ form.doubt[zero])
+    error += ROUNDOFF * condition * np.linalg.norm(solution)
     point = np.zeros(form.size)
     point[np.flatnonzero(touched)] = solution
     lengths = np.linalg.norm(form.matrix[:, : form.rank][:, touched], axis=1)
     form = form.shifted(point)
-    form = replace(form, doubt=form.doubt + lengths * blur)
+    form = replace(form, doubt=form.doubt + lengths * error)
     if (np.abs(form.offset) > DOUBTFUL * form.doubt)[zero].any():
         raise ModelError(EMPTY)
     identity = np.eye(form.rank)

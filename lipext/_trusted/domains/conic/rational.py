@@ -26,8 +26,11 @@ from lipext._trusted.arithmetic import polar
 from lipext._trusted.domains.conic.form import Form
 from lipext._types import Array
 
-#: The numbers grow with the count of weights; past these sizes a projection takes seconds.
-MOST_WEIGHTS, MOST_ENTRIES = 128, 50_000
+#: The fractions grow with the number of weights. Past this many, a projection takes seconds.
+MOST_WEIGHTS = 128
+#: So it does past this many coefficients in the rows.
+MOST_ENTRIES = 50_000
+#: Bits of a square root: well over the 106 that bring ‖x‖² − r² down to a roundoff squared.
 _ROOT_BITS = 160
 
 

@@ -29,11 +29,13 @@ def cone_template(root: Expression, w: Expression) -> ConeTemplate | None:
     heads = _outermost_curved(root)
     arguments = _affine_arguments(root, heads)
     remainder = _has_remainder(root)
-    inputs = sum(node.size for node in arguments) + remainder
-    unknowns = cp.Variable(inputs + sum(node.size for node in heads) + remainder)
+    extra = 1 if remainder else 0  # The remainder is one more input, with one more bound.
+    inputs = sum(node.size for node in arguments) + extra
+    unknowns = cp.Variable(inputs + sum(node.size for node in heads) + extra)
     try:
         bounds = _bounds(heads, arguments, unknowns[:inputs], unknowns[inputs:])
-        bounds += [unknowns[-1] >= unknowns[inputs - 1]] * remainder
+        if remainder:
+            bounds.append(unknowns[-1] >= unknowns[inputs - 1])
         compiled = _compile(unknowns, bounds)
     except Exception:  # A field multiplies a curved term inside an atom, or the like.
         return None

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from lipext._trusted.arithmetic import TINY
 from lipext._trusted.losses.declared import rules as rules
 from lipext._trusted.losses.declared.matrices import MatrixFraction, SpectralAtom
 from lipext._trusted.losses.declared.operations import Entrywise, Operation, Reduction
@@ -24,11 +25,12 @@ AnyProgram = TypeVar("AnyProgram", Program, BoundProgram)
 
 #: Far above any Lipschitz level of a plan, and low enough for products of a few not to overflow.
 STEEPEST = 1e50
-_TINY = 1e-300
 #: Where a divisor is below this and the slope is not cut, the sum of squares underflows to zero.
 _LEAST_DIVISOR = 1e-190
-#: A mean is continued below this entry, with a slope that covers means of up to 1e90.
-_LEAST_ENTRY, _MEAN_SLOPE = 1e-20, 1e110
+#: The δ of `_mean`, below which an entry is continued.
+_LEAST_ENTRY = 1e-20
+#: Its L, which covers means of up to δ·L = 1e90.
+_MEAN_SLOPE = 1e110
 
 
 def continued(program: AnyProgram) -> AnyProgram:
@@ -77,7 +79,7 @@ def _power(x: Array, exponent: float) -> Slopes:
         return rules.power(x, exponent)
     if exponent > 1:
         return rules.power(np.maximum(x, 0.0), exponent)
-    least = max((STEEPEST / abs(exponent)) ** (1 / (exponent - 1)), _TINY)
+    least = max((STEEPEST / abs(exponent)) ** (1 / (exponent - 1)), TINY)
     return _tangent(rules.power, x, np.maximum(x, least), exponent)
 
 
@@ -103,16 +105,16 @@ def _log1p(x: Array) -> Slopes:
 
 
 def _entr(x: Array) -> Slopes:
-    return _tangent(rules.entr, x, np.maximum(x, _TINY))
+    return _tangent(rules.entr, x, np.maximum(x, TINY))
 
 
 def relative_entropy(x: Array, y: Array) -> Slopes:
     """The tangent along the ray x = t·y is (1 + log t)·x − t·y. Take the best t in a range."""
-    span = math.log(STEEPEST) - math.log(_TINY)
-    at_an_end = np.where(span * x > STEEPEST * y, STEEPEST, _TINY)
-    ratio = np.where((x > 0) & (y > 0), np.clip(x / y, _TINY, STEEPEST), at_an_end)
+    span = math.log(STEEPEST) - math.log(TINY)
+    at_an_end = np.where(span * x > STEEPEST * y, STEEPEST, TINY)
+    ratio = np.where((x > 0) & (y > 0), np.clip(x / y, TINY, STEEPEST), at_an_end)
     along_x = 1 + np.log(ratio)
-    inside = (ratio > _TINY) & (ratio < STEEPEST)
+    inside = (ratio > TINY) & (ratio < STEEPEST)
     return np.where(inside, x * np.log(ratio), along_x * x - ratio * y), (along_x, -ratio)
 
 

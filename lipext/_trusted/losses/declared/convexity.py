@@ -109,7 +109,7 @@ def _clipping(root: Expression, assumed: list[Assumption]) -> Expression:
         args = [safe[id(child)] for child in children(old)]
         new = with_children(old, args)
         for constants_only in (True, False):
-            if new.is_convex() >= goal.is_convex() and new.is_concave() >= goal.is_concave():
+            if _has_curvature_of(new, goal):
                 break
             args = [
                 _clipped(arg, like) if arg.is_constant() or not constants_only else arg
@@ -118,6 +118,12 @@ def _clipping(root: Expression, assumed: list[Assumption]) -> Expression:
             new = with_children(old, args)
         safe[id(old)] = new
     return safe[id(root)]
+
+
+def _has_curvature_of(node: Expression, goal: Expression) -> bool:
+    if goal.is_convex() and not node.is_convex():
+        return False
+    return bool(node.is_concave() or not goal.is_concave())
 
 
 def _clipped(node: Expression, like: Expression) -> Expression:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lipext._trusted.arithmetic import TINY
 from lipext._trusted.losses.declared.operations import Pullback
 from lipext._trusted.losses.declared.rules import Slopes
 from lipext._types import Array
 
 #: Halvings, on a log scale, of the bracket of a multiplier. They reach float64's resolution.
 _BISECTIONS = 64
-_TINY = 1e-300
 #: CVXPY accepts a matrix as semidefinite up to about this share of its size.
 _EIGENVALUE_TOLERANCE = 1e-10
 
@@ -86,7 +86,7 @@ class MatrixFraction:
 def _on_sphere(rotated: Array, spectrum: Array, limit: float) -> Array:
     """Solve the trust-region problem: A = (P + μ)⁻¹X, with P + μ ⪰ 0 and ‖A‖ = limit."""
     gaps = spectrum - spectrum[:, :1]
-    low = np.full((len(gaps), 1, 1), _TINY)
+    low = np.full((len(gaps), 1, 1), TINY)
     high = low + np.sqrt(_squares(rotated))[:, None, None] / limit
     for _ in range(_BISECTIONS if len(gaps) else 0):
         middle = np.sqrt(low) * np.sqrt(high)

@@ -7,14 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from lipext._errors import ModelError
+from lipext._trusted.arithmetic import LARGEST_SIZE
 from lipext._trusted.locks import CVXPY_LOCK
 from lipext._trusted.losses.declared.operations import Pullback
 from lipext._trusted.losses.declared.trees import Expression
 from lipext._trusted.silence import quiet
 from lipext._types import Array
-
-#: LAPACK prints a complaint when it meets an overflow, so CVXPY is given nothing larger.
-_LARGEST_ENTRY = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +46,8 @@ class Opaque:
             for position, x in enumerate(args)
             if self.varies[position]
         }
-        for i in np.flatnonzero((np.abs(np.concatenate(wide)) <= _LARGEST_ENTRY).all(axis=0)):
+        # LAPACK prints a complaint when it meets an overflow, so CVXPY is given nothing larger.
+        for i in np.flatnonzero((np.abs(np.concatenate(wide)) <= LARGEST_SIZE).all(axis=0)):
             entries = [
                 x[:, i].reshape(arg.shape) for x, arg in zip(wide, self.node.args, strict=True)
             ]

@@ -23,6 +23,7 @@ from lipext._trusted.losses.declared.trees import Expression, rewrite
 from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
 
+#: A whole number below this fits every integer type that NumPy indexes by.
 _LARGEST_INDEX = 2**31
 
 

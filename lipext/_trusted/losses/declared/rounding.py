@@ -3,8 +3,8 @@
 A computed answer is exact for the program whose steps are each shifted by their rounding. That
 program is convex too, so the value and the cut are off by at most the sum of the shifts, each times
 the largest slope of the steps after it. A shift no larger than a tiny move of the weights would
-cause is the oracle's blur, for which the certificates allow, and is not counted. What remains comes
-from large terms that absorb small ones, as in (x·w + z) − y for a huge z = y.
+cause is the oracle's backward error, for which the certificates allow, and is not counted. What
+remains comes from large terms that absorb small ones, as in (x·w + z) − y for a huge z = y.
 """
 
 from collections.abc import Iterator
@@ -98,9 +98,9 @@ def _curved_bounds(
 
     A convex entry that has risen by h from some point has a slope of at least h over the distance,
     and likewise a concave one that has fallen. So only the rounding of its least size is more than
-    blur, with that of the fixed terms in a sum and of the terms that cancel there. And an error e
-    is blur too wherever the entry is more than e times `window` from its value at the centre, so
-    later slopes count only within that.
+    backward error, with that of the fixed terms in a sum and of the terms that cancel there. And an
+    error e is a backward error too wherever the entry is more than e times `window` from its value
+    at the centre, so later slopes count only within that.
     """
     step = program.steps[slot]
     moving = {position: bounds[arg] for position, arg in enumerate(step.args) if arg in bounds}
@@ -236,7 +236,7 @@ def _apply(step: Step, values: dict[int, Array]) -> Array:
 
 
 def _roundings(step: Step) -> int:
-    """Count a step's roundings. A product's or a reduction's count once, as blur grows with d."""
+    """Count a step's roundings. A sum's count once, as the backward error grows with d."""
     if isinstance(step.operation, Gather) or getattr(step.operation, "rule", None) in _EXACT:
         return 0
     return max(len(step.args) - 1, 1)

@@ -8,6 +8,7 @@ from cvxpy.atoms.atom import Atom
 
 Expression: TypeAlias = Any
 
+#: A message shows the shape of a constant with more entries, to stay on one line.
 _LARGEST_SHOWN = 6
 
 

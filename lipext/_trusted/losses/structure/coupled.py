@@ -10,15 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lipext._trusted.arithmetic import polar
+from lipext._trusted.arithmetic import SAFE_TO_SQUARE, polar
 from lipext._trusted.losses.declared.program import BoundProgram, by_record
 from lipext._types import Array
 
 #: The Hessian is measured over this share of the domain's radius.
 _SECANT = 2.0**-6
-#: A unit row that keeps less than this of its length, apart from those before it, is dropped.
-_DEPENDENT = 1e-6
-_LARGEST = 1e150
+#: A vector that is this near to a span, relative to its length, lies in it.
+IN_SPAN = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +42,7 @@ class Restrictions:
         moved, step = Restrictions(self.program, self.rows, center), np.array([_SECANT * radius])
         changes = [moved._gradients(j, step) - moved._gradients(j, -step) for j in self._pieces]
         secants = np.vecdot(np.stack(changes, axis=1)[:, :, None], self.rows[:, None])
-        secants = np.clip(np.nan_to_num(secants), -_LARGEST, _LARGEST)
+        secants = np.clip(np.nan_to_num(secants), -SAFE_TO_SQUARE, SAFE_TO_SQUARE)
         axes = np.linalg.eigh(secants + secants.swapaxes(1, 2))[1].swapaxes(1, 2)
         rows = np.vecdot(axes[:, :, None], self.rows.swapaxes(1, 2)[:, None])
         return Restrictions(self.program, orthonormal(rows), center, damping)
@@ -65,5 +64,5 @@ def orthonormal(rows: Array) -> Array:
         for earlier in basis.swapaxes(0, 1)[:j]:
             row = row - np.vecdot(row, earlier)[:, None] * earlier
         lengths, units = polar(row)
-        basis[:, j] = np.where((lengths > _DEPENDENT)[:, None], units, 0.0)
+        basis[:, j] = np.where((lengths > IN_SPAN)[:, None], units, 0.0)
     return basis

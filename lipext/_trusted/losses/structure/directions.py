@@ -12,8 +12,11 @@ from lipext._trusted.losses.structure.graph import Graph
 from lipext._types import Array, Index, Shape
 
 CONSTANT = -1  # The label of a form that does not depend on the weights.
+#: Unit rows are parallel if the sine of their angle is below this, far above its rounding.
 TOLERANCE = 1e-9
+#: About 25 made-up records for each kind of number in `made_up`.
 _RECORDS = 128
+#: Rows are compared by their images in three dimensions, where a cross product gives the sine.
 _PROBES = 3
 
 

@@ -11,19 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipext._trusted.arithmetic import norms, polar
+from lipext._trusted.arithmetic import ALIGNMENT, NEGLIGIBLE, SAFE_TO_SQUARE, norms, polar
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
-from lipext._trusted.losses.structure.coupled import Restrictions, orthonormal
+from lipext._trusted.losses.structure.coupled import IN_SPAN, Restrictions, orthonormal
 from lipext._trusted.losses.structure.structure import Kind, Links, Structure
 from lipext._types import Array, Index
 
-_REGISTER = 64
-_LARGEST = 1e150
-#: Keeps the Gram matrix of a record's unit rows invertible.
-_RIDGE = 1e-12
-#: A linear part that is this near to a span, relative to its size, lies in it.
-_IN_SPAN = 1e-6
+#: A round from the domain's centre multiplies the curvature of coupled pieces by this.
 _FIRST_DAMPING = 2.0
 
 
@@ -106,7 +101,7 @@ class Pieces:
 def bind(structure: Structure, plane: Plane, data: tuple[Array, ...]) -> Pieces:
     """Return the pieces of records, or with no data those of a public function."""
     size = len(data[0]) if data else 1
-    width = -(-size // _REGISTER) * _REGISTER if data else 1
+    width = -(-size // ALIGNMENT) * ALIGNMENT if data else 1
     data = tuple(field[np.minimum(np.arange(width), size - 1)] for field in data)
     linear, scalars, blocks = _parts(structure, plane, data, width)
     if structure.linear == "merged":
@@ -127,7 +122,7 @@ def merged_if_spanned(structure: Structure, records: tuple[Array, ...]) -> Struc
     whole = Plane(np.empty((0, structure.dim)), np.empty(0))
     linear, scalars, blocks = _parts(structure, whole, records, len(records[0]))
     left = norms(_merge(linear, scalars, blocks)[2])
-    spanned = linear.any() and (left <= _IN_SPAN * norms(linear)).all()
+    spanned = linear.any() and (left <= IN_SPAN * norms(linear)).all()
     return replace(structure, linear="merged") if spanned else structure
 
 
@@ -141,7 +136,7 @@ def _parts(
     affine = [_affine(program, plane, data, width) for program in programs]
     sound = np.ones(width, bool)
     for array in (outer, *chain(*affine)):
-        sound &= (np.abs(array) < _LARGEST).reshape(width, -1).all(axis=1)
+        sound &= (np.abs(array) < SAFE_TO_SQUARE).reshape(width, -1).all(axis=1)
     for array in (outer, *chain(*affine)):
         array[~sound] = 0.0
     scalars, blocks, start = None, [], dim
@@ -203,7 +198,8 @@ def _merge(
     bases = [empty if scalars is None else scalars.rows]
     bases += [polar(b.rows)[1] if b.kind in ("softmax", "maximum") else empty for b in blocks]
     basis = np.concatenate(bases, axis=1)
-    gram = np.vecdot(basis[:, :, None], basis[:, None]) + _RIDGE * np.eye(basis.shape[1])
+    # The ridge keeps the Gram matrix of dependent rows invertible.
+    gram = np.vecdot(basis[:, :, None], basis[:, None]) + NEGLIGIBLE * np.eye(basis.shape[1])
     solved = np.linalg.solve(gram, np.vecdot(basis, linear[:, None])[..., None])[..., 0]
     shares = np.split(solved, np.cumsum([each.shape[1] for each in bases])[:-1], axis=1)
     taken = [np.vecdot(s[:, None], b.swapaxes(1, 2)) for s, b in zip(shares, bases, strict=True)]

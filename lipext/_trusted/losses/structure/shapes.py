@@ -20,8 +20,11 @@ from lipext._trusted.losses.declared.program import Step
 from lipext._trusted.silence import quiet
 from lipext._types import Shape
 
+#: Each guess costs one call of the function.
 _MOST_GUESSES = 1500
+#: A guess that gives a scalar is traced, which costs much more.
 _MOST_TRACES = 8
+#: With more fields, the guesses would cover almost none of the combinations.
 _MOST_FIELDS = 8
 #: The rows of a field that is guessed to be a matrix.
 _ROWS = 3

@@ -68,7 +68,8 @@ class Structure:
     def forms(self) -> int:
         """The number of rows that a record has."""
         scalars = 0 if self.links is None else int(self.links.labels.max()) + 1
-        return scalars + (self.linear == "apart") + sum(b.forms.steps[-1].size for b in self.blocks)
+        linear = 1 if self.linear == "apart" else 0
+        return scalars + linear + sum(b.forms.steps[-1].size for b in self.blocks)
 
 
 class Obstacle(NamedTuple):

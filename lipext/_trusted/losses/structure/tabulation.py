@@ -8,6 +8,7 @@ from lipext._types import Array
 
 #: Knots are spread evenly up to this share of the range from the centre, and in ratio beyond.
 _NEAR = 2.0**-8
+#: Keeps the rise of a constant function from being a zero divisor.
 _TINY = 1e-280
 
 
