@@ -15,6 +15,7 @@ from lipext._errors import (
     LipextError,
     ModelError,
     PrivacyLeakWarning,
+    SmallSampleWarning,
 )
 from lipext._localization.plan import Plan
 from lipext._policy.schedules.moment import MomentBound
@@ -54,6 +55,7 @@ __all__ = [
     "Problem",
     "QuantileRegressor",
     "Release",
+    "SmallSampleWarning",
     "TweedieRegressor",
     "domains",
     "load",

@@ -23,3 +23,7 @@ class ModelError(LipextError):
 
 class PrivacyLeakWarning(UserWarning):
     """Something was read from the data outside the privacy guarantee."""
+
+
+class SmallSampleWarning(UserWarning):
+    """n·ε is too small to find even a constant model. It is given before any ε is spent."""

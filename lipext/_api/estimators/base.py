@@ -1,11 +1,12 @@
 """What all estimators share: their parameters, and a fit from the user's table to the policy."""
 
 import copy
+import logging
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 from itertools import islice
 from typing import Any, Self
 
@@ -17,27 +18,22 @@ from sklearn.utils.validation import validate_data
 from lipext import _validation
 from lipext._api.estimators.fitted import FittedLinearModel, check_extrapolate
 from lipext._api.estimators.parameters import parameters
-from lipext._fitting import nominal, text
-from lipext._fitting.allocation import Allocation
-from lipext._fitting.families import Family
-from lipext._fitting.inference.sandwich import MOST_FREEDOM
-from lipext._fitting.schema import Model, Schema
+from lipext._errors import SmallSampleWarning
+from lipext._localization.plan import Plan
 from lipext._localization.progress import progress_bar
+from lipext._policy.families.base import Family
+from lipext._policy.intervals import MOST_FREEDOM
+from lipext._policy.pipeline import Pipeline
+from lipext._policy.schema import Model, Schema
 from lipext._trusted.budget.budget import Budget, spendable
 from lipext._trusted.closed_form.certified import check_dim
-from lipext._trusted.frames import hashing, inputs, records, scales
+from lipext._trusted.frames import inputs, records, scales
 from lipext._trusted.frames.encoding import Encoding
-from lipext._trusted.frames.schema import Column, describe, label
+from lipext._trusted.frames.schema import Column, describe
 from lipext._trusted.frames.targets import Target
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.noise.seeds import entropy_for
 from lipext._trusted.tables import serial_blas
-from lipext._types import Array
-
-_MISTYPED = {
-    hashing.NUMBER: "numbers. Convert it, with read_csv's decimal=, thousands= or na_values=",
-    hashing.DATE: "dates. Convert it, with read_csv's parse_dates= or pandas.to_datetime",
-}
 
 
 @parameters
@@ -111,18 +107,23 @@ class PrivateLinearModel(FittedLinearModel, ABC):
             persons=groups is not None,
             **facts,
         )
-        allocation = nominal.allocate_all(schema, family, encoding)
+        pipeline = Pipeline(schema, family)
+        if not pipeline.can_find_a_constant:
+            warnings.warn(_too_few(schema), SmallSampleWarning, stacklevel=2)
         if self.budget is not None:
             self.budget.spend(self.epsilon, label=name)
-        bar = _finishing_bar(len(allocation.plan.spends), bool(self.progress))
+        bar = _finishing_bar(len(pipeline.plan.spends), bool(self.progress))
         with serial_blas(), bar as advance:  # Idle BLAS threads would spin during the passes.
-            levels, model = nominal.run(kernel, schema, allocation, family, encoding, advance)
+            model = pipeline.run(kernel, advance)
 
         validate_data(self, inputs.header(X), skip_check_array=True)
         if target.classes is not None:
             self.classes_ = target.classes
-        self._store(encoding, allocation, levels, model, is_classifier=target.classes is not None)
-        _warn_of_mistyped(encoding, levels)
+        self._store(model, pipeline.plan, is_classifier=target.classes is not None)
+        for text in model.warnings:
+            warnings.warn(text, UserWarning, stacklevel=2)
+        if self.fallback_:  # A warning that is raised as an error would lose what was paid for.
+            logging.getLogger("lipext").warning("%s: %s", name, self.fallback_)
         return self
 
     def _check_parameters(self) -> None:
@@ -144,51 +145,33 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         centers, spreads = scales.public_scales(
             columns, self.centers, self.scales, encoding.baseline
         )
-        declared = encoding.level_counts[: len(encoding.categories)]
         return {
             "epsilon": float(self.epsilon),
             "centers": centers,
             "scales": spreads,
             "flags": np.array([columns[i].kind == "flag" for i in encoding.numeric], dtype=bool),
-            "levels": declared + (text.PLANNED_LEVELS,) * len(encoding.text),
-            "intercept": encoding.baseline,
+            "encoding": encoding,
             "inference": self._wants_intervals(),
             "blanks": self.nan_policy != "raise",
         }
 
-    def _store(
-        self,
-        encoding: Encoding,
-        allocation: Allocation,
-        levels: text.TextLevels,
-        model: Model,
-        is_classifier: bool,
-    ) -> None:
-        """Put the policy's answer in the order of the user's columns."""
-        widths = [len(encoding.numeric), *encoding.level_counts[: len(encoding.categories)]]
-        kept = (dict.fromkeys(column.kept) for column in levels.columns)
-        found = dict(zip(encoding.text, kept, strict=True))
-        encoding = replace(encoding, text=found, buckets=levels.buckets)
-
-        def arranged(coefficients: Array, intercepts: Array) -> tuple[Array, Array]:
-            slopes, *declared, rest = np.split(coefficients, np.cumsum(widths), axis=1)
-            return encoding.join(slopes, declared + levels.effects(rest), intercepts)
-
-        coefficients, intercepts = arranged(model.coefficients, model.intercepts)
+    def _store(self, model: Model, plan: Plan, is_classifier: bool) -> None:
+        encoding = model.encoding
         self._adopt(
             encoding,
-            allocation.plan,
-            coefficients if is_classifier else coefficients[0],
-            intercepts if is_classifier else float(intercepts[0]),
-            encoding.spread(model.bounds, [[-np.inf], [np.inf]]),
-            encoding.spread(model.centers, 0.0) if encoding.blank_level else None,
+            plan,
+            model.coefficients if is_classifier else model.coefficients[0],
+            model.intercepts if is_classifier else float(model.intercepts[0]),
+            model.bounds,
+            model.centers if encoding.blank_level else None,
+            model.score_bounds,
         )
         if hasattr(self, "predict_proba"):
             self.multi_class_ = "multinomial" if model.multinomial else "ovr"
         if self._wants_intervals():
             errors = np.full((2, encoding.width + 1), [[np.inf], [MOST_FREEDOM]])
-            if known := model.uncertainty:
-                errors[:] = known.errors(np.c_[arranged(known.coefficients, known.intercepts)])
+            if model.errors is not None:
+                errors[:] = model.errors
             if not encoding.baseline:
                 errors[0, -1] = 0.0
             self.stderr_, self.degrees_of_freedom_ = errors
@@ -200,16 +183,13 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         return tags
 
 
-def _warn_of_mistyped(encoding: Encoding, levels: text.TextLevels) -> None:
-    for position, column in zip(encoding.text, levels.columns, strict=True):
-        if column.look in _MISTYPED:
-            warnings.warn(
-                f"{label(encoding.names[position])} is text, but by a private count its values "
-                f"look like {_MISTYPED[column.look]}, or list its levels in categories= if they "
-                "are codes. This fit has used only its frequent values, as levels.",
-                UserWarning,
-                stacklevel=3,
-            )
+def _too_few(schema: Schema) -> str:
+    units = "persons" if schema.persons else "records"
+    return (
+        f"{schema.size:,} {units} at epsilon={schema.epsilon:g} are too few to find even a constant "
+        "model, so the result may be far from all the targets. No budget has been spent yet. Use "
+        f"more {units} or a larger epsilon; a regressor can also take target_center and target_scale."
+    )
 
 
 @contextmanager

@@ -16,7 +16,9 @@ from lipext._api.estimators.base import PrivateLinearModel
 from lipext._api.estimators.docstrings import CLASSIFIER, documented
 from lipext._api.estimators.intervals import IntervalsMixin
 from lipext._api.estimators.parameters import parameters
-from lipext._fitting import families
+from lipext._policy.families.base import Family
+from lipext._policy.families.hinge import Hinge
+from lipext._policy.families.logistic import Logistic
 from lipext._trusted.frames import inputs, targets
 from lipext._types import Array
 
@@ -88,8 +90,8 @@ class LinearSVC(Classifier):
     ----------
     """
 
-    def _family(self) -> families.Classification:
-        return families.Hinge()
+    def _family(self) -> Family:
+        return Hinge()
 
 
 @documented(CLASSIFIER)
@@ -108,8 +110,8 @@ class LogisticRegression(IntervalsMixin, Classifier):
     _: KW_ONLY
     inference: bool = False
 
-    def _family(self) -> families.Classification:
-        return families.Logistic()
+    def _family(self) -> Family:
+        return Logistic()
 
     def _target_facts(self, target: targets.Target) -> dict[str, Any]:
         facts = super()._target_facts(target)

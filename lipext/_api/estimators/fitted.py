@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from lipext._api.storage import files
 from lipext._api.storage.estimators import encode_estimator
 from lipext._localization.plan import Plan
+from lipext._policy.pipeline import CONSTANT_NOTE
 from lipext._trusted.frames import checks, hashing, inputs, records, schema
 from lipext._trusted.frames.encoding import Encoding
 from lipext._trusted.frames.features import FeatureReader
@@ -20,6 +21,12 @@ from lipext._trusted.frames.targets import Target
 from lipext._trusted.noise.seeds import SeedGuard
 from lipext._trusted.tables import Table
 from lipext._types import Array
+
+_UNBOUNDED = (-np.inf, np.inf)
+_NOTHING_LEARNT = (
+    "No model of the columns was seen to beat a constant at this ε, so the model is a constant. "
+    "The columns may say little of the target. More records, a larger ε or fewer columns may help."
+)
 
 
 class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
@@ -35,6 +42,13 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
     text_levels_: dict[int, dict[int, str | None]]
     #: The columns' names, if they are neither all strings nor their positions.
     _other_names: tuple[Any, ...] | None
+
+    @property
+    def fallback_(self) -> str | None:
+        """Why the model is a constant, or None if it is not. It is read off released values."""
+        if self.coef_.any():
+            return None
+        return CONSTANT_NOTE if CONSTANT_NOTE in self.plan_.notes else _NOTHING_LEARNT
 
     def save(self, file: files.File) -> None:
         """Write the model as JSON, to a path or an open text file. `lipext.load` opens it."""
@@ -78,6 +92,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         intercept: Any,
         bounds: Array | None = None,
         fill_values: Array | None = None,
+        score_bounds: tuple[float, float] = _UNBOUNDED,
     ) -> None:
         """Set every fitted attribute but `feature_names_in_`, `classes_` and those of intervals."""
         names = encoding.names
@@ -90,6 +105,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         self.coef_names_ = np.array(encoding.coefficient_names(), dtype=object)
         unbounded = np.repeat([[-np.inf], [np.inf]], encoding.width, axis=1)
         self.bounds_, self.fill_values_ = unbounded if bounds is None else bounds, fill_values
+        self.score_bounds_ = np.array(score_bounds)
         self.plan_, self.epsilon_, self.privacy_unit_ = plan, plan.epsilon, plan.privacy_unit
         for name in {"stderr_", "degrees_of_freedom_"} & set(vars(self)):
             delattr(self, name)
@@ -112,6 +128,8 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
             names = tuple(state.get("feature_names_in_", range(self.n_features_in_)))
             encoding = Encoding(names, self.categories_).with_width(self.coef_.shape[-1])
             self._adopt(encoding, self.plan_, self.coef_, self.intercept_)
+        elif "coef_" in state and "score_bounds_" not in state:  # Version 0.2 held only columns.
+            self.score_bounds_ = np.array(_UNBOUNDED)
 
     def __delattr__(self, name: str) -> None:
         """Deleting `coef_` resets all that was released with it, but for the intercept."""
@@ -143,7 +161,8 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
             raise ValueError("The columns of X must have the same names as they had in fit")
         bounds = self.bounds_ if self.extrapolate == "auto" else None
         fill_values = self.fill_values_ if self.nan_policy == "impute" else None
-        return Scorer(encoding, self.coef_.T, self.intercept_, bounds, fill_values)
+        score_bounds = None if bounds is None else self.score_bounds_
+        return Scorer(encoding, self.coef_.T, self.intercept_, bounds, fill_values, score_bounds)
 
     def _linear(self, X: Any, *, allow_nan: bool = True) -> Array:
         """Return X @ coef_.T + intercept_, with X held within the bounds."""

@@ -11,7 +11,7 @@ from lipext import _validation
 from lipext._api.estimators.docstrings import documented
 from lipext._api.estimators.parameters import parameters
 from lipext._api.estimators.regressors import Regressor
-from lipext._fitting.log_linear import LogLinear
+from lipext._policy.families.tweedie import Tweedie
 from lipext._trusted.frames import series, targets
 from lipext._types import Array
 
@@ -31,8 +31,8 @@ class LogLinkRegressor(Regressor):
     def _power(self) -> float:
         raise NotImplementedError
 
-    def _family(self) -> LogLinear:
-        return LogLinear(self._power())
+    def _family(self) -> Tweedie:
+        return Tweedie(self._power())
 
     def _target(self, y: Any) -> targets.Target:
         read = partial(_read_rates, type(self).__name__, self._power() < 2)

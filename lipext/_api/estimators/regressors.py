@@ -12,7 +12,10 @@ from lipext._api.estimators.base import PrivateLinearModel
 from lipext._api.estimators.docstrings import REGRESSOR, documented
 from lipext._api.estimators.intervals import IntervalsMixin
 from lipext._api.estimators.parameters import parameters
-from lipext._fitting import families
+from lipext._policy.families.base import Family
+from lipext._policy.families.huber import Huber
+from lipext._policy.families.quantile import Quantile
+from lipext._policy.families.squared import LeastSquares
 from lipext._trusted.frames import inputs, targets
 from lipext._trusted.frames.scales import public_pair
 from lipext._types import Array
@@ -68,8 +71,8 @@ class LinearRegression(Regressor):
     ----------
     """
 
-    def _family(self) -> families.Family:
-        return families.LeastSquares()
+    def _family(self) -> Family:
+        return LeastSquares()
 
 
 @documented(REGRESSOR)
@@ -85,8 +88,8 @@ class QuantileRegressor(Regressor):
 
     quantile: float = 0.5
 
-    def _family(self) -> families.Family:
-        return families.Quantile(_validation.probability("quantile", self.quantile))
+    def _family(self) -> Family:
+        return Quantile(_validation.probability("quantile", self.quantile))
 
 
 @documented(REGRESSOR)
@@ -103,6 +106,6 @@ class HuberRegressor(Regressor):
 
     threshold: float = 1.35
 
-    def _family(self) -> families.Family:
+    def _family(self) -> Family:
         threshold = _validation.positive("threshold", self.threshold)
-        return families.Huber(min(max(threshold, _THRESHOLDS[0]), _THRESHOLDS[1]))
+        return Huber(min(max(threshold, _THRESHOLDS[0]), _THRESHOLDS[1]))

@@ -109,26 +109,14 @@ class Encoding:
         spread[..., self.numeric_places] = numbers
         return spread
 
-    def join(
-        self, slopes: Array, effects: Sequence[Array], intercepts: Array
-    ) -> tuple[Array, Array]:
-        """Return coefficients and intercepts, given an effect for every level. A row is a model."""
-        coefficients = self.spread(slopes, 0.0)
-        for position, effect in zip(self.nominal, effects, strict=True):
-            if self.baseline:
-                intercepts, effect = intercepts + effect[:, 0], effect[:, 1:] - effect[:, :1]
-            coefficients[:, self._starts[position] : self._starts[position + 1]] = effect
-        return coefficients, intercepts
+    def span(self, position: int) -> slice:
+        """Return where a column's coefficients stand."""
+        return slice(self._starts[position], self._starts[position + 1])
 
     def effects(self, coefficients: Array) -> list[Array]:
         """Return the effect of every level of each of `nominal`. A row is a coefficient."""
         zero = np.zeros((int(self.baseline), *coefficients.shape[1:]))
-        return [
-            np.concatenate(
-                [zero, coefficients[self._starts[position] : self._starts[position + 1]]]
-            )
-            for position in self.nominal
-        ]
+        return [np.concatenate([zero, coefficients[self.span(each)]]) for each in self.nominal]
 
     @cached_property
     def _starts(self) -> Index:

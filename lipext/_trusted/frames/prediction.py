@@ -27,6 +27,8 @@ class Scorer:
         Numeric columns are held within them.
     fill_values : array of shape (width,), optional
         What stands for a blank. Without them, a row that has one scores NaN.
+    score_bounds : array of shape (2,), optional
+        The scores are held within them.
     """
 
     encoding: Encoding
@@ -34,6 +36,7 @@ class Scorer:
     intercept: Any
     bounds: Array | None
     fill_values: Array | None
+    score_bounds: Array | None
 
     def __call__(self, numbers: Any, codes: Any) -> Array:
         unknown = None
@@ -48,7 +51,8 @@ class Scorer:
             scores += effect[self._levels(codes[:, place], self.encoding.nominal[place])]
         if unknown is not None:
             scores[unknown] = np.nan
-        return np.asarray(scores + self.intercept)
+        scores = np.asarray(scores + self.intercept)
+        return scores if self.score_bounds is None else scores.clip(*self.score_bounds)
 
     def _levels(self, codes: Any, position: int) -> Any:
         if position in self.encoding.categories:

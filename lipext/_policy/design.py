@@ -1,0 +1,74 @@
+"""The private coordinates of a fit: its blocks of features, and the way back to the user's units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lipext._policy.features import Feature, Numbers
+from lipext._trusted.frames.encoding import Encoding
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.rows.design import Columns, Standard
+from lipext._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The blocks of a fit. `declared` is their encoding before they have found anything."""
+
+    declared: Encoding
+    numbers: Numbers
+    others: tuple[Feature, ...]
+
+    @property
+    def features(self) -> tuple[Feature, ...]:
+        return (self.numbers, *self.others)
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.numbers.columns, tuple(each.columns for each in self.others))
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        encoding = self.declared
+        for each in self.features:
+            encoding = each.encoded(encoding)
+        return encoding
+
+    @property
+    def dim(self) -> int:
+        """The weights of one score."""
+        return self.columns.width
+
+    @property
+    def typical(self) -> tuple[float, float]:
+        """A guess at a row's ℓ1 norm, and at its squared Euclidean norm."""
+        norm, square = np.sum([each.typical for each in self.features], axis=0)
+        return max(float(norm), 1.0), max(float(square), 1.0)
+
+    @property
+    def may_be_empty(self) -> bool:
+        """Whether a column may be zero in every row."""
+        return any(
+            each.may_be_empty and each.columns.width > each.columns.filled for each in self.others
+        )
+
+    def within(self, bounds: Array | float) -> Self:
+        """Return the design with other bounds on its numeric columns."""
+        return replace(self, numbers=self.numbers.within(bounds))
+
+    def standardised(self, kernel: Kernel[Rows]) -> Kernel[Standard]:
+        """Return the view of the rows in these coordinates."""
+        return kernel.map(self.columns.standardise).kept(self.columns.stored)
+
+    @np.errstate(all="ignore")
+    def restore(self, weights: Array) -> tuple[Array, Array]:
+        """Return the coefficients and the intercept of each row of weights."""
+        ends = np.cumsum([each.columns.width for each in self.features])
+        parts = zip(self.features, np.split(weights, ends[:-1], axis=1), strict=True)
+        coefficients, intercepts = zip(
+            *(each.restore(own, self.encoding) for each, own in parts), strict=True
+        )
+        return np.sum(coefficients, axis=0), np.sum(intercepts, axis=0)

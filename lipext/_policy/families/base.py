@@ -1,0 +1,97 @@
+"""What a fit asks of a family: its constant model, its loss, and each round's terms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from lipext._policy import settings
+from lipext._policy.budget import Allowance, Stage
+from lipext._policy.rounds import Position, Terms
+from lipext._policy.schema import Schema
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.rows.linear import ScoreLoss
+from lipext._types import Array
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Baseline:
+    """The best constant, and the units in which a fit starts from it.
+
+    Attributes
+    ----------
+    kernel : Kernel
+        The rows, with standardised targets and their last weights.
+    families : sequence of Family
+        One for each model to fit, with what was measured of its target.
+    center, scale : float
+        A standardised score s is `center` + `scale`·s for the user. A scale of 0 means that the
+        target was not seen to vary.
+    mean_weight : float
+        The mean weight of a unit, where the largest is 1.
+    """
+
+    kernel: Kernel[Rows]
+    families: Sequence["Family"]
+    mean_weight: float
+    center: float = 0.0
+    scale: float = 1.0
+
+
+class Family(ABC):
+    """A loss of the linear score."""
+
+    #: Whether the slope is bounded, so that only long rows need weighting down.
+    is_bounded: ClassVar[bool] = True
+    #: Whether far rows vote on their bounds. A loss of the margin gains little by it.
+    votes_on_bounds: ClassVar[bool] = True
+
+    @abstractmethod
+    def stage(self, schema: Schema) -> Stage | None:
+        """Return the line of the plan for `baseline`, unless that needs no records."""
+
+    @abstractmethod
+    def baseline(
+        self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
+    ) -> Baseline:
+        """Find the constant model."""
+
+    @abstractmethod
+    def terms(self, now: Position) -> Terms:
+        """Choose a round's levels, and return its loss."""
+
+    @abstractmethod
+    def loss(self, scale: float) -> ScoreLoss:
+        """Return the loss by which fits are judged, for residuals of this scale."""
+
+    @property
+    def constant(self) -> Array:
+        """The standardised score of the constant model, or its scores if there are several."""
+        return np.zeros(1)
+
+    @property
+    def scale(self) -> float:
+        """A guess at the first round's `Terms.scale`."""
+        return 1.0
+
+    @property
+    def bound(self) -> float:
+        """The factor on the bounds of numeric columns."""
+        return 1.0
+
+    @property
+    def first_noise(self) -> float:
+        """The most noise with which an early round earns its ε."""
+        return settings.FIRST_NOISE
+
+    @property
+    def round_ratio(self) -> float:
+        """The ε of a round over that of the next."""
+        return settings.ROUND_RATIO
+
+    def score_bounds(self, kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
+        """Return the range within which standardised scores are held."""
+        return -np.inf, np.inf

@@ -1,0 +1,67 @@
+"""Least squares."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from lipext._policy import settings, targets
+from lipext._policy.budget import Allowance, Stage
+from lipext._policy.families.base import Baseline
+from lipext._policy.families.residuals import ResidualFamily
+from lipext._policy.levels import find_mean
+from lipext._policy.rounds import Position, Terms
+from lipext._policy.schema import Schema
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.losses.links import Quadratic
+from lipext._trusted.rows import linear, raw
+from lipext._types import Array
+
+
+@dataclass(frozen=True)
+class LeastSquares(ResidualFamily):
+    """Clips only the largest gradients, since on a skewed target they carry the signal.
+
+    Attributes
+    ----------
+    mean : float
+        The standardised target's mean, once that is known.
+    """
+
+    mean: float = 0.0
+
+    is_bounded = False
+
+    def stage(self, schema: Schema) -> Stage | None:
+        return targets.stage(schema, with_mean=True)
+
+    def baseline(
+        self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
+    ) -> Baseline:
+        """Move from the median towards the mean, as far as its noise allows."""
+        found = super().baseline(kernel, schema, mean_weight, allowance)
+        if not (schema.intercept and found.scale and allowance.left):
+            return found
+        mean = (
+            find_mean(found.kernel, raw.weighted_targets, allowance, 1.0)
+            * allowance.heard
+            / mean_weight
+        )
+        return replace(found, families=[LeastSquares(mean=mean)])
+
+    @property
+    def constant(self) -> Array:
+        return np.array([self.mean])
+
+    def loss(self, scale: float) -> linear.ScoreLoss:
+        return linear.OfResidual(Quadratic())
+
+    def terms(self, now: Position) -> Terms:
+        clipped = now.share(settings.CLIPPING)
+        usual = now.shape.norm * math.sqrt(-math.log(clipped))
+        level = now.level(partial(linear.gradient_norms, now.w), usual * now.scale, clipped)
+        scale = now.rescaled(level / usual)
+        records = now.kernel.map(self.loss(scale).records)
+        return Terms(records, usual * scale, 1 - clipped, 1 - clipped, scale)

@@ -1,0 +1,129 @@
+"""Poisson, Gamma and Tweedie regression, whose mean is the exponential of the score.
+
+A row's target is a rate and its weight an exposure. Their product is its *amount*.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from lipext._policy import settings, targets
+from lipext._policy.budget import Allowance, Stage
+from lipext._policy.families.base import Baseline, Family
+from lipext._policy.levels import choose_level, find_mean, share_of
+from lipext._policy.rounds import Position, Terms
+from lipext._policy.schema import Schema
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.rows import linear, raw
+
+
+@dataclass(frozen=True)
+class Tweedie(Family):
+    """Poisson at a `power` of 1, and Gamma at 2.
+
+    Attributes
+    ----------
+    positive : float
+        The share of the rows with a say whose target is not zero, once that is known.
+    usual : float
+        The standardised score of the mean rate. It is zero unless there is no intercept.
+    """
+
+    power: float
+    positive: float = 1.0
+    usual: float = 0.0
+    spread: float = 1.0
+
+    is_bounded = False
+
+    def stage(self, schema: Schema) -> Stage:
+        needs = targets.stage(replace(schema, target=(np.nan, np.nan)), with_mean=True).evidence
+        return Stage("the mean rate", needs)
+
+    def baseline(
+        self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
+    ) -> Baseline:
+        """Find the mean rate. A median of zero means that few rows tell of it, at a higher price."""
+        center, scale = location = targets.locate(kernel, schema, allowance, is_centered=True)
+        rate, positive = abs(center), 1.0
+        if self.power < 2 and center < 2 * scale and allowance.evidence(kernel) > 100:
+            share, error = share_of(kernel, raw.is_positive, allowance)
+            positive = share / allowance.heard if share < allowance.heard - 3 * error else 1.0
+        if scale:
+            allowance.price /= positive
+            standard, least = location.standardised(kernel), min(-center / scale, 0.0)
+            mean = find_mean(standard, raw.weighted_targets, allowance, 1.0, least)
+            rate = max(center + scale * mean * allowance.heard / mean_weight, center / 2)
+        usual = math.log(rate or 1 / (schema.evidence + 1))
+        center = usual * schema.intercept
+        found = replace(
+            self, positive=positive, usual=usual - center, spread=min(scale / (rate or 1), 1.0)
+        )
+        return Baseline(
+            kernel=kernel.map(partial(raw.with_log_target, center)),
+            families=[found],
+            mean_weight=mean_weight,
+            center=center,
+            scale=float(scale > 0),
+        )
+
+    @property
+    def scale(self) -> float:
+        return math.hypot(self.spread, self.usual / math.sqrt(settings.SIGNAL))
+
+    @property
+    def bound(self) -> float:
+        return settings.LOG_BOUND
+
+    @property
+    def first_noise(self) -> float:
+        """Where most targets are zero, they and not the fit's error set the levels."""
+        return settings.FIRST_NOISE * self.positive**4
+
+    def loss(self, scale: float) -> linear.OfRatio:
+        return linear.OfRatio(self.power, self.usual)
+
+    def terms(self, now: Position) -> Terms:
+        """Weight down the rows that are expected to be steep, and clip those that still are.
+
+        Weights that do not depend on the target leave a true model unbiased, as clipping does not.
+        """
+        loss, norm, jump = self.loss(1.0), now.shape.norm, 1 / self.positive - 1
+        clipped = min(now.share(settings.CLIPPING), settings.MOST_CLIPPED * self.positive / 2)
+        usual, heavy = (2 + jump) * norm, min(2 * clipped / self.positive, 1 / 2)
+        heavy = heavy if now.is_last else max(heavy, settings.BULK)
+        most = now.level(partial(loss.expected, now.w, jump), usual, heavy)
+        rows = now.kernel.map(partial(loss.shortened, now.w, jump, most)).kept(now.shape.stored)
+        level = now.level(
+            partial(loss.gradient_norms, now.w), usual * min(now.scale, 1.0), clipped, rows
+        )
+        level = max(level, most * min(now.scale, 1.0) * settings.LEAST_SHRINKING)
+        peak = (most / (1 + jump) + level) / norm
+        curvature = min(1 - clipped, peak)
+        scale = min(level / most, 1.0) if now.w.any() or not self.usual else self.scale
+        return Terms(
+            rows.map(loss.records).kept(now.shape.stored), level, curvature, peak, scale, 0.3, 2.0
+        )
+
+    def score_bounds(self, kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
+        """Return the range in which targets were counted, widened. Zeros leave it open below."""
+        heard = allowance.heard * self.positive
+
+        def end(sign: float) -> float:
+            epsilon = allowance.take(settings.LEVEL_EVIDENCE / self.positive)
+            level = choose_level(
+                kernel,
+                partial(raw.rates, sign, self.usual),
+                guess=1 + 2 * self.spread / self.positive,
+                beyond=1 / (kernel.size * heard + 1),
+                epsilon=epsilon,
+                heard=heard,
+            )
+            return self.usual + sign * math.log(
+                1 + settings.RATE_MARGIN * max(level - 1, self.spread)
+            )
+
+        return (end(-1.0) if self.positive == 1 else -np.inf), end(1.0)

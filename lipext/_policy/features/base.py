@@ -1,0 +1,50 @@
+"""What a fit asks of a kind of feature."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+from lipext._policy.budget import Allowance, Stage
+from lipext._policy.schema import Schema
+from lipext._trusted.frames.encoding import Encoding
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
+from lipext._types import Array
+
+
+class Feature(ABC):
+    """All of a table's columns of one kind, as a block of standardised columns."""
+
+    #: Whether one of its columns may be zero in every row.
+    may_be_empty: ClassVar[bool] = False
+
+    @classmethod
+    def stage(cls, schema: Schema) -> Stage | None:
+        """Return its line of the plan, if it has anything to learn from the records."""
+        return None
+
+    @classmethod
+    @abstractmethod
+    def find(cls, kernel: Kernel[Rows], schema: Schema, allowance: Allowance) -> Self:
+        """Learn the block from the records. With no allowance, use what is public."""
+
+    @property
+    @abstractmethod
+    def columns(self) -> Any:
+        """The trusted map from a raw row to the block's columns: see `rows.design`."""
+
+    @property
+    @abstractmethod
+    def typical(self) -> tuple[float, float]:
+        """A guess at what the block adds to a row's ℓ1 norm, and to its squared Euclidean norm."""
+
+    @abstractmethod
+    def restore(self, weights: Array, encoding: Encoding) -> tuple[Array, Array]:
+        """Return what its weights add to the coefficients and the intercepts. A row is a model."""
+
+    def encoded(self, encoding: Encoding) -> Encoding:
+        """Return the encoding with what the block has found, which names and saves coefficients."""
+        return encoding
+
+    def warnings(self, encoding: Encoding) -> list[str]:
+        """Return what the user should know, from released values."""
+        return []

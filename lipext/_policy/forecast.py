@@ -1,0 +1,136 @@
+"""One model of a step's error, from which every default step is planned. It is not a bound.
+
+The error is the mean square by which the scores miss the best ones. Its parts are:
+
+- the *noise* and the *ridge's pull*, in directions whose variances follow a usual spectrum;
+- *smoothing*, which grows as the cap β falls short of a typical record's own curvature;
+- the noise that hides the *solver's error*, which rounding keeps above a multiple of 1/λ.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lipext._localization.floors import certifiable_accuracy
+from lipext._policy import settings
+from lipext._trusted.closed_form.certificate import distance_floor
+from lipext._trusted.domains.base import Geometry
+from lipext._trusted.kernel.steps import ObjectiveStep
+from lipext._types import Array
+
+#: The candidates: λ over the mean curvature, the softness θ, and the solver's share of ε.
+_RIDGES, _SOFTNESSES, _OUTPUT_SHARES = np.ix_(
+    2.0 ** np.arange(-36, 12, 0.25),
+    np.r_[2.0 ** np.arange(-48, -6, 2), 2.0 ** np.arange(-6, 1.1, 0.5)],
+    np.array([0.004, 0.03, 0.2]),
+)
+
+
+def spectrum(signal: float) -> tuple[Array, Array, Array]:
+    """Return, for each group of directions, its variance, its share of them, and its signal."""
+    halves = 2.0 ** -np.arange(settings.SPECTRUM_DEPTH)
+    return 1.5 * halves**2, halves / halves.sum(), signal * halves**2 / (halves**2).sum()
+
+
+def error_after(
+    error: Array, curvature: Array | float, ridge: Array, tilt: Array, noise: Array
+) -> Array:
+    """Return the error that a step leaves in each group of directions, given the `error` before.
+
+    The groups lie along the last axis. `curvature` is the loss's in a direction of variance 1.
+    `tilt` and `noise` are the summed variances of the noise on the gradient and on the weights.
+    """
+    variances, shares, _ = spectrum(1.0)
+    pulled = (ridge**2 * error + shares * variances * tilt) / (curvature * variances + ridge) ** 2
+    return np.asarray(pulled + shares * variances * noise)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast:
+    """What is known or guessed of a step of objective perturbation.
+
+    Attributes
+    ----------
+    lipschitz : float
+        The level C.
+    curvature : float
+        The mean loss's curvature in a direction of variance 1.
+    peak : float
+        The largest trace that a typical record's Hessian reaches.
+    signal : float
+        The error before the step.
+    euclidean : int or None
+        The step's norm, as in `ObjectiveStep`.
+    smoothing, order : float
+        A cap β adds the error `smoothing`·(`peak`/β)**`order`.
+    has_empty_columns : bool
+        Whether a weight may be seen by no record, and must still stay modest.
+    """
+
+    size: int
+    epsilon: float
+    dim: int
+    lipschitz: float
+    curvature: float
+    peak: float
+    signal: float
+    euclidean: int | None = 0
+    smoothing: float
+    order: float = 3.0
+    has_empty_columns: bool = False
+
+    @property
+    def noise(self) -> float:
+        """The variance of the noise in the mean gradient, summed over the weights."""
+        per_weight = (
+            self.dim + 1 if self.euclidean is None else self.euclidean + 1 + (not self.euclidean)
+        )
+        return self.dim * per_weight * (2 * self.lipschitz / (self.size * self.epsilon)) ** 2
+
+    def step(self, geometry: Geometry) -> ObjectiveStep:
+        """Return the step of least error. Its curvature is free, which ties β to θ·λ."""
+        ridges = self.curvature * _RIDGES
+        caps = _SOFTNESSES * ridges * self.size * self.epsilon / 2
+        errors = self._errors(ridges, caps, geometry)
+        i, j, k = np.unravel_index(np.argmin(errors), errors.shape)
+        ridge, output_share = float(ridges[i, 0, 0]), float(_OUTPUT_SHARES[0, 0, k])
+        moved = 2 * self.lipschitz / (self.size * (self.curvature + ridge) * math.sqrt(self.dim))
+        distance = min(
+            settings.OUTPUT_NOISE * output_share * moved,
+            settings.LARGEST_ERROR * math.sqrt(self.signal),
+        )
+        step = ObjectiveStep(
+            size=self.size,
+            epsilon=self.epsilon,
+            lipschitz=self.lipschitz,
+            regularization=ridge,
+            accuracy=max(ridge * distance**2 / 2, np.finfo(float).tiny),
+            curvature=float(caps[i, j, 0]),
+            output_epsilon=output_share * self.epsilon,
+            free_curvature=True,
+            euclidean=self.euclidean,
+        )
+        return replace(step, accuracy=certifiable_accuracy(step, geometry))
+
+    def _errors(self, ridges: Array, caps: Array, geometry: Geometry) -> Array:
+        shortfall = self.peak / caps * np.hypot(1, settings.THETA_WIDEN * _SOFTNESSES)
+        tilt = self.noise * (1 + settings.SOFTNESS_COST * _SOFTNESSES**2)
+        tilt = tilt / (1 - _OUTPUT_SHARES) ** 2
+        hiding = self.dim * (self.dim + 1) * (2 / (_OUTPUT_SHARES * self.epsilon)) ** 2
+        noise = self._least_distances(ridges, caps, geometry) ** 2 * (1 + hiding)
+        each = (self.curvature / np.hypot(1, shortfall), ridges, tilt, noise)
+        errors = error_after(spectrum(self.signal)[2], *(x[..., None] for x in each)).sum(axis=-1)
+        errors += self.smoothing * shortfall**self.order
+        if self.has_empty_columns:
+            least = math.sqrt(self.noise / self.dim / self.signal) / settings.UNSEEN
+            errors = np.where(ridges < min(least, ridges.max()), np.inf, errors)
+        return np.asarray(errors)
+
+    def _least_distances(self, ridges: Array, caps: Array, geometry: Geometry) -> Array:
+        """The least distance that can be certified is linear in C, β and λ, over λ."""
+        tiny, large = 1e-9 * self.lipschitz, 1e3 * self.lipschitz
+        flat, curved = (
+            tiny * distance_floor(geometry, self.lipschitz, cap, tiny, 0.0) for cap in (0, large)
+        )
+        return (flat + (curved - flat) * (caps + ridges) / large) / ridges

@@ -1,0 +1,149 @@
+"""The private choice of a level that a share of the units exceed, and means clipped at one."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lipext._policy import settings
+from lipext._policy.budget import Allowance, sampled
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.kernel import Noisy
+from lipext._trusted.rows import numbers
+from lipext._types import Array
+
+#: Levels are chosen among these multiples of a guess, as powers of two.
+_OCTAVES = np.arange(-24, 40, 0.125)
+
+
+class Estimate(NamedTuple):
+    """A released number, and the standard deviation of its noise."""
+
+    value: float
+    error: float
+
+
+def level_evidence(beyond: float) -> float:
+    """Return the evidence that the choice of a level needs."""
+    return max(settings.LEVEL_EVIDENCE, settings.BEYOND_EVIDENCE / beyond)
+
+
+def choose_level(
+    kernel: Kernel[Any],
+    statistic: Callable[[Any], Array],
+    *,
+    guess: float,
+    beyond: float,
+    epsilon: float,
+    heard: float = 1.0,
+    width: int = 1,
+) -> float:
+    """Return the level that about the share `beyond` of a positive statistic exceeds.
+
+    The mechanism pushes a level up for each unit above it, and its prior pulls the level down as a
+    power. The two balance with pull/(index·ε) units above, in a tail of that index. Where that is
+    more than is wanted, the level is raised along such a tail. The prior peaks as far under `guess`
+    as the units together can safely lift it.
+
+    `heard` is the share of the units that do not abstain, and `width` the numbers in a row.
+    """
+    kernel, epsilon = sampled(kernel, epsilon, width, _witnesses(kernel, epsilon, beyond * heard))
+    size, index = kernel.size * heard, settings.TAIL_INDEX
+    wanted, strays = beyond * size, min(settings.STRAYS, size / 100)
+    lift = (size - wanted) * epsilon
+    pull = max(settings.PULL, wanted * epsilon / index)
+    pull = min(pull, lift / (2 + settings.OCTAVES), settings.MOST_PULL)
+    under = min(max(settings.OCTAVES, lift / pull / 4), -_OCTAVES[0])
+    above_peak = _OCTAVES + under
+    prior = 2.0 ** -np.minimum(np.maximum(pull * above_peak, -above_peak), 1000)
+    grid, passed = guess * 2.0**_OCTAVES, min(pull / epsilon / index, size / 2)
+    chosen = kernel.level(statistic, grid, prior, epsilon, max(wanted - passed, strays))
+    unseen = max(max(passed, strays) / wanted, 1.0) ** (1 / index)
+    return float(grid[chosen] * min(unseen, index))
+
+
+def means(
+    kernel: Kernel[Any],
+    statistic: Callable[[Any], Any],
+    low: Array | float,
+    high: Array | float,
+    *,
+    epsilon: float,
+    width: int = 1,
+    heard: Array | float = 1.0,
+) -> Noisy:
+    """Return the means of `width` numbers clipped to [`low`, `high`], and their errors.
+
+    They are over the share `heard` of the units that do not answer NaN.
+    """
+    scaled = partial(numbers.onto_unit_range, statistic, low, high)
+    found, deviation = kernel.means(scaled, width, epsilon)
+    middle, half = (high + low) / 2, (high - low) / 2
+    errors: Any = half * deviation / heard
+    return Noisy(np.clip((middle + half * found) / heard, low, high), errors)
+
+
+def share_of(
+    kernel: Kernel[Any], statistic: Callable[[Any], Any], allowance: Allowance
+) -> Estimate:
+    """Return the mean of numbers in [0, 1]. A small one is measured again, with more evidence."""
+    evidence = settings.MEAN_EVIDENCE
+    for _ in range(2):
+        sample, epsilon = sampled(kernel, allowance.take(evidence), 1)
+        (value,), error = means(sample, statistic, 0.0, 1.0, epsilon=epsilon)
+        value = min(max(value, error), 1.0)
+        if value > 1 / 2:
+            break
+        evidence /= value
+    return Estimate(float(value), error)
+
+
+def find_mean(
+    kernel: Kernel[Any],
+    statistic: Callable[[Any], Array],
+    allowance: Allowance,
+    guess: float,
+    least: float = -np.inf,
+) -> float:
+    """Return the mean of a statistic of the usual size `guess`, moved towards 0 as it is noisy.
+
+    It is clipped on each side where the bias is about as large as the noise, and is at least
+    `least`. Where the evidence cannot find those levels, they are a few times the guess.
+    """
+    heard, ends = allowance.heard, np.full(2, settings.WINDOW * guess)
+    epsilon = allowance.left
+    if not allowance.is_last:
+        epsilon = allowance.spend(settings.MEAN_FACTOR * settings.LEVEL_EVIDENCE * allowance.price)
+    evidence = epsilon * heard * kernel.size
+    if evidence > settings.LEVEL_FROM:
+        beyond = settings.CLIPPED_BY_SUM / evidence
+        parts = [settings.LEVEL_PART * epsilon, settings.LEVEL_PART * epsilon / 2]
+        for side, sign in enumerate(
+            (1.0, -1.0)[: 1 + (evidence > 3 * settings.LEVEL_FROM and least < -ends[1])]
+        ):
+            signed = partial(numbers.times, sign, statistic)
+            ends[side] = max(
+                choose_level(
+                    kernel,
+                    signed,
+                    guess=ends[side],
+                    beyond=beyond,
+                    epsilon=parts[side],
+                    heard=heard,
+                ),
+                ends[side] * settings.LEAST_END,
+            )
+            epsilon -= parts[side]
+    low, high = max(-ends[1], least), ends[0]
+    epsilon = kernel.remaining if allowance.is_last else epsilon
+    sample, epsilon = sampled(kernel, epsilon, 1)
+    (mean,), error = means(sample, statistic, low, high, epsilon=epsilon, heard=heard)
+    if not least:  # An amount that is mostly zero has no usual value to move towards.
+        return float(max(mean, error / 2))
+    return float(mean / (1 + (settings.SHRINK * error / (high - low)) ** 2))
+
+
+def _witnesses(kernel: Kernel[Any], epsilon: float, share: float) -> float:
+    """Return the size of a sample that keeps the evidence, and has a hundred units in `share`."""
+    return max(min(settings.UNITS_FOR_EVIDENCE * kernel.size * epsilon, 1e3 / share), 100 / share)

@@ -1,0 +1,69 @@
+"""Where a numeric target lies: a quantile, its spread about that, and its mean.
+
+They give the constant model, which is the fit's start and its last resort. So they come before all
+else, and get the evidence that they need even if none is then left for the columns.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from lipext._policy import settings
+from lipext._policy.budget import Allowance, Stage
+from lipext._policy.features.numbers import LARGEST_SCALE, LEAST_SCALE
+from lipext._policy.magnitudes import find_quantile, find_spreads, rounding_of
+from lipext._policy.schema import Schema
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.rows import numbers, raw
+
+
+class Location(NamedTuple):
+    """A centre, and how far the other values usually lie from it: 0 if none was seen."""
+
+    center: float
+    scale: float
+
+    def standardised(self, kernel: Kernel[Rows]) -> Kernel[Rows]:
+        return kernel.map(partial(raw.with_scaled_target, self.center, self.scale or 1.0))
+
+
+def stage(schema: Schema, quantile: float = 0.5, *, with_mean: bool = False) -> Stage | None:
+    """Return the line of the plan for `locate`, and for `find_mean` if that is wanted."""
+    if not math.isnan(schema.target[1]):
+        return None
+    needs = _quantile_evidence(quantile) + 2 * settings.MAGNITUDE_EVIDENCE
+    needs += settings.LEVEL_EVIDENCE * with_mean
+    return Stage("scaling: the target's centre and scale", needs)
+
+
+def locate(
+    kernel: Kernel[Rows],
+    schema: Schema,
+    allowance: Allowance,
+    *,
+    is_centered: bool,
+    quantile: float = 0.5,
+) -> Location:
+    """Return the public location, or else find the target's quantile and its spread."""
+    center, scale = schema.target
+    if math.isnan(scale):
+        center = 0.0
+        if is_centered:
+            epsilon = allowance.take(_quantile_evidence(quantile))
+            # A quantile too near the edge could not be told from the empty space beyond it.
+            edge = min(settings.MEDIAN_EVIDENCE / (epsilon * allowance.heard * kernel.size), 1) / 2
+            quantile = min(max(quantile, edge), 1 - edge)
+            center = find_quantile(kernel, raw.targets, epsilon, quantile)
+        column = kernel.map(partial(numbers.as_column, raw.targets)).kept(1)
+        known = np.ones(1, bool), np.array([center]), np.array([rounding_of(center)])
+        (center,), (scale,) = find_spreads(column, *known, allowance, quantile, insist=True)
+    elif not is_centered:
+        center, scale = 0.0, math.hypot(center, scale)
+    return Location(center, float(np.clip(scale, LEAST_SCALE, LARGEST_SCALE)) if scale > 0 else 0.0)
+
+
+def _quantile_evidence(quantile: float) -> float:
+    return settings.MEDIAN_EVIDENCE / max(2 * min(quantile, 1 - quantile), 1e-9)

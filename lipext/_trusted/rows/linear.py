@@ -1,0 +1,262 @@
+"""The losses of a linear score, and what a standardised row says of a fit. NaN abstains."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logsumexp
+
+from lipext._trusted import matrices
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel.deviances import Deviance
+from lipext._trusted.kernel.forms.multinomial import Multinomial
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Link
+from lipext._trusted.rows import raw
+from lipext._trusted.rows.design import Columns, Scaled, Standard
+from lipext._types import Array, Index
+
+#: A rate of zero counts as this far below the usual rate, in the logarithm.
+_LOG_OF_ZERO = -80.0
+
+
+class ScoreLoss(ABC):
+    """A convex loss of a row's score, times the row's weight."""
+
+    @abstractmethod
+    def records(self, rows: Standard) -> Any:
+        """Return the rows in the form that the kernel bounds and minimises."""
+
+    @abstractmethod
+    def values(self, target: Array, scores: Array) -> Array:
+        """Return the loss of each row for a weight of 1, up to a term that no score changes."""
+
+
+@dataclass(frozen=True)
+class OfResidual(ScoreLoss):
+    """link(score − target)."""
+
+    link: Link
+
+    def records(self, rows: Standard) -> LinearRecords:
+        signs = np.broadcast_to(1.0, len(rows.target))
+        return LinearRecords(self.link, rows.features, -rows.target, signs, weights=rows.weights)
+
+    def values(self, target: Array, scores: Array) -> Array:
+        return self.link.value(scores - target)
+
+    def slopes(self, target: Array, scores: Array) -> Array:
+        return self.link.slope(scores - target)
+
+
+@dataclass(frozen=True)
+class OfMargin(ScoreLoss):
+    """link(`margin` − score) for the class `label`, and link(`margin` + score) for the others."""
+
+    link: Any
+    label: int
+    margin: float = 0.0
+
+    def records(self, rows: Standard) -> LinearRecords:
+        offsets, signs = np.broadcast_to(self.margin, len(rows.target)), self._signs(rows.target)
+        return LinearRecords(self.link, rows.features, offsets, signs, weights=rows.weights)
+
+    def values(self, target: Array, scores: Array) -> Array:
+        return np.asarray(self.link.value(self.margin + self._signs(target) * scores))
+
+    def _signs(self, target: Array) -> Array:
+        return np.where(target == self.label, -1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class OfClasses(ScoreLoss):
+    """The multinomial loss of a score for each class. The weights are a d × k matrix in C order."""
+
+    classes: int
+
+    def records(self, rows: Standard) -> Multinomial:
+        return Multinomial(rows.features, rows.target.astype(int), self.classes, rows.weights)
+
+    def values(self, target: Array, scores: Array) -> Array:
+        own = np.where(target[:, None] == np.arange(self.classes), scores, 0.0).sum(axis=1)
+        return np.asarray(logsumexp(scores, axis=1) - own)
+
+
+@dataclass(frozen=True)
+class OfRatio(ScoreLoss):
+    """Half the Tweedie deviance of exp(score). The target is a logarithm too.
+
+    The loss is divided by its curvature at the score `usual`.
+    """
+
+    power: float
+    usual: float = 0.0
+
+    def records(self, rows: Standard) -> LinearRecords:
+        logs = np.maximum(rows.target, self.usual + _LOG_OF_ZERO)
+        link: Any = Deviance(self.power)
+        signs, weights = np.broadcast_to(1.0, len(logs)), rows.weights * self.curvatures(logs)
+        return LinearRecords(link, rows.features, -logs, signs, weights=weights)
+
+    def values(self, target: Array, scores: Array) -> Array:
+        moves, rates = scores - self.usual, np.exp(target - self.usual)
+        return _integral(2 - self.power, moves) - rates * _integral(1 - self.power, moves)
+
+    def curvatures(self, scores: Array) -> Array:
+        """Return the expected second derivative: μ^(2 − power)."""
+        return np.exp((2 - self.power) * (scores - self.usual))
+
+    def slopes(self, target: Array, scores: Array) -> Array:
+        """Return the first derivative: μ^(1 − power)·(μ − y)."""
+        return np.asarray(-self.curvatures(scores) * np.expm1(target - scores))
+
+    def expected(self, w: Array, jump: float, rows: Standard) -> Array:
+        """Return the norm that each gradient should have, if a rare event adds `jump` to a slope."""
+        return rows.weights * (self.curvatures(self._scores(w, rows)) + jump) * norms(rows)
+
+    def shortened(self, w: Array, jump: float, most: float, rows: Standard) -> Standard:
+        """Weight down the rows whose gradients are expected to be longer than `most`."""
+        factors = np.fmin(most / self.expected(w, jump, rows), 1.0)
+        return rows._replace(weights=rows.weights * factors)
+
+    def gradient_norms(self, w: Array, rows: Standard) -> Array:
+        return rows.weights * np.abs(self.slopes(rows.target, self._scores(w, rows))) * norms(rows)
+
+    def _scores(self, w: Array, rows: Standard) -> Array:
+        """Weights of zero, from which a fit starts, stand for the usual score."""
+        return scores_of(w, rows) if w.any() else np.full(len(rows.target), self.usual)
+
+
+def scores_of(w: Array, rows: Standard) -> Array:
+    """Return each row's score, or its scores if `w` has several weights for each column."""
+    columns = w.reshape(rows.features.shape[1], -1).T
+    if len(columns) == 1:
+        return matrices.products(rows.features, w)
+    return np.column_stack([matrices.products(rows.features, each.copy()) for each in columns])
+
+
+def norms(rows: Standard) -> Array:
+    """Return each row's ℓ1 norm."""
+    lengths = matrices.row_sizes(rows.features, 0)[1]
+    return np.where(rows.weights * lengths > 0, lengths, np.nan)
+
+
+def residuals(w: Array, rows: Standard) -> Array:
+    """Return each row's distance from its target. One that is met exactly tells of no scale."""
+    distances = np.abs(scores_of(w, rows) - rows.target)
+    return np.where(rows.weights * distances > 0, distances, np.nan)
+
+
+def gradient_norms(w: Array, rows: Standard) -> Array:
+    """Return the norm of each row's gradient under least squares."""
+    return rows.weights * norms(rows) * residuals(w, rows)
+
+
+def shortened(radius: float, rows: Standard) -> Standard:
+    """Weight down the rows that are longer than `radius`, whatever their targets."""
+    return rows._replace(weights=rows.weights * np.fmin(radius / norms(rows), 1.0))
+
+
+def scored(w: Array, rows: Standard) -> Standard:
+    """Return the rows with their scores in place of their features."""
+    return rows._replace(features=scores_of(w, rows))
+
+
+def held(bounds: tuple[float, float], rows: Standard) -> Standard:
+    """Hold the scores of `scored` rows within `bounds`."""
+    return rows._replace(features=rows.features.clip(*bounds))
+
+
+def downhill(loss: Any, rows: Standard) -> Array:
+    """Return minus the slope of each of `scored` rows."""
+    return raw.if_heard(-rows.weights * loss.slopes(rows.target, rows.features), rows)
+
+
+def curvatures(loss: Any, rows: Standard) -> Array:
+    """Return the expected curvature of each of `scored` rows."""
+    return np.asarray(rows.weights * loss.curvatures(rows.features))
+
+
+def score_sizes(rows: Standard) -> Array:
+    """Return the size of each score of `scored` rows."""
+    return raw.if_heard(np.abs(rows.features), rows)
+
+
+def as_line(unit: float, constant: float, rows: Standard) -> Standard:
+    """Give `scored` rows two columns: the score over `unit`, and a constant."""
+    return rows._replace(features=np.c_[rows.features / unit, np.full(len(rows.target), constant)])
+
+
+def losses_over(
+    loss: ScoreLoss, constant: Array, factors: Array, bounds: tuple[float, float], rows: Standard
+) -> Array:
+    """Return what each of `scored` rows loses beside the `constant` score, for each factor.
+
+    A factor multiplies the scores' distance from the constant. They are then held within `bounds`.
+    """
+    start = np.broadcast_to(constant, rows.features.shape)
+    moved = (np.clip(start + each * (rows.features - start), *bounds) for each in factors)
+    losses = np.column_stack([loss.values(rows.target, scores) for scores in moved])
+    return np.asarray(rows.weights[:, None] * (losses - loss.values(rows.target, start)[:, None]))
+
+
+def first_size(values: Array) -> Array:
+    """Return the size of the first of each row's values, unless that is zero."""
+    return np.where(values[:, 0] != 0, np.abs(values[:, 0]), np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class FarVote:
+    """What a row says of each numeric column in which it lies more than `near` scales out.
+
+    It names cell 0 if its loss is less where the line stops at `near`. Otherwise it names cell 1
+    within `far` scales. Past that it names cell 3 if the line is better than one whose further rise
+    is more, or less, by the part `leeway`; and otherwise cell 2. It has a whole vote once the loss
+    that is at stake reaches `stake`.
+    """
+
+    columns: Columns
+    loss: ScoreLoss
+    w: Array
+    near: float
+    far: float
+    leeway: float
+    stake: float
+
+    def __call__(self, rows: Rows) -> tuple[Index, Array]:
+        numbers = self.columns.numbers
+        places, columns, values = _far_entries(numbers, self.near, rows)
+        cells = np.zeros((len(rows.target), numbers.width), np.int8)
+        claims = np.zeros(cells.shape)
+        if not len(places):
+            return cells, claims
+        sizes, slopes = np.abs(values), np.sign(values) * self.w[columns]
+        scores = scores_of(self.w, self.columns.standardise(rows))[places]
+        stopped = scores - (np.minimum(sizes, numbers.bounds[columns]) - self.near) * slopes
+        flat, under, line, over = (
+            self.loss.values(rows.target[places], stopped + part * (sizes - self.near) * slopes)
+            for part in (0.0, 1 - self.leeway, 1.0, 1 + self.leeway)
+        )
+        for_line = np.where(sizes > self.far, 2 + (line < np.minimum(under, over)), 1)
+        cells[places, columns] = np.where(line < flat, for_line, 0)
+        claims[places, columns] = raw.weights(rows)[places] * np.abs(line - flat) / self.stake
+        return cells, claims
+
+
+def _far_entries(numbers: Scaled, near: float, rows: Rows) -> tuple[Index, Index, Array]:
+    """Return the row, the column and the value of each scaled number larger than `near`."""
+    unbounded = Scaled(numbers.places, numbers.centers, numbers.scales, numbers.bounds + np.inf)
+    matrix = unbounded.matrix(rows.numbers, numbers.width)
+    entries = matrix.data if sparse.issparse(matrix) else matrix.ravel()
+    found = np.flatnonzero((entries > near) | (entries < -near))
+    if sparse.issparse(matrix):
+        places = np.searchsorted(matrix.indptr, found, "right") - 1
+        return places, matrix.indices[found], entries[found]
+    return found // numbers.width, found % numbers.width, entries[found]
+
+
+def _integral(rate: float, ends: Array) -> Array:
+    """Integrate exp(`rate`·t) from 0 to each of `ends`."""
+    return np.expm1(rate * ends) / rate if rate else ends

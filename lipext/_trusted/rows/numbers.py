@@ -1,0 +1,93 @@
+"""What a row of numbers says of their magnitudes, centres and spreads. NaN abstains."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.rows import raw
+from lipext._types import Array, Index, Mask
+
+
+def of_rows(places: Index, rows: Rows) -> Array:
+    """Return the numeric columns at `places`, with NaN in the rows that have no say."""
+    numbers = rows.numbers if len(places) == rows.numbers.shape[1] else rows.numbers[:, places]
+    values = np.array(numbers.toarray() if sparse.issparse(numbers) else numbers, float, order="F")
+    values[~raw.has_say(rows)] = np.nan
+    return values
+
+
+def as_column(statistic: Callable[[Any], Array], chunk: Any) -> Array:
+    return statistic(chunk)[:, None]
+
+
+def column(place: int, values: Array) -> Array:
+    return values[:, place]
+
+
+def picked(which: Mask, values: Array) -> Array:
+    return values if which.all() else values[:, which]
+
+
+def without_ones(which: Mask, values: Array) -> Array:
+    """Return some of the columns, with 0 in place of 1."""
+    values = picked(which, values)
+    return np.asarray(values * (values != 1))
+
+
+def offsets(which: Mask, centers: Array | float, units: Array | float, values: Array) -> Array:
+    return np.asarray((picked(which, values) - centers) / units)
+
+
+def is_present(values: Array) -> Mask:
+    return ~np.isnan(values)
+
+
+def share_unusual(which: Mask, values: Array) -> Array:
+    """Return the share of these columns whose value is neither 0, 1 nor blank."""
+    return np.asarray((np.abs(without_ones(which, values)) > 0).mean(axis=1))
+
+
+def sides(which: Mask, centers: Array, windows: Array, values: Array) -> Array:
+    """Return each value's distance above its centre, and then each one's distance below it."""
+    both = np.empty((len(values), 2 * len(centers)), order="F")
+    above, below = np.hsplit(both, 2)
+    np.subtract(picked(which, values), centers, out=above)
+    above /= windows
+    np.negative(above, out=below)
+    return both
+
+
+def onto_unit_range(
+    statistic: Callable[[Any], Any], low: Array | float, high: Array | float, chunk: Any
+) -> Array:
+    """Map a statistic from [`low`, `high`] onto [−1, 1], to which the kernel clips it. NaN is 0."""
+    values = np.multiply(statistic(chunk), 2 / (high - low))
+    values[np.isnan(values)] = 0.0
+    values -= (high + low) / (high - low)
+    return np.asarray(values)
+
+
+def magnitude_votes(exponents: range, values: Array) -> tuple[Index, Mask]:
+    """Name each value's binary exponent, with a second run of cells for negative values.
+
+    One more cell is for the exponents outside the range. Zero abstains.
+    """
+    voting, count = (values > 0) | (values < 0), len(exponents)
+    if not voting.any():
+        return np.zeros(values.shape, np.int8), voting
+    cells = np.frexp(values)[1] - exponents.start
+    is_outside = (cells < 0) | (cells >= count)
+    cells += np.int32(count) * (values < 0)
+    cells[is_outside] = 2 * count
+    return cells, voting
+
+
+def size_of(statistic: Callable[[Any], Array], chunk: Any) -> Array:
+    return np.abs(statistic(chunk))
+
+
+def times(factor: float, statistic: Callable[[Any], Array], chunk: Any) -> Array:
+    return factor * statistic(chunk)
