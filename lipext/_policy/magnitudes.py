@@ -16,7 +16,7 @@ from lipext._trusted.rows import numbers
 from lipext._types import Array, Mask
 
 #: The binary exponents of human units, and of all numbers that leave room for arithmetic.
-_USUAL, _ANY = range(-20, 44), range(-1000, 1017)
+USUAL, _ANY = range(-20, 44), range(-1000, 1017)
 #: The prior's share for what is strange: a magnitude outside human units, or negative values only.
 _STRANGE = 0.02
 #: What an exponent gets from the values from three below it to three above. It leans upwards.
@@ -53,7 +53,7 @@ def find_magnitudes(
     evidence = settings.MAGNITUDE_EVIDENCE * (voting + 1)
     for attempt in range(3):
         wanted = np.isnan(found.sizes)
-        _elect(kernel, found, wanted, _USUAL, evidence, allowance)
+        _elect(kernel, found, wanted, USUAL, evidence, allowance)
         seen = wanted.sum() - np.isnan(found.sizes).sum()
         if seen == wanted.sum() or (attempt and seen < 2 and not insist):
             break
@@ -70,7 +70,7 @@ def find_quantile(
 ) -> float:
     """Return a quantile of any numbers, rounded up to `_FIRST_BITS` bits in human units."""
     kernel, epsilon = sampled(kernel, epsilon, 1)
-    edges, prior = _floats()
+    edges, prior = floats(_FIRST_BITS)
     # The weaker the evidence, the more small numbers are favoured: they do the least harm.
     caution = min((settings.MEDIAN_EVIDENCE / 8 / (kernel.size * epsilon)) ** 2, 1.0)
     prior = prior * np.exp(-np.minimum(caution * np.frexp(edges)[1].clip(0), 500))
@@ -79,7 +79,7 @@ def find_quantile(
 
 def rounding_of(center: float) -> float:
     """Return how far a result of `find_quantile` may lie above the quantile."""
-    return abs(center) * (2.0**-_FIRST_BITS if math.frexp(center)[1] in _USUAL else 1.0)
+    return abs(center) * (2.0**-_FIRST_BITS if math.frexp(center)[1] in USUAL else 1.0)
 
 
 def refine_quantile(
@@ -184,11 +184,11 @@ def _human_units(exponents: range) -> Array:
 
 
 @cache
-def _floats() -> tuple[Array, Array]:
-    """Return the ends of cells that cover all floats, and each cell's prior."""
+def floats(bits: int, exponents: range = _ANY) -> tuple[Array, Array]:
+    """Return the ends of cells, of so many `bits` in human units, and each cell's prior."""
     ends, weights = [], []
-    for exponent, weight in zip(_ANY, _human_units(_ANY), strict=True):
-        count = 2**_FIRST_BITS if exponent in _USUAL else 1
+    for exponent, weight in zip(exponents, _human_units(exponents), strict=True):
+        count = 2**bits if exponent in USUAL else 1
         ends.append(np.ldexp(1 + np.arange(1, count + 1) / count, exponent - 1))
         weights.append(np.full(count, weight / count))
     above, prior = np.concatenate(ends), np.concatenate(weights)

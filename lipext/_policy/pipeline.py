@@ -12,7 +12,7 @@ from lipext._policy import checks, intervals, settings
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.design import Design
 from lipext._policy.families.base import Baseline, Family
-from lipext._policy.features import OTHER_KINDS, Numbers
+from lipext._policy.features import OTHER_KINDS, Numbers, screening
 from lipext._policy.levels import choose_level, share_of
 from lipext._policy.magnitudes import find_magnitudes
 from lipext._policy.rounds import Rounds, Shape
@@ -98,7 +98,7 @@ class Pipeline:
     def can_learn(self, evidence: float) -> bool:
         """Whether this evidence is enough to scale the columns and learn from them."""
         schema = self.schema
-        columns = (np.isnan(schema.scales) & ~schema.flags).sum()
+        columns = screening.count(schema) or (np.isnan(schema.scales) & ~schema.flags).sum()
         target = self.family.stage(schema)
         needed = settings.CONSTANT_EVIDENCE + settings.COLUMN_EVIDENCE * columns
         needed += settings.TARGET_FACTOR * target.evidence if target else 0.0

@@ -274,6 +274,29 @@ class Kernel(Generic[Chunk]):
         excess = np.maximum(above - _tokens(spared), 0)
         return select(-excess, epsilon, UNIT / 2, self._entropy, prior)
 
+    def split(
+        self,
+        function: Callable[[Chunk], tuple[ArrayLike, ArrayLike]],
+        width: int,
+        edges: Array,
+        prior: Array,
+        epsilon: float,
+    ) -> int:
+        """Choose the column that some edge splits best into rows that lean one way and the other.
+
+        Rows answer as in `tallies.leanings`, and `prior` weighs the edges. The score of a column
+        and an edge is the size of the leanings above it less those up to it. A unit adds between
+        −UNIT and UNIT to that difference, so a replacement moves the score by at most 2·UNIT.
+        """
+        self._ledger.debit(epsilon)
+        sums = self._rows.sum(
+            lambda pair: tallies.leanings(function(pair[0]), pair[1], width, edges)
+        )
+        through = np.cumsum(sums, axis=1).astype(np.int64)
+        scores = np.abs(through[:, -1:] - 2 * through[:, :-1])
+        chosen = select(scores.ravel(), epsilon, 2 * UNIT, self._entropy, np.tile(prior, width))
+        return int(chosen // len(edges))
+
     def minimize(self, step: Step, domain: Domain, center: Array, penalty: Any = None) -> Array:
         """Return a certified minimiser plus noise, for `step.epsilon`. It may lie outside `domain`.
 

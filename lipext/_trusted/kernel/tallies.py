@@ -71,6 +71,22 @@ def between(values: ArrayLike, counts: Index, edges: Array) -> Array:
     return np.bincount(np.searchsorted(edges, numbers), tokens, len(edges) + 1).astype(float)
 
 
+def leanings(
+    answer: tuple[ArrayLike, ArrayLike], counts: Index, width: int, edges: Array
+) -> Array:
+    """Tally (values, leanings): for each of `width` columns, as `between` does for one.
+
+    A row adds its leaning, from −1 to 1, where `between` adds 1. So in each column a unit adds
+    numbers whose sizes come to at most UNIT.
+    """
+    numbers = _shaped(answer[0], len(counts), width, np.float64)
+    tokens = np.where(np.isnan(numbers), 0.0, bounded(answer[1], counts, 1, "max"))
+    cells = len(edges) + 1
+    places = np.searchsorted(edges, numbers) + cells * np.arange(width)
+    tally = np.bincount(places.ravel(), tokens.ravel(), width * cells)
+    return tally.reshape(width, cells).astype(float)
+
+
 def _tokens(counts: Index) -> Array:
     """Return UNIT // counts. A quotient of such integers never rounds up to a whole number."""
     return np.asarray(np.floor(float(UNIT) / counts))

@@ -19,6 +19,11 @@ def of_rows(places: Index, rows: Rows) -> Array:
     return values
 
 
+def with_leanings(places: Index, share: float, rows: Rows) -> tuple[Array, Array]:
+    """Return those columns, and whether the target is positive, less the `share` in which it is."""
+    return of_rows(places, rows), (raw.is_positive(rows) - share) / max(share, 1 - share)
+
+
 def as_column(statistic: Callable[[Any], Array], chunk: Any) -> Array:
     return statistic(chunk)[:, None]
 
