@@ -1,4 +1,4 @@
-"""The exceptions and the warning that lipext raises."""
+"""The exceptions and the warnings that lipext raises."""
 
 
 class LipextError(Exception):

@@ -185,10 +185,11 @@ class PrivateLinearModel(FittedLinearModel, ABC):
 
 def _too_few(schema: Schema) -> str:
     units = "persons" if schema.persons else "records"
+    other_way = "" if schema.classes else ", or give a public target_center and target_scale"
     return (
-        f"{schema.size:,} {units} at epsilon={schema.epsilon:g} are too few to find even a constant "
-        "model, so the result may be far from all the targets. No budget has been spent yet. Use "
-        f"more {units} or a larger epsilon; a regressor can also take target_center and target_scale."
+        f"{schema.size:,} {units} at epsilon={schema.epsilon:g} are too few to find even a "
+        "constant model, so the result may be far from all the targets. No budget has been spent "
+        f"yet. Use more {units} or a larger epsilon{other_way}."
     )
 
 

@@ -42,7 +42,8 @@ _LAST = """
         "omit" silently gives records with a blank zero loss. They still count in n. "impute" reads
         a blank as its column's centre or as a level of its own, and omits blank targets.
     extrapolate : "auto" or True, default "auto"
-        "auto" holds each column within `bounds_` when predicting. True is purely linear.
+        "auto" holds each column within `bounds_` when predicting, and the score within
+        `score_bounds_`. True is purely linear.
     budget : Budget, optional
         Charged `epsilon` by each `fit` whose input passes its checks. Clones share it.
     random_state : int, Generator or RandomState, optional
@@ -60,6 +61,12 @@ _LAST = """
         One name for each coefficient, such as "age" or "region=north".
     bounds_ : array of shape (2, n_coefficients)
         The lowest and highest values that prediction uses. They may be infinite.
+    score_bounds_ : array of shape (2,)
+        The lowest and highest score that prediction gives. Under a log link they are logarithms of
+        a range around the targets that were counted. Otherwise they are infinite.
+    fallback_ : str or None
+        Why the model is a constant, or None if it is not. `fit` also logs it, as a warning of the
+        logger "lipext".
     fill_values_ : array of shape (n_coefficients,), or None
         With nan_policy="impute", what stands for a blank in each numeric column.
     stderr_, degrees_of_freedom_ : array of shape (n_coefficients + 1,)
@@ -85,6 +92,11 @@ _LAST = """
         The number of columns of `X`.
     feature_names_in_ : array of str
         Their names, if `X` was a data frame with strings for names.
+
+    Warns
+    -----
+    SmallSampleWarning
+        If n·ε is too small to find even a constant. `fit` gives it before any ε is spent.
 """
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -25,7 +26,8 @@ from lipext._types import Array
 _UNBOUNDED = (-np.inf, np.inf)
 _NOTHING_LEARNT = (
     "No model of the columns was seen to beat a constant at this ε, so the model is a constant. "
-    "The columns may say little of the target. More records, a larger ε or fewer columns may help."
+    "The columns may say little of the target, or few rows may have a target and a weight. More "
+    "records, a larger ε or fewer columns may help."
 )
 
 
@@ -46,7 +48,8 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
     @property
     def fallback_(self) -> str | None:
         """Why the model is a constant, or None if it is not. It is read off released values."""
-        if self.coef_.any():
+        check_is_fitted(self, "coef_")
+        if np.any(self.coef_):
             return None
         return CONSTANT_NOTE if CONSTANT_NOTE in self.plan_.notes else _NOTHING_LEARNT
 
@@ -92,7 +95,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         intercept: Any,
         bounds: Array | None = None,
         fill_values: Array | None = None,
-        score_bounds: tuple[float, float] = _UNBOUNDED,
+        score_bounds: ArrayLike | None = None,
     ) -> None:
         """Set every fitted attribute but `feature_names_in_`, `classes_` and those of intervals."""
         names = encoding.names
@@ -105,7 +108,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         self.coef_names_ = np.array(encoding.coefficient_names(), dtype=object)
         unbounded = np.repeat([[-np.inf], [np.inf]], encoding.width, axis=1)
         self.bounds_, self.fill_values_ = unbounded if bounds is None else bounds, fill_values
-        self.score_bounds_ = np.array(score_bounds)
+        self.score_bounds_ = np.array(_UNBOUNDED if score_bounds is None else score_bounds, float)
         self.plan_, self.epsilon_, self.privacy_unit_ = plan, plan.epsilon, plan.privacy_unit
         for name in {"stderr_", "degrees_of_freedom_"} & set(vars(self)):
             delattr(self, name)
@@ -142,7 +145,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         encoding = self._encoding()
         encoding = replace(encoding, text={position: {} for position in encoding.text})
         fill_values = np.zeros(encoding.width) if encoding.blank_level else None
-        deleted = {"intercept_", "bounds_", "coef_names_"} - set(vars(self))
+        deleted = {"intercept_", "bounds_", "score_bounds_", "coef_names_"} - set(vars(self))
         self._adopt(
             encoding, self.plan_, self.coef_, vars(self).get("intercept_"), None, fill_values
         )
@@ -165,7 +168,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         return Scorer(encoding, self.coef_.T, self.intercept_, bounds, fill_values, score_bounds)
 
     def _linear(self, X: Any, *, allow_nan: bool = True) -> Array:
-        """Return X @ coef_.T + intercept_, with X held within the bounds."""
+        """Return X @ coef_.T + intercept_, with X and the result held within their bounds."""
         X = inputs.as_matrix(X)
         scorer = self._scorer(X)
         allow_blanks = scorer.fill_values is not None or (allow_nan and self.nan_policy == "omit")

@@ -63,7 +63,7 @@ class IntervalsMixin:
         }
         chances = 2 * self._law(shown).sf(np.abs(ratios))
         rows = np.column_stack([estimates, errors, ratios, chances, ends[shown]])
-        return Summary(facts, self._names(), rows, alpha)
+        return Summary(facts, self._names(), rows, alpha, self.fallback_)
 
     def plot_coefficients(
         self, alpha: float = 0.05, ax: Any = None, intercept: bool = False

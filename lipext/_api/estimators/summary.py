@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from html import escape
+from textwrap import wrap
 
 import numpy as np
 
@@ -24,12 +25,15 @@ class Summary:
     names : list of str
     values : array of shape (len(names), 6)
         The numbers under `columns`.
+    fallback : str or None
+        Why the model is a constant, if it is one.
     """
 
     facts: dict[str, str]
     names: list[str]
     values: Array
     alpha: float
+    fallback: str | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -48,13 +52,16 @@ class Summary:
         facts = [f"{name + ':':20}{value}" for name, value in self.facts.items()]
         width = max(map(len, [heading, *facts]))
         title, thick, thin = _TITLE.center(width).rstrip(), "=" * width, "-" * width
-        return "\n".join([title, thick, *facts, thick, heading, thin, *body, thick, *self._notes()])
+        notes = [
+            line for note in self._notes() for line in wrap(note.replace("ε", "epsilon"), width)
+        ]
+        return "\n".join([title, thick, *facts, thick, heading, thin, *body, thick, *notes])
 
     def as_html(self) -> str:
         """Return the header and the coefficients as two HTML tables."""
         facts = "".join(_html_row([f"{name}:", value]) for name, value in self.facts.items())
         body = _html_row(["", *self.columns], "th") + "".join(map(_html_row, self._rows()))
-        notes = "".join(f"<p>{note}</p>" for note in self._notes())
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes())
         return (
             f"<table><caption>{_TITLE}</caption>\n{facts}</table>\n<table>\n{body}</table>{notes}"
         )
@@ -72,7 +79,8 @@ class Summary:
         ]
 
     def _notes(self) -> list[str]:
-        return [_INFINITE] if np.isinf(self.values[:, 1]).any() else []
+        notes = [self.fallback] if self.fallback else []
+        return [*notes, _INFINITE] if np.isinf(self.values[:, 1]).any() else notes
 
 
 def _number(value: float, decimals: int = 4) -> str:

@@ -14,6 +14,7 @@ from lipext._localization.plan import Plan
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.frames import hashing
 from lipext._trusted.frames.encoding import Encoding
+from lipext._types import Array
 
 #: A seed would let a reader remove the noise, and a budget means nothing outside its process.
 _NEVER_SAVED = ("random_state", "budget")
@@ -31,9 +32,9 @@ def encode_estimator(model: Any, kind: type) -> dict[str, Any]:
     classes = getattr(model, "classes_", None)
     if classes is not None:
         classes = {"labels": _encode_list(classes), "dtype": classes.dtype.str}
-    bounds = np.where(np.isinf(model.bounds_), np.array(None), model.bounds_)
     optional = {
-        "bounds": np.isfinite(model.bounds_).any() and bounds.tolist(),
+        "bounds": _encode_bounds(model.bounds_),
+        "score_bounds": _encode_bounds(model.score_bounds_),
         "fill_values": encoding.blank_level and model.fill_values_.tolist(),
         "text": [
             {
@@ -95,8 +96,9 @@ def decode_estimator(kind: type, document: dict[str, Any], plan: Plan) -> Any:
         plan,
         coefficients,
         intercept.copy() if models else float(intercept),
-        _decode_bounds(document["bounds"], width) if "bounds" in document else None,
+        _decode_bounds(document, "bounds", (2, width)),
         None if fill_values is None else fill_values.copy(),
+        _decode_bounds(document, "score_bounds", (2,)),
     )
     if "stderr" in document:
         model.stderr_, model.degrees_of_freedom_ = _decode_errors(document["stderr"], width)
@@ -130,11 +132,19 @@ def _decode_encoding(document: dict[str, Any]) -> Encoding:
     )
 
 
-def _decode_bounds(rows: Any, width: int) -> Any:
-    bounds = np.array(rows, dtype=np.float64)  # null becomes NaN.
-    if bounds.shape != (2, width) or (bounds[0] > bounds[1]).any():
-        raise ValueError("its bounds do not match its weights, or are in the wrong order")
-    return np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds)
+def _encode_bounds(bounds: Array) -> Any:
+    """Return the lower and the upper ends with null for infinity, or None if none is finite."""
+    is_finite = np.isfinite(bounds)
+    return np.where(is_finite, bounds, np.array(None)).tolist() if is_finite.any() else None
+
+
+def _decode_bounds(document: dict[str, Any], key: str, shape: tuple[int, ...]) -> Array | None:
+    if key not in document:
+        return None
+    bounds = np.array(document[key], dtype=np.float64)  # null becomes NaN.
+    if bounds.shape != shape or np.isinf(bounds).any() or (bounds[0] > bounds[1]).any():
+        raise ValueError(f"its {key} do not match its weights, or are in the wrong order")
+    return np.where(np.isnan(bounds.T), [-np.inf, np.inf], bounds.T).T.copy()
 
 
 def _decode_errors(pairs: Any, width: int) -> tuple[Any, Any]:

@@ -11,7 +11,10 @@ from lipext._localization.plan import Plan
 File: TypeAlias = str | os.PathLike[str] | IO[Any]
 
 FORMAT = "lipext"
-VERSION = 2
+VERSION = 3
+#: A reader of version 2 would ignore these keys, and predict wrongly. Only a file that has one of
+#: them claims version 3, so that all others still open in lipext 0.2.
+_NEW_KEYS = frozenset({"score_bounds"})
 #: Under these keys 1.0 is the user's own number. Elsewhere it may be a count that a tool rewrote.
 _VERBATIM = frozenset({"weights", "parameters", "levels", "labels", "column_names"})
 
@@ -20,7 +23,7 @@ def write(file: File, kind: str, plan: Plan, content: dict[str, Any]) -> None:
     """Write a model. Floats are written in full, so they read back bit for bit."""
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2 if _NEW_KEYS.isdisjoint(content) else VERSION,
         "kind": kind,
         "epsilon": plan.epsilon,
         "privacy_unit": plan.privacy_unit,

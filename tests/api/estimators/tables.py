@@ -7,7 +7,9 @@ import lipext
 
 REGRESSORS = [lipext.LinearRegression, lipext.QuantileRegressor, lipext.HuberRegressor]
 CLASSIFIERS = [lipext.LogisticRegression, lipext.LinearSVC]
+LOG_LINKS = [lipext.PoissonRegressor, lipext.GammaRegressor, lipext.TweedieRegressor]
 ESTIMATORS = REGRESSORS + CLASSIFIERS
+EVERY_KIND = ESTIMATORS + LOG_LINKS
 
 
 def people(size, seed=0):
@@ -26,8 +28,10 @@ def people(size, seed=0):
 
 
 def table_for(kind, size, seed=0):
-    """Return `people`, with 0/1 labels for a classifier."""
+    """Return `people`, with 0/1 labels for a classifier and positive targets for a log link."""
     X, y = people(size, seed)
+    if kind in LOG_LINKS:
+        return X, 500 * np.exp(np.tanh(y / 500 - 1))
     return X, (y > 500).astype(float) if is_classifier(kind()) else y
 
 

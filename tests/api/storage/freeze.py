@@ -1,11 +1,11 @@
-"""Freeze what a release stores, and how it behaves there, into `version_<format>/objects.tar.xz`.
+"""Freeze what a release stores, and how it behaves there, into `version_<N>/objects.tar.xz`.
 
 Run it once for each release, from the top of the repository, with that release first on the path:
 
     git archive <commit> lipext | tar -x -C <folder>
     PYTHONPATH=<folder>:. python -P -m tests.api.storage.freeze
 
-Format 1 was frozen from commit 0d58f30, and format 2 from ec5adac.
+N is that of the release 0.N. Release 0.1 was frozen from commit 0d58f30, and 0.2 from ec5adac.
 """
 
 import io
@@ -53,14 +53,8 @@ def entries(name, thing):
     yield f"{name}.expected", json.dumps(expected).encode()
 
 
-def format_version():
-    problem = lipext.Problem(lipext.losses.Squared(), lipext.domains.Ball(3, 1.0))
-    problem.solve(catalogue.X, catalogue.Y, epsilon=1.0).save(file := io.StringIO())
-    return json.loads(file.getvalue())["version"]
-
-
 def main():
-    version, files = format_version(), {}
+    version, files = int(lipext.__version__.split(".")[1]), {}
     with tempfile.TemporaryDirectory() as folder:
         ledger = Path(folder) / LEDGER
         for name, thing in catalogue.everything(version, ledger):

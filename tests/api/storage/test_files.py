@@ -49,6 +49,8 @@ def test_a_release_comes_back_bit_for_bit(schedule, moment, tmp_path):
         (lipext.LinearRegression(fit_intercept=False, scales={"age": 2.0}), FRAME, Y),
         (lipext.HuberRegressor(2.0, centers={1: 0.0}, scales={1: 2.0}), X, Y),
         (lipext.LinearRegression(centers=np.array([0, np.nan]), scales=[1, None]), X, Y),
+        (lipext.GammaRegressor(epsilon=3), FRAME, np.exp(Y.clip(-3, 3))),
+        (lipext.PoissonRegressor(epsilon=3), X, np.floor(np.exp(Y.clip(-3, 3)))),
         (lipext.LinearSVC(), X, Y > 0),
         (lipext.LinearSVC(), FRAME, np.sign(Y).astype(np.int8)),
         (lipext.LogisticRegression(classes=("low", "mid", "high")), FRAME, GRADES),
@@ -123,7 +125,7 @@ def test_a_foreign_file_is_refused(content):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("release", {"version": 3}, "newer than this release"),
+        ("release", {"version": 4}, "newer than this release"),
         ("release", {"version": "1"}, "format version is '1'"),
         ("release", {"kind": "Forest"}, "'Forest' is missing or unknown"),
         ("release", {"epsilon": 0.1}, "not that of its plan"),

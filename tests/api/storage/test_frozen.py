@@ -26,7 +26,7 @@ def unpacked(path):
         return {entry.name: archive.extractfile(entry).read() for entry in archive}
 
 
-#: By format version and name, the content of each frozen file.
+#: By release and name, the content of each frozen file.
 FILES = {
     int(path.parent.name.removeprefix("version_")): unpacked(path)
     for path in sorted(Path(__file__).parent.glob("version_*/objects.tar.xz"))
@@ -106,6 +106,17 @@ def test_a_pickle_behaves_as_it_did(version, name, ledger):
 def test_so_does_a_saved_file(version, name):
     model = lipext.load(io.StringIO(FILES[version][name].decode()))
     assert_agrees(observe(model), expected(version, name)["file"])
+
+
+@each("*Regress* array.pickle", "*Regress* array.json", "few rows.pickle", "few rows.json")
+def test_an_old_estimator_has_unbounded_scores_and_says_if_it_is_a_constant(version, name):
+    is_file = name.endswith(".json")
+    model = lipext.load(io.BytesIO(FILES[version][name])) if is_file else opened(version, name)
+    assert model.score_bounds_.tolist() == [-np.inf, np.inf]
+    if name.startswith("few rows"):
+        assert model.fallback_.startswith("n is too small")
+    else:
+        assert model.fallback_ is None
 
 
 @each("* unfitted.pickle", "* array.pickle")

@@ -135,6 +135,36 @@ def test_damage_to_a_new_entry_is_named(full, change, cause):
         loaded(json.dumps(json.loads(saved(full[0])) | change))
 
 
+@pytest.fixture(scope="module")
+def counts():
+    y = np.random.default_rng(0).poisson(np.exp(X[:, 0].clip(-2, 2)))
+    return lipext.PoissonRegressor(epsilon=5, random_state=0).fit(X, y)
+
+
+def test_the_file_alone_says_how_scores_are_held(counts):
+    """The recipe of docs/reference/format.md, on rows whose scores pass the upper bound."""
+    document, far = json.loads(saved(counts)), 10 * X
+    assert document["score_bounds"] == [None, counts.score_bounds_[1]]  # Zeros leave it open below.
+    scores = far.clip(*document["bounds"]) @ document["weights"] + document["intercept"]
+    assert scores.max() > document["score_bounds"][1]
+    expected = np.exp(scores.clip(*document["score_bounds"]))
+    assert assert_comes_back(counts, far).predict(far) == pytest.approx(expected)
+
+
+def test_only_a_file_with_bounded_scores_claims_version_3(counts, full):
+    constant = clone(counts).fit(X[:20], np.ones(20))
+    linear = lipext.LinearRegression(random_state=0).fit(X, Y)
+    documents = [json.loads(saved(model)) for model in (counts, constant, linear, full[0])]
+    assert [document["version"] for document in documents] == [3, 2, 2, 2]
+    assert ["score_bounds" in document for document in documents] == [True, False, False, False]
+
+
+@pytest.mark.parametrize("bounds", [[1.0, 0.0], [0.0], [[0.0], [1.0]], None, [np.inf, None], "ab"])
+def test_damaged_score_bounds_are_refused(counts, bounds):
+    with pytest.raises(ValueError, match="damaged"):
+        loaded(json.dumps(json.loads(saved(counts)) | {"score_bounds": bounds}))
+
+
 @pytest.mark.parametrize("name", [name for name in PICKLES if name != "unfitted"])
 def test_a_version_1_pickle_opens_whole(name):
     pickled, text = PICKLES[name]
