@@ -1,13 +1,17 @@
 """How a fit divides its ε among its stages, and a stage among its mechanisms."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from lipext._policy import settings
 from lipext._trusted.kernel import Kernel
 
 Chunk = TypeVar("Chunk")
+Key = TypeVar("Key")
 
 
 class Stage(NamedTuple):
@@ -16,27 +20,44 @@ class Stage(NamedTuple):
     purpose: str
     evidence: float
 
-    def share(self, evidence: float) -> float:
-        """Return the share of ε that it wants, of a table with this evidence in all."""
-        return float(min((self.evidence / evidence) ** settings.GENEROSITY, settings.LARGEST_SHARE))
+
+def divide(stages: Mapping[Key, Stage], evidence: float) -> dict[Key, float]:
+    """Return each stage's share of ε, on a table with this evidence in all. The fit has the rest.
+
+    A stage that needs the part x of the evidence gets x. As far as half of what the fit can spare
+    allows, it gets x to the power `GENEROSITY`, so that all stages are exact in the limit.
+    """
+    parts = np.array([each.evidence for each in stages.values()]) / evidence
+    needs, generous = np.minimum([parts, parts**settings.GENEROSITY], settings.LARGEST_SHARE)
+    room, extra = 1 - settings.FIT_SHARE, generous - needs
+    extra *= np.clip((room - needs.sum()) / 2 / (extra.sum() or 1), 0, 1)
+    return dict(zip(stages, (needs * room / max(needs.sum(), room) + extra).tolist(), strict=True))
 
 
 @dataclass
 class Allowance:
-    """The ε that a stage has left.
+    """The ε that a stage has `left`.
 
     Attributes
     ----------
-    price : float
-        The ε that it pays for each unit of evidence that a mechanism needs.
+    line, needs : float
+        The ε that the stage was planned to take, for so much evidence.
     heard : float
         The share of the units that have a say.
+    is_last : bool
+        Whether nothing follows, so that the stage should spend all.
     """
 
     left: float
-    price: float
+    line: float = 0.0
+    needs: float = 1.0
     heard: float = 1.0
     is_last: bool = False
+
+    @property
+    def price(self) -> float:
+        """The ε that it pays for each unit of evidence that a mechanism needs."""
+        return self.line / self.needs
 
     def take(self, evidence: float) -> float:
         """Return the ε for a mechanism that needs this evidence, and leave some for later ones."""

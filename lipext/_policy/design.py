@@ -43,6 +43,11 @@ class Design:
         return self.columns.width
 
     @property
+    def has_intercept(self) -> bool:
+        """Whether the last weight is that of a column of ones."""
+        return self.declared.baseline
+
+    @property
     def typical(self) -> tuple[float, float]:
         """A guess at a row's ℓ1 norm, and at its squared Euclidean norm."""
         norm, square = np.sum([each.typical for each in self.features], axis=0)

@@ -25,6 +25,8 @@ _RIDGES, _SOFTNESSES, _OUTPUT_SHARES = np.ix_(
     np.r_[2.0 ** np.arange(-48, -6, 2), 2.0 ** np.arange(-6, 1.1, 0.5)],
     np.array([0.004, 0.03, 0.2]),
 )
+#: An unbiased step has at least this λ over the mean curvature, and gives the solver this share.
+_LEAST_RIDGE, _UNBIASED_OUTPUT_SHARE = 1e-5, 0.01
 
 
 def spectrum(signal: float) -> tuple[Array, Array, Array]:
@@ -76,7 +78,7 @@ class Forecast:
     peak: float
     signal: float
     euclidean: int | None = 0
-    smoothing: float
+    smoothing: float = 0.0
     order: float = 3.0
     has_empty_columns: bool = False
 
@@ -88,13 +90,28 @@ class Forecast:
         )
         return self.dim * per_weight * (2 * self.lipschitz / (self.size * self.epsilon)) ** 2
 
-    def step(self, geometry: Geometry) -> ObjectiveStep:
-        """Return the step of least error. Its curvature is free, which ties β to θ·λ."""
+    def best(self, geometry: Geometry) -> tuple[ObjectiveStep, float]:
+        """Return the step of least error, and that error. Free curvature ties β to θ·λ."""
         ridges = self.curvature * _RIDGES
         caps = _SOFTNESSES * ridges * self.size * self.epsilon / 2
         errors = self._errors(ridges, caps, geometry)
         i, j, k = np.unravel_index(np.argmin(errors), errors.shape)
-        ridge, output_share = float(ridges[i, 0, 0]), float(_OUTPUT_SHARES[0, 0, k])
+        chosen = float(ridges[i, 0, 0]), float(caps[i, j, 0]), float(_OUTPUT_SHARES[0, 0, k])
+        return self._step(*chosen, geometry), float(errors[i, j, k])
+
+    def unbiased(self, geometry: Geometry) -> ObjectiveStep:
+        """Return a step that smooths nothing, with a ridge so weak that its pull can be undone.
+
+        With β at `peak`, θ·λ is given. Both cost the square of their size, so they share it evenly.
+        """
+        product = 2 * self.peak / (self.size * self.epsilon)
+        softness = min(settings.SOFTNESS * math.sqrt(product / self.curvature), 1 / 2)
+        ridge = max(product / softness, _LEAST_RIDGE * self.curvature)
+        return self._step(ridge, self.peak, _UNBIASED_OUTPUT_SHARE, geometry)
+
+    def _step(
+        self, ridge: float, cap: float, output_share: float, geometry: Geometry
+    ) -> ObjectiveStep:
         moved = 2 * self.lipschitz / (self.size * (self.curvature + ridge) * math.sqrt(self.dim))
         distance = min(
             settings.OUTPUT_NOISE * output_share * moved,
@@ -106,7 +123,7 @@ class Forecast:
             lipschitz=self.lipschitz,
             regularization=ridge,
             accuracy=max(ridge * distance**2 / 2, np.finfo(float).tiny),
-            curvature=float(caps[i, j, 0]),
+            curvature=cap,
             output_epsilon=output_share * self.epsilon,
             free_curvature=True,
             euclidean=self.euclidean,

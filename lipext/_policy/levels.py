@@ -13,8 +13,8 @@ from lipext._trusted.kernel.kernel import Noisy
 from lipext._trusted.rows import numbers
 from lipext._types import Array
 
-#: Levels are chosen among these multiples of a guess, as powers of two.
-_OCTAVES = np.arange(-24, 40, 0.125)
+#: Levels are chosen between these powers of two times a guess.
+_OCTAVES = (-24, 40)
 
 
 class Estimate(NamedTuple):
@@ -53,11 +53,12 @@ def choose_level(
     wanted, strays = beyond * size, min(settings.STRAYS, size / 100)
     lift = (size - wanted) * epsilon
     pull = max(settings.PULL, wanted * epsilon / index)
-    pull = min(pull, lift / (2 + settings.OCTAVES), settings.MOST_PULL)
-    under = min(max(settings.OCTAVES, lift / pull / 4), -_OCTAVES[0])
-    above_peak = _OCTAVES + under
+    pull = min(pull, max(lift / (2 + settings.OCTAVES), settings.LEAST_PULL), settings.MOST_PULL)
+    under = max(min(settings.OCTAVES, lift / pull / 2), lift / pull / 4)
+    octaves = np.arange(*_OCTAVES, 1 / (8 if size * epsilon < 2**10 else 64))
+    above_peak = octaves + min(under, -octaves[0])
     prior = 2.0 ** -np.minimum(np.maximum(pull * above_peak, -above_peak), 1000)
-    grid, passed = guess * 2.0**_OCTAVES, min(pull / epsilon / index, size / 2)
+    grid, passed = guess * 2.0**octaves, min(pull / epsilon / index, size / 2)
     chosen = kernel.level(statistic, grid, prior, epsilon, max(wanted - passed, strays))
     unseen = max(max(passed, strays) / wanted, 1.0) ** (1 / index)
     return float(grid[chosen] * min(unseen, index))
@@ -136,7 +137,7 @@ def find_mean(
             )
             epsilon -= parts[side]
     low, high = max(-ends[1], least), ends[0]
-    epsilon = kernel.remaining if allowance.is_last else epsilon
+    epsilon = min(epsilon, kernel.remaining)
     sample, epsilon = sampled(kernel, epsilon, 1)
     (mean,), error = means(sample, statistic, low, high, epsilon=epsilon, heard=heard)
     if not least:  # An amount that is mostly zero has no usual value to move towards.

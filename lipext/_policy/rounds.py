@@ -71,7 +71,6 @@ class Shape:
     mean_weight: float
     may_be_empty: bool = False
     clipping: float = 1.0
-    smoothing: float = 1.0
 
     def noise(self, size: int, epsilon: float) -> float:
         """Return `Forecast.noise` for a typical row and a slope of 1."""
@@ -148,6 +147,8 @@ class Loss(Protocol):
 
     def terms(self, now: Position) -> Terms: ...
 
+    def loss(self, scale: float) -> linear.ScoreLoss: ...
+
 
 @dataclass(repr=False, eq=False)
 class Rounds:
@@ -159,38 +160,33 @@ class Rounds:
     scale: float
     radius: float = math.inf
     slope: float = 1.0
-    last: Array = field(init=False)
-    pending: list[float] = field(init=False)
-    spare_rounds: int = 0
+    error: float = 1.0
+    _last: Array = field(init=False)
+    _pending: list[float] = field(init=False)
+    _spare_rounds: int = field(init=False)
 
-    def run(
-        self, start: Array, epsilon: float, count: int | None = None, last: Array | None = None
-    ) -> Array:
-        """Spend `epsilon` on `count` rounds, or on as many as the evidence allows."""
-        self.last = start if last is None else last
+    def run(self, start: Array, epsilon: float) -> Array:
+        """Spend `epsilon` on as many rounds as the evidence allows."""
+        now = self._position(self.kernel, epsilon, start, True)
         if self.loss.is_bounded:
-            now = self._position(self.kernel, epsilon, start, True)
-            beyond = now.share(settings.SHORTENING)
-            self.radius = now.level(linear.norms, self.shape.norm, beyond)
-            epsilon = now.allowance.left
-        parts = self.loss.round_ratio ** np.arange(count or self._count(epsilon))
-        self.pending = (epsilon * parts / parts.sum()).tolist()
-        self.spare_rounds = 0 if count else settings.MOST_ROUNDS - len(parts)
+            self.radius = now.level(linear.norms, self.shape.norm, now.share(settings.SHORTENING))
+        elif now.allowance.evidence(self.kernel) > settings.TAIL_FROM:
+            self.shape = replace(self.shape, clipping=self._tail(now) ** -settings.SKEW)
+        parts = self.loss.round_ratio ** np.arange(self._count(now.allowance.left))
+        self._last, self._pending = start, (now.allowance.left * parts / parts.sum()).tolist()
+        self._spare_rounds = settings.MOST_ROUNDS - len(parts)
         return localize(self._plans(), start)
 
-    def tail(self, start: Array, loss: linear.ScoreLoss, epsilon: float) -> float:
-        """Return how many times as long as a normal one the tail of the slopes at `start` is."""
-        now = self._position(self.kernel, epsilon, start, True)
-        if epsilon * self.kernel.size * self.shape.heard < settings.TAIL_FROM:
-            return 1.0
-        rows = self.kernel.map(partial(linear.scored, start)).kept(3)
-        sizes = partial(numbers.size_of, partial(linear.downhill, loss))
+    def _tail(self, now: Position) -> float:
+        """Return how many times as long as a normal one the tail of the slopes is."""
+        rows = self.kernel.map(partial(linear.scored, now.w, (-np.inf, np.inf))).kept(3)
+        sizes = partial(numbers.size_of, partial(linear.downhill, self.loss.loss(1.0)))
         bulk = now.level(sizes, min(self.scale, 1.0), 0.3, rows)
         far = now.level(sizes, 2.25 * bulk, 0.02, rows)
         return float(np.clip(far / bulk / 2.25, 1, 16))
 
     def _plans(self) -> Iterator[Callable[[Array], Round]]:
-        while self.pending:
+        while self._pending:
             yield self._plan
 
     def _count(self, epsilon: float) -> int:
@@ -200,19 +196,20 @@ class Rounds:
         return min(max(1 + math.floor(room / -math.log(ratio)), 1), settings.MOST_ROUNDS)
 
     def _plan(self, w: Array) -> Round:
-        kernel, shape, epsilon = self.kernel, self.shape, self.pending.pop()
-        is_last, part = not self.pending, epsilon / (epsilon + sum(self.pending))
+        kernel, shape, epsilon = self.kernel, self.shape, self._pending.pop()
+        is_last, part = not self._pending, epsilon / (epsilon + sum(self._pending))
         if not is_last and kernel.size * shape.stored > settings.LARGE_TABLE:
             units = min(part * kernel.size, 2 * settings.LARGE_TABLE // shape.stored)
             kernel, epsilon = sampled(kernel, epsilon, shape.stored, units)
         now = self._position(kernel, epsilon, w, is_last)
         terms = self.loss.terms(now)
-        if is_last and self.spare_rounds and terms.scale < settings.UNSETTLED * self.scale:
-            self.pending = [now.allowance.spend(now.allowance.left * (1 - settings.ROUND_RATIO))]
-            self.spare_rounds -= 1
+        is_unsettled = terms.scale < settings.UNSETTLED * self.scale
+        if is_last and is_unsettled and self._spare_rounds and now.noise < self.loss.first_noise:
+            self._pending = [now.allowance.spend(now.allowance.left * (1 - settings.ROUND_RATIO))]
+            self._spare_rounds -= 1
         self.scale, self.slope = terms.scale, terms.lipschitz / shape.norm
         usual = settings.SIGNAL * terms.scale**2
-        moved, self.last = float(np.linalg.norm(w - self.last)), w
+        moved, self._last = float(np.linalg.norm(w - self._last)), w
         forecast = Forecast(
             size=kernel.size,
             epsilon=min(now.allowance.left, kernel.remaining),
@@ -221,13 +218,15 @@ class Rounds:
             curvature=terms.curvature * shape.mean_weight,
             peak=terms.peak * shape.square,
             signal=usual + settings.FURTHER * moved**2,
-            smoothing=settings.SMOOTHING * terms.smoothing * usual * shape.smoothing,
+            smoothing=settings.SMOOTHING * terms.smoothing * usual,
             order=terms.order,
             has_empty_columns=shape.may_be_empty,
         )
         radius = settings.SEARCH_RADIUS * math.sqrt(forecast.signal) + float(np.linalg.norm(w))
         ball = Ball(len(w), radius, w)
-        return Round(terms.records, forecast.step(ball._geometry), ball, w)
+        step, error = forecast.best(ball._geometry)
+        self.error = error / forecast.signal
+        return Round(terms.records, step, ball, w)
 
     def _position(
         self, kernel: Kernel[Standard], epsilon: float, w: Array, is_last: bool
@@ -235,39 +234,9 @@ class Rounds:
         return Position(
             kernel=kernel,
             shape=self.shape,
-            allowance=Allowance(epsilon, 0.0, self.shape.heard),
+            allowance=Allowance(epsilon, heard=self.shape.heard),
             w=w,
             scale=self.scale,
             radius=self.radius,
             is_last=is_last,
         )
-
-    def calibrate(self, w: Array, start: Array, intercept: bool, epsilon: float) -> Array:
-        """Fit a factor on the scores, and the intercept again.
-
-        Most of the bias of clipping, smoothing and the ridge lies in these two directions. Noise
-        grows with the number of weights, so a round on two can afford far less of each.
-        """
-        move, constant = w - start, float(intercept)
-        scored = self.kernel.map(partial(linear.scored, move)).kept(3)
-        now = self._position(scored, epsilon, w, True)
-        unit = now.level(linear.score_sizes, self.scale, settings.CHECK_CLIPPING) / 2.5
-        shape = replace(
-            self.shape,
-            dim=2,
-            norm=1.6,
-            square=1.6,
-            clipping=settings.CALIBRATION_CLIPPING,
-            smoothing=settings.CAL_SMOOTH,
-            stored=2,
-            may_be_empty=False,
-        )
-        line = Rounds(
-            scored.map(partial(linear.as_line, unit, constant)), shape, self.loss, self.scale
-        )
-        factor, shift = line.run(
-            np.array([unit, start[-1]]), now.allowance.left, 1, np.array([0, start[-1]])
-        )
-        w = move * factor / unit
-        w[-1] += shift * constant
-        return np.asarray(w)

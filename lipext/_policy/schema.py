@@ -1,12 +1,12 @@
 """The public facts of an estimator's fit, and what the fit returns."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from lipext._trusted.frames.encoding import Encoding
-from lipext._types import Array, Mask
+from lipext._types import Array, Index, Mask
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,7 +20,8 @@ class Schema:
     encoding : Encoding
         The columns, before any level of text is kept.
     centers, scales : array of shape (p,)
-        The user's values for the numeric columns, and NaN where there are none.
+        The user's values for the numeric columns, and NaN where there are none. An infinite scale
+        leaves a column out.
     flags : mask of shape (p,)
         The numeric columns whose dtype allows only 0 and 1.
     target : (float, float)
@@ -59,6 +60,17 @@ class Schema:
         return self.size * self.epsilon
 
     @property
+    def unscaled(self) -> Mask:
+        """The numeric columns whose scale must be found."""
+        return np.isnan(self.scales) & ~self.flags
+
+    def without(self, columns: Index) -> Self:
+        """Return the schema in which these numeric columns are left out of the fit."""
+        scales = self.scales.copy()
+        scales[columns] = np.inf
+        return replace(self, scales=scales)
+
+    @property
     def models(self) -> int:
         """The linear scores that are fitted: one, or one for each of three or more classes."""
         return self.classes if self.classes > 2 else 1
@@ -67,6 +79,11 @@ class Schema:
     def dim(self) -> int:
         """The weights of one score, where each text column counts as two."""
         return max(self.encoding.width + 2 * len(self.encoding.text) + self.intercept, 1)
+
+    @property
+    def rank(self) -> int:
+        """The weights that the rows can tell apart, where each text column counts as one."""
+        return max(self.encoding.width + len(self.encoding.text) + self.intercept, 1)
 
 
 class Errors(NamedTuple):

@@ -9,10 +9,12 @@ import numpy as np
 
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage
+from lipext._policy.checks import Judge
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
+from lipext._trusted.rows.design import Standard
 from lipext._trusted.rows.linear import ScoreLoss
 from lipext._types import Array
 
@@ -32,6 +34,8 @@ class Baseline:
         target was not seen to vary.
     mean_weight : float
         The mean weight of a unit, where the largest is 1.
+    high : float, optional
+        The share of the rows whose standardised target is positive, if that is known.
     """
 
     kernel: Kernel[Rows]
@@ -39,6 +43,7 @@ class Baseline:
     mean_weight: float
     center: float = 0.0
     scale: float = 1.0
+    high: float | None = None
 
 
 class Family(ABC):
@@ -48,6 +53,8 @@ class Family(ABC):
     is_bounded: ClassVar[bool] = True
     #: Whether far rows vote on their bounds. A loss of the margin gains little by it.
     votes_on_bounds: ClassVar[bool] = True
+    #: The line of the plan for `score_bounds`, if that needs the records.
+    range_stage: ClassVar[Stage | None] = None
 
     @abstractmethod
     def stage(self, schema: Schema) -> Stage | None:
@@ -95,3 +102,11 @@ class Family(ABC):
     def score_bounds(self, kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
         """Return the range within which standardised scores are held."""
         return -np.inf, np.inf
+
+    def balance_share(self, noise: float) -> float:
+        """Return the part of the fit's ε that `imbalance` needs, after rounds with this noise."""
+        return 0.0
+
+    def imbalance(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> float:
+        """Return what to add to all scores, so that the residuals cancel as without clipping."""
+        return 0.0

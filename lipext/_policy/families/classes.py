@@ -34,11 +34,11 @@ class Classification(Family):
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
     ) -> Baseline:
         """Count the classes, and again with more evidence if one of them is rare."""
-        evidence = self.stage(schema).evidence
-        shares = _count(kernel, schema.classes, allowance.spend(evidence * allowance.price))
-        if allowance.left > evidence * allowance.price and shares.min() < 1 / 8:
-            epsilon = allowance.spend(evidence * allowance.price / shares.min() / 4)
+        shares = _count(kernel, schema.classes, allowance.spend(allowance.line))
+        if allowance.left > allowance.line and shares.min() < 1 / 8:
+            epsilon = allowance.spend(allowance.line / shares.min() / 4)
             shares = _count(kernel, schema.classes, epsilon)
+        high = float(shares[-1])
         if schema.class_weight is not None:
             given = schema.class_weight
             factors = 1 / shares if isinstance(given, str) else given
@@ -47,7 +47,7 @@ class Classification(Family):
             shares, mean_weight = factors * shares / mean, mean_weight * mean
         least = 1 / (schema.size + schema.evidence + 2)
         families = self._models(shares.clip(least, 1 - least), schema)
-        return Baseline(kernel=kernel, families=families, mean_weight=mean_weight)
+        return Baseline(kernel=kernel, families=families, mean_weight=mean_weight, high=high)
 
     @property
     def variance(self) -> float:

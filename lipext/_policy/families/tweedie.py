@@ -11,13 +11,16 @@ import numpy as np
 
 from lipext._policy import settings, targets
 from lipext._policy.budget import Allowance, Stage
+from lipext._policy.checks import Judge
 from lipext._policy.families.base import Baseline, Family
-from lipext._policy.levels import choose_level, find_mean, share_of
+from lipext._policy.levels import choose_level, find_mean, means, share_of
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import linear, raw
+from lipext._trusted.rows.design import Standard
+from lipext._types import Array
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Tweedie(Family):
     spread: float = 1.0
 
     is_bounded = False
+    range_stage = Stage("the range of the targets", 2 * settings.LEVEL_EVIDENCE)
 
     def stage(self, schema: Schema) -> Stage:
         needs = targets.stage(replace(schema, target=(np.nan, np.nan)), with_mean=True).evidence
@@ -53,7 +57,7 @@ class Tweedie(Family):
             share, error = share_of(kernel, raw.is_positive, allowance)
             positive = share / allowance.heard if share < allowance.heard - 3 * error else 1.0
         if scale:
-            allowance.price /= positive
+            allowance.line /= positive
             standard, least = location.standardised(kernel), min(-center / scale, 0.0)
             mean = find_mean(standard, raw.weighted_targets, allowance, 1.0, least)
             rate = max(center + scale * mean * allowance.heard / mean_weight, center / 2)
@@ -127,3 +131,19 @@ class Tweedie(Family):
             )
 
         return (end(-1.0) if self.positive == 1 else -np.inf), end(1.0)
+
+    def balance_share(self, noise: float) -> float:
+        """A tariff must predict the total, and clipping takes a large part of a skewed one."""
+        return settings.BALANCE * min(noise / settings.BAL_NOISE**2, 1.0) ** (1 / 4)
+
+    def imbalance(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> float:
+        """A shift multiplies all means. The one that cancels the slopes is a ratio of two sums."""
+        rows, curvature = judge.scored(kernel, w).kept(3), judge.shape.mean_weight
+        allowance = Allowance(epsilon, heard=judge.shape.heard, is_last=True)
+        if self.power < 2:
+            statistic, part = partial(linear.curvatures, judge.loss), allowance.spend(epsilon / 8)
+            (found,), error = means(rows, statistic, 0.0, settings.WINDOW**2, epsilon=part)
+            trust = 1 / (1 + (2 * error / curvature) ** 2)
+            curvature = max(curvature + trust * (found - curvature), curvature / 4)
+        slope = find_mean(rows, partial(linear.downhill, judge.loss), allowance, judge.slope)
+        return math.log(max(1 + slope * allowance.heard / curvature, 1 / settings.RATE_MARGIN))

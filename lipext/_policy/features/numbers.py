@@ -9,7 +9,7 @@ import numpy as np
 
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage, sampled
-from lipext._policy.features import scaling, screening
+from lipext._policy.features import scaling
 from lipext._policy.features.base import Feature
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.encoding import Encoding
@@ -42,14 +42,8 @@ class Numbers(Feature):
 
     @classmethod
     def stage(cls, schema: Schema) -> Stage | None:
-        count = int((np.isnan(schema.scales) & ~schema.flags).sum())
-        if not count:
-            return None
-        if chosen := screening.count(schema):
-            needs = screening.needs(chosen) + scaling.needs(chosen)
-            return Stage(f"scaling: the {chosen} most telling of the numeric columns", needs)
-        needs = scaling.needs(count)
-        return Stage("scaling: the columns' centres and scales", needs)
+        needs = scaling.needs(int(schema.unscaled.sum()))
+        return Stage("scaling: the columns' centres and scales", needs) if needs else None
 
     @classmethod
     def find(cls, kernel: Kernel[Rows], schema: Schema, allowance: Allowance) -> Self:
@@ -58,9 +52,6 @@ class Numbers(Feature):
         wanted = np.flatnonzero(np.isnan(scales))
         found = np.array([centers * is_centered, scales, 0 * centers + 0.8])
         found[:, wanted] = np.array(scaling.as_flags(np.full(len(wanted), 1 / 6), is_centered))
-        if allowance.left and (chosen := screening.count(schema)):
-            found[1, wanted] = np.inf
-            wanted = screening.choose_columns(kernel, wanted, chosen, allowance)
         if allowance.left:
             for units, own, part in _blocks(kernel, wanted, allowance):
                 values = units.map(partial(numbers.of_rows, own)).kept(len(own))
@@ -127,7 +118,7 @@ def _blocks(
         (
             sample if count == 1 else sample.block(ends[block], ends[block + 1]),
             wanted[block::count],
-            Allowance(epsilon, allowance.price * gain * count, allowance.heard),
+            replace(allowance, left=epsilon, line=allowance.line * gain * count),
         )
         for block in range(count)
     ]

@@ -66,7 +66,7 @@ class Text(Categories):
         has_pool, looks = np.ones(count, bool), np.full(count, hashing.WORD)
         if allowance.left:
             size = kernel.size * allowance.heard
-            epsilon = allowance.spend(cls.stage(schema).evidence * allowance.price)
+            epsilon = allowance.spend(allowance.line)
             wanted = np.clip(settings.UNITS_FOR_EVIDENCE * size * epsilon / count, 1, _MOST_BUCKETS)
             buckets = 2 ** int(math.log2(max(min(wanted, _MOST_DRAWS / count), _FEWEST_BUCKETS)))
             kept, counts = _frequent_buckets(kernel, count, buckets, size, epsilon * 0.7)

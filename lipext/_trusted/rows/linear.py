@@ -33,6 +33,10 @@ class ScoreLoss(ABC):
     def values(self, target: Array, scores: Array) -> Array:
         """Return the loss of each row for a weight of 1, up to a term that no score changes."""
 
+    def curvatures(self, scores: Array) -> Array:
+        """Return the relative curvature that is expected of each row, whatever its target."""
+        return np.ones(len(scores))
+
 
 @dataclass(frozen=True)
 class OfResidual(ScoreLoss):
@@ -159,14 +163,9 @@ def shortened(radius: float, rows: Standard) -> Standard:
     return rows._replace(weights=rows.weights * np.fmin(radius / norms(rows), 1.0))
 
 
-def scored(w: Array, rows: Standard) -> Standard:
-    """Return the rows with their scores in place of their features."""
-    return rows._replace(features=scores_of(w, rows))
-
-
-def held(bounds: tuple[float, float], rows: Standard) -> Standard:
-    """Hold the scores of `scored` rows within `bounds`."""
-    return rows._replace(features=rows.features.clip(*bounds))
+def scored(w: Array, bounds: tuple[float, float], rows: Standard) -> Standard:
+    """Return the rows with their scores, held within `bounds`, in place of their features."""
+    return rows._replace(features=scores_of(w, rows).clip(*bounds))
 
 
 def downhill(loss: Any, rows: Standard) -> Array:
@@ -179,32 +178,15 @@ def curvatures(loss: Any, rows: Standard) -> Array:
     return np.asarray(rows.weights * loss.curvatures(rows.features))
 
 
-def score_sizes(rows: Standard) -> Array:
-    """Return the size of each score of `scored` rows."""
-    return raw.if_heard(np.abs(rows.features), rows)
+def loss_over(loss: ScoreLoss, constant: Array, rows: Standard) -> Array:
+    """Return what each of `scored` rows loses beside the `constant` scores."""
+    constants = np.broadcast_to(constant, rows.features.shape)
+    excess = loss.values(rows.target, rows.features) - loss.values(rows.target, constants)
+    return np.asarray(rows.weights * excess)
 
 
-def as_line(unit: float, constant: float, rows: Standard) -> Standard:
-    """Give `scored` rows two columns: the score over `unit`, and a constant."""
-    return rows._replace(features=np.c_[rows.features / unit, np.full(len(rows.target), constant)])
-
-
-def losses_over(
-    loss: ScoreLoss, constant: Array, factors: Array, bounds: tuple[float, float], rows: Standard
-) -> Array:
-    """Return what each of `scored` rows loses beside the `constant` score, for each factor.
-
-    A factor multiplies the scores' distance from the constant. They are then held within `bounds`.
-    """
-    start = np.broadcast_to(constant, rows.features.shape)
-    moved = (np.clip(start + each * (rows.features - start), *bounds) for each in factors)
-    losses = np.column_stack([loss.values(rows.target, scores) for scores in moved])
-    return np.asarray(rows.weights[:, None] * (losses - loss.values(rows.target, start)[:, None]))
-
-
-def first_size(values: Array) -> Array:
-    """Return the size of the first of each row's values, unless that is zero."""
-    return np.where(values[:, 0] != 0, np.abs(values[:, 0]), np.nan)
+def nonzero_sizes(values: Array) -> Array:
+    return np.where(values != 0, np.abs(values), np.nan)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,108 @@
+"""The fit of one model in known coordinates: its rounds, its bounds, and the last check."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lipext._policy import checks, intervals, settings
+from lipext._policy.budget import Allowance, Stage
+from lipext._policy.design import Design
+from lipext._policy.families.base import Family
+from lipext._policy.rounds import Rounds, Shape
+from lipext._policy.schema import Schema
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
+from lipext._types import Array
+
+
+class Trained(NamedTuple):
+    """Standardised weights, as a matrix of columns by scores in C order, and what goes with them."""
+
+    design: Design
+    w: Array
+    score_bounds: tuple[float, float] = (-np.inf, np.inf)
+    sandwich: intervals.Sandwich | None = None
+
+    @classmethod
+    def constant(cls, design: Design, family: Family) -> Self:
+        """Return the constant model, which is zero unless there is an intercept."""
+        w = np.zeros((design.dim, len(family.constant)))
+        if design.has_intercept:
+            w[-1] = family.constant
+        return cls(design, w.ravel())
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Training:
+    """What all the models of one fit share. `heard` and `mean_weight` are as in `Shape`."""
+
+    kernel: Kernel[Rows]
+    design: Design
+    heard: float
+    mean_weight: float
+    score_bounds: tuple[float, float]
+    wants_errors: bool
+
+    @staticmethod
+    def stages(schema: Schema, family: Family) -> dict[object, Stage | None]:
+        """Return the lines of the plan for the range of the scores, the vote and the check."""
+        can_vote = family.votes_on_bounds and not schema.flags.all()
+        can_vote &= schema.evidence > settings.VOTE_FROM * settings.VOTE_EVIDENCE
+        vote = Stage("how far the line holds", settings.VOTE_EVIDENCE) if can_vote else None
+        needs = (settings.LEVEL_EVIDENCE + settings.CHECK_EVIDENCE) * schema.models
+        check = Stage("check against a constant", needs)
+        return {"range": family.range_stage, "bounds": vote, "check": check}
+
+    def run(
+        self, family: Family, evidence: float, epsilon: float, vote: float, check: float
+    ) -> Trained:
+        """Spend `epsilon`, of which `vote` is for the bounds and `check` for the last check.
+
+        `evidence` is that of the whole fit, and says how far out rows could be counted.
+        """
+        bound = family.bound * settings.BOUND * math.cbrt(evidence * self.heard / self.design.dim)
+        bound = max(bound, settings.NEAREST)
+        kernel, design = self.kernel, self.design.within(bound)
+        vote *= bound > settings.NEAREST and bool(design.columns.numbers.width)
+        vote, check = min(vote, epsilon / 4), min(check, epsilon / 2)
+        epsilon -= vote + check
+
+        start = Trained.constant(design, family).w
+        shape = self._shape(len(start))
+        balance = epsilon * family.balance_share(shape.noise(kernel.size, epsilon))
+        balance *= design.has_intercept
+        later = epsilon * self.wants_errors * intervals.later(design, family, shape, kernel.size, epsilon)
+        balance *= not later
+        rounds = Rounds(design.standardised(kernel), shape, family, family.scale)
+        w, sandwich = rounds.run(start, epsilon - later - balance), None
+        if later and (sandwich := intervals.refit(kernel, design, family, rounds, w, later)):
+            w = sandwich.weights
+
+        judge = checks.Judge(
+            family.loss(rounds.scale), shape, rounds.slope, rounds.scale, self.score_bounds
+        )
+        rows = rounds.kernel
+        if vote:
+            design = judge.vote_on_bounds(kernel, design, w, bound, vote)
+            rows = kernel.map(design.columns.standardise)
+        loss = judge.loss_over_constant(rows, w, family.constant * design.has_intercept, check)
+        if sandwich and not judge.is_harmful(loss):  # Shrinking would bias the intervals.
+            return Trained(design, w, self.score_bounds, sandwich)
+        w = start + checks.factor_for(loss, rounds.error) * (w - start)
+        if balance:
+            w[-1] += family.imbalance(judge, rows, w, balance)
+        return Trained(design, w, self.score_bounds)
+
+    def _shape(self, dim: int) -> Shape:
+        norm, square = self.design.typical
+        return Shape(
+            dim=dim,
+            norm=norm,
+            square=square,
+            stored=self.design.columns.stored,
+            heard=self.heard,
+            mean_weight=self.mean_weight,
+            may_be_empty=self.design.may_be_empty,
+        )

@@ -1,0 +1,56 @@
+"""The rows' weights: how many units have a say, and a cap on the heaviest."""
+
+from functools import partial
+
+import numpy as np
+
+from lipext._policy import settings
+from lipext._policy.budget import Allowance, Stage
+from lipext._policy.families.base import Family
+from lipext._policy.levels import choose_level, share_of
+from lipext._policy.magnitudes import find_magnitudes
+from lipext._policy.schema import Schema
+from lipext._trusted.frames.rows import Rows
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.rows import numbers, raw
+
+
+def stage(schema: Schema) -> Stage | None:
+    """Return the line of the plan for `settle`, unless every unit is known to weigh 1."""
+    needs = settings.MEAN_EVIDENCE * (schema.weighted or schema.blanks)
+    if schema.weighted or schema.persons:
+        needs += 2 * settings.LEVEL_EVIDENCE + settings.MEAN_EVIDENCE
+    needs += 2 * settings.MAGNITUDE_EVIDENCE * schema.weighted
+    return Stage("the rows' weights", needs) if needs else None
+
+
+def settle(
+    kernel: Kernel[Rows], schema: Schema, family: Family, allowance: Allowance
+) -> tuple[Kernel[Rows], float, float]:
+    """Return the rows with weights of at most 1, the share that has a say, and the mean weight.
+
+    A person weighs as much as their rows together. Weights are capped as gradients are clipped.
+    """
+    heard = 1.0
+    if schema.weighted or schema.blanks:
+        share, error = share_of(kernel, raw.has_say, allowance)
+        heard = 1.0 if share > max(1 - settings.SURE * error, 1 / 2) else share
+        allowance.heard, allowance.line = heard, allowance.line / heard
+    if not (schema.weighted or schema.persons):
+        return kernel, heard, heard
+    usual = settings.WINDOW
+    if schema.weighted:
+        view = kernel.map(partial(numbers.as_column, raw.positive_weights))
+        found = find_magnitudes(view, 1, allowance)
+        usual = float(np.clip(np.nan_to_num(found.sizes[0], nan=1.0), 1e-290, 1e290))
+    factor = settings.SHORTENING if family.is_bounded else settings.CLIPPING
+    heaviest = choose_level(
+        kernel,
+        raw.positive_weights,
+        guess=usual,
+        beyond=min(2 * factor * schema.dim**1.5 / (schema.evidence * heard), 1 / 2),
+        epsilon=allowance.take(2 * settings.LEVEL_EVIDENCE),
+        heard=heard,
+    )
+    kernel = kernel.map(partial(raw.capped, heaviest))
+    return kernel, heard, min(share_of(kernel, raw.weights, allowance).value, heard)
