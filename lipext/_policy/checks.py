@@ -9,7 +9,7 @@ import numpy as np
 from lipext._policy import settings
 from lipext._policy.budget import sampled
 from lipext._policy.design import Design
-from lipext._policy.levels import Estimate, choose_level, means
+from lipext._policy.levels import Estimate, means
 from lipext._policy.rounds import Shape
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
@@ -30,6 +30,7 @@ class Judge:
     slope: float
     scale: float
     score_bounds: tuple[float, float]
+    is_bounded: bool
 
     @property
     def stake(self) -> float:
@@ -57,21 +58,16 @@ class Judge:
         return kernel.map(partial(linear.scored, w, self.score_bounds))
 
     def loss_over_constant(
-        self, kernel: Kernel[Standard], w: Array, constant: Array, epsilon: float
+        self, kernel: Kernel[Standard], w: Array, constant: Array, reach: float, epsilon: float
     ) -> Estimate:
-        """Return the mean of the clipped differences between the losses of `w` and a constant."""
+        """Return the mean of the differences between the losses of `w` and of a constant.
+
+        They are clipped at what a row's loss changes by if its score moves as far as `reach`.
+        """
         kernel, epsilon = sampled(kernel, min(epsilon, kernel.remaining), self.shape.stored)
-        excess = self.scored(kernel, w).map(partial(linear.loss_over, self.loss, constant)).kept(1)
-        level = choose_level(
-            excess,
-            linear.nonzero_sizes,
-            guess=self.stake,
-            beyond=settings.CHECK_CLIPPING,
-            epsilon=epsilon / 3,
-            heard=self.shape.heard,
-        )
-        epsilon = min(epsilon * 2 / 3, kernel.remaining)
-        (mean,), error = means(excess, np.asarray, -level, level, epsilon=epsilon)
+        level = settings.CHECK_LEVEL * reach * max(self.slope, reach * (not self.is_bounded))
+        excess = partial(linear.loss_over, self.loss, constant)
+        (mean,), error = means(self.scored(kernel, w), excess, -level, level, epsilon=epsilon)
         return Estimate(float(mean), error)
 
     def is_harmful(self, loss: Estimate) -> bool:

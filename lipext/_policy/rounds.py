@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +14,7 @@ from lipext._policy.forecast import Forecast
 from lipext._policy.levels import choose_level, level_evidence
 from lipext._trusted.domains.ball import Ball
 from lipext._trusted.kernel import Kernel
-from lipext._trusted.rows import linear, numbers
+from lipext._trusted.rows import linear
 from lipext._trusted.rows.design import Standard
 from lipext._types import Array
 
@@ -70,7 +69,6 @@ class Shape:
     heard: float
     mean_weight: float
     may_be_empty: bool = False
-    clipping: float = 1.0
 
     def noise(self, size: int, epsilon: float) -> float:
         """Return `Forecast.noise` for a typical row and a slope of 1."""
@@ -105,7 +103,7 @@ class Position:
 
     def share(self, factor: float) -> float:
         """Return the share of the rows to clip or weight down, whose bias then equals the noise."""
-        return min(factor * self.shape.clipping * math.sqrt(self.noise), settings.MOST_CLIPPED)
+        return min(factor * math.sqrt(self.noise), settings.MOST_CLIPPED)
 
     def level(
         self,
@@ -147,8 +145,6 @@ class Loss(Protocol):
 
     def terms(self, now: Position) -> Terms: ...
 
-    def loss(self, scale: float) -> linear.ScoreLoss: ...
-
 
 @dataclass(repr=False, eq=False)
 class Rounds:
@@ -170,20 +166,10 @@ class Rounds:
         now = self._position(self.kernel, epsilon, start, True)
         if self.loss.is_bounded:
             self.radius = now.level(linear.norms, self.shape.norm, now.share(settings.SHORTENING))
-        elif now.allowance.evidence(self.kernel) > settings.TAIL_FROM:
-            self.shape = replace(self.shape, clipping=self._tail(now) ** -settings.SKEW)
         parts = self.loss.round_ratio ** np.arange(self._count(now.allowance.left))
         self._last, self._pending = start, (now.allowance.left * parts / parts.sum()).tolist()
         self._spare_rounds = settings.MOST_ROUNDS - len(parts)
         return localize(self._plans(), start)
-
-    def _tail(self, now: Position) -> float:
-        """Return how many times as long as a normal one the tail of the slopes is."""
-        rows = self.kernel.map(partial(linear.scored, now.w, (-np.inf, np.inf))).kept(3)
-        sizes = partial(numbers.size_of, partial(linear.downhill, self.loss.loss(1.0)))
-        bulk = now.level(sizes, min(self.scale, 1.0), 0.3, rows)
-        far = now.level(sizes, 2.25 * bulk, 0.02, rows)
-        return float(np.clip(far / bulk / 2.25, 1, 16))
 
     def _plans(self) -> Iterator[Callable[[Array], Round]]:
         while self._pending:

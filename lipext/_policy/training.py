@@ -1,13 +1,13 @@
 """The fit of one model in known coordinates: its rounds, its bounds, and the last check."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from lipext._policy import checks, intervals, settings
-from lipext._policy.budget import Allowance, Stage
+from lipext._policy.budget import Stage
 from lipext._policy.design import Design
 from lipext._policy.families.base import Family
 from lipext._policy.rounds import Rounds, Shape
@@ -51,7 +51,7 @@ class Training:
         can_vote = family.votes_on_bounds and not schema.flags.all()
         can_vote &= schema.evidence > settings.VOTE_FROM * settings.VOTE_EVIDENCE
         vote = Stage("how far the line holds", settings.VOTE_EVIDENCE) if can_vote else None
-        needs = (settings.LEVEL_EVIDENCE + settings.CHECK_EVIDENCE) * schema.models
+        needs = settings.CHECK_EVIDENCE * schema.models
         check = Stage("check against a constant", needs)
         return {"range": family.range_stage, "bounds": vote, "check": check}
 
@@ -81,13 +81,16 @@ class Training:
             w = sandwich.weights
 
         judge = checks.Judge(
-            family.loss(rounds.scale), shape, rounds.slope, rounds.scale, self.score_bounds
+            family.loss(rounds.scale), shape, rounds.slope, rounds.scale, self.score_bounds, family.is_bounded
         )
         rows = rounds.kernel
         if vote:
             design = judge.vote_on_bounds(kernel, design, w, bound, vote)
             rows = kernel.map(design.columns.standardise)
-        loss = judge.loss_over_constant(rows, w, family.constant * design.has_intercept, check)
+        usual = settings.CHECK_REACH * math.sqrt(settings.SIGNAL) * family.scale
+        reach = float(np.clip(np.linalg.norm(w - start), usual / 2**20, usual))
+        constant = family.constant * design.has_intercept
+        loss = judge.loss_over_constant(rows, w, constant, reach, check)
         if sandwich and not judge.is_harmful(loss):  # Shrinking would bias the intervals.
             return Trained(design, w, self.score_bounds, sandwich)
         w = start + checks.factor_for(loss, rounds.error) * (w - start)

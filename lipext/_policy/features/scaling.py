@@ -118,6 +118,8 @@ class _Estimates:
     def find_ones(self, flags: Mask) -> Mask:
         """Return the flags that a closer look cannot tell from a column of ones."""
         doubted = flags & (self.centers > np.maximum(1 - 3 * self.errors, 2 / 3))
+        is_cheap = self.allowance.evidence(self.kernel) > 8 * settings.SECOND_ELECTION
+        doubted &= is_cheap  # Such a column is 0 once it is centred, so it harms no prediction.
         if count := int(doubted.sum()):
             epsilon = self.allowance.take(settings.SECOND_ELECTION * math.sqrt(count))
             gaps = partial(numbers.size_of, partial(numbers.offsets, doubted, 1.0, 1.0))

@@ -185,10 +185,6 @@ def loss_over(loss: ScoreLoss, constant: Array, rows: Standard) -> Array:
     return np.asarray(rows.weights * excess)
 
 
-def nonzero_sizes(values: Array) -> Array:
-    return np.where(values != 0, np.abs(values), np.nan)
-
-
 @dataclass(frozen=True, eq=False)
 class FarVote:
     """What a row says of each numeric column in which it lies more than `near` scales out.
