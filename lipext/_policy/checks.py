@@ -46,7 +46,13 @@ class Judge:
         """
         bounds, near = design.columns.numbers.bounds, max(settings.NEAR * bound, settings.NEAREST)
         vote = linear.FarVote(
-            design.columns, self.loss, w, near, 2 * near, settings.LEEWAY, settings.NEAR * self.stake
+            design.columns,
+            self.loss,
+            w,
+            near,
+            2 * near,
+            settings.LEEWAY,
+            settings.NEAR * self.stake,
         )
         priors = [np.exp([-settings.BOUND_ODDS, 0.0, -settings.WIDE_ODDS])] * len(bounds)
         kernel, epsilon = sampled(kernel, min(epsilon, kernel.remaining), self.shape.stored)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lipext._policy.features import Feature, Numbers
 from lipext._trusted.frames.encoding import Encoding
@@ -59,6 +60,16 @@ class Design:
         return any(
             each.may_be_empty and each.columns.width > each.columns.filled for each in self.others
         )
+
+    @property
+    def indicators(self) -> Array:
+        """As in `Feature`, for all the columns."""
+        return np.concatenate([each.indicators for each in self.features])
+
+    @property
+    def totals(self) -> Array:
+        """As in `Feature`, for all the columns."""
+        return np.asarray(block_diag(*(each.totals for each in self.features)))
 
     def within(self, bounds: Array | float) -> Self:
         """Return the design with other bounds on its numeric columns."""

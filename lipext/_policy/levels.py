@@ -24,11 +24,6 @@ class Estimate(NamedTuple):
     error: float
 
 
-def level_evidence(beyond: float) -> float:
-    """Return the evidence that the choice of a level needs."""
-    return max(settings.LEVEL_EVIDENCE, settings.BEYOND_EVIDENCE / beyond)
-
-
 def choose_level(
     kernel: Kernel[Any],
     statistic: Callable[[Any], Array],
@@ -38,18 +33,19 @@ def choose_level(
     epsilon: float,
     heard: float = 1.0,
     width: int = 1,
+    index: float = settings.TAIL_INDEX,
 ) -> float:
     """Return the level that about the share `beyond` of a positive statistic exceeds.
 
     The mechanism pushes a level up for each unit above it, and its prior pulls the level down as a
-    power. The two balance with pull/(index·ε) units above, in a tail of that index. Where that is
+    power. The two balance with pull/(index·ε) units above, in a tail of that `index`. Where that is
     more than is wanted, the level is raised along such a tail. The prior peaks as far under `guess`
     as the units together can safely lift it.
 
     `heard` is the share of the units that do not abstain, and `width` the numbers in a row.
     """
     kernel, epsilon = sampled(kernel, epsilon, width, _witnesses(kernel, epsilon, beyond * heard))
-    size, index = kernel.size * heard, settings.TAIL_INDEX
+    size = kernel.size * heard
     wanted, strays = beyond * size, min(settings.STRAYS, size / 100)
     lift = (size - wanted) * epsilon
     pull = max(settings.PULL, wanted * epsilon / index)
@@ -61,7 +57,24 @@ def choose_level(
     grid, passed = guess * 2.0**octaves, min(pull / epsilon / index, size / 2)
     chosen = kernel.level(statistic, grid, prior, epsilon, max(wanted - passed, strays))
     unseen = max(max(passed, strays) / wanted, 1.0) ** (1 / index)
-    return float(grid[chosen] * min(unseen, index))
+    return float(grid[chosen] * min(unseen, settings.TAIL_INDEX))
+
+
+def level_within(
+    allowance: Allowance,
+    kernel: Kernel[Any],
+    statistic: Callable[[Any], Array],
+    guess: float,
+    beyond: float,
+    width: int,
+) -> float:
+    """Choose a level for a round, with as much of its allowance as that needs, within limits."""
+    needs = max(settings.LEVEL_EVIDENCE / min(2 - 2 * beyond, 1), settings.BEYOND_EVIDENCE / beyond)
+    left, heard = allowance.left, allowance.heard
+    epsilon = allowance.spend(min(max(needs / (kernel.size * heard), left / 128), left / 4))
+    return choose_level(
+        kernel, statistic, guess=guess, beyond=beyond, epsilon=epsilon, heard=heard, width=width
+    )
 
 
 def means(
@@ -103,43 +116,37 @@ def share_of(
 def find_mean(
     kernel: Kernel[Any],
     statistic: Callable[[Any], Array],
-    allowance: Allowance,
     guess: float,
+    *,
+    epsilon: float,
+    heard: float,
     least: float = -np.inf,
 ) -> float:
     """Return the mean of a statistic of the usual size `guess`, moved towards 0 as it is noisy.
 
-    It is clipped on each side where the bias is about as large as the noise, and is at least
-    `least`. Where the evidence cannot find those levels, they are a few times the guess.
+    It is at least `least`, and is clipped on each side where the bias is about as large as the
+    noise. What a tail of the usual index has beyond that level is added back. Where the evidence
+    cannot find the levels, they are a few times the guess.
     """
-    heard, ends = allowance.heard, np.full(2, settings.WINDOW * guess)
-    epsilon = allowance.left
-    if not allowance.is_last:
-        epsilon = allowance.spend(settings.MEAN_FACTOR * settings.LEVEL_EVIDENCE * allowance.price)
-    evidence = epsilon * heard * kernel.size
-    if evidence > settings.LEVEL_FROM:
-        beyond = settings.CLIPPED_BY_SUM / evidence
-        parts = [settings.LEVEL_PART * epsilon, settings.LEVEL_PART * epsilon / 2]
-        for side, sign in enumerate(
-            (1.0, -1.0)[: 1 + (evidence > 3 * settings.LEVEL_FROM and least < -ends[1])]
-        ):
-            signed = partial(numbers.times, sign, statistic)
-            ends[side] = max(
-                choose_level(
-                    kernel,
-                    signed,
-                    guess=ends[side],
-                    beyond=beyond,
-                    epsilon=parts[side],
-                    heard=heard,
-                ),
-                ends[side] * settings.LEAST_END,
-            )
-            epsilon -= parts[side]
+    ends, beyond, part = np.full(2, settings.WINDOW * guess), np.zeros(2), epsilon / 4
+    affordable = int(part * heard * kernel.size / settings.LEVEL_FROM)
+    for side, sign in enumerate((1.0, -1.0)[: min(affordable, 1 + (least < -ends[1]))]):
+        share, epsilon = settings.CLIPPED_BY_SUM / (4 * part * heard * kernel.size), epsilon - part
+        signed = partial(numbers.at_least, ends[side] / 2, sign, statistic)
+        level = choose_level(
+            kernel,
+            signed,
+            guess=ends[side],
+            beyond=share,
+            epsilon=part,
+            heard=heard,
+            index=settings.TAIL_INDEX2,
+        )
+        beyond[side], ends[side] = share * (level > ends[side]), max(level, ends[side])
     low, high = max(-ends[1], least), ends[0]
-    epsilon = min(epsilon, kernel.remaining)
-    sample, epsilon = sampled(kernel, epsilon, 1)
+    sample, epsilon = sampled(kernel, min(epsilon, kernel.remaining), 1)
     (mean,), error = means(sample, statistic, low, high, epsilon=epsilon, heard=heard)
+    mean += beyond @ (ends * [1, -1]) / (settings.TAIL_INDEX - 1)
     if not least:  # An amount that is mostly zero has no usual value to move towards.
         return float(max(mean, error / 2))
     return float(mean / (1 + (settings.SHRINK * error / (high - low)) ** 2))

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from lipext._localization.plan import Plan, Spend
-from lipext._policy import intervals, screening, settings, weights
+from lipext._policy import screening, settings, weights
 from lipext._policy.budget import Allowance, Stage, divide
 from lipext._policy.design import Design
 from lipext._policy.families.base import Baseline, Family
 from lipext._policy.features import OTHER_KINDS, Numbers
+from lipext._policy.intervals import refit
 from lipext._policy.schema import Model, Schema
 from lipext._policy.training import Trained, Training
 from lipext._trusted.budget.budget import spendable
@@ -62,7 +63,7 @@ class Pipeline:
             lines = {stage.purpose: parts[key] for key, stage in self.stages.items()}
             fit, note = 1 - sum(parts.values()), _FIT_NOTE
             if part := self.share_of_intervals * fit:
-                lines[intervals.PURPOSE] = part
+                lines["intervals: Hessian and covariance"] = part
             lines["fit"] = fit - part
         return Plan(
             size=schema.size,
@@ -82,7 +83,8 @@ class Pipeline:
         schema = self.schema
         if not schema.inference or self.chosen:  # A column that is left out would bias the others.
             return 0.0
-        return intervals.share(schema.rank, schema.evidence, self.family)
+        parts = refit.divide(schema.rank, schema.evidence, self.family.equation)
+        return parts.ingredients if parts else 0.0
 
     @cached_property
     def chosen(self) -> int:
@@ -108,7 +110,9 @@ class Pipeline:
     def _spare(self, evidence: float) -> float:
         """Return the evidence that one model has beyond what a fit of no columns needs."""
         target = self.family.stage(self.schema)
-        needed = settings.CONSTANT_EVIDENCE + settings.TARGET_FACTOR * (target.evidence if target else 0)
+        needed = settings.CONSTANT_EVIDENCE + settings.TARGET_FACTOR * (
+            target.evidence if target else 0
+        )
         return evidence / math.sqrt(self.schema.models) - needed
 
     @cached_property
@@ -151,9 +155,9 @@ class _Run:
             wants_errors=pipeline.share_of_intervals > 0,
         )
         count = len(baseline.families)
-        vote, check = (self._open(key).line / count for key in ("bounds", "check"))
+        lines = [self._open(key).line / count for key in ("bounds", "check", "balance")]
         models = [
-            training.run(each, schema.evidence, self.kernel.remaining / (count - done), vote, check)
+            training.run(each, schema.evidence, self.kernel.remaining / (count - done), *lines)
             for done, each in enumerate(baseline.families)
         ]
         return _model(baseline, models)
@@ -175,7 +179,16 @@ class _Run:
         parts, keys = divide(stages, schema.evidence * self.heard), list(stages)
         line = parts[key] * schema.epsilon
         if key == "target" and not self._can_learn:
-            line = remaining if schema.classes else min(settings.CONST_PRICE * schema.epsilon * (needs / (schema.evidence * self.heard)) ** settings.GENEROSITY, remaining)
+            line = (
+                remaining
+                if schema.classes
+                else min(
+                    settings.CONST_PRICE
+                    * schema.epsilon
+                    * (needs / (schema.evidence * self.heard)) ** settings.GENEROSITY,
+                    remaining,
+                )
+            )
             return Allowance(remaining, line, needs, self.heard, is_last=True)
         later = sum(parts[each] for each in keys[keys.index(key) :]) * schema.epsilon
         left = line + settings.BORROWING * max(remaining - later, 0.0)

@@ -11,7 +11,7 @@ from lipext._localization.recursive import Round, localize
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, sampled
 from lipext._policy.forecast import Forecast
-from lipext._policy.levels import choose_level, level_evidence
+from lipext._policy.levels import level_within
 from lipext._trusted.domains.ball import Ball
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import linear
@@ -113,18 +113,8 @@ class Position:
         rows: Kernel[Standard] | None = None,
     ) -> float:
         """Choose the level that about the share `beyond` of a statistic exceeds."""
-        left, heard = self.allowance.left, self.shape.heard
-        needed = level_evidence(beyond) / (self.kernel.size * heard)
-        epsilon = self.allowance.spend(min(max(needed, left / 128), left / 4))
-        return choose_level(
-            rows or self.kernel,
-            statistic,
-            guess=guess,
-            beyond=beyond,
-            epsilon=epsilon,
-            heard=heard,
-            width=self.shape.stored,
-        )
+        rows = rows or self.kernel
+        return level_within(self.allowance, rows, statistic, guess, beyond, self.shape.stored)
 
     def rescaled(self, scale: float) -> float:
         """Return a measured scale, which must not fall too far in one round."""
@@ -193,7 +183,8 @@ class Rounds:
         if is_last and is_unsettled and self._spare_rounds and now.noise < self.loss.first_noise:
             self._pending = [now.allowance.spend(now.allowance.left * (1 - settings.ROUND_RATIO))]
             self._spare_rounds -= 1
-        self.scale, self.slope = terms.scale, terms.lipschitz / shape.norm
+        self.scale = terms.scale
+        self.slope = min(terms.lipschitz / shape.norm, 1.0 if self.loss.is_bounded else math.inf)
         usual = settings.SIGNAL * terms.scale**2
         moved, self._last = float(np.linalg.norm(w - self._last)), w
         forecast = Forecast(

@@ -30,13 +30,15 @@ class Location(NamedTuple):
         return kernel.map(partial(raw.with_scaled_target, self.center, self.scale or 1.0))
 
 
-def stage(schema: Schema, quantile: float = 0.5, *, with_mean: bool = False) -> Stage | None:
-    """Return the line of the plan for `locate`, and for `find_mean` if that is wanted."""
-    if not math.isnan(schema.target[1]):
-        return None
-    needs = _quantile_evidence(quantile) + 2 * settings.MAGNITUDE_EVIDENCE
-    needs += settings.LEVEL_EVIDENCE * with_mean
-    return Stage("scaling: the target's centre and scale", needs)
+def needs(quantile: float = 0.5) -> float:
+    """Return the evidence for `locate`."""
+    return _quantile_evidence(quantile) + 2 * settings.MAGNITUDE_EVIDENCE
+
+
+def stage(schema: Schema, evidence: float) -> Stage | None:
+    """Return the line of the plan for a constant that needs this evidence, unless it is public."""
+    is_public = not math.isnan(schema.target[1])
+    return None if is_public else Stage("scaling: the target's centre and scale", evidence)
 
 
 def locate(

@@ -6,10 +6,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lipext._policy import checks, intervals, settings
+from lipext._policy import checks, settings
 from lipext._policy.budget import Stage
 from lipext._policy.design import Design
 from lipext._policy.families.base import Family
+from lipext._policy.intervals import refit
+from lipext._policy.intervals.sandwich import Sandwich
 from lipext._policy.rounds import Rounds, Shape
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
@@ -23,7 +25,7 @@ class Trained(NamedTuple):
     design: Design
     w: Array
     score_bounds: tuple[float, float] = (-np.inf, np.inf)
-    sandwich: intervals.Sandwich | None = None
+    sandwich: Sandwich | None = None
 
     @classmethod
     def constant(cls, design: Design, family: Family) -> Self:
@@ -48,15 +50,27 @@ class Training:
     @staticmethod
     def stages(schema: Schema, family: Family) -> dict[object, Stage | None]:
         """Return the lines of the plan for the range of the scores, the vote and the check."""
+        needs = max(settings.VOTE_EVIDENCE, settings.VOTE_SHARE * schema.evidence)
         can_vote = family.votes_on_bounds and not schema.flags.all()
         can_vote &= schema.evidence > settings.VOTE_FROM * settings.VOTE_EVIDENCE
-        vote = Stage("how far the line holds", settings.VOTE_EVIDENCE) if can_vote else None
+        vote = Stage("how far the line holds", needs) if can_vote else None
         needs = settings.CHECK_EVIDENCE * schema.models
         check = Stage("check against a constant", needs)
-        return {"range": family.range_stage, "bounds": vote, "check": check}
+        return {
+            "range": family.range_stage(schema),
+            "bounds": vote,
+            "check": check,
+            "balance": family.balance_stage(schema),
+        }
 
     def run(
-        self, family: Family, evidence: float, epsilon: float, vote: float, check: float
+        self,
+        family: Family,
+        evidence: float,
+        epsilon: float,
+        vote: float,
+        check: float,
+        balance: float,
     ) -> Trained:
         """Spend `epsilon`, of which `vote` is for the bounds and `check` for the last check.
 
@@ -66,22 +80,22 @@ class Training:
         bound = max(bound, settings.NEAREST)
         kernel, design = self.kernel, self.design.within(bound)
         vote *= bound > settings.NEAREST and bool(design.columns.numbers.width)
-        vote, check = min(vote, epsilon / 4), min(check, epsilon / 2)
-        epsilon -= vote + check
+        cut = min(epsilon / 2 / (vote + check + balance), 1.0)
+        vote, check, balance = cut * vote, cut * check, cut * balance
+        epsilon -= vote + check + balance
 
         start = Trained.constant(design, family).w
         shape = self._shape(len(start))
-        balance = epsilon * family.balance_share(shape.noise(kernel.size, epsilon))
-        balance *= design.has_intercept
-        later = epsilon * self.wants_errors * intervals.later(design, family, shape, kernel.size, epsilon)
-        balance *= not later
         rounds = Rounds(design.standardised(kernel), shape, family, family.scale)
-        w, sandwich = rounds.run(start, epsilon - later - balance), None
-        if later and (sandwich := intervals.refit(kernel, design, family, rounds, w, later)):
-            w = sandwich.weights
+        w, sandwich = self._fit(family, rounds, start, epsilon)
 
         judge = checks.Judge(
-            family.loss(rounds.scale), shape, rounds.slope, rounds.scale, self.score_bounds, family.is_bounded
+            family.loss(rounds.scale),
+            shape,
+            rounds.slope,
+            rounds.scale,
+            self.score_bounds,
+            family.is_bounded,
         )
         rows = rounds.kernel
         if vote:
@@ -95,8 +109,22 @@ class Training:
             return Trained(design, w, self.score_bounds, sandwich)
         w = start + checks.factor_for(loss, rounds.error) * (w - start)
         if balance:
-            w[-1] += family.imbalance(judge, rows, w, balance)
+            w[-1] += family.balance(judge, rows, w, balance)
         return Trained(design, w, self.score_bounds)
+
+    def _fit(
+        self, family: Family, rounds: Rounds, start: Array, epsilon: float
+    ) -> tuple[Array, Sandwich | None]:
+        """Run the rounds, and those for intervals if any is wanted and could be finite."""
+        parts, equation = None, family.equation
+        if self.wants_errors:
+            rank, size = self.design.dim - max(len(self.design.totals) - 1, 0), self.kernel.size
+            parts = refit.divide(rank, size * epsilon * math.sqrt(self.mean_weight), equation)
+        if parts is None or equation is None:
+            return rounds.run(start, epsilon), None
+        w, loss = rounds.run(start, parts.start * epsilon), family.loss(1.0)
+        sandwich = refit.refit(self.kernel, self.design, equation, loss, rounds, w, parts, epsilon)
+        return (sandwich.weights if sandwich else w), sandwich
 
     def _shape(self, dim: int) -> Shape:
         norm, square = self.design.typical

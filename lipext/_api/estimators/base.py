@@ -22,7 +22,7 @@ from lipext._errors import SmallSampleWarning
 from lipext._localization.plan import Plan
 from lipext._localization.progress import progress_bar
 from lipext._policy.families.base import Family
-from lipext._policy.intervals import MOST_FREEDOM
+from lipext._policy.intervals.sandwich import MOST_FREEDOM
 from lipext._policy.pipeline import Pipeline
 from lipext._policy.schema import Model, Schema
 from lipext._trusted.budget.budget import Budget, spendable

@@ -10,6 +10,7 @@ import numpy as np
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.checks import Judge
+from lipext._policy.intervals.equation import Equation
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
@@ -53,8 +54,6 @@ class Family(ABC):
     is_bounded: ClassVar[bool] = True
     #: Whether far rows vote on their bounds. A loss of the margin gains little by it.
     votes_on_bounds: ClassVar[bool] = True
-    #: The line of the plan for `score_bounds`, if that needs the records.
-    range_stage: ClassVar[Stage | None] = None
 
     @abstractmethod
     def stage(self, schema: Schema) -> Stage | None:
@@ -85,6 +84,11 @@ class Family(ABC):
         return 1.0
 
     @property
+    def equation(self) -> Equation | None:
+        """The loss as an estimating equation, if it has intervals."""
+        return None
+
+    @property
     def bound(self) -> float:
         """The factor on the bounds of numeric columns."""
         return 1.0
@@ -99,14 +103,18 @@ class Family(ABC):
         """The ε of a round over that of the next."""
         return settings.ROUND_RATIO
 
+    def range_stage(self, schema: Schema) -> Stage | None:
+        """Return the line of the plan for `score_bounds`, unless that needs no records."""
+        return None
+
     def score_bounds(self, kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
         """Return the range within which standardised scores are held."""
         return -np.inf, np.inf
 
-    def balance_share(self, noise: float) -> float:
-        """Return the part of the fit's ε that `imbalance` needs, after rounds with this noise."""
-        return 0.0
+    def balance_stage(self, schema: Schema) -> Stage | None:
+        """Return the line of the plan for `balance`, if the family has that step."""
+        return None
 
-    def imbalance(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> float:
-        """Return what to add to all scores, so that the residuals cancel as without clipping."""
+    def balance(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> float:
+        """Return what to add to all the scores of a finished fit."""
         return 0.0

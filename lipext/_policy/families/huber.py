@@ -2,13 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
+
+from scipy.special import ndtri
 
 from lipext._policy import settings
 from lipext._policy.families.quantile import Quantile
 from lipext._policy.families.residuals import ResidualFamily
+from lipext._policy.intervals import equation as equations
 from lipext._policy.rounds import Position, Terms
 from lipext._trusted.losses.links import Quadratic
-from lipext._trusted.rows import linear
+from lipext._trusted.rows import linear, whitened
+
+#: A normal variable's median distance from its centre, and how fast the share within a distance
+#: grows there with its logarithm.
+_MEDIAN = float(ndtri(3 / 4))
+_MEDIAN_DENSITY = _MEDIAN * math.sqrt(2 / math.pi) * math.exp(-(_MEDIAN**2) / 2)
 
 
 @dataclass(frozen=True)
@@ -16,6 +25,10 @@ class Huber(ResidualFamily):
     """Turns linear at `threshold` robust standard deviations of the residuals."""
 
     threshold: float = 1.35
+
+    @property
+    def equation(self) -> equations.Equation:
+        return _Equation(self)
 
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfResidual(Quadratic(steepest=self.threshold * scale))
@@ -34,3 +47,36 @@ class Huber(ResidualFamily):
             scale=scale,
             order=2.0,
         )
+
+
+@dataclass(frozen=True)
+class _Equation(equations.Equation):
+    family: Huber
+
+    def curved_share(self, scarcity: float) -> float:
+        return math.erf(self.family.threshold / math.sqrt(2))
+
+    def terms(self, now: equations.Position) -> equations.Terms:
+        """A threshold that few residuals reach is no use as a level."""
+        scale, threshold = now.distance(_MEDIAN * now.scale, 1 / 2) / _MEDIAN, self.family.threshold
+        loss, curvature = now.weighted(self.family.loss(scale)), self.curved_share(now.scarcity)
+        terms = equations.Terms(loss, now.radius**2, curvature, scale, bending=1 / scale)
+        if threshold > settings.SURE + 1:
+            return now.clipped(terms)
+        return terms._replace(lipschitz=threshold * scale * now.radius)
+
+    def review(
+        self, now: equations.Position, terms: equations.Terms, solved: whitened.Solved
+    ) -> equations.Review:
+        """A wrong threshold shifts the mean slope by its error times the imbalance beyond it."""
+        kink, epsilon = (
+            self.family.threshold * terms.scale,
+            now.allowance.spend(now.allowance.left / 5),
+        )
+        sides = partial(whitened.sides, now.u, _MEDIAN * terms.scale, kink)
+        (inside, imbalance), noise = now.kernel.means(sides, 2, epsilon)
+        error = math.hypot(inside, noise, now.kernel.size**-0.5) / 2
+        slope = math.hypot(imbalance, noise, error) * kink * error / _MEDIAN_DENSITY
+        bias = terms.bias + settings.BIAS * slope * math.sqrt(now.shape.mean_weight)
+        review = super().review(now, terms, solved)
+        return review._replace(bias=bias, shift=slope / terms.curvature)

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from lipext._policy import settings
 from lipext._policy.families.base import Family
 from lipext._policy.families.classes import Classification
+from lipext._policy.intervals import equation as equations
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
 from lipext._trusted.kernel.scores import ProperScore
 from lipext._trusted.losses.links import Softplus
-from lipext._trusted.rows import linear
+from lipext._trusted.rows import linear, whitened
 from lipext._types import Array
 
 #: The most weights and classes of a multinomial fit, which has less noise but a larger Hessian.
@@ -36,6 +38,10 @@ class Logistic(Classification):
     def first_noise(self) -> float:
         """No level depends on the weights, so an early round only moves the ridge's centre."""
         return settings.FIRST_NOISE * settings.ROUND_RATIO**4
+
+    @property
+    def equation(self) -> equations.Equation:
+        return _Equation(self)
 
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfMargin(Softplus(), self.label)
@@ -78,3 +84,24 @@ class Multinomial(Logistic):
     def terms(self, now: Position) -> Terms:
         records = now.kernel.map(self.loss(self.scale).records)
         return Terms(records, 2 * now.radius, self._curvature, 1.0, self.scale)
+
+
+@dataclass(frozen=True)
+class _Equation(equations.Equation):
+    """The link itself weights long rows down by their columns alone, so nothing is clipped."""
+
+    family: Logistic
+
+    def terms(self, now: equations.Position) -> equations.Terms:
+        link, radius = ProperScore(), now.radius / math.sqrt(now.shape.mean_weight)
+        loss = whitened.Weighted(linear.OfMargin(link, self.family.label), now.u)
+        curvature = settings.SEPARATED * self.family.variance
+        return equations.Terms(loss, link.curvature * radius**2, curvature, 1.0, 1.0, radius)
+
+    def review(
+        self, now: equations.Position, terms: equations.Terms, solved: whitened.Solved
+    ) -> equations.Review:
+        """If a class is rare, few rows come near the cap."""
+        lengths = partial(whitened.lengths, solved.curvatures)
+        length = now.level(lengths, math.sqrt(terms.cap / 2), min(now.long_rows, 1 / 20))
+        return equations.Review(solved.curvatures, min(length**2, terms.cap), terms.bias)

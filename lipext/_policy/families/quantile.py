@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from lipext._policy import settings
 from lipext._policy.families.residuals import ResidualFamily
+from lipext._policy.intervals import equation as equations
 from lipext._policy.rounds import Position, Terms
 from lipext._trusted.losses.links import Kinked
-from lipext._trusted.rows import linear
+from lipext._trusted.rows import linear, whitened
 
 #: Twice the peak of the normal density.
 _NORMAL_PEAK = math.sqrt(2 / math.pi)
@@ -19,6 +22,10 @@ class Quantile(ResidualFamily):
     """Rounds the pinball's kink over a width that follows the residuals."""
 
     quantile: float = 0.5
+
+    @property
+    def equation(self) -> equations.Equation:
+        return _Equation(self)
 
     def loss(self, scale: float) -> linear.OfResidual:
         return linear.OfResidual(Kinked(-2 * self.quantile, 2 - 2 * self.quantile))
@@ -43,3 +50,46 @@ class Quantile(ResidualFamily):
             smoothing=settings.KINK_SMOOTH / tails**3,
             order=2.0,
         )
+
+
+@dataclass(frozen=True)
+class _Equation(equations.Equation):
+    """Rounding the kink over the share p of the rows shifts the quantile by p²·f′/(24·f²)."""
+
+    family: Quantile
+
+    @property
+    def _tail(self) -> float:
+        return min(self.family.quantile, 1 - self.family.quantile)
+
+    def curved_share(self, scarcity: float) -> float:
+        window = np.clip((scarcity / settings.WINDOW_SCARCITY) ** (1 / 4), 1 / 2, 3 / 2)
+        return float(min(self._tail * window, 1 / 2))
+
+    def terms(self, now: equations.Position) -> equations.Terms:
+        share, size = self.curved_share(now.scarcity), now.kernel.size
+        width, loss = now.distance(now.scale * share, share), self.family.loss(1.0)
+        scale, steepest = width / share, loss.link.steepest
+        if now.is_last:
+            evidence = size * now.allowance.left * math.sqrt(now.shape.mean_weight)
+            sampling = math.sqrt(self._tail * (1 - self._tail) / size)
+            error = math.hypot(sampling, steepest * (len(now.u) + 1) / evidence)
+            width *= min(math.sqrt(settings.BIAS * error / self._shift(share)), 1.0)
+        cap, level = now.radius**2 / width, steepest * now.radius
+        return equations.Terms(now.weighted(loss), cap, 1 / scale, scale, 1 / scale, level)
+
+    def review(
+        self, now: equations.Position, terms: equations.Terms, solved: whitened.Solved
+    ) -> equations.Review:
+        """Measure the density over a wider window, which tells how many rows the fit's held."""
+        share = self.curved_share(now.scarcity)
+        width = now.distance(terms.scale * share, share)
+        cap, densities = (
+            now.radius**2 / width,
+            partial(whitened.densities, now.weighted(terms.loss.loss), width),
+        )
+        shift = self._shift(share * cap / terms.cap)
+        return equations.Review(densities, cap, shift * math.sqrt(now.shape.mean_weight))
+
+    def _shift(self, share: float) -> float:
+        return share**2 / 24 * settings.DENSITY_SLOPE / self._tail

@@ -20,7 +20,7 @@ class ResidualFamily(Family):
     quantile: float = 0.5
 
     def stage(self, schema: Schema) -> Stage | None:
-        return targets.stage(schema, self.quantile)
+        return targets.stage(schema, targets.needs(self.quantile))
 
     def baseline(
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance

@@ -10,6 +10,7 @@ from lipext._policy import settings, targets
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.families.base import Baseline
 from lipext._policy.families.residuals import ResidualFamily
+from lipext._policy.intervals import equation as equations
 from lipext._policy.levels import find_mean
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
@@ -35,7 +36,7 @@ class LeastSquares(ResidualFamily):
     is_bounded = False
 
     def stage(self, schema: Schema) -> Stage | None:
-        return targets.stage(schema, with_mean=True)
+        return targets.stage(schema, targets.needs() + settings.TARGET_MEAN_EVIDENCE)
 
     def baseline(
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
@@ -44,16 +45,17 @@ class LeastSquares(ResidualFamily):
         found = super().baseline(kernel, schema, mean_weight, allowance)
         if not (schema.intercept and found.scale and allowance.left):
             return found
-        mean = (
-            find_mean(found.kernel, raw.weighted_targets, allowance, 1.0)
-            * allowance.heard
-            / mean_weight
-        )
-        return replace(found, families=[LeastSquares(mean=mean)])
+        epsilon, heard = allowance.take_last(settings.TARGET_MEAN_EVIDENCE), allowance.heard
+        mean = find_mean(found.kernel, raw.weighted_targets, 1.0, epsilon=epsilon, heard=heard)
+        return replace(found, families=[LeastSquares(mean=mean * heard / mean_weight)])
 
     @property
     def constant(self) -> Array:
         return np.array([self.mean])
+
+    @property
+    def equation(self) -> equations.Equation:
+        return _Equation()
 
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfResidual(Quadratic())
@@ -65,3 +67,11 @@ class LeastSquares(ResidualFamily):
         scale = now.rescaled(level / usual)
         records = now.kernel.map(self.loss(scale).records)
         return Terms(records, usual * scale, 1 - clipped, 1 - clipped, scale)
+
+
+class _Equation(equations.Equation):
+    is_bounded = False
+
+    def terms(self, now: equations.Position) -> equations.Terms:
+        loss = now.weighted(linear.OfResidual(Quadratic()))
+        return now.clipped(equations.Terms(loss, now.radius**2, 1.0, now.scale, bending=0.0))

@@ -13,12 +13,13 @@ from lipext._policy import settings, targets
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.checks import Judge
 from lipext._policy.families.base import Baseline, Family
+from lipext._policy.intervals import equation as equations
 from lipext._policy.levels import choose_level, find_mean, means, share_of
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
-from lipext._trusted.rows import linear, raw
+from lipext._trusted.rows import linear, raw, whitened
 from lipext._trusted.rows.design import Standard
 from lipext._types import Array
 
@@ -41,10 +42,9 @@ class Tweedie(Family):
     spread: float = 1.0
 
     is_bounded = False
-    range_stage = Stage("the range of the targets", 2 * settings.LEVEL_EVIDENCE)
 
     def stage(self, schema: Schema) -> Stage:
-        needs = targets.stage(replace(schema, target=(np.nan, np.nan)), with_mean=True).evidence
+        needs = targets.needs() + settings.TARGET_MEAN_EVIDENCE
         return Stage("the mean rate", needs)
 
     def baseline(
@@ -57,9 +57,11 @@ class Tweedie(Family):
             share, error = share_of(kernel, raw.is_positive, allowance)
             positive = share / allowance.heard if share < allowance.heard - 3 * error else 1.0
         if scale:
-            allowance.line /= positive
-            standard, least = location.standardised(kernel), min(-center / scale, 0.0)
-            mean = find_mean(standard, raw.weighted_targets, allowance, 1.0, least)
+            epsilon = allowance.take_last(settings.TARGET_MEAN_EVIDENCE / positive)
+            rows, least = location.standardised(kernel), min(-center / scale, 0.0)
+            mean = find_mean(
+                rows, raw.weighted_targets, 1.0, epsilon=epsilon, heard=allowance.heard, least=least
+            )
             rate = max(center + scale * mean * allowance.heard / mean_weight, center / 2)
         usual = math.log(rate or 1 / (schema.evidence + 1))
         center = usual * schema.intercept
@@ -87,6 +89,10 @@ class Tweedie(Family):
         """Where most targets are zero, they and not the fit's error set the levels."""
         return settings.FIRST_NOISE * self.positive**4
 
+    @property
+    def equation(self) -> equations.Equation:
+        return _Equation(self)
+
     def loss(self, scale: float) -> linear.OfRatio:
         return linear.OfRatio(self.power, self.usual)
 
@@ -112,17 +118,28 @@ class Tweedie(Family):
             rows.map(loss.records).kept(now.shape.stored), level, curvature, peak, scale, 0.3, 2.0
         )
 
+    def balance_stage(self, schema: Schema) -> Stage | None:
+        evidence = schema.evidence
+        needs = min(settings.BALANCE * evidence, settings.RATE_EVIDENCE * math.sqrt(evidence))
+        is_useful = schema.intercept and needs > settings.VOTE_EVIDENCE
+        return Stage("the predicted total", needs) if is_useful else None
+
+    def range_stage(self, schema: Schema) -> Stage:
+        needs = max(2 * settings.LEVEL_EVIDENCE, settings.VOTE_SHARE / 4 * schema.evidence)
+        return Stage("the range of the targets", needs)
+
     def score_bounds(self, kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
         """Return the range in which targets were counted, widened. Zeros leave it open below."""
         heard = allowance.heard * self.positive
 
         def end(sign: float) -> float:
-            epsilon = allowance.take(settings.LEVEL_EVIDENCE / self.positive)
+            epsilon = allowance.take(allowance.needs / 2 / self.positive)
+            counted = max(settings.PULL / settings.TAIL_INDEX / epsilon, 1.0)
             level = choose_level(
                 kernel,
                 partial(raw.rates, sign, self.usual),
                 guess=1 + 2 * self.spread / self.positive,
-                beyond=1 / (kernel.size * heard + 1),
+                beyond=counted / (kernel.size * heard + counted),
                 epsilon=epsilon,
                 heard=heard,
             )
@@ -132,18 +149,45 @@ class Tweedie(Family):
 
         return (end(-1.0) if self.positive == 1 else -np.inf), end(1.0)
 
-    def balance_share(self, noise: float) -> float:
-        """A tariff must predict the total, and clipping takes a large part of a skewed one."""
-        return settings.BALANCE * min(noise / settings.BAL_NOISE**2, 1.0) ** (1 / 4)
+    def balance(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> float:
+        """A tariff must predict the total, of which clipping takes a large part if it is skewed.
 
-    def imbalance(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> float:
-        """A shift multiplies all means. The one that cancels the slopes is a ratio of two sums."""
-        rows, curvature = judge.scored(kernel, w).kept(3), judge.shape.mean_weight
-        allowance = Allowance(epsilon, heard=judge.shape.heard, is_last=True)
+        A shift multiplies all means. The one that cancels the slopes is a ratio of two sums.
+        """
+        rows, heard = judge.scored(kernel, w).kept(3), judge.shape.heard
+        curvature = judge.shape.mean_weight
         if self.power < 2:
-            statistic, part = partial(linear.curvatures, judge.loss), allowance.spend(epsilon / 8)
+            statistic, part = partial(linear.curvatures, judge.loss), epsilon / 16
             (found,), error = means(rows, statistic, 0.0, settings.WINDOW**2, epsilon=part)
-            trust = 1 / (1 + (2 * error / curvature) ** 2)
+            trust, epsilon = 1 / (1 + (2 * error / curvature) ** 2), epsilon - part
             curvature = max(curvature + trust * (found - curvature), curvature / 4)
-        slope = find_mean(rows, partial(linear.downhill, judge.loss), allowance, judge.slope)
-        return math.log(max(1 + slope * allowance.heard / curvature, 1 / settings.RATE_MARGIN))
+        slopes, usual = partial(linear.downhill, judge.loss), judge.scale / self.positive
+        # No slope is under minus its curvature, which for a Gamma is the row's weight.
+        least = -1.0 if self.power == 2 else -settings.WINDOW if self.positive < 1 else -np.inf
+        slope = find_mean(rows, slopes, usual, epsilon=epsilon, heard=heard, least=least)
+        return math.log(max(1 + slope * heard / curvature, 1 / settings.RATE_MARGIN))
+
+
+@dataclass(frozen=True)
+class _Equation(equations.Equation):
+    family: Tweedie
+
+    is_bounded = False
+
+    @property
+    def needs_refining(self) -> bool:
+        """Where most targets are zero, they and not the start's error set the levels."""
+        return self.family.positive > 1 / 2
+
+    def terms(self, now: equations.Position) -> equations.Terms:
+        """The cap lets the means grow by a third during a round."""
+        scale = now.scale if self.needs_refining else 1 / self.family.positive
+        loss = now.weighted(self.family.loss(1.0))
+        terms = now.clipped(equations.Terms(loss, math.inf, 1.0, scale, bending=1.0))
+        return terms._replace(cap=now.radius * (4 / 3 * now.radius + terms.lipschitz))
+
+    def review(
+        self, now: equations.Position, terms: equations.Terms, solved: whitened.Solved
+    ) -> equations.Review:
+        """The expected curvature has no heavy tail, as the observed one has."""
+        return equations.Review(now.weighted(terms.loss.loss).curvatures, now.radius**2, terms.bias)

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.encoding import Encoding
@@ -40,6 +42,16 @@ class Feature(ABC):
     @abstractmethod
     def restore(self, weights: Array, encoding: Encoding) -> tuple[Array, Array]:
         """Return what its weights add to the coefficients and the intercepts. A row is a model."""
+
+    @property
+    def indicators(self) -> Array:
+        """The value of each of its columns that is either that or 0, and 0 for the others."""
+        return np.zeros(self.columns.width)
+
+    @property
+    def totals(self) -> Array:
+        """The combinations of its columns that are 1 in every row, one a line."""
+        return np.zeros((0, self.columns.width))
 
     def encoded(self, encoding: Encoding) -> Encoding:
         """Return the encoding with what the block has found, which names and saves coefficients."""

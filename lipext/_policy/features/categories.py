@@ -48,6 +48,18 @@ class Categories(Feature):
         sizes = np.array([abs(values[0]) for _, values in self._coding.values()])
         return float(sizes.sum()), float(sizes @ sizes)
 
+    @property
+    def indicators(self) -> Array:
+        return settings.INDICATOR * self.totals.any(axis=0)
+
+    @property
+    def totals(self) -> Array:
+        spans = [own for own, values in self._coding.values() if values[0] > 0]
+        totals = np.zeros((len(spans), self.columns.width))
+        for total, own in zip(totals, spans, strict=True):
+            total[own] = 1 / settings.INDICATOR
+        return totals
+
     def restore(self, weights: Array, encoding: Encoding) -> tuple[Array, Array]:
         coefficients, intercepts = np.zeros((len(weights), encoding.width)), np.zeros(len(weights))
         for place, (columns, values) in self._coding.items():

@@ -33,5 +33,9 @@ class Intercept(Feature):
     def typical(self) -> tuple[float, float]:
         return self.width, self.width
 
+    @property
+    def totals(self) -> Array:
+        return np.eye(self.width)
+
     def restore(self, weights: Array, encoding: Encoding) -> tuple[Array, Array]:
         return np.zeros((len(weights), encoding.width)), weights.sum(axis=1)

@@ -77,6 +77,11 @@ class Numbers(Feature):
         sizes = self.deviations[self.kept]
         return float(sizes.sum()), float(np.minimum(1.0, settings.INDICATOR * sizes).sum())
 
+    @property
+    def indicators(self) -> Array:
+        is_flag = (self.scales == 1 / settings.INDICATOR) & (self.centers == 0)
+        return np.asarray(settings.INDICATOR * is_flag[self.kept])
+
     def within(self, bounds: Array | float) -> Self:
         """Return the block with other bounds on the columns that are in the fit."""
         changed = self.bounds.copy()

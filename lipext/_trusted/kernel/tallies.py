@@ -71,9 +71,7 @@ def between(values: ArrayLike, counts: Index, edges: Array) -> Array:
     return np.bincount(np.searchsorted(edges, numbers), tokens, len(edges) + 1).astype(float)
 
 
-def leanings(
-    answer: tuple[ArrayLike, ArrayLike], counts: Index, width: int, edges: Array
-) -> Array:
+def leanings(answer: tuple[ArrayLike, ArrayLike], counts: Index, width: int, edges: Array) -> Array:
     """Tally (values, leanings): for each of `width` columns, as `between` does for one.
 
     A row adds its leaning, from −1 to 1, where `between` adds 1. So in each column a unit adds

@@ -173,7 +173,7 @@ def downhill(loss: Any, rows: Standard) -> Array:
     return raw.if_heard(-rows.weights * loss.slopes(rows.target, rows.features), rows)
 
 
-def curvatures(loss: Any, rows: Standard) -> Array:
+def curvatures(loss: ScoreLoss, rows: Standard) -> Array:
     """Return the expected curvature of each of `scored` rows."""
     return np.asarray(rows.weights * loss.curvatures(rows.features))
 

@@ -94,5 +94,5 @@ def size_of(statistic: Callable[[Any], Array], chunk: Any) -> Array:
     return np.abs(statistic(chunk))
 
 
-def times(factor: float, statistic: Callable[[Any], Array], chunk: Any) -> Array:
-    return factor * statistic(chunk)
+def at_least(least: float, sign: float, statistic: Callable[[Any], Array], chunk: Any) -> Array:
+    return np.maximum(sign * statistic(chunk), least)

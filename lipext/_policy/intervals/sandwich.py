@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from lipext._fitting.inference import settings
-from lipext._fitting.inference.whitening import Whitening
-from lipext._fitting.schema import Errors
+from lipext._policy import settings
+from lipext._policy.schema import Errors
 from lipext._trusted.kernel.kernel import Noisy
 from lipext._trusted.kernel.steps import ObjectiveStep
+from lipext._trusted.rows.whitened import Whitening
 from lipext._types import Array, Mask
 
 #: A contrast that is farther than this from the rows' span, for its length, cannot be estimated.
@@ -50,12 +50,12 @@ class Sandwich:
 
     @cached_property
     def weights(self) -> Array:
-        """The design's weights. Where the Hessian is lost in its noise, they near the pilot's."""
+        """The design's weights. Where the Hessian is lost in its noise, they near the start."""
         values, vectors, known = self._spectrum
         noise = self._tilt / (np.maximum(values, 0) + self.step.regularization) ** 2
         kept = np.where(known, 1.0, self._plausible / (self._plausible + noise))
         u = vectors @ (kept * (self.found @ vectors) + self._pull)
-        return np.asarray(self.whitening.pilot + self.whitening.matrix @ u)
+        return np.asarray(self.whitening.start + self.whitening.matrix @ u)
 
     @np.errstate(all="ignore")
     def errors(self, contrasts: Array) -> Errors:
@@ -75,10 +75,10 @@ class Sandwich:
         unknown = ~known * (self._plausible + (self.found @ vectors) ** 2)
         ingredients = leaks * (self._pull @ self._pull + unknown.sum()) + loadings**2 @ unknown
         biases = self.bias**2 * squares + (self.shift * contrasts[-1]) ** 2 + self._bent * lengths
-        biases += (bool(self.bending) * settings.PULL_ERROR * loadings @ self._pull) ** 2
+        biases += (bool(self.bending) * settings.LEANING * loadings @ self._pull) ** 2
         variances = sampling + noise + ingredients + biases
 
-        allowed = (settings.LEANING_DEVIATIONS + np.sqrt((~known).sum()) - 1) ** 2 * leaks
+        allowed = (settings.SURE + np.sqrt((~known).sum()) - 1 / 2) ** 2 * leaks
         leans = loadings**2 @ ~known > np.minimum(allowed, settings.LEANING**2 * lengths)
         is_finite = ~(outside | leans) & (variances > 0) & np.isfinite(units * variances)
         # Each entry of b has an excess kurtosis of 6/(d + 1), and Student's law of 6/(ν − 4).
@@ -89,14 +89,14 @@ class Sandwich:
     def _spectrum(self) -> tuple[Array, Array, Mask]:
         """The Hessian's eigenvalues and eigenvectors, and which of them noise cannot explain."""
         values, vectors = np.linalg.eigh(self.hessian.values)
-        first, growth = settings.IDENTIFIED
-        least = self.hessian.deviation * (first + growth * np.sqrt(np.arange(len(values)) + 1))
+        ranks = np.arange(len(values)) + 1  # The k-th least of pure noise grows as √k.
+        least = self.hessian.deviation * (settings.SURE + (3 * np.sqrt(ranks) - 1) / 2)
         return values, vectors, np.logical_and.accumulate((values > least)[::-1])[::-1]
 
     @cached_property
     def _inverses(self) -> Array:
         values, _, known = self._spectrum
-        margin = settings.HESSIAN_MARGIN * 2**0.5 * self.hessian.deviation
+        margin = settings.MARGIN * 2**0.5 * self.hessian.deviation
         return np.asarray(known / np.where(known, values - margin, 1.0))
 
     @cached_property
@@ -107,7 +107,7 @@ class Sandwich:
 
     @cached_property
     def _plausible(self) -> Array:
-        """The squared error of the pilot that is plausible in each direction."""
+        """The squared error of the start that is plausible in each direction."""
         moves = self.whitening.matrix @ self._spectrum[1]
         return np.asarray(settings.PLAUSIBLE**2 / (moves**2).sum(axis=0))
 
@@ -128,10 +128,10 @@ class Sandwich:
         shape = np.maximum(values, self.hessian.deviation)
         even = np.diag(shape * max(np.trace(measured), 0.0) / shape.sum())
         departure = ((measured - even) ** 2).sum() / (dim * (dim + 1)) - noise
-        signal = max(departure, (settings.UNEVEN * np.trace(even) / dim) ** 2 / 2)
+        signal = max(departure, (settings.MARGIN * np.trace(even) / dim) ** 2 / 2)
         trust = signal / (signal + noise)
         doubt = np.sqrt(2 * noise * (trust + (1 - trust) / dim))
-        margin = settings.COVARIANCE_MARGIN * doubt * np.eye(dim)
+        margin = settings.MARGIN * doubt * np.eye(dim)
         return np.asarray((even + trust * (measured - even) + margin) / self.step.size)
 
     @property

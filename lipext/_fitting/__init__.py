@@ -1,1 +1,0 @@
-"""The estimators' policy: which mechanisms to run, from public and released values alone."""
