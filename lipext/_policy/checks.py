@@ -76,11 +76,6 @@ class Judge:
         (mean,), error = means(self.scored(kernel, w), excess, -level, level, epsilon=epsilon)
         return Estimate(float(mean), error)
 
-    def is_harmful(self, loss: Estimate) -> bool:
-        """Whether a fit is surely, and by more than a little, worse than the constant."""
-        harm = settings.HARM * self.stake * self.shape.mean_weight
-        return loss.value > max(settings.SURE * loss.error, harm)
-
 
 def factor_for(loss: Estimate, error: float) -> float:
     """Return the part of its way from the constant that a fit keeps, given its `loss` over that.

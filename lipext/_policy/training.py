@@ -48,7 +48,7 @@ class Training:
     wants_errors: bool
 
     @staticmethod
-    def stages(schema: Schema, family: Family) -> dict[object, Stage | None]:
+    def stages(schema: Schema, family: Family, wants_errors: bool) -> dict[object, Stage | None]:
         """Return the lines of the plan for the range of the scores, the vote and the check."""
         needs = max(settings.VOTE_EVIDENCE, settings.VOTE_SHARE * schema.evidence)
         can_vote = family.votes_on_bounds and not schema.flags.all()
@@ -60,7 +60,7 @@ class Training:
             "range": family.range_stage(schema),
             "bounds": vote,
             "check": check,
-            "balance": family.balance_stage(schema),
+            "balance": None if wants_errors else family.balance_stage(schema),
         }
 
     def run(
@@ -105,7 +105,7 @@ class Training:
         reach = float(np.clip(np.linalg.norm(w - start), usual / 2**20, usual))
         constant = family.constant * design.has_intercept
         loss = judge.loss_over_constant(rows, w, constant, reach, check)
-        if sandwich and not judge.is_harmful(loss):  # Shrinking would bias the intervals.
+        if sandwich and not sandwich.is_harmful(loss):  # Shrinking would bias the intervals.
             return Trained(design, w, self.score_bounds, sandwich)
         w = start + checks.factor_for(loss, rounds.error) * (w - start)
         if balance:

@@ -12,6 +12,7 @@ from scipy.special import boxcox, ndtri
 from lipext._policy import settings
 from lipext._policy.budget import Allowance
 from lipext._policy.levels import level_within
+from lipext._policy.magnitudes import refine_quantile
 from lipext._policy.rounds import Shape
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import whitened
@@ -99,7 +100,11 @@ class Position:
 
     def distance(self, guess: float, share: float) -> float:
         """Choose the distance from their targets that this share of the rows lie within."""
-        return self.level(partial(whitened.distances, self.u), guess, 1 - share)
+        left, size, reach = self.allowance.left, self.kernel.size * self.shape.heard, 8 * guess
+        needed = settings.LEVEL_EVIDENCE / (size * share)
+        epsilon = self.allowance.spend(min(max(needed, left / 32), left / 3))
+        distances = partial(whitened.distances, self.u)
+        return max(refine_quantile(self.kernel, distances, reach, reach, epsilon, share))
 
     def clipped(self, terms: Terms) -> Terms:
         """Set C for unbounded gradients, so that clipping them biases less than the noise.

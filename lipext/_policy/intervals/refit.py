@@ -108,7 +108,7 @@ def refit(
         Solved(terms.loss, step, found),
         Allowance(parts.hessian * epsilon, heard=shape.heard),
     )
-    after = replace(now, u=found, radius=radius * wider**1.5, allowance=spare)
+    after = replace(now, u=found, radius=radius * math.sqrt(wider), allowance=spare)
     review = equation.review(after, terms, solved)
     return Sandwich(
         whitening=whitening,

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from lipext._policy import settings
+from lipext._policy.levels import Estimate
 from lipext._policy.schema import Errors
 from lipext._trusted.kernel.kernel import Noisy
 from lipext._trusted.kernel.steps import ObjectiveStep
@@ -56,6 +57,16 @@ class Sandwich:
         kept = np.where(known, 1.0, self._plausible / (self._plausible + noise))
         u = vectors @ (kept * (self.found @ vectors) + self._pull)
         return np.asarray(self.whitening.start + self.whitening.matrix @ u)
+
+    def is_harmful(self, loss: Estimate) -> bool:
+        """Whether the weights surely lose to a constant, and by a part of all loss that matters.
+
+        `loss` is clipped, so the last round's move also counts, which is mostly noise.
+        """
+        hessian, moved = self.hessian.values, self.found - self.center
+        usual = np.trace(self.covariance.values) / max(np.trace(hessian), self.hessian.deviation)
+        excess = max(loss.value, moved @ hessian @ moved / 2)
+        return bool(loss.value > settings.SURE * loss.error and excess > settings.HARM * usual)
 
     @np.errstate(all="ignore")
     def errors(self, contrasts: Array) -> Errors:
