@@ -7,9 +7,10 @@ from typing import Any
 from lipext import _validation
 from lipext._api.release import Release
 from lipext._api.route import Route, route_of
-from lipext._localization import engine
 from lipext._localization.plan import Plan, Unit
+from lipext._localization.population import backend_for
 from lipext._policy.schedules import SCHEDULES, make_plan
+from lipext._policy.schedules.following import follow
 from lipext._policy.schedules.moment import MomentBound
 from lipext._policy.schedules.task import Task
 from lipext._trusted.budget.budget import Budget, spendable
@@ -165,8 +166,8 @@ class Problem:
         else:
             table, persons = route.general(arrays, persons, solver), None
         kernel = Kernel(table, spendable(epsilon), entropy, persons)
-        backend = "loky" if n_jobs in (None, 1) else engine.backend_for(self)
-        w = engine.run(
+        backend = "loky" if n_jobs in (None, 1) else backend_for(self)
+        w = follow(
             plan, kernel, route.domain, model, n_jobs=n_jobs, backend=backend, progress=progress
         )
         return Release(self.domain._layout.unflatten(w), plan)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lipext._errors import ModelError
-from lipext._localization.engine import Model
 from lipext._localization.plan import Plan
+from lipext._policy.schedules.following import Model
 from lipext._trusted.closed_form.certified import check_dim
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel.forms.rows import MOST_FORMS

@@ -1,22 +1,9 @@
-"""Private choices of how steep the loss is, and of how far away its optimum may be."""
+"""The lines of a plan that choose privately how steep the loss is, and of how far away its optimum may be."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
-
-from lipext._trusted.kernel import Kernel
-from lipext._trusted.noise import shares
-from lipext._types import Array
 from lipext._validation import non_negative, positive, probability, settle
-
-_STEPS_IN_OCTAVE = 4
-_NARROWING_OCTAVES = 18
-#: The ℓ1 norm is taken where it divides the variance by this much.
-_NORM_GAIN = 1.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +24,7 @@ class LevelChoice:
     lowest, usual, highest : float
         The range of the level, and its most likely value before any data is seen.
     power, stretch : float
-        The walk's end is multiplied by its ratio to the median to this power, or by `stretch` if
-        that is less. This reaches a level with fewer steep records than the walk could count.
+        Plans of lipext 0.2 have these. They are kept, and have no effect.
     """
 
     epsilon: float
@@ -56,20 +42,6 @@ class LevelChoice:
         settle(self, probability, "walk_share")
         if not self.lowest <= self.usual <= self.highest:
             raise ValueError("a level choice needs lowest <= usual <= highest")
-
-    def choose(self, kernel: Kernel[Any], steepness: Callable[[Any], Array]) -> float:
-        """Return the level, from each record's `steepness`."""
-        points = math.floor(_STEPS_IN_OCTAVE * math.log2(self.highest / self.lowest)) + 1
-        grid = self.highest * 2.0 ** (np.arange(1 - points, 1) / _STEPS_IN_OCTAVE)
-        for_median, for_walk = shares(self.epsilon, (1 - self.walk_share, self.walk_share))
-        # Overshooting costs more than falling short, which the walk mends.
-        octaves = np.log2(grid / self.usual)
-        prior = (1 + np.abs(octaves)) ** np.where(octaves > 0, -3.0, -2.0)
-        norms = kernel.map(steepness).kept(1)
-        grid = grid[norms.quantile(np.asarray, grid[:-1], 0.5, prior, for_median) :]
-        weights = np.exp(-np.minimum(np.log(grid / grid[0]) * self.steep * for_walk, 700))
-        end = float(grid[norms.level(np.asarray, grid, weights, for_walk)])
-        return min(end * (end / grid[0]) ** min(self.power, 2.0), end * self.stretch, self.highest)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,15 +61,6 @@ class LengthChoice:
         settle(self, positive, "epsilon", "longest", "margin")
         settle(self, probability, "share")
 
-    def choose(
-        self, kernel: Kernel[Any], length: Callable[[Array, Any], Array], steps_in_octave: int = 1
-    ) -> float:
-        """Return the factor. `length` gets the grid of distances, and a chunk."""
-        octaves = np.arange(steps_in_octave * _NARROWING_OCTAVES, -1, -1) / steps_in_octave
-        grid, prior = self.margin * self.longest / 2 ** octaves[:-1], (1 + octaves) ** -2
-        chosen = kernel.quantile(partial(length, grid), grid, self.share, prior, self.epsilon)
-        return float(2 ** octaves[chosen])
-
 
 @dataclass(frozen=True, kw_only=True)
 class NormChoice:
@@ -111,12 +74,6 @@ class NormChoice:
 
     def __post_init__(self) -> None:
         settle(self, positive, "epsilon")
-
-    def choose(self, kernel: Kernel[Any], dim: int, ratio: Callable[[Any], Array]) -> int | None:
-        """Return a step's `euclidean`, from each record's `ratio` of the two norms."""
-        edges = np.array([math.sqrt((dim + 1) / 2 / _NORM_GAIN)])
-        chosen = kernel.quantile(ratio, edges, 0.75, np.ones(2), self.epsilon)
-        return None if chosen else 0
 
 
 Choice: TypeAlias = LevelChoice | LengthChoice | NormChoice

@@ -35,11 +35,11 @@ class Round(NamedTuple):
     penalty: Penalty | None = None
 
 
-def localize(rounds: Iterable[Callable[[Array], Round]], start: Array) -> Array:
-    """Return the last round's point. Each of `rounds` plans a round from the point so far."""
+def localize(rounds: Iterable[Round | Callable[[Array], Round]], start: Array) -> Array:
+    """Return the last round's point. A function plans its round from the point so far."""
     point = start
     for plan in rounds:
-        terms, step, domain, center, radius, penalty = plan(point)
+        terms, step, domain, center, radius, penalty = plan(point) if callable(plan) else plan
         searched = domain if radius is None else domain.localize(point, radius)
         point = domain.project(terms.minimize(step, searched, center, penalty))
     return point

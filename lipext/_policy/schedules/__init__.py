@@ -5,11 +5,15 @@ from dataclasses import replace
 from functools import lru_cache
 
 from lipext._localization.plan import Plan
-from lipext._policy.schedules import auto, levels, localized, paper
+from lipext._policy import settings
+from lipext._policy.schedules import choosing, localized, paper
 from lipext._policy.schedules.moment import MomentBound
-from lipext._policy.schedules.task import Task
+from lipext._policy.schedules.objective import objective_phases
+from lipext._policy.schedules.output import output_phases
+from lipext._policy.schedules.task import TOO_SMALL, Task
 
 SCHEDULES = ("auto", "localized", "paper")
+_AUTO = "This schedule is tuned for ordinary sizes. It proves privacy, but no bound on risk."
 
 
 @lru_cache(maxsize=64)
@@ -18,15 +22,16 @@ def make_plan(schedule: str, task: Task) -> Plan:
     if task.geometry.diameter == 0:
         return task.plan(schedule, (), ["The domain is a single point, so no data is needed."])
     if schedule == "auto":
-        return auto.auto(task)
+        phases, error = (output_phases if task.growth is None else objective_phases)(task)
+        return task.plan(schedule, phases, [_AUTO, TOO_SMALL] if error > 1 / 2 else [_AUTO])
     make = paper.paper if schedule == "paper" else localized.localized
     return make(task) if task.moment is not None else _with_private_moment(make, task)
 
 
 def _with_private_moment(make: Callable[[Task], Plan], task: Task) -> Plan:
     """Let a privately chosen level stand in for the bound on the second moment."""
-    choice = levels.level_choice(task, steep=task.size / 10)
-    rest = levels.remaining(task, [choice.epsilon])
+    choice = choosing.level_choice(task, steep=task.size * settings.ROUGH)
+    rest = choosing.remaining(task, [choice])
     plan = make(replace(task, epsilon=rest, moment=MomentBound(1.0)))
     if not plan.phases:
         return replace(plan, epsilon=task.epsilon)

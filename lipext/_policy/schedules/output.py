@@ -1,95 +1,82 @@
 """The default plan on the general route: output-perturbed phases, each centred on the last."""
 
 import math
-from dataclasses import replace
 from itertools import chain, product
 
 import numpy as np
 
 from lipext._localization.choices import Choice
 from lipext._localization.phases import Phase
-from lipext._policy.schedules import levels, prediction
+from lipext._policy import settings
+from lipext._policy.forecast import error_after, spectrum
+from lipext._policy.schedules import choosing
 from lipext._policy.schedules.task import Task
 from lipext._trusted.kernel.steps import Step
 from lipext._trusted.noise import shares
-
-#: The solver's error adds this share to a step's sensitivity.
-_SOLVER_SHARE = 0.02
-#: A level e times as high has to spare this many times d/ε records. Noise costs more here than in
-#: objective perturbation, since it is not divided by the loss's own curvature.
-_STEEP = 100.0
-#: The early phases need only come near. They may flatten this many, or half of the records.
-_ROUGH = 400.0
-#: The optimum's distance in lengths, and the octaves that the curvatures span, that are planned for
-#: with a chosen length and with only the domain's radius.
-_MEASURED, _UNMEASURED = (1.0, 7), (0.5, 14)
-#: Each phase costs a solve, so it has to divide the error by this much.
-_WORTH_A_PHASE = 1.1
-_MOST_PHASES = 6
-#: From this many times d/ε records there are three phases or more: the forecast leaves out that
-#: flattened records slow the early ones.
-_AMPLE, _AMPLE_PHASES = 300, 3
+from lipext._types import Array
 
 
 def output_phases(task: Task) -> tuple[list[Phase], float]:
     """Return the phases, and the share of the signal that they are forecast to lose."""
-    ridges, weights = _search(task)
+    error, ridges, weights = _search(task)
     choices = _choices(task, len(ridges))
-    level = levels.beyond_steepest(task)
-    if task.moment is not None and not choices[0]:
-        level = levels.worst_case_level(task, task.moment, 30)
-    left = levels.remaining(task, [choice.epsilon for choice in chain(*choices)])
-    pairs = zip(shares(left, weights), ridges, strict=True)
-    steps = [_step(task, level, epsilon, ridge) for epsilon, ridge in pairs]
-    phases = [Phase(rounds=(s,), choices=made) for s, made in zip(steps, choices, strict=True)]
-    return phases, prediction.predict(steps, task.geometry)
+    level, left = (
+        choosing.planned_level(task, choices[0]),
+        choosing.remaining(task, chain(*choices)),
+    )
+    steps = (_step(task, level, *pair) for pair in zip(shares(left, weights), ridges, strict=True))
+    pairs = zip(steps, choices, strict=True)
+    return [Phase(rounds=(step,), choices=made) for step, made in pairs], error
 
 
-def _search(task: Task) -> tuple[list[float], list[float]]:
-    """Return each phase's λ, in units of C over the length, and its weight in ε.
+def _search(task: Task) -> tuple[float, list[float], list[float]]:
+    """Return the least error, with each phase's λ in units of C over the length, and weight in ε.
 
-    Both change geometrically from one phase to the next.
+    Both grow geometrically. With ample evidence there are three phases or more, since the forecast
+    leaves out that flattened records slow the early ones.
     """
     dim = task.geometry.dim
-    noise = 2 * (1 + _SOLVER_SHARE) * prediction.spread(dim) / (task.size * task.epsilon)
-    distance, octaves = _MEASURED if levels.is_affordable(task) else _UNMEASURED
-    noise /= distance
-    fewest = _AMPLE_PHASES if task.size * task.epsilon >= _AMPLE * dim else 1
-    lasts = np.maximum(math.sqrt(noise) * 2.0 ** np.arange(-6, 8, 0.5), noise / 4)
-    found, counts = [], range(fewest, _MOST_PHASES + 1)
-    for count, growth, trend in product(counts, (1.4, 2, 4, 8), (0.7, 1, 1.4, 2)):
-        weights = float(trend) ** np.arange(count)
-        ridges = lasts[:, None] * growth ** np.arange(1.0 - count, 1)
-        noises = noise * weights.sum() / weights / ridges
-        errors = prediction.lost_share(dim, ridges, np.zeros_like(ridges), noises, octaves)
+    noise = 2 * math.sqrt(dim * (dim + 1)) / (task.size * task.epsilon)
+    lasts = np.maximum(math.sqrt(noise) * 2.0 ** np.arange(-6, 8, 1 / 2), noise / 4)
+    found, counts = [], range(3 if task.is_ample else 1, settings.MOST_ROUNDS + 1)
+    for count, growth, trend in product(counts, 2.0 ** np.arange(1 / 2, 4), (1.0, math.sqrt(2))):
+        weights, ridges = (
+            trend ** np.arange(count),
+            np.outer(lasts, growth ** np.arange(1 - count, 1)),
+        )
+        errors = _errors(dim, ridges, noise * weights.sum() / weights / ridges)
         best = np.argmin(errors)
-        score = errors[best] * _WORTH_A_PHASE**count
-        found.append((score, ridges[best].tolist(), weights.tolist()))
+        score = errors[best] * settings.WORTH_A_PHASE**count
+        found.append((score, float(errors[best]), ridges[best].tolist(), weights.tolist()))
     return min(found)[1:]
+
+
+def _errors(dim: int, ridges: Array, noises: Array) -> Array:
+    """Forecast each row of phases, for an optimum one length away and the noise on the weights."""
+    errors, curvature = spectrum(1.0)[2], settings.SIGNAL / math.sqrt(dim)
+    for ridge, noise in zip(ridges.T[..., None], noises.T[..., None], strict=True):
+        errors = error_after(errors, curvature, ridge, 0 * noise, noise**2)
+    return np.asarray(errors.sum(axis=-1))
 
 
 def _choices(task: Task, count: int) -> list[tuple[Choice, ...]]:
     """Choose anew before the last of many phases, where gradients are those of the optimum."""
     choices: list[tuple[Choice, ...]] = [()] * count
-    affordable = levels.is_affordable(task)
-    if task.moment is not None and not affordable:
-        return choices
-    per_record = task.geometry.dim / task.epsilon
-    level = levels.level_choice(task, min(_STEEP * per_record, task.size / 2))
-    if not affordable:
-        return [(level,), *choices[1:]]
-    length = replace(levels.length_choice(task), share=0.5)
-    if count < _AMPLE_PHASES:
+    steep, half = settings.STEEP_OUTPUT * task.geometry.dim / task.epsilon, task.size / 2
+    level, rough = (choosing.level_choice(task, min(k * steep, half)) for k in (1, 4))
+    if not choosing.is_affordable(task):
+        return choices if task.moment is not None else [(level,), *choices[1:]]
+    length = choosing.length_choice(task, 1 / 2)
+    if count < 3:
         return [(level, length), *choices[1:]]
-    rough = levels.level_choice(task, min(_ROUGH * per_record, task.size / 2))
     return [(rough, length), *choices[2:], (level, length)]
 
 
 def _step(task: Task, level: float, epsilon: float, ridge: float) -> Step:
     regularization = ridge * level / task.geometry.radius
-    distance = _SOLVER_SHARE * level / (regularization * task.size)
+    distance = settings.OUTPUT_NOISE / 2 * level / (regularization * task.size)
     # At a large ε the noise no longer hides the solver's error.
-    distance *= min(1.0, 10 * task.geometry.dim / epsilon)
+    distance *= min(1.0, 8 * task.geometry.dim / epsilon)
     return task.output_step(
         size=task.size,
         epsilon=epsilon,

@@ -1,18 +1,18 @@
 """The public numbers that a schedule starts from, and the steps that floating point allows."""
 
 import math
-import sys
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from lipext._localization import floors
 from lipext._localization.plan import Phase, Plan, Unit
+from lipext._policy import settings
 from lipext._policy.schedules.moment import MomentBound
 from lipext._search.subgradient import PRACTICAL_ITERATIONS
 from lipext._trusted.budget.budget import spendable
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.domains.base import Geometry
-from lipext._trusted.kernel.steps import ObjectiveStep, OutputStep
+from lipext._trusted.kernel.steps import OutputStep
 from lipext._trusted.losses.links import Growth
 
 TOO_SMALL = (
@@ -61,6 +61,11 @@ class Task:
         return self.growth != "affine"
 
     @property
+    def is_ample(self) -> bool:
+        """Whether the evidence is enough for an early round to teach a later one."""
+        return self.size * self.epsilon >= settings.AMPLE * self.geometry.dim
+
+    @property
     def least_radius(self) -> float:
         """The smallest ball that the search may be localized to."""
         return 1000 * self.geometry.tolerance
@@ -87,30 +92,6 @@ class Task:
             least_noise=least_noise,
         )
         return floors.certifiable(step, self.geometry, within)
-
-    def objective_step(
-        self,
-        *,
-        epsilon: float,
-        lipschitz: float,
-        curvature: float,
-        regularization: float,
-        output_epsilon: float,
-        distance: float = 0.0,
-        free_curvature: bool = False,
-    ) -> ObjectiveStep:
-        """Return a step on all records that is certified to `distance`, or to the floor."""
-        step = ObjectiveStep(
-            size=self.size,
-            epsilon=epsilon,
-            lipschitz=lipschitz,
-            curvature=curvature,
-            regularization=regularization,
-            output_epsilon=output_epsilon,
-            free_curvature=free_curvature,
-            accuracy=max(regularization * distance**2 / 2, sys.float_info.min),
-        )
-        return replace(step, accuracy=floors.certifiable_accuracy(step, self.geometry))
 
     def plan(self, schedule: str, phases: Iterable[Phase], notes: Iterable[str] = ()) -> Plan:
         """Assemble a plan. It notes by itself if it has no steps, or an impractical solver."""

@@ -1,0 +1,141 @@
+"""Follows a plan: makes each phase's private choices, and hands its rounds to the two layers."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from lipext._localization import floors, population
+from lipext._localization.choices import LengthChoice, LevelChoice, NormChoice
+from lipext._localization.phases import Phase
+from lipext._localization.plan import Plan
+from lipext._localization.progress import progress_bar
+from lipext._localization.recursive import Round
+from lipext._policy import settings
+from lipext._policy.schedules import choosing
+from lipext._policy.schedules.smoothing import smoothed
+from lipext._policy.schedules.zeros import with_zeros
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.steps import ObjectiveStep, Step
+from lipext._trusted.penalties.smooth import Parts, SmoothPenalty
+from lipext._trusted.rows import pieces, statistics
+from lipext._types import Array
+
+
+@dataclass(frozen=True)
+class Model:
+    """The public facts of a loss that the steps need.
+
+    Attributes
+    ----------
+    knots : int or None
+        The length of each table, if the kernel's chunks are `Pieces`.
+    penalty : Parts or None
+        A penalty, for closed-form steps to smooth and for its zeros. The general solvers get theirs
+        with the records.
+    takes_sum_norm : bool
+        Whether the terms can be bounded in the ℓ1 norm.
+    penalty_slope : float
+        How steep the general solvers' penalty is.
+    """
+
+    knots: int | None = None
+    penalty: Parts | None = None
+    takes_sum_norm: bool = True
+    penalty_slope: float = 0.0
+
+
+def follow(
+    plan: Plan,
+    kernel: Kernel[Any],
+    domain: Domain,
+    model: Model = Model(),
+    *,
+    n_jobs: int | None = None,
+    backend: str = "loky",
+    progress: bool = False,
+) -> Array:
+    """Run the plan, and return its last centre with the zeros that a penalty holds."""
+    chosen, total = (
+        _Chosen(kernel, domain, model),
+        sum(p.blocks * len(p.rounds) for p in plan.phases),
+    )
+    with progress_bar(total, progress) as advance:
+        phases = (partial(chosen.blocks, phase) for phase in plan.phases)
+        w = population.localize_population(phases, domain.center, advance, n_jobs, backend)
+    if model.penalty is None or not plan.phases:
+        return w
+    step, smooth = chosen.last
+    # Output perturbation gets less room than objective perturbation, as its noise is far larger.
+    deviations = settings.SURE * (2 if isinstance(step, ObjectiveStep) else 1)
+    noise = deviations * math.sqrt(domain.dim + 1) * step.noise_scale + step.distance
+    exact = SmoothPenalty(model.penalty, math.inf, math.inf, math.inf)
+    return with_zeros(smooth or exact, domain, w, noise)
+
+
+@dataclass(repr=False, eq=False)
+class _Chosen:
+    """The private choices so far. Each holds until the next of its kind."""
+
+    kernel: Kernel[Any]
+    domain: Domain
+    model: Model
+    euclidean: int | None = None
+    level: float = 1.0
+    narrowing: float = 1.0
+    last: tuple[Step, SmoothPenalty | None] = field(init=False)
+
+    def blocks(self, phase: Phase, center: Array) -> population.Blocks:
+        """Return the rounds of each block of a phase, whose ridge pulls towards `center`."""
+        kernel, domain, knots = self.kernel, self.domain, self.model.knots
+        for choice in phase.choices:
+            if isinstance(choice, NormChoice):
+                is_sparse = choosing.is_sparse(choice, kernel, domain.dim)
+                self.euclidean = 0 if is_sparse and self.model.takes_sum_norm else None
+            elif isinstance(choice, LevelChoice):
+                steepness = partial(statistics.steepness, domain, center, self.euclidean)
+                self.level = choosing.level(choice, kernel.map(steepness).kept(1))
+        planned = [self._in_norm(step) for step in phase.rounds]
+        if knots is not None:
+            first = planned[0].scaled(self.level)
+            kernel = kernel.map(partial(pieces.survey, domain, center, first, knots)).kept(0)
+        for choice in phase.choices:
+            if isinstance(choice, LengthChoice):
+                lengths = partial(statistics.turning_length, domain, center, self.level)
+                self.narrowing = choosing.narrowing(choice, kernel, lengths)
+        steps = list(floors.rescaled(planned, domain._geometry, self.level, self.narrowing))
+        if knots is not None:
+            kernel = kernel.map(partial(pieces.within, steps[0])).kept(0)
+        pairs = [self._with_penalty(step, within) for step, within in floors.with_balls(steps)]
+        self.last, radii = pairs[-1], [within for _, within in floors.with_balls(steps)]
+
+        def rounds(block: Kernel[Any]) -> Sequence[Round]:
+            return [
+                Round(block, step, domain, center, radius, penalty)
+                for (step, penalty), radius in zip(pairs, radii, strict=True)
+            ]
+
+        return population.Blocks(map(rounds, _units(kernel, phase)), phase.blocks)
+
+    def _in_norm(self, step: Step) -> Step:
+        if self.euclidean is None or not isinstance(step, ObjectiveStep):
+            return step
+        return replace(step, euclidean=self.euclidean)
+
+    def _with_penalty(self, step: Step, within: float | None) -> tuple[Step, SmoothPenalty | None]:
+        model, geometry = self.model, self.domain._geometry
+        if step.curvature is None:
+            return floors.beside_penalty(step, geometry, within, model.penalty_slope), None
+        if model.penalty is None:
+            return step, None
+        return smoothed(model.penalty, step, geometry, within)
+
+
+def _units(kernel: Kernel[Any], phase: Phase) -> Iterator[Kernel[Any]]:
+    if phase.block_size == kernel.size:
+        yield kernel
+        return
+    for start in range(phase.start, phase.stop, phase.block_size):
+        yield kernel.block(start, start + phase.block_size, phase.cost)
