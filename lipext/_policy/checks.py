@@ -54,7 +54,7 @@ class Judge:
             settings.LEEWAY,
             settings.NEAR * self.stake,
         )
-        priors = [np.exp([-settings.BOUND_ODDS, 0.0, -settings.WIDE_ODDS])] * len(bounds)
+        priors = [np.exp([-settings.SAFE_ODDS, 0.0, -settings.SAFE_ODDS])] * len(bounds)
         kernel, epsilon = sampled(kernel, min(epsilon, kernel.remaining), self.shape.stored)
         chosen = kernel.elect(vote, _SUPPORT, priors, epsilon)
         return design.within(bounds * np.array([near / bound, 1.0, settings.WIDENING])[chosen])
@@ -71,7 +71,7 @@ class Judge:
         They are clipped at what a row's loss changes by if its score moves as far as `reach`.
         """
         kernel, epsilon = sampled(kernel, min(epsilon, kernel.remaining), self.shape.stored)
-        level = settings.CHECK_LEVEL * reach * max(self.slope, reach * (not self.is_bounded))
+        level = reach * max(self.slope, reach * (not self.is_bounded))
         excess = partial(linear.loss_over, self.loss, constant)
         (mean,), error = means(self.scored(kernel, w), excess, -level, level, epsilon=epsilon)
         return Estimate(float(mean), error)

@@ -105,7 +105,7 @@ class Forecast:
         With β at `peak`, θ·λ is given. Both cost the square of their size, so they share it evenly.
         """
         product = 2 * self.peak / (self.size * self.epsilon)
-        softness = min(settings.SOFTNESS * math.sqrt(product / self.curvature), 1 / 2)
+        softness = min(2 * math.sqrt(product / self.curvature), 1 / 2)
         ridge = max(product / softness, _LEAST_RIDGE * self.curvature)
         return self._step(ridge, self.peak, _UNBIASED_OUTPUT_SHARE, geometry)
 
@@ -131,7 +131,7 @@ class Forecast:
         return replace(step, accuracy=certifiable_accuracy(step, geometry))
 
     def _errors(self, ridges: Array, caps: Array, geometry: Geometry) -> Array:
-        shortfall = self.peak / caps * np.hypot(1, settings.THETA_WIDEN * _SOFTNESSES)
+        shortfall = self.peak / caps * np.sqrt(1 + _SOFTNESSES**2 / 2)
         tilt = self.noise * (1 + settings.SOFTNESS_COST * _SOFTNESSES**2)
         tilt = tilt / (1 - _OUTPUT_SHARES) ** 2
         hiding = self.dim * (self.dim + 1) * (2 / (_OUTPUT_SHARES * self.epsilon)) ** 2

@@ -48,7 +48,7 @@ def choose_level(
     size = kernel.size * heard
     wanted, strays = beyond * size, min(settings.STRAYS, size / 100)
     lift = (size - wanted) * epsilon
-    pull = max(settings.PULL, wanted * epsilon / index)
+    pull = max(settings.TAIL_INDEX, wanted * epsilon / index)
     pull = min(pull, max(lift / (2 + settings.OCTAVES), settings.LEAST_PULL), settings.MOST_PULL)
     under = max(min(settings.OCTAVES, lift / pull / 2), lift / pull / 4)
     octaves = np.arange(*_OCTAVES, 1 / (8 if size * epsilon < 2**10 else 64))
@@ -129,7 +129,7 @@ def find_mean(
     cannot find the levels, they are a few times the guess.
     """
     ends, beyond, part = np.full(2, settings.WINDOW * guess), np.zeros(2), epsilon / 4
-    affordable = int(part * heard * kernel.size / settings.LEVEL_FROM)
+    affordable = int(part * heard * kernel.size / settings.LEVEL_EVIDENCE)
     for side, sign in enumerate((1.0, -1.0)[: min(affordable, 1 + (least < -ends[1]))]):
         share, epsilon = settings.CLIPPED_BY_SUM / (4 * part * heard * kernel.size), epsilon - part
         signed = partial(numbers.at_least, ends[side] / 2, sign, statistic)
@@ -140,7 +140,7 @@ def find_mean(
             beyond=share,
             epsilon=part,
             heard=heard,
-            index=settings.TAIL_INDEX2,
+            index=settings.HEAVY_INDEX,
         )
         beyond[side], ends[side] = share * (level > ends[side]), max(level, ends[side])
     low, high = max(-ends[1], least), ends[0]
@@ -149,7 +149,7 @@ def find_mean(
     mean += beyond @ (ends * [1, -1]) / (settings.TAIL_INDEX - 1)
     if not least:  # An amount that is mostly zero has no usual value to move towards.
         return float(max(mean, error / 2))
-    return float(mean / (1 + (settings.SHRINK * error / (high - low)) ** 2))
+    return float(mean / (1 + (2 * error / guess) ** 2))
 
 
 def _witnesses(kernel: Kernel[Any], epsilon: float, share: float) -> float:

@@ -58,7 +58,7 @@ def find_magnitudes(
         if seen == wanted.sum() or (attempt and seen < 2 and not insist):
             break
         evidence = settings.MAGNITUDE_EVIDENCE * (min(voting / 2, seen) + 1)
-        evidence = max(evidence, settings.SECOND_ELECTION * (8**attempt if insist else not attempt))
+        evidence = max(evidence, settings.RARE_EVIDENCE * (8**attempt if insist else not attempt))
     if (strange := np.isinf(found.sizes)).any():
         evidence = 2 * settings.MAGNITUDE_EVIDENCE * strange.sum()
         _elect(kernel, found, strange, _ANY, evidence, allowance)
@@ -157,7 +157,7 @@ def _elect(
     """
     epsilon, count = allowance.take(evidence), int(which.sum())
     plenty = np.clip(epsilon * kernel.size * allowance.heard / evidence, 1, 16)
-    kernel, odds = kernel.map(partial(numbers.picked, which)), settings.FLAG_ODDS * plenty**0.5
+    kernel, odds = kernel.map(partial(numbers.picked, which)), settings.SAFE_ODDS * plenty**0.5
     signs = np.array([[1, 0], [0, 1], [1, 1]], dtype=bool)
     usual = _human_units(exponents)
     prior = np.r_[np.kron([0.85, _STRANGE, 0.13], usual), _STRANGE, math.exp(odds)]

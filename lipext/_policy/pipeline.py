@@ -110,9 +110,7 @@ class Pipeline:
     def _spare(self, evidence: float) -> float:
         """Return the evidence that one model has beyond what a fit of no columns needs."""
         target = self.family.stage(self.schema)
-        needed = settings.CONSTANT_EVIDENCE + settings.TARGET_FACTOR * (
-            target.evidence if target else 0
-        )
+        needed = settings.FIT_EVIDENCE + settings.TARGET_PRICE * (target.evidence if target else 0)
         return evidence / math.sqrt(self.schema.models) - needed
 
     @cached_property
@@ -179,16 +177,8 @@ class _Run:
         parts, keys = divide(stages, schema.evidence * self.heard), list(stages)
         line = parts[key] * schema.epsilon
         if key == "target" and not self._can_learn:
-            line = (
-                remaining
-                if schema.classes
-                else min(
-                    settings.CONST_PRICE
-                    * schema.epsilon
-                    * (needs / (schema.evidence * self.heard)) ** settings.GENEROSITY,
-                    remaining,
-                )
-            )
+            line = max(line, settings.TARGET_PRICE * needs / (schema.size * self.heard))
+            line = remaining if schema.classes else min(line, remaining)
             return Allowance(remaining, line, needs, self.heard, is_last=True)
         later = sum(parts[each] for each in keys[keys.index(key) :]) * schema.epsilon
         left = line + settings.BORROWING * max(remaining - later, 0.0)

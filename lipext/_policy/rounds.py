@@ -130,9 +130,6 @@ class Loss(Protocol):
     @property
     def first_noise(self) -> float: ...
 
-    @property
-    def round_ratio(self) -> float: ...
-
     def terms(self, now: Position) -> Terms: ...
 
 
@@ -156,7 +153,7 @@ class Rounds:
         now = self._position(self.kernel, epsilon, start, True)
         if self.loss.is_bounded:
             self.radius = now.level(linear.norms, self.shape.norm, now.share(settings.SHORTENING))
-        parts = self.loss.round_ratio ** np.arange(self._count(now.allowance.left))
+        parts = settings.ROUND_RATIO ** np.arange(self._count(now.allowance.left))
         self._last, self._pending = start, (now.allowance.left * parts / parts.sum()).tolist()
         self._spare_rounds = settings.MOST_ROUNDS - len(parts)
         return localize(self._plans(), start)
@@ -167,7 +164,7 @@ class Rounds:
 
     def _count(self, epsilon: float) -> int:
         """Return the most rounds of which the first can still learn something."""
-        noise, ratio = self.shape.noise(self.kernel.size, epsilon), self.loss.round_ratio
+        noise, ratio = self.shape.noise(self.kernel.size, epsilon), settings.ROUND_RATIO
         room = math.log(self.loss.first_noise / noise) / 2 - math.log1p(ratio)
         return min(max(1 + math.floor(room / -math.log(ratio)), 1), settings.MOST_ROUNDS)
 

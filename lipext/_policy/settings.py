@@ -1,66 +1,72 @@
-"""Every tuned number of the policy. They bear on accuracy and time, and never on privacy.
+"""The tuned numbers of the policy. They bear on accuracy and time, and never on privacy.
 
-*Evidence* is a number of units times an ε. *Noise* is `Forecast.noise`: the variance that a step
-adds to the mean gradient, for a typical row and a slope of 1. The glossary has the other words.
+*Evidence* is a number of units times an ε. *Noise* is `Shape.noise`: the variance that a step adds
+to the mean gradient, for a typical row and a slope of 1. docs/glossary.md has the other words.
 """
 
 # Dividing ε
 
-#: A stage that needs the part x of all evidence gets the part x**GENEROSITY of ε. Below 1, it buys
-#: more than it needs where that is cheap.
-GENEROSITY = 0.78
-#: No stage before the fit takes more than this share of ε, and the fit has at least this share.
-LARGEST_SHARE = 0.4
-#: One mechanism takes at most this part of what its stage has left, so that the next has some.
+#: A stage that needs the part x of all evidence gets up to the part x**GENEROSITY of ε.
+GENEROSITY = 0.86
+#: No stage is planned more than LARGEST_SHARE of ε, and the fit at least FIT_SHARE.
+LARGEST_SHARE, FIT_SHARE = 0.4, 0.3
+#: A stage that can always use more evidence, as one that counts rare rows can, needs this share.
+LEAST_SHARE = 0.025
+#: A stage may overrun its line by this part of the fit's ε.
+BORROWING = 0.3
+#: A stage, or a mechanism within one, takes at most this part of what is left.
 MOST_AT_ONCE = 0.6
-#: Where rows may have no say, the plan leaves room for a table in which only this share has one.
-#: A numeric column is taken to have values in at least this share of those rows.
-LEAST_HEARD = 0.15
-#: Columns are fitted only from an evidence of CONSTANT_EVIDENCE + COLUMN_EVIDENCE·columns.
-CONSTANT_EVIDENCE = 200.0
-COLUMN_EVIDENCE = 40.0
+#: Columns are fitted from an evidence of FIT_EVIDENCE + TARGET_PRICE·(what the constant needs)
+#: + COLUMN_EVIDENCE·columns. Below that, the constant's first steps buy at TARGET_PRICE.
+FIT_EVIDENCE, TARGET_PRICE, COLUMN_EVIDENCE = 200.0, 1.35, 40.0
+#: The evidence affords a column for each CHOSEN_EVIDENCE that it has to spare. If there are CROWDED
+#: times as many columns, that many are chosen.
+CHOSEN_EVIDENCE, CROWDED = 350.0, 3.0
 
 # The evidence that one mechanism needs
 
-#: A mean of numbers in [0, 1] then has an error of 0.08, and of 0.03 if many are taken together.
+#: A mean of numbers in [0, 1] then has an error of 0.08.
 MEAN_EVIDENCE = 17.0
 #: The right magnitude then has odds of about exp(9) against the wrong ones together.
 MAGNITUDE_EVIDENCE = 24.0
+#: A second election, for what few rows vote on, has at least this.
+RARE_EVIDENCE = 150.0
 #: A median among thousands of cells then lies among the values, by odds of exp(15) over its prior.
 MEDIAN_EVIDENCE = 65.0
-#: A level needs this much from all units, and BEYOND_EVIDENCE from those that lie beyond it.
-LEVEL_EVIDENCE = 35.0
-BEYOND_EVIDENCE = 4.0
-#: The last check then sees a loss of a tenth by about three deviations of its noise.
+#: A level needs LEVEL_EVIDENCE from all units, and BEYOND_EVIDENCE from those beyond it.
+LEVEL_EVIDENCE, BEYOND_EVIDENCE = 35.0, 4.0
+#: A column that sorts the targets perfectly is then chosen by odds of exp(22).
+SPLIT_EVIDENCE = 90.0
+#: The last check then has an error of a twentieth of its level.
 CHECK_EVIDENCE = 60.0
-#: The vote on bounds is among the few far rows.
-VOTE_EVIDENCE = 250.0
-NEAREST = 2.5
 #: Each text column needs this much to show the levels that hold a tenth of the rows.
 TEXT_EVIDENCE = 200.0
+#: A release is believed once it is this many deviations of its noise from what was expected.
+SURE = 3.0
+#: The log odds for an election's safe candidate: a flag, or a bound that stays where it is.
+SAFE_ODDS = 4.8
 
 # Levels
 
-#: The prior of a level falls at least as this power of it, and at most as MOST_PULL.
-PULL = 3.0
-MOST_PULL = 25.0
-#: A tail that is too thin to count is taken to fall as this power.
-TAIL_INDEX = 3.0
-#: The prior is highest at least this many octaves under the guess.
+#: The prior of a level falls as a power of it, from LEAST_PULL to MOST_PULL.
+LEAST_PULL, MOST_PULL = 2.0, 25.0
+#: A tail that is too thin to count is taken to fall as this power, or as HEAVY_INDEX for a sum.
+TAIL_INDEX, HEAVY_INDEX = 3.0, 2.0
+#: The prior peaks this many octaves under the guess, if the evidence can lift a level so far.
 OCTAVES = 1.5
 #: However large ε is, this many stray records set no level and no magnitude.
 STRAYS = 2
 #: A sum clips CLIPPED_BY_SUM/ε records, where their bias is about as large as the noise.
 CLIPPED_BY_SUM = 2.0
+#: The *bulk* of a law ends at the level that this share exceeds.
+BULK = 0.3
+#: A first mean is clipped at this many usual sizes, which holds the bulk of a lognormal law.
+WINDOW = 2.8
 
 # Scaling
 
-#: The log odds that a column holds only 0 and 1.
-FLAG_ODDS = 4.8
-#: The second election of magnitudes gets this part of the ε left for scaling.
-SECOND_ELECTION = 150.0
-#: A first mean is clipped at this many magnitudes, which holds the bulk of a lognormal law.
-WINDOW = 2.8
+#: A numeric column is taken to have values in at least this share of the rows that have a say.
+LEAST_PRESENT = 0.15
 #: Before it is measured, a mean deviation is taken to be this part of the magnitude.
 FIRST_DEVIATION = 0.55
 #: Deviations are clipped at REACH·√evidence of them, where bias and noise are about equal.
@@ -76,19 +82,18 @@ INDICATOR = 1.8
 
 # Bounds
 
-#: A column is held within BOUND·∛(evidence/weights) scales. Farther rows could not be counted.
-BOUND = 0.85
-#: Rows past this part of the bound vote on whether the line holds, and the bound may move there.
-NEAR = 0.2
-#: If most rows past twice that follow the line to within LEEWAY/2, the bound widens this much.
-WIDENING = 32.0
-LEEWAY = 0.6
-#: The log odds against moving a bound.
-BOUND_ODDS = 4.0
-#: Under a log link, bounds are this part of a linear model's, since the exponential magnifies.
-LOG_BOUND = 0.5
-#: And predictions stay within this factor of the range in which targets were counted.
+#: A column is held within BOUND·∛(evidence/weights) scales, since farther rows cannot be counted.
+#: Under a log link, which magnifies, it is held at half of that.
+BOUND = 0.7
+#: Rows past the part NEAR of the bound vote on whether the line holds, and the bound may move
+#: there. It never comes nearer than NEAREST scales.
+NEAR, NEAREST = 0.2, 2.5
+#: If most rows past twice that follow the line to within LEEWAY/2, the bound widens by WIDENING.
+LEEWAY, WIDENING = 0.6, 32.0
+#: Under a log link, predictions stay within this factor of the range in which targets were counted.
 RATE_MARGIN = 3.0
+#: Their total is balanced with the evidence BALANCE·√evidence, at most a fifth of it all.
+BALANCE = 60.0
 
 # Text
 
@@ -96,8 +101,6 @@ RATE_MARGIN = 3.0
 FALSE_LEVELS = 0.05
 #: However large ε is, a level needs this many records beyond twice an even share.
 LEAST_RECORDS = 20
-#: Text takes at least this share of ε, since rarer levels are always to be had.
-TEXT_LEAST = 0.027
 #: The chance that a fit wrongly warns of numbers or dates that arrived as text.
 FALSE_ALARM = 1e-4
 
@@ -105,65 +108,91 @@ FALSE_ALARM = 1e-4
 
 #: Each round has this part of the ε of the next.
 ROUND_RATIO = 0.18
-#: There are as many rounds, up to MOST_ROUNDS, as leave the first with less noise than this.
-FIRST_NOISE = 0.06
-MOST_ROUNDS = 6
-#: A round takes the residuals to be at least this part of those before. Counts can tie at a kink.
-LEAST_SHRINKING = 0.08
-#: The share CLIPPING·√noise of the gradients is clipped, which biases a skewed target.
-CLIPPING = 8.0
-#: The share SHORTENING·√noise of the rows is weighted down, which leaves a true model unbiased.
-SHORTENING = 30.0
-#: Neither share passes this.
-MOST_CLIPPED = 0.65
-#: The variance of what a round has left to predict, over that of the residuals.
-SIGNAL = 0.2
+#: There are as many rounds, up to MOST_ROUNDS, as leave the first with less noise than FIRST_NOISE.
+FIRST_NOISE, MOST_ROUNDS = 0.06, 6
+#: Another round follows the last if the residuals have just shrunk to less than UNSETTLED times
+#: their size. They are never taken to shrink past LEAST_SHRINKING, since rows can tie at a kink.
+UNSETTLED, LEAST_SHRINKING = 0.25, 0.08
+#: The share CLIPPING·√noise of unbounded gradients is clipped, which biases a skewed target. The
+#: share SHORTENING·√noise of the rows is weighted down, which leaves a true model unbiased.
+#: Neither share passes MOST_CLIPPED.
+CLIPPING, SHORTENING, MOST_CLIPPED = 8.0, 50.0, 0.65
+#: A round has SIGNAL·scale² + FURTHER·(the last move)² of variance left to predict.
+SIGNAL, FURTHER = 0.2, 0.3
 #: A round searches this many times √signal around the weights so far.
 SEARCH_RADIUS = 200.0
-#: The last round, on a factor and an intercept, gets this many weights' worth of the fit's ε.
-CAL_SB = 0.2
-CAL_SU = 0.12
-CAL_P = 0.5
-CALIBRATION_CLIPPING = 0.15
-WIDE_ODDS = 5.5
-SINGLE = True
-CHECK_DOUBT = 1.5
-CHECK_RAMP = 2.5
-MEAN_FACTOR = 1.5
-SHRINK = 10.0
-TARGET_FACTOR = 1.5
-#: It is left out where fewer than this share of the rows were clipped or weighted down.
-CALIBRATE_FROM = 0.1
-#: The logistic loss is sharpened by SHARPENING·√noise, up to MOST_SHARPENING.
-SHARPENING = 100.0
-MOST_SHARPENING = 4.0
 #: The `Terms.scale` of a logistic model, whose log odds then vary by about 2.
 LOGIT_SCALE = 5.0
-#: The part of a class's variance that a logistic model leaves as curvature.
+#: The logistic loss is sharpened by SHARPENING·√noise, up to MOST_SHARPENING.
+SHARPENING, MOST_SHARPENING = 100.0, 4.0
+#: The mean curvature is this part of the curvature at the start.
 UNEXPLAINED = 0.7
-HINGE_NOISE = 0.04
-HINGE_RATIO = 0.25
-HINGE_LATER = 0.7
-SHARP_HINGE = 40.0
-#: The last check clips this share of the differences in loss.
-CHECK_CLIPPING = 0.1
-#: It keeps the fit unless another candidate is better by CHECK_MARGIN·log(1/noise) deviations.
-CHECK_MARGIN = 0.5
+
+# The last check
+
+#: Losses are clipped where a score has moved by this many times √signal.
+CHECK_REACH = 2.0
+#: With z the fit's loss over the constant in deviations, and e the share of its signal that it was
+#: forecast to lose, it keeps the part 1/2 − (z + CHECK_DOUBT + CHECK_MARGIN·log e)/CHECK_RAMP.
+CHECK_DOUBT, CHECK_MARGIN, CHECK_RAMP = 1.8, 0.8, 2.5
+#: Weights that have intervals are given up only if they lose this part of the residuals' variance.
+HARM = 0.05
 
 # The forecast of the error
 
 #: The k-th of this many groups of directions has the variance 1.5/4ᵏ, and is 2⁻ᵏ as large.
 SPECTRUM_DEPTH = 5
-#: A cap β at a typical row's own curvature loses this share of the signal.
-SMOOTHING = 0.02
-#: Softness θ adds the part SOFTNESS_COST·θ² to the noise.
+#: A cap β at a typical row's own curvature loses this share of the signal. At a kink it loses KINK
+#: times as much, and SHARP_KINK times where whole groups of rows may end on it.
+SMOOTHING, KINK, SHARP_KINK = 0.02, 2.5, 12.0
+#: Softness θ multiplies the noise by 1 + SOFTNESS_COST·θ².
 SOFTNESS_COST = 0.2
 #: A column that may be empty gets a weight of about this many times √signal from noise alone.
 UNSEEN = 0.6
-#: The noise that hides the solver's error is this small beside that of the linear term.
+#: The noise that hides the solver's error is this small beside the step's other noise.
 OUTPUT_NOISE = 0.05
 #: However large ε is, the solver's error is this small beside √signal.
 LARGEST_ERROR = 2e-4
+
+# The default schedule of `Problem`
+
+#: An early round can teach a later one from an evidence of this many times the weights.
+AMPLE = 300.0
+#: A level that need only be rough flattens this share of the records.
+ROUGH = 0.05
+#: On the general route each phase costs a solve, so it must divide the error by this much.
+WORTH_A_PHASE = 1.1
+
+# Intervals. With d weights, the *scarcity* s is d^2.5/evidence.
+
+#: Past this scarcity no interval would be finite, and all of ε goes to the default fit.
+HOPELESS = 0.12
+#: The start, the refining, the whitening and the Hessian each get about √s of the fit's ε, up to
+#: these shares. The gradients' covariance gets COVARIANCE.
+MOST_SHARES, COVARIANCE = (0.2, 0.25, 0.12, 0.33), 0.07
+#: Rows are weighted down past STRETCH/√s times the usual squared length, and at least LEAST_STRETCH
+#: times. The last round allows up to LAST_STRETCH times as much again.
+STRETCH, LEAST_STRETCH, LAST_STRETCH = 0.18, 1.1, 1.5
+#: The share LONG_ROWS·s of the rows is weighted down, however short they are.
+LONG_ROWS = 12.0
+#: An indicator is set aside if its whitened mean square is under RARE. Whitening ends once the part
+#: RESOLVED of every eigenvalue is the data's and not the noise's.
+RARE, RESOLVED = 0.1, 0.6
+#: Clipping and smoothing may each bias a weight by this part of its error.
+BIAS = 0.45
+#: The gradients' tail is heavier than `TAIL_INDEX` past a lognormal σ of HEAVY_SPREAD, down to the
+#: index LEAST_INDEX.
+HEAVY_SPREAD, LEAST_INDEX = 1.25, 1.6
+#: At a quantile q with t = min(q, 1 − q), f′/f² is at most DENSITY_SLOPE/t. The density is measured
+#: on the share t·(s/WINDOW_SCARCITY)^(1/4) of the rows, and from t/2 to 3t/2.
+DENSITY_SLOPE, WINDOW_SCARCITY = 1.3, 1e-3
+#: The part of a class's variance that is left as curvature if the classes are well separated.
+SEPARATED = 0.1
+#: The Hessian and the covariance are moved this many deviations towards wider intervals.
+MARGIN = 0.5
+#: A coefficient is infinite if more than the part LEANING of it lies where the Hessian is lost in
+#: its noise. There, the standardised weights are taken to be wrong by about PLAUSIBLE.
+LEANING, PLAUSIBLE = 0.3, 3.0
 
 # Samples, which save time
 
@@ -175,105 +204,3 @@ LEAST_SAMPLE = 2**14
 LARGE_TABLE = 2**23
 #: A large table is scaled in blocks of at least this many columns.
 BLOCK_COLUMNS = 40
-CAL_B = 0.5
-CAL_U = 30.0
-STAKE = 0.2
-FURTHER = 0.3
-BULK = 0.3
-UNSETTLED = 0.25
-LEVEL_FROM = 100.0
-TEXT_MOST = 0.1
-CONST_PRICE = 1.3
-STAGE_MOST = 0.5
-MOST_AT_ONCE2 = 0.7
-BALANCE = 0.22
-BAL_TAIL = 2.5
-BAL_NOISE = 0.01
-BAL_LEAST = 100.0
-SKEW = 0.5
-LEVEL_PART = 0.25
-LEAST_END = 0.8
-TAIL_FROM = 800.0
-CAL_SMOOTH = 40.0
-THETA_WIDEN = 0.7
-KINK_SMOOTH = 1.0
-SCREEN_BASE = 200.0
-SCREEN_COST = 400.0
-CROWDED = 2.0
-MOST_CHOSEN = 16
-SPLIT_EVIDENCE = 90.0
-CHOSEN_EVIDENCE = 350.0
-FIT_SHARE = 0.3
-BORROWING = 0.3
-SURE = 3.0
-VOTE_FROM = 13.0
-HARM = 0.05
-LEAST_PULL = 2.0
-SOFTNESS = 2.5
-CHECK_DOUBT = 1.0
-TAIL_POWER = 0.0
-TAIL_POWER2 = 1.5
-SHARP_HINGE = 15.0
-SHORTENING = 50.0
-CHECK_LEVEL = 1.0
-CHECK_REACH = 2.0
-GENEROSITY = 0.86
-BOUND = 0.7
-CROWDED = 3.0
-TAIL_POWER2 = 1.0
-VOTE_FROM = 30.0
-VOTE_SHARE = 0.02
-TARGET_MEAN_EVIDENCE = 50.0
-TARGET_FACTOR = 1.36
-LEVEL_FROM = 20.0
-TAIL_INDEX2 = 3.0
-CHECK_MARGIN = 0.8
-CHECK_DOUBT = 1.8
-KINK_SMOOTH = 2.5
-TAIL_INDEX2 = 2.0
-LEVEL_FROM = 25.0
-RATE_EVIDENCE = 16.0
-BALANCE = 0.15
-BAL_PART = 6.0
-BAL_NOISE = 0.002
-RATE_EVIDENCE = 60.0
-BALANCE = 0.2
-HOPELESS = 0.12
-LEAST_SHARE = 0.03
-MOST_SHARES = (0.2, 0.25, 0.12, 0.33)
-COVARIANCE = 0.07
-STRETCH = 0.18
-LEAST_STRETCH = 1.1
-LAST_STRETCH = 1.5
-LONG_ROWS = 12.0
-RARE = 0.1
-RESOLVED = 0.6
-COUNTED = 40.0
-BIAS = 0.45
-HEAVY_SPREAD = 1.25
-LEAST_INDEX = 1.6
-DENSITY_SLOPE = 1.3
-WINDOW_SCARCITY = 0.001
-SEPARATED = 0.1
-MARGIN = 0.5
-LEANING = 0.3
-PLAUSIBLE = 3.0
-AMPLE = 300.0
-STEEP = (12.0, 30.0)
-STEEP_OUTPUT = 100.0
-ROUGH = 0.1
-WORTH_A_PHASE = 1.1
-KSHARE = 0.75
-LONGEST = 1.0
-PSIGNAL = 0.3
-PKINK = 1.0
-PSMOOTH = 1.0
-PCURV = 0.7
-OCURV = 0.2
-STEEP = (8.0, 30.0)
-STEEP_OUTPUT = 50.0
-PKINK = 10.0
-PSIGNAL = 1.0
-ROUGH = 0.05
-STEEP = (14.0, 50.0)
-KINK_SMOOTHING = 0.2

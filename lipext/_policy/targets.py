@@ -19,6 +19,9 @@ from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers, raw
 
+#: The mean is a part of every prediction, so it gets more evidence than a column's.
+MEAN_EVIDENCE = 3 * settings.MEAN_EVIDENCE
+
 
 class Location(NamedTuple):
     """A centre, and how far the other values usually lie from it: 0 if none was seen."""

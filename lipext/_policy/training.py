@@ -50,9 +50,10 @@ class Training:
     @staticmethod
     def stages(schema: Schema, family: Family, wants_errors: bool) -> dict[object, Stage | None]:
         """Return the lines of the plan for the range of the scores, the vote and the check."""
-        needs = max(settings.VOTE_EVIDENCE, settings.VOTE_SHARE * schema.evidence)
-        can_vote = family.votes_on_bounds and not schema.flags.all()
-        can_vote &= schema.evidence > settings.VOTE_FROM * settings.VOTE_EVIDENCE
+        needs = settings.LEAST_SHARE * schema.evidence
+        can_vote = (
+            family.votes_on_bounds and needs > settings.RARE_EVIDENCE and not schema.flags.all()
+        )
         vote = Stage("how far the line holds", needs) if can_vote else None
         needs = settings.CHECK_EVIDENCE * schema.models
         check = Stage("check against a constant", needs)

@@ -98,11 +98,6 @@ class Family(ABC):
         """The most noise with which an early round earns its ε."""
         return settings.FIRST_NOISE
 
-    @property
-    def round_ratio(self) -> float:
-        """The ε of a round over that of the next."""
-        return settings.ROUND_RATIO
-
     def range_stage(self, schema: Schema) -> Stage | None:
         """Return the line of the plan for `score_bounds`, unless that needs no records."""
         return None

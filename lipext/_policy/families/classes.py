@@ -27,7 +27,7 @@ class Classification(Family):
 
     def stage(self, schema: Schema) -> Stage:
         is_balanced = isinstance(schema.class_weight, str)
-        needs = settings.MEAN_EVIDENCE * schema.classes * (8 if is_balanced else 1)
+        needs = settings.MEAN_EVIDENCE * schema.classes * (8 if is_balanced else 2)
         return Stage("class frequencies", needs)
 
     def baseline(
@@ -51,8 +51,8 @@ class Classification(Family):
 
     @property
     def variance(self) -> float:
-        """The variance of the class's indicator."""
-        return self.frequency * (1 - self.frequency)
+        """The variance of the class's indicator. A rare class's is too noisy to be trusted."""
+        return max(self.frequency * (1 - self.frequency), 0.005)
 
     def _models(self, frequencies: Array, schema: Schema) -> Sequence[Family]:
         """Return a family for the second of two classes, or else for each."""

@@ -24,15 +24,7 @@ class Hinge(Classification):
 
     @property
     def scale(self) -> float:
-        return settings.LOGIT_SCALE / 2.2
-
-    @property
-    def first_noise(self) -> float:
-        return settings.HINGE_NOISE
-
-    @property
-    def round_ratio(self) -> float:
-        return settings.HINGE_RATIO
+        return settings.LOGIT_SCALE / 2
 
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfMargin(Kinked(0.0, 1.0), self.label, margin=1.0)
@@ -41,16 +33,9 @@ class Hinge(Classification):
         rows = now.kernel
         if now.shape.mean_weight < now.shape.heard:  # Clipping would undo the classes' weights.
             rows = rows.map(partial(linear.shortened, now.radius))
-        records, curvature = rows.map(self.loss(1.0).records), 2 * max(self.variance, 0.005)
-        if not now.w[:-1].any():
-            return Terms(records, now.radius, curvature, 0.5, self.scale, 2.5, 2.0)
-        # Whole groups of rows can end on the kink, so smoothing costs in the first order.
-        return Terms(
-            records,
-            now.radius,
-            curvature,
-            0.5,
-            self.scale * settings.HINGE_LATER,
-            settings.SHARP_HINGE,
-            1.0,
+        # Whole groups of rows can end on the kink, so later smoothing costs in the first order.
+        smoothing, order = (
+            (settings.SHARP_KINK / 2, 1.0) if now.w[:-1].any() else (settings.KINK, 2.0)
         )
+        records, curvature = rows.map(self.loss(1.0).records), 2 * self.variance
+        return Terms(records, now.radius, curvature, 1 / 2, self.scale, smoothing, order)

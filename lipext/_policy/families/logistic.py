@@ -54,7 +54,7 @@ class Logistic(Classification):
 
     @property
     def _curvature(self) -> float:
-        return settings.UNEXPLAINED * max(self.variance, 0.005)
+        return settings.UNEXPLAINED * self.variance
 
     def _models(self, frequencies: Array, schema: Schema) -> Sequence[Family]:
         is_small = schema.dim * schema.classes <= _MOST_JOINT_WEIGHTS

@@ -47,7 +47,7 @@ class Quantile(ResidualFamily):
             curvature=_NORMAL_PEAK * tails**_NORMAL_PEAK / scale,
             peak=1 / (scale * math.sqrt(tails)),
             scale=scale,
-            smoothing=settings.KINK_SMOOTH / tails**3,
+            smoothing=settings.KINK / tails**3,
             order=2.0,
         )
 

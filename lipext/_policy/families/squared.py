@@ -36,7 +36,7 @@ class LeastSquares(ResidualFamily):
     is_bounded = False
 
     def stage(self, schema: Schema) -> Stage | None:
-        return targets.stage(schema, targets.needs() + settings.TARGET_MEAN_EVIDENCE)
+        return targets.stage(schema, targets.needs() + targets.MEAN_EVIDENCE)
 
     def baseline(
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
@@ -45,7 +45,7 @@ class LeastSquares(ResidualFamily):
         found = super().baseline(kernel, schema, mean_weight, allowance)
         if not (schema.intercept and found.scale and allowance.left):
             return found
-        epsilon, heard = allowance.take_last(settings.TARGET_MEAN_EVIDENCE), allowance.heard
+        epsilon, heard = allowance.take_last(targets.MEAN_EVIDENCE), allowance.heard
         mean = find_mean(found.kernel, raw.weighted_targets, 1.0, epsilon=epsilon, heard=heard)
         return replace(found, families=[LeastSquares(mean=mean * heard / mean_weight)])
 

@@ -44,7 +44,7 @@ class Tweedie(Family):
     is_bounded = False
 
     def stage(self, schema: Schema) -> Stage:
-        needs = targets.needs() + settings.TARGET_MEAN_EVIDENCE
+        needs = targets.needs() + targets.MEAN_EVIDENCE
         return Stage("the mean rate", needs)
 
     def baseline(
@@ -57,7 +57,7 @@ class Tweedie(Family):
             share, error = share_of(kernel, raw.is_positive, allowance)
             positive = share / allowance.heard if share < allowance.heard - 3 * error else 1.0
         if scale:
-            epsilon = allowance.take_last(settings.TARGET_MEAN_EVIDENCE / positive)
+            epsilon = allowance.take_last(targets.MEAN_EVIDENCE / positive)
             rows, least = location.standardised(kernel), min(-center / scale, 0.0)
             mean = find_mean(
                 rows, raw.weighted_targets, 1.0, epsilon=epsilon, heard=allowance.heard, least=least
@@ -82,7 +82,7 @@ class Tweedie(Family):
 
     @property
     def bound(self) -> float:
-        return settings.LOG_BOUND
+        return 1 / 2
 
     @property
     def first_noise(self) -> float:
@@ -119,13 +119,12 @@ class Tweedie(Family):
         )
 
     def balance_stage(self, schema: Schema) -> Stage | None:
-        evidence = schema.evidence
-        needs = min(settings.BALANCE * evidence, settings.RATE_EVIDENCE * math.sqrt(evidence))
-        is_useful = schema.intercept and needs > settings.VOTE_EVIDENCE
+        needs = min(settings.BALANCE * math.sqrt(schema.evidence), schema.evidence / 5)
+        is_useful = schema.intercept and needs > 2 * settings.RARE_EVIDENCE
         return Stage("the predicted total", needs) if is_useful else None
 
     def range_stage(self, schema: Schema) -> Stage:
-        needs = max(2 * settings.LEVEL_EVIDENCE, settings.VOTE_SHARE / 4 * schema.evidence)
+        needs = max(2 * settings.LEVEL_EVIDENCE, settings.LEAST_SHARE / 4 * schema.evidence)
         return Stage("the range of the targets", needs)
 
     def score_bounds(self, kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
@@ -134,7 +133,7 @@ class Tweedie(Family):
 
         def end(sign: float) -> float:
             epsilon = allowance.take(allowance.needs / 2 / self.positive)
-            counted = max(settings.PULL / settings.TAIL_INDEX / epsilon, 1.0)
+            counted = max(1 / epsilon, 1.0)
             level = choose_level(
                 kernel,
                 partial(raw.rates, sign, self.usual),

@@ -96,7 +96,7 @@ class _Estimates:
         )
         is_blank = shares < self.heard - 2 * error
         self.heard = np.where(
-            is_blank, np.maximum(shares, settings.LEAST_HEARD * self.heard), self.heard
+            is_blank, np.maximum(shares, settings.LEAST_PRESENT * self.heard), self.heard
         )
 
     def take_means(self) -> None:
@@ -118,10 +118,10 @@ class _Estimates:
     def find_ones(self, flags: Mask) -> Mask:
         """Return the flags that a closer look cannot tell from a column of ones."""
         doubted = flags & (self.centers > np.maximum(1 - 3 * self.errors, 2 / 3))
-        is_cheap = self.allowance.evidence(self.kernel) > 8 * settings.SECOND_ELECTION
+        is_cheap = self.allowance.evidence(self.kernel) > 8 * settings.RARE_EVIDENCE
         doubted &= is_cheap  # Such a column is 0 once it is centred, so it harms no prediction.
         if count := int(doubted.sum()):
-            epsilon = self.allowance.take(settings.SECOND_ELECTION * math.sqrt(count))
+            epsilon = self.allowance.take(settings.RARE_EVIDENCE * math.sqrt(count))
             gaps = partial(numbers.size_of, partial(numbers.offsets, doubted, 1.0, 1.0))
             found, errors = means(
                 self.kernel, gaps, 0.0, 1.0, epsilon=epsilon, width=count, heard=self.heard[doubted]

@@ -56,7 +56,7 @@ class Text(Categories):
         if not schema.encoding.text:
             return None
         share = settings.TEXT_EVIDENCE * len(schema.encoding.text) / schema.evidence
-        evidence = np.clip(share, settings.TEXT_LEAST, settings.TEXT_MOST) * schema.evidence
+        evidence = np.clip(share, settings.LEAST_SHARE, settings.FIT_SHARE / 3) * schema.evidence
         return Stage("text: the frequent levels", float(evidence))
 
     @classmethod

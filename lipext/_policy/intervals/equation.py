@@ -117,7 +117,7 @@ class Position:
         if not self.is_last:
             level = self.level(norms, usual, settings.BULK)
             return terms._replace(lipschitz=level, scale=terms.scale * level / usual)
-        count = settings.COUNTED / self.allowance.left
+        count = settings.LEVEL_EVIDENCE / self.allowance.left
         beyond = min(count / (size * self.shape.heard), settings.BULK / 2)
         level = self.level(norms, 2 * usual, beyond)
         index = _tail_index(level / usual, beyond)

@@ -91,7 +91,7 @@ def planned_level(task: Task, choices: Iterable[Choice]) -> float:
     if task.moment is None or any(isinstance(choice, LevelChoice) for choice in choices):
         # Where no record is worth flattening, C passes the steepest that was seen.
         return float(np.clip(task.epsilon / (4 * task.geometry.dim), 1, 256) ** (1 / 4))
-    return worst_case_level(task, task.moment, settings.STEEP[True])
+    return worst_case_level(task, task.moment, settings.SHORTENING)
 
 
 def worst_case_level(task: Task, moment: MomentBound, caution: float) -> float:

@@ -43,7 +43,8 @@ def _choices(task: Task, rounds: int) -> list[tuple[Choice, ...]]:
     if task.moment is not None and not is_affordable:
         return [()] * rounds
     is_bounded = task.growth in ("kinked", "saturating")
-    level = choosing.level_choice(task, settings.STEEP[is_bounded] * dim / task.epsilon)
+    steep = settings.SHORTENING if is_bounded else 2 * settings.CLIPPING
+    level = choosing.level_choice(task, steep * dim / task.epsilon)
     choices: list[tuple[Choice, ...]] = [(level,), *[()] * (rounds - 1)]
     if rounds > 1 and not is_bounded:
         rough = task.size * (settings.ROUGH if task.growth == "coupled" else 1 / 2)
@@ -61,7 +62,7 @@ def _step(task: Task, level: float, epsilon: float) -> tuple[Step, float]:
     """Return a round and its relative error. It is solved to the floor, which no length lowers."""
     dim, length = task.geometry.dim, task.geometry.radius
     peak, signal = level * math.sqrt(dim) / length, length**2
-    smoothing = settings.KINK_SMOOTHING if task.growth == "kinked" else settings.SMOOTHING / 10
+    smoothing = settings.SMOOTHING * (settings.SHARP_KINK if task.growth == "kinked" else 1 / 8)
     step, error = Forecast(
         size=task.size,
         epsilon=epsilon,
