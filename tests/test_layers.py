@@ -1,21 +1,28 @@
 """Policy reaches records and randomness through the kernel's public methods alone."""
 
 import ast
+import inspect
+from functools import partial
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import lipext
+from lipext._trusted.kernel import Kernel
+from tests.api.estimators.tables import EVERY_KIND, table_for
 
 ROOT = Path(lipext.__file__).parent
-POLICY = ("_fitting", "_policy", "_localization")
+POLICY = ("_policy", "_localization")
 ABOVE_TRUSTED = ("_api", *POLICY)
 ABOVE_SOLVERS = (*ABOVE_TRUSTED, "_trusted.kernel", "_trusted.noise", "_trusted.frames")
 SOLVERS = ("certificates", "closed_form", "records", "losses", "domains", "tables")
 #: What each folder may not import.
 FORBIDDEN = {
-    **dict.fromkeys(POLICY, ("_api",)),
+    "_policy": ("_api",),
+    "_localization": ("_api", "_policy"),
     "_trusted": ABOVE_TRUSTED,
     "_search": ABOVE_SOLVERS,
     **{f"_trusted/{name}": ABOVE_SOLVERS for name in SOLVERS},
@@ -80,3 +87,39 @@ def test_no_modules_import_each_other_in_a_circle():
 
     graph = {name: set(map(source, imports(tree))) - {name} for name, tree in trees.items()}
     assert set(TopologicalSorter(graph).static_order()) >= set(trees)
+
+
+MECHANISMS = {"means", "second_moments", "histogram", "elect", "quantile", "level", "split"}
+
+
+def homes(function):
+    """Yield the modules of a function, and of all the functions and objects that it holds."""
+    if isinstance(function, partial):
+        for each in (function.func, *function.args):
+            yield from homes(each)
+    elif inspect.ismethod(function):
+        yield type(function.__self__).__module__
+    elif callable(function):
+        yield function.__module__
+
+
+@pytest.mark.parametrize("kind", EVERY_KIND)
+@pytest.mark.parametrize("epsilon", [0.3, 10.0])
+def test_only_trusted_functions_see_records(kind, epsilon, monkeypatch):
+    seen = set()
+    for name in (*MECHANISMS, "map", "map_with_counts"):
+
+        def noting(self, function, *arguments, original=getattr(Kernel, name), **options):
+            seen.update(homes(function))
+            return original(self, function, *arguments, **options)
+
+        monkeypatch.setattr(Kernel, name, noting)
+    X, y = table_for(kind, 4000)
+    X = pd.DataFrame(np.tile(X, 1 if epsilon > 1 else 3)).rename(columns=str).assign(word="text")
+    options = {"inference": True} if "inference" in kind().get_params() else {}
+    for extra in ({}, options):
+        kind(epsilon=epsilon, nan_policy="impute", random_state=0, **extra).fit(
+            X, y, np.ones(len(y))
+        )
+    assert "lipext._trusted.rows.linear" in seen
+    assert not [home for home in seen if not home.startswith(("lipext._trusted.", "numpy"))]

@@ -68,6 +68,8 @@ KERNEL = {
     "quantile, persons": _for_persons(tallies.quantile, 1500),
     "level": _row(tallies.level, 1500),
     "level, persons": _for_persons(tallies.level, 1500),
+    "split": _row(tallies.split, 1500),
+    "split, persons": _for_persons(tallies.split, 1500),
     "secret sample": _row(tallies.sample, 1500, "sample by position"),
     "secret sample, persons": _for_persons(tallies.sample, 1500),
     "disjoint blocks": _row(tallies.blocks, 1200),

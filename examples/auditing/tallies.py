@@ -92,6 +92,20 @@ def level(seed, persons=False):
     return _audited(statistic, seed, [2, 0], persons=persons)
 
 
+def split(seed, persons=False):
+    """A row adds to the split of one column and undoes that of the other, or the reverse."""
+    edges, prior = np.zeros(1), np.ones(1)
+
+    def statistic(kernel):
+        return kernel.split(
+            lambda rows: (rows, np.full(len(rows), EXCESS)), 2, edges, prior, EPSILON
+        )
+
+    return _audited(
+        statistic, seed, [[1, -1], [-1, 1]], [[1, 1], [1, -1], [1, 1], [1, np.nan]], persons
+    )
+
+
 def sample(seed, persons=False):
     """One of three units is drawn, and spends all that amplification allows on a mean."""
 

@@ -10,8 +10,8 @@ from lipext._validation import non_negative, positive, probability, settle
 class LevelChoice:
     """Choose the unit of C, λ, β and α for the steps that follow, from the gradient norms.
 
-    One mechanism finds the median norm. A second walks up from there for as long as each factor e
-    in the level spares more than about `steep` records from being flattened.
+    One mechanism finds the median norm. A second walks up from there until about `steep` records
+    are left above the level, and so are flattened.
 
     Attributes
     ----------
@@ -19,8 +19,6 @@ class LevelChoice:
         What the choice costs every record.
     walk_share : float
         The second mechanism's share of it.
-    steep : float
-        The records that are worth the noise of a level e times as high.
     lowest, usual, highest : float
         The range of the level, and its most likely value before any data is seen.
     power, stretch : float

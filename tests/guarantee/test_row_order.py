@@ -55,7 +55,7 @@ def test_an_estimator_ignores_the_order(kind):
 
 
 def test_a_wide_table_that_is_scaled_in_blocks_ignores_the_order(monkeypatch):
-    monkeypatch.setattr("lipext._fitting.samples._LEAST_TO_CUT", 0)
+    monkeypatch.setattr("lipext._policy.settings.LARGE_TABLE", 2**19)
 
     def fit(X, y):
         model = lipext.LogisticRegression(epsilon=30, random_state=0)

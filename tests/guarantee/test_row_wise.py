@@ -67,7 +67,9 @@ def answers(fit, tape, order):
     with (
         tape.playing(),
         units_named(order),
-        intercepted(tally, *((tallies, name) for name in ("bounded", "votes", "between"))),
+        intercepted(
+            tally, *((tallies, name) for name in ("bounded", "votes", "between", "leanings"))
+        ),
         intercepted(minimize, (minimization, "certified_point")),
     ):
         fit(order)
@@ -106,6 +108,15 @@ def test_estimators(kind, form):
         model = kind(epsilon=30.0, random_state=0, **options)
         rows = getattr(X, "iloc", X)
         return lambda i: model.fit(rows[i], y[i], None if weights is None else weights[i])
+
+    assert_row_wise(fit_of)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_estimators_that_choose_their_columns(kind):
+    def fit_of(X, y):
+        X, y, model = widened(X), target_for(kind, y), kind(epsilon=0.9, random_state=0)
+        return lambda i: model.fit(X[i], y[i])
 
     assert_row_wise(fit_of)
 

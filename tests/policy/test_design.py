@@ -4,32 +4,32 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from lipext._fitting import settings
-from lipext._fitting.design import Design
-from lipext._fitting.scaling import Scaling
+from lipext._policy import settings
+from lipext._policy.features import Categories, Intercept, Numbers
 from lipext._trusted.frames.rows import Rows
+from lipext._trusted.rows.design import Columns
 
 SIZE = 3001
 CENTERS, SCALES = np.array([5.0, 0.0, 1.0, -2.0]), np.array([2.0, 0.5, np.inf, 3.0])
 
 
-def coded(codes, count):
-    if count == 2:
-        return settings.SIDE * (2.0 * codes[:, None] - 1)
-    return settings.LEVEL * np.eye(count)[codes] * (count > 2)
+def coded(codes, count, intercept):
+    if intercept and count <= 2:
+        return (2.0 * codes[:, None] - 1)[:, : count - 1]
+    return settings.INDICATOR * np.eye(count)[codes]
 
 
-def check(numbers, centers, reach, levels, constant, kind):
-    generator, columns = np.random.default_rng(1), numbers.shape[1]
-    codes = generator.integers(0, levels, (SIZE, len(levels)), dtype=np.int32)
-    scales, reach = SCALES[:columns], np.array(reach, dtype=float)
-    design = Design(
-        numbers=Scaling(centers, scales, scales), reach=reach, levels=levels, constant=constant
+def check(numbers, centers, bounds, levels, intercept, kind):
+    codes = np.random.default_rng(1).integers(0, levels, (SIZE, len(levels)), dtype=np.int32)
+    scales, bounds = SCALES[: numbers.shape[1]], np.array(bounds, dtype=float)
+    others = Categories(dict(enumerate(map(np.arange, levels))), intercept), Intercept(intercept)
+    columns = Columns(
+        Numbers(centers, scales, scales, bounds).columns, tuple(each.columns for each in others)
     )
-    found = design.standardise(Rows(kind(numbers), codes, np.zeros(SIZE), None)).features
-    held = np.nan_to_num(np.clip((numbers - centers) / scales, -reach, reach))
-    ones = np.ones((SIZE, int(constant)))
-    expected = np.hstack([held[:, np.isfinite(scales)], *map(coded, codes.T, levels), ones])
+    found = columns.standardise(Rows(kind(numbers), codes, np.zeros(SIZE), np.ones(SIZE))).features
+    held = np.nan_to_num(np.clip((numbers - centers) / scales, -bounds, bounds))
+    indicators = (coded(own, count, intercept) for own, count in zip(codes.T, levels, strict=True))
+    expected = np.hstack([held[:, np.isfinite(scales)], *indicators, np.ones((SIZE, intercept))])
     np.testing.assert_allclose(found.toarray() if sparse.issparse(found) else found, expected)
 
 
@@ -40,14 +40,14 @@ def raw_numbers():
     return numbers
 
 
-@pytest.mark.parametrize("constant", [0.0, 1.0])
-@pytest.mark.parametrize("reach", [[0.9] * 4, [3, 4, 1, np.inf]], ids=["even", "uneven"])
+@pytest.mark.parametrize("intercept", [0, 1])
+@pytest.mark.parametrize("bounds", [[0.9] * 4, [3, 4, 1, np.inf]], ids=["even", "uneven"])
 @pytest.mark.parametrize("levels", [(), (2, 3, 1), (2, 70, 1, 3)], ids=str)
 @pytest.mark.parametrize("kind", [np.asarray, np.asfortranarray, sparse.csr_array])
-def test_numbers_and_levels(kind, levels, reach, constant):
-    check(raw_numbers(), CENTERS * (kind is not sparse.csr_array), reach, levels, constant, kind)
+def test_numbers_and_levels(kind, levels, bounds, intercept):
+    check(raw_numbers(), CENTERS * (kind is not sparse.csr_array), bounds, levels, intercept, kind)
 
 
 @pytest.mark.parametrize("levels", [(2, 3), (40, 2, 1)], ids=str)
 def test_levels_alone(levels):
-    check(np.empty((SIZE, 0)), np.empty(0), [], levels, 1.0, np.asarray)
+    check(np.empty((SIZE, 0)), np.empty(0), [], levels, 1, np.asarray)

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import lipext
-from lipext._fitting import samples
+from lipext._policy import settings
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.tables.table import LocalSource
 
@@ -21,9 +21,8 @@ Y = SCORES + generator.normal(size=len(X))
 @pytest.fixture
 def views(monkeypatch):
     """Lower the thresholds, and list the views that fits then take."""
-    lowered = {"_LEAST_UNITS": 2000, "_BLOCK_COLUMNS": 4, "_BLOCK_UNITS": 2000, "_LEAST_TO_CUT": 1}
-    for name, value in (lowered | {"_PILOT_ENTRIES": 1, "_PILOT_UNITS": 1}).items():
-        monkeypatch.setattr(samples, name, value)
+    for name, value in {"LEAST_SAMPLE": 2000, "BLOCK_COLUMNS": 4, "LARGE_TABLE": 10_000}.items():
+        monkeypatch.setattr(settings, name, value)
     taken = []
     for method in (Kernel.sample, Kernel.block):
 

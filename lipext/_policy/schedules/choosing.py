@@ -29,7 +29,7 @@ def is_affordable(task: Task) -> bool:
 
 
 def level_choice(task: Task, steep: float) -> LevelChoice:
-    """Return the choice of a level that, e times as high, would spare about `steep` records."""
+    """Return the choice of a level that flattens about `steep` records."""
     lowest, usual, highest = 1 / LARGEST_LEVEL, 1.0, LARGEST_LEVEL
     if task.moment is not None:
         usual, highest = task.moment.bound, worst_case_level(task, task.moment, 4)

@@ -140,15 +140,8 @@ def test_too_few_records_give_infinite_intervals(size):
     assert "too few records" in str(model.summary())
 
 
-def test_a_dropped_column_could_bias_the_rest_so_all_are_infinite(monkeypatch):
-    from lipext._fitting import pipeline
-
-    def without_the_first(*arguments, find=pipeline.find_design):
-        design, weight = find(*arguments)
-        design.numbers.scales[0] = np.inf
-        return design, weight
-
-    monkeypatch.setattr(pipeline, "find_design", without_the_first)
-    model = fit(*table())
-    assert model.coef_[0] == 0
-    assert np.isinf(model.stderr_).all()
+def test_a_column_that_never_varies_leaves_the_other_intervals_finite():
+    X, y = table()
+    found = errors(fit(X.assign(year=2024), y))
+    assert np.isinf(found.pop("year"))
+    assert np.isfinite(list(found.values())).all()

@@ -50,6 +50,7 @@ MECHANISMS = {
     "median": lambda k: k.quantile(first, GRID, 0.5, np.arange(1.0, 7), EPSILON),
     "extreme quantile": lambda k: k.quantile(first, GRID, 7.0, np.ones(6), EPSILON),
     "level": lambda k: k.level(first, GRID, np.ones(5), EPSILON, 1.3),
+    "split": lambda k: k.split(lambda c: (c[0][:, 1:], first(c)), 3, GRID, GRID + 3, EPSILON),
 }
 
 

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from lipext import MomentBound, Problem, domains, losses
-from lipext._localization import engine
+from lipext._localization import population
 from lipext._localization.plan import Phase
+from lipext._policy.schedules.following import follow
 from lipext._policy.schedules.task import Task
 from lipext._trusted.kernel import Kernel, minimization
 from lipext._trusted.noise import Entropy
@@ -30,7 +31,7 @@ def blocks_of(monkeypatch):
 
     def run(plan):
         kernel = Kernel(Table.of(np.arange(plan.size)), plan.epsilon, Entropy(0))
-        engine.run(plan, kernel, PROBLEM.domain)
+        follow(plan, kernel, PROBLEM.domain)
         return seen
 
     monkeypatch.setattr(minimization, "certified_point", note)
@@ -73,7 +74,7 @@ def test_blocks_are_spread_evenly_over_a_sorted_table(blocks_of):
 @pytest.mark.parametrize("random_state", [None, 3])
 def test_blocks_in_other_processes_never_share_noise(monkeypatch, random_state):
     points = []
-    monkeypatch.setattr(engine, "aggregate", lambda found: points.extend(found) or found[0])
+    monkeypatch.setattr(population, "aggregate", lambda found: points.extend(found) or found[0])
     X, y = np.ones((600, 2)), np.ones(600)
     plan = blocked_plan(600, 6)
     PROBLEM.solve(X, y, epsilon=1.0, schedule=plan, n_jobs=2, random_state=random_state)
@@ -99,8 +100,8 @@ def test_no_joblib_setting_fails_a_solve(config):
 
 def test_a_loss_that_cannot_be_pickled_runs_on_threads():
     lock = threading.Lock()
-    assert engine.backend_for(losses.BlackBox(lambda w, x: (lock, x))) == "threading"
-    assert engine.backend_for(losses.BlackBox(lambda w, x: (0.0, x))) == "loky"
+    assert population.backend_for(losses.BlackBox(lambda w, x: (lock, x))) == "threading"
+    assert population.backend_for(losses.BlackBox(lambda w, x: (0.0, x))) == "loky"
 
 
 def test_a_later_round_searches_only_the_ball_around_the_one_before():
@@ -121,7 +122,7 @@ def test_a_later_round_searches_only_the_ball_around_the_one_before():
 )
 def test_aggregation_lands_within_three_radii_of_a_majority(near, strays):
     radius = np.linalg.norm(near, axis=1).max()
-    assert np.linalg.norm(engine.aggregate(np.vstack([strays, near]))) <= 3 * radius + 1e-12
+    assert np.linalg.norm(population.aggregate(np.vstack([strays, near]))) <= 3 * radius + 1e-12
 
 
 def test_the_progress_bar_counts_the_steps_of_the_plan(capsys):
