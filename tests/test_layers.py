@@ -108,8 +108,9 @@ def homes(function):
 def test_only_trusted_functions_see_records(kind, epsilon, monkeypatch):
     seen = set()
     for name in (*MECHANISMS, "map", "map_with_counts"):
+        method = getattr(Kernel, name)
 
-        def noting(self, function, *arguments, original=getattr(Kernel, name), **options):
+        def noting(self, function, *arguments, original=method, **options):
             seen.update(homes(function))
             return original(self, function, *arguments, **options)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lipext._trusted.certificates import dispatch
-from lipext._trusted.closed_form import certified
+from lipext._trusted.closed_form import certificate
 from lipext._trusted.kernel import Kernel, sampling, tallies
 from lipext._trusted.noise import draw_laplace, noise, select
 
@@ -39,7 +39,7 @@ def _with_limits(change, room=1.0):
             replace(objective, limits=change(objective.limits)), domain, room * distance
         )
 
-    return intercepted(minimize, (certified, "minimize"))
+    return intercepted(minimize, (certificate, "minimize"))
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from lipext._errors import ModelError
 from lipext._localization.plan import Plan
 from lipext._policy.schedules.following import Model
-from lipext._trusted.closed_form.certified import check_dim
+from lipext._trusted.closed_form.certificate import check_dim
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel.forms.rows import MOST_FORMS
 from lipext._trusted.kernel.minimization import AnyLoss
@@ -30,7 +30,7 @@ from lipext._trusted.penalties.oracle import Sum, steepest
 from lipext._trusted.penalties.parts import parts_of
 from lipext._trusted.penalties.smooth import Parts
 from lipext._trusted.records.persons import by_person
-from lipext._trusted.records.screening import screen
+from lipext._trusted.records.rescaling import screen
 from lipext._trusted.rows.slope_tables import knots_for
 from lipext._trusted.tables import Table
 from lipext._trusted.tables.whole import Whole

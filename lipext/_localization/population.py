@@ -1,16 +1,31 @@
-"""Population localization, the paper's Algorithm 1: phases, each pulled towards the last one's result.
+"""Population localization, the paper's Algorithm 1: phases, each pulled towards the last.
 
 A phase runs recursive localization on each of its blocks of units, and aggregates their points.
+A bar may count the steps. It shows no times, which could leak.
 """
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lipext._localization.recursive import Round, localize
 from lipext._types import Array
+
+
+@contextmanager
+def progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
+    """Yield a function that advances the bar."""
+    if not shown:
+        yield lambda steps: None
+        return
+    from tqdm import tqdm
+
+    layout = "lipext |{bar:30}| {n_fmt}/{total_fmt} steps"
+    with tqdm(total=total, bar_format=layout, mininterval=0, miniters=1) as bar:
+        yield bar.update
 
 
 class Blocks(NamedTuple):

@@ -1,4 +1,4 @@
-"""The private coordinates of a fit: its blocks of features, and the way back to the user's units."""
+"""The private coordinates of a fit: its blocks of features, and the way back from them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -121,7 +121,9 @@ def find_spreads(
     """
     centers, errors, which = centers.copy(), errors.copy(), which.copy()
     spreads = np.full(len(which), np.nan)
-    while which.any() and allowance.evidence(kernel) > settings.MAGNITUDE_EVIDENCE / 2:
+    for _ in range(math.ceil(64 / _MORE_BITS)):
+        if not which.any() or allowance.evidence(kernel) < settings.MAGNITUDE_EVIDENCE / 2:
+            break
         units = np.where(errors > 0, 32 * errors, 1.0)[which]
         offsets = partial(numbers.offsets, which, centers[which], units)
         found = find_magnitudes(

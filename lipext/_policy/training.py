@@ -20,7 +20,7 @@ from lipext._types import Array
 
 
 class Trained(NamedTuple):
-    """Standardised weights, as a matrix of columns by scores in C order, and what goes with them."""
+    """Standardised weights, a matrix of columns by scores in C order, and what goes with them."""
 
     design: Design
     w: Array

@@ -1,7 +1,7 @@
 """Silence during a solve: a warning or a native message could reveal the record that caused it.
 
 `quiet` ignores one thread's Python warnings. `held_back` catches what native code writes to
-standard error, which `sys.stderr` cannot intercept.
+standard error, which `sys.stderr` cannot intercept. Locks guard the state that dependencies share.
 """
 
 import contextlib
@@ -16,7 +16,20 @@ from typing import IO, cast
 
 import numpy as np
 
-from lipext._trusted.locks import fork_safe_lock
+
+def fork_safe_lock() -> "threading.RLock":
+    """Return a re-entrant lock that a forked child never inherits from another thread."""
+    lock = threading.RLock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+    return lock
+
+
+#: CVXPY numbers its objects with a counter that is not safe across threads.
+CVXPY_LOCK = fork_safe_lock()
+
 
 _SILENT = ContextVar("silent", default=False)
 _STDERR = 2  # The file descriptor.

@@ -15,7 +15,7 @@ from lipext import (
     domains,
     losses,
 )
-from lipext._trusted.closed_form import certified
+from lipext._trusted.closed_form import certificate
 from tests.trusted.domains.catalogue import BASIC, CATALOGUE
 
 PROBLEM = Problem(losses.Absolute(), domains.Ball(3, 2.0), MomentBound(3.0))
@@ -167,7 +167,7 @@ def test_a_failed_or_interrupted_solve_stays_charged(monkeypatch, failure):
         spent_by_then.append(budget.spent)
         raise failure
 
-    monkeypatch.setattr(certified, "minimize", fail)
+    monkeypatch.setattr(certificate, "minimize", fail)
     with pytest.raises(failure):
         PROBLEM.solve(X, Y, epsilon=0.75, budget=budget)
     assert spent_by_then == [budget.spent] == [0.75]

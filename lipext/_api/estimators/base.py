@@ -20,14 +20,14 @@ from lipext._api.estimators.fitted import FittedLinearModel, check_extrapolate
 from lipext._api.estimators.parameters import parameters
 from lipext._errors import SmallSampleWarning
 from lipext._localization.plan import Plan
-from lipext._localization.progress import progress_bar
+from lipext._localization.population import progress_bar
 from lipext._policy.families.base import Family
 from lipext._policy.intervals.sandwich import MOST_FREEDOM
 from lipext._policy.pipeline import Pipeline
 from lipext._policy.schema import Model, Schema
 from lipext._trusted.budget.budget import Budget, spendable
-from lipext._trusted.closed_form.certified import check_dim
-from lipext._trusted.frames import inputs, records, scales
+from lipext._trusted.closed_form.certificate import check_dim
+from lipext._trusted.frames import inputs, records, schema
 from lipext._trusted.frames.encoding import Encoding
 from lipext._trusted.frames.schema import Column, describe
 from lipext._trusted.frames.targets import Target
@@ -142,7 +142,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         return bool(getattr(self, "inference", False))
 
     def _column_facts(self, columns: Sequence[Column], encoding: Encoding) -> dict[str, Any]:
-        centers, spreads = scales.public_scales(
+        centers, spreads = schema.public_scales(
             columns, self.centers, self.scales, encoding.baseline
         )
         return {

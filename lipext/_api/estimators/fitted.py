@@ -13,7 +13,7 @@ from lipext._api.storage import files
 from lipext._api.storage.estimators import encode_estimator
 from lipext._localization.plan import Plan
 from lipext._policy.pipeline import CONSTANT_NOTE
-from lipext._trusted.frames import checks, hashing, inputs, records, schema
+from lipext._trusted.frames import features, hashing, inputs, records, schema
 from lipext._trusted.frames.encoding import Encoding
 from lipext._trusted.frames.features import FeatureReader
 from lipext._trusted.frames.prediction import Scorer
@@ -174,14 +174,14 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         allow_blanks = scorer.fill_values is not None or (allow_nan and self.nan_policy == "omit")
         fields, read = FeatureReader(scorer.encoding, self.nan_policy != "raise").fields(X)
 
-        def predict(chunk: Any) -> tuple[Array, set[checks.Fault]]:
+        def predict(chunk: Any) -> tuple[Array, set[features.Fault]]:
             features = read(*chunk)
-            return scorer(*features), checks.feature_faults(
+            return scorer(*features), features.feature_faults(
                 *features, scorer.encoding, allow_blanks
             )
 
         scores, faults = zip(*Table.of(*fields, single_pass=True).collect(predict), strict=True)
-        checks.refuse(faults, scorer.encoding)
+        features.refuse(faults, scorer.encoding)
         return np.concatenate(scores)
 
     def _scored(self, X: Any, target: Target, sample_weight: Any) -> tuple[Array, Array, Any]:
@@ -203,7 +203,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
             X, target, weights, None, encoding, self.nan_policy, single_pass=True
         )
         *parts, faults = zip(*table.collect(read), strict=True)
-        checks.refuse(faults, encoding)
+        features.refuse(faults, encoding)
         scores, truth, used_weights = map(np.concatenate, parts)
         if not len(truth):
             raise ValueError("no row can be scored, since each has a blank that omits it")

@@ -17,7 +17,7 @@ from lipext._policy.families.huber import Huber
 from lipext._policy.families.quantile import Quantile
 from lipext._policy.families.squared import LeastSquares
 from lipext._trusted.frames import inputs, targets
-from lipext._trusted.frames.scales import public_pair
+from lipext._trusted.frames.schema import public_pair
 from lipext._types import Array
 
 #: Huber's loss is as good as absolute below this range of thresholds, and squared above it.

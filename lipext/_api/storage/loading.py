@@ -4,7 +4,7 @@ from typing import Any
 
 from lipext._api.release import Release
 from lipext._api.storage import files
-from lipext._api.storage.plans import decode_plan
+from lipext._api.storage.files import decode_plan
 from lipext._trusted.arrays import finite_vector
 from lipext._trusted.layout import Layout
 

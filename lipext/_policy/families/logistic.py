@@ -13,7 +13,7 @@ from lipext._policy.families.classes import Classification
 from lipext._policy.intervals import equation as equations
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
-from lipext._trusted.kernel.scores import ProperScore
+from lipext._trusted.kernel.slopes import ProperScore
 from lipext._trusted.losses.links import Softplus
 from lipext._trusted.rows import linear, whitened
 from lipext._types import Array

@@ -50,7 +50,7 @@ class Tweedie(Family):
     def baseline(
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
     ) -> Baseline:
-        """Find the mean rate. A median of zero means that few rows tell of it, at a higher price."""
+        """Find the mean rate. A median of zero means that few rows tell of it, which costs more."""
         center, scale = location = targets.locate(kernel, schema, allowance, is_centered=True)
         rate, positive = abs(center), 1.0
         if self.power < 2 and center < 2 * scale and allowance.evidence(kernel) > 100:

@@ -150,7 +150,7 @@ class _Estimates:
         centers, one_sign = self.centers, self.positive != self.negative
         least = np.where(one_sign, settings.SPARSE_BELOW * self.deviations, self.errors)
         plain = (np.abs(centers) < least) | (not is_centered)
-        # About zero, a sparse column's mean deviation is little more than half of that about its mean.
+        # About zero, a sparse column's mean deviation is about half of that about its mean.
         from_zero = np.where(one_sign, settings.SPARSE_BELOW, 1.0) * self.deviations
         deviations = np.where(plain, np.maximum(np.abs(centers), from_zero), self.deviations)
         least = np.nan_to_num((plain & one_sign) * self.sizes / settings.INDICATOR)

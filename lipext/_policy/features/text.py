@@ -107,7 +107,7 @@ def _levels(is_kept: Mask, counts: Array, has_pool: bool) -> Index:
 def _frequent_buckets(
     kernel: Kernel[Rows], columns: int, buckets: int, size: float, epsilon: float
 ) -> tuple[Mask, Array]:
-    """Return the buckets to keep, and their first counts. Few columns free few votes for a second."""
+    """Return the buckets to keep, and their first counts. A second needs several columns."""
     kept, totals = np.zeros((columns, buckets + 1), dtype=bool), []
     rounds = 2 if columns > 3 else 1
     for _ in range(rounds):

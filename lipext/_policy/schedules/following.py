@@ -7,15 +7,13 @@ from functools import partial
 from typing import Any
 
 from lipext._localization import floors, population
-from lipext._localization.choices import LengthChoice, LevelChoice, NormChoice
-from lipext._localization.phases import Phase
+from lipext._localization.phases import LengthChoice, LevelChoice, NormChoice, Phase
 from lipext._localization.plan import Plan
-from lipext._localization.progress import progress_bar
+from lipext._localization.population import progress_bar
 from lipext._localization.recursive import Round
 from lipext._policy import settings
 from lipext._policy.schedules import choosing
-from lipext._policy.schedules.smoothing import smoothed
-from lipext._policy.schedules.zeros import with_zeros
+from lipext._policy.schedules.smoothing import smoothed, with_zeros
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.steps import ObjectiveStep, Step

@@ -8,8 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 from lipext._localization.plan import Phase, Plan
-from lipext._policy.schedules.bounds import LEAST_FAILURE, noise_quantile, step_error
-from lipext._policy.schedules.moment import MomentBound
+from lipext._policy.schedules.moment import LEAST_FAILURE, MomentBound, noise_quantile, step_error
 from lipext._policy.schedules.task import Task
 
 #: Phase t weighs 2**-t in the logarithm of the bound, so later ones gain nothing.

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from scipy.special import bdtrc
 
 from lipext._localization.plan import Phase, Plan
-from lipext._policy.schedules.bounds import LEAST_FAILURE, step_error
-from lipext._policy.schedules.moment import MomentBound
+from lipext._policy.schedules.moment import LEAST_FAILURE, MomentBound, step_error
 from lipext._policy.schedules.task import TOO_SMALL, Task
 from lipext._trusted.kernel.steps import OutputStep
 from lipext._trusted.noise import shares

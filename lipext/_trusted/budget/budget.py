@@ -9,8 +9,7 @@ from fractions import Fraction
 from typing import Any
 
 from lipext._errors import BudgetExceededError
-from lipext._trusted.budget.accounts import Account, Entry, MemoryAccount
-from lipext._trusted.budget.ledger_file import LedgerFile
+from lipext._trusted.budget.accounts import Account, Entry, LedgerFile, MemoryAccount
 from lipext._trusted.noise.arithmetic import round_down
 from lipext._validation import positive
 

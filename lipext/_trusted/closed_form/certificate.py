@@ -11,12 +11,16 @@ Write Δ = ‖w − w*‖.
 normal (y − p)/t, whose product with y − w* the domain's tolerance δ bounds. And since w is within
 δ of W, −∇F(w*)·(w − w*) ≤ (‖∇F(w)‖ + LΔ)·δ. So λΔ² ≤ aΔ + b, and Δ ≤ a/λ + √(b/λ). This serves
 domains whose projections are known only to nearly satisfy their optimality condition.
+
+No point passes from the search to the noise without this certificate.
 """
 
 import math
 
 import numpy as np
 
+from lipext._errors import CertificationError
+from lipext._search.newton.method import proposals
 from lipext._trusted.closed_form.objective import Objective, Penalty, Point
 from lipext._trusted.domains.base import Domain, Geometry
 from lipext._trusted.tables import CHUNK_ROWS, SUM_DEPTH
@@ -124,3 +128,25 @@ def _gradient_error(
 
 def _norm(vector: Array) -> float:
     return float(np.linalg.norm(vector))
+
+
+#: Each step factors a d × d matrix, and each thread holds a few of them.
+LARGEST_DIM = 4096
+
+
+def check_dim(dim: int) -> None:
+    """Refuse a model that is too wide, before any memory is claimed for it."""
+    if dim > LARGEST_DIM:
+        raise ValueError(
+            f"{dim:,} weights are past the limit of {LARGEST_DIM:,} for a linear model. Noise "
+            "grows with every weight, so select fewer columns or merge rare categories."
+        )
+
+
+@np.errstate(all="ignore")
+def minimize(objective: Objective, domain: Domain, distance: float) -> Array:
+    """Return a point that is proved to lie within `distance` of the minimiser over `domain`."""
+    for point in proposals(objective, domain, distance):
+        if distance_bound(objective, domain, point) <= distance:
+            return point.w
+    raise CertificationError("Newton's method could not certify the accuracy that the plan needs")

@@ -99,11 +99,6 @@ class ConvexSet(ABC):
         """
         return self._support_gap(np.zeros(self.dim), directions, quick=True)
 
-    def _bounding_box(self) -> tuple[Array, Array]:
-        """Return a lower and an upper bound on each weight."""
-        axes = np.eye(self.dim)
-        return -self._support(-axes), self._support(axes)
-
     def _span(self) -> Array:
         """Return orthonormal columns that span the differences of the set's points.
 

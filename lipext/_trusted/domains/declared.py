@@ -9,7 +9,7 @@ from lipext._trusted.domains.compilation import brief, checked, cone_form
 from lipext._trusted.domains.conic.extent import UnboundedError
 from lipext._trusted.domains.recognition import recognize
 from lipext._trusted.layout import Layout
-from lipext._trusted.locks import CVXPY_LOCK
+from lipext._trusted.silence import CVXPY_LOCK
 
 Shape = int | tuple[int, ...]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lipext._trusted.frames import checks, hashing
+from lipext._trusted.frames import features, hashing
 from lipext._trusted.frames.encoding import Encoding
 from lipext._trusted.frames.records import blank_codes
 from lipext._types import Array
@@ -40,9 +40,9 @@ class Scorer:
 
     def __call__(self, numbers: Any, codes: Any) -> Array:
         unknown = None
-        if not checks.is_finite(numbers) or codes.min(initial=0) < 0:
+        if not features.is_finite(numbers) or codes.min(initial=0) < 0:
             if self.fill_values is None:
-                unknown = checks.incomplete(numbers, codes)
+                unknown = features.incomplete(numbers, codes)
             else:
                 numbers = _filled(numbers, self.fill_values[self.encoding.numeric_places])
             codes = np.where(codes < 0, blank_codes(self.encoding), codes)

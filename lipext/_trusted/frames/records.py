@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lipext._trusted.frames import checks, hashing, inputs, series, values
+from lipext._trusted.frames import features, hashing, inputs, series, values
 from lipext._trusted.frames.encoding import Encoding
 from lipext._trusted.frames.features import FeatureReader
 from lipext._trusted.frames.rows import Rows
@@ -32,7 +32,7 @@ def read_records(
     table = aligned(X, target, weights, groups, encoding, nan_policy)
     rows = table.map(lambda chunk: chunk[0])
     faults = partial(record_faults, encoding, target.classes is not None, nan_policy != "raise")
-    checks.refuse(rows.collect(faults), encoding)
+    features.refuse(rows.collect(faults), encoding)
     if nan_policy != "raise":
         rows = rows.map(partial(_settled, blank_codes(encoding), nan_policy == "omit"))
     if groups is None:
@@ -89,12 +89,12 @@ def as_weights(sample_weight: Any) -> Any:
 
 def record_faults(
     encoding: Encoding, is_labelled: bool, allow_blanks: bool, rows: Rows
-) -> set[checks.Fault]:
+) -> set[features.Fault]:
     """Return what is wrong with a chunk."""
-    faults = checks.feature_faults(rows.numbers, rows.codes, encoding, allow_blanks)
-    faults |= checks.vector_faults("y", rows.target, allow_blanks, "foreign" * is_labelled)
+    faults = features.feature_faults(rows.numbers, rows.codes, encoding, allow_blanks)
+    faults |= features.vector_faults("y", rows.target, allow_blanks, "foreign" * is_labelled)
     if rows.weights is not None:
-        faults |= checks.vector_faults("sample_weight", rows.weights, allow_blanks, "negative")
+        faults |= features.vector_faults("sample_weight", rows.weights, allow_blanks, "negative")
     return faults
 
 
@@ -115,7 +115,7 @@ def _settled(blanks: Index, omit: bool, rows: Rows) -> Rows:
     """Give blanks their codes, and omitted rows a target of NaN."""
     numbers, codes, target, weights = rows
     if omit:
-        target = np.where(checks.incomplete(numbers, codes), np.nan, target)
+        target = np.where(features.incomplete(numbers, codes), np.nan, target)
     if weights is not None:
         target, weights = np.where(np.isnan(weights), np.nan, target), np.nan_to_num(weights)
     if codes.min(initial=0) < 0:

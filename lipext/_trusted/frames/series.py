@@ -11,7 +11,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
-from lipext._trusted.frames import times, values
+from lipext._trusted.frames import values
 from lipext._types import Index
 
 Series: TypeAlias = Any
@@ -137,7 +137,7 @@ def as_numbers(series: Series, name: str) -> NDArray[Any]:
             series = series.cast(nw.Float64)
         series = series.to_numpy()
     if series.dtype.kind in "mM":
-        return times.days(series)
+        return values.days(series)
     if series.dtype.kind not in "biuf":
         return _objects_as_floats(series, name)
     if series.dtype.itemsize > 8:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lipext._trusted.certificates import dispatch
-from lipext._trusted.closed_form import certified
+from lipext._trusted.closed_form import certificate
 from lipext._trusted.closed_form.objective import Limits, Objective, Penalty
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel.forms import chunks
@@ -91,4 +91,4 @@ def certified_point(
         tilt_error=tilt_error,
         penalty=penalty,
     )
-    return certified.minimize(objective, domain, step.distance)
+    return certificate.minimize(objective, domain, step.distance)

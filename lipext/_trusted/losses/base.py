@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from lipext._trusted.cones import Epigraphs
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import Layout
-from lipext._trusted.losses.copies import refuse_copy_in
+from lipext._trusted.losses.closures import refuse_copy_in
 from lipext._trusted.losses.links import Link
 from lipext._trusted.losses.shaping import read_weights
 from lipext._trusted.tables.gathering import record_arrays

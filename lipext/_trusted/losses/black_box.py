@@ -10,7 +10,7 @@ import numpy as np
 from lipext._errors import ModelError
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import Layout
-from lipext._trusted.losses import coverage, trials
+from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Answer, Loss, Records
 from lipext._trusted.losses.closures import refuse_reading_the_table
 from lipext._trusted.losses.shaping import FlatOracle
@@ -54,7 +54,7 @@ class BlackBox(Loss):
         loss = self if isinstance(self.fn, FlatOracle) else self._with_layout(domain._layout)
         shapes = trials.field_shapes(data)
         kind = BatchedRecords if self.batched else CalledRecords
-        ordinary = loss._bind(domain.dim, coverage.ordinary_records(shapes))
+        ordinary = loss._bind(domain.dim, trials.ordinary_records(shapes))
 
         def answer(fn: Callable[..., Any], point: Array, record: tuple[Array, ...]) -> Array:
             return np.column_stack(
@@ -62,10 +62,10 @@ class BlackBox(Loss):
             )
 
         refuse_reading_the_table(loss.fn, answer, domain._layout, data, size)
-        near, is_ever_finite = coverage.probes(domain, coverage.NEAR), False
+        near, is_ever_finite = trials.probes(domain, trials.NEAR), False
         for records in (
             ordinary,
-            kind(loss.fn, domain.dim, coverage.varied_records(domain, shapes)),
+            kind(loss.fn, domain.dim, trials.varied_records(domain, shapes)),
         ):
             finite = np.array([np.isfinite(records.oracle(point).values) for point in near])
             # A formula such as w/‖w‖ may fail at the centre alone.
@@ -73,7 +73,7 @@ class BlackBox(Loss):
                 return
             is_ever_finite |= bool(finite.any())
         if is_ever_finite:  # Otherwise the function may just decline made-up records.
-            raise ModelError(f"the loss is not finite {coverage.UNDEFINED}")
+            raise ModelError(f"the loss is not finite {trials.UNDEFINED}")
 
     def _bind(self, dim: int, data: tuple[Array, ...]) -> Records:
         trials.require_arity(self.fn, len(data))

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 from flint import arb, ctx
 
-from lipext._trusted.locks import fork_safe_lock
 from lipext._trusted.noise.entropy import Entropy
+from lipext._trusted.silence import fork_safe_lock
 from lipext._types import Array
 
 T = TypeVar("T")

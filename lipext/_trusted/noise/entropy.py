@@ -42,10 +42,6 @@ class Entropy:
         """Return a uniform integer below 2**count."""
         return int.from_bytes(self.read((count + 7) // 8)) >> (-count % 8)
 
-    def spawn(self, count: int) -> list["Entropy"]:
-        """Return `count` streams, independent of each other and of this one."""
-        return [Entropy(self) for _ in range(count)]
-
     def generator(self) -> np.random.Generator:
         """Return a generator for data-independent shuffles. It is not fit for drawing noise."""
         return np.random.default_rng(self.bits(8 * KEY_BYTES))

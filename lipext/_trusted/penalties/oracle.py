@@ -7,7 +7,7 @@ import numpy as np
 from lipext._errors import ModelError
 from lipext._trusted.arithmetic import norms
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.losses import coverage
+from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Answer, Records
 from lipext._types import Array, Index
 
@@ -40,7 +40,7 @@ def steepest(penalty: Records, domain: Domain) -> float:
 
     A barrier is left out of that, which is right only if it leaves room around the centre.
     """
-    for point in coverage.probes(domain, coverage.NEAR):
+    for point in trials.probes(domain, trials.NEAR):
         if not norms(penalty.oracle(point).gradients[0]) < _BARRIER:
             raise ModelError(
                 f"the penalty has a slope above {_BARRIER:g} around the domain's centre, where no "

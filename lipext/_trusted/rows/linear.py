@@ -117,7 +117,7 @@ class OfRatio(ScoreLoss):
         return np.asarray(-self.curvatures(scores) * np.expm1(target - scores))
 
     def expected(self, w: Array, jump: float, rows: Standard) -> Array:
-        """Return the norm that each gradient should have, if a rare event adds `jump` to a slope."""
+        """Return each gradient's expected norm, if a rare event adds `jump` to a slope."""
         return rows.weights * (self.curvatures(self._scores(w, rows)) + jump) * norms(rows)
 
     def shortened(self, w: Array, jump: float, most: float, rows: Standard) -> Standard:

@@ -8,8 +8,7 @@ import pytest
 
 from lipext import Problem, domains, losses
 from lipext._search.newton.descent import Goal, descend
-from lipext._trusted.closed_form.certificate import distance_bound
-from lipext._trusted.closed_form.certified import minimize
+from lipext._trusted.closed_form.certificate import distance_bound, minimize
 from lipext._trusted.closed_form.objective import Limits, Objective
 from lipext._trusted.kernel.forms import chunks
 from lipext._trusted.kernel.forms.multinomial import Multinomial

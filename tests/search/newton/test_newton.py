@@ -5,8 +5,7 @@ import pytest
 from lipext import CertificationError, domains, losses
 from lipext._search.newton import method
 from lipext._trusted.closed_form import certificate
-from lipext._trusted.closed_form.certificate import distance_floor
-from lipext._trusted.closed_form.certified import minimize
+from lipext._trusted.closed_form.certificate import distance_floor, minimize
 from lipext._trusted.closed_form.objective import Limits, Objective
 from tests.trusted.domains.catalogue import CATALOGUE, DIM
 from tests.trusted.kernel import exact, steps

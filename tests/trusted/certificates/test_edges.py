@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lipext import CertificationError, domains, losses
-from lipext._trusted.certificates import dispatch, edges
+from lipext._trusted.certificates import dispatch, steep_records
 from lipext._trusted.records.rescaling import Probes
 from lipext.solvers import evaluate_extension
 from tests.search.reference import Reference
@@ -64,12 +64,12 @@ def test_half_spaces_hold_the_finite_set_and_are_tight(dim):
     outside = generator.normal(size=(20, dim))
     outside *= 2.9 / np.linalg.norm(outside, axis=1, keepdims=True)
     radii = generator.uniform(0.5, 2.5, 20)
-    spaces = edges.enclosing(bound(rounded, dim, radii), ball, 0 * outside, outside, 1)
+    spaces = steep_records.enclosing(bound(rounded, dim, radii), ball, 0 * outside, outside, 1)
     slacks = -spaces.levels - radii * np.linalg.norm(spaces.normals, axis=1)
     assert ((slacks >= 0) & (slacks < 1e-4)).all()
 
     records = bound(lambda W, Z: (np.where(np.vecdot(Z, W) > 1, np.nan, 0.0), 0 * W), dim, outside)
-    spaces = edges.enclosing(records, ball, 0 * outside, outside, 1)
+    spaces = steep_records.enclosing(records, ball, 0 * outside, outside, 1)
     np.testing.assert_allclose(spaces.normals, outside / 2.9, atol=1e-11)
     slacks = -spaces.levels - 1 / 2.9
     assert ((slacks >= 0) & (slacks < 1e-9)).all()
@@ -82,7 +82,7 @@ def test_a_hole_gives_no_half_space(order):
         return np.where(np.linalg.norm(W - centers, order, axis=1) < 0.2, np.nan, 0.0), 0 * W
 
     centers = np.array([[0.5, 0.1], [-0.1, 0.6]])
-    spaces = edges.enclosing(bound(holed, 2, centers), SQUARE, 0 * centers, centers, 1)
+    spaces = steep_records.enclosing(bound(holed, 2, centers), SQUARE, 0 * centers, centers, 1)
     assert np.isneginf(spaces.levels).all()
 
 

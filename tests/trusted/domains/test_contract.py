@@ -102,7 +102,7 @@ def test_quick_support_is_a_bound_and_the_span_holds_the_set(entry):
     domain, directions = entry.domain, scattered(40)
     far = domain.project(domain.center + 50 * directions[:8])
     assert (domain._support(directions) >= (far @ directions.T).max(axis=0) - 1e-11).all()
-    lower, upper = domain._bounding_box()
+    lower, upper = -domain._support(-np.eye(domain.dim)), domain._support(np.eye(domain.dim))
     assert ((lower - 1e-11 <= far) & (far <= upper + 1e-11)).all()
     assert (upper - lower <= 2.001 * domain.diameter).all()
     span, chords = domain._span(), far - domain.center

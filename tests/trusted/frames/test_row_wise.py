@@ -18,7 +18,7 @@ import pytest
 from scipy import sparse
 
 import lipext
-from lipext._trusted.frames import inputs, records, schema, targets, times
+from lipext._trusted.frames import inputs, records, schema, targets, values
 from lipext._trusted.frames.encoding import Encoding
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -261,7 +261,7 @@ def test_a_time_of_day_keeps_its_nanoseconds_and_finds_its_level(name):
 def test_a_period_counts_as_its_start(unit, day):
     period = pd.Period(day, unit)
     start = period.start_time.to_pydatetime() - datetime.datetime(1970, 1, 1)
-    assert times.as_days(period) == pytest.approx(start / datetime.timedelta(1), abs=1e-9)
+    assert values.as_days(period) == pytest.approx(start / datetime.timedelta(1), abs=1e-9)
 
 
 @pytest.mark.parametrize("unit", ["Y", "3M", "W", "D", "6h", "m", "10ms"])

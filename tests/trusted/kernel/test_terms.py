@@ -11,8 +11,7 @@ from scipy.optimize import minimize_scalar
 from lipext._trusted.closed_form.certificate import slope_error
 from lipext._trusted.closed_form.objective import Limits
 from lipext._trusted.kernel import terms
-from lipext._trusted.kernel.scores import ProperScore
-from lipext._trusted.kernel.slopes import Bounds, slopes
+from lipext._trusted.kernel.slopes import Bounds, ProperScore, slopes
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Kinked, Quadratic, Softplus
 from lipext._trusted.rows.statistics import steepness

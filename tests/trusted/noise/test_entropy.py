@@ -12,7 +12,7 @@ from tests.trusted.noise.forking import in_forked_child
 def test_a_seed_fixes_the_stream_and_its_children(make):
     def draws(seed):
         entropy = Entropy(make(seed))
-        streams = [entropy, entropy, *entropy.spawn(2), *entropy.spawn(1)]
+        streams = [entropy, entropy, *(Entropy(entropy) for _ in range(3))]
         return [stream.bits(128) for stream in streams] + [entropy.generator().random()]
 
     assert draws(7) == draws(7)
@@ -41,14 +41,14 @@ def test_bits_are_uniform(seed):
 
 
 def test_unseeded_copies_and_forks_share_nothing():
-    (entropy,) = Entropy().spawn(1)
+    entropy = Entropy(Entropy())
     entropy.bits(8)
     copy = pickle.loads(pickle.dumps(entropy))
     assert len({in_forked_child(lambda: entropy.bits(128)), entropy.bits(128), copy.bits(128)}) == 3
 
 
 def test_seeded_children_survive_pickling():
-    (child,) = Entropy(0).spawn(1)
+    child = Entropy(Entropy(0))
     assert pickle.loads(pickle.dumps(child)).bits(64) == child.bits(64)
 
 

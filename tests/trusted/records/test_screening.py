@@ -6,8 +6,7 @@ import pytest
 
 from lipext import domains, losses
 from lipext._trusted.certificates import dispatch
-from lipext._trusted.records.rescaling import Probes
-from lipext._trusted.records.screening import _ends, screen
+from lipext._trusted.records.rescaling import Probes, _ends, screen
 from tests.trusted.domains.catalogue import CATALOGUE, DIM
 
 SQUARES = {

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 pd = pytest.importorskip("pandas")
-pinning = pytest.importorskip("lipext._trusted.tables.pinning")
+pinning = pytest.importorskip("lipext._trusted.tables.cluster")
 
 
 @pytest.mark.parametrize("wrap", [int, Fraction, lambda number: {"key": [number]}])

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import lipext
-from lipext._trusted.tables import Table, pinning
+from lipext._trusted.tables import Table, cluster
 from tests.trusted.tables.unstable import (
     FRAME,
     GRAPHS,
@@ -26,7 +26,7 @@ def test_fields_stay_paired_and_passes_agree(graph):
 
 
 def test_held_rows_go_to_a_file_when_they_are_many(monkeypatch):
-    monkeypatch.setattr(pinning, "_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(cluster, "_MEMORY_BYTES", 1000)
     assert_paired_and_repeatable(Table.of(*GRAPHS["set_index"]()))
 
 

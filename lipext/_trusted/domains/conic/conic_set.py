@@ -12,7 +12,7 @@ from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.conic.body import Body
 from lipext._trusted.domains.conic.extent import measure
 from lipext._trusted.domains.conic.form import Form
-from lipext._trusted.domains.conic.interior import center_inside
+from lipext._trusted.domains.conic.presolve import center_inside
 from lipext._trusted.domains.conic.rational import rational_set
 from lipext._trusted.domains.convex_set import ConvexSet, ball_gap
 from lipext._trusted.domains.geometry import Geometry, rounding_tolerance

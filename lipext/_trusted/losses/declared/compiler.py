@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 
 from lipext._errors import ModelError
-from lipext._trusted.locks import CVXPY_LOCK
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Records
 from lipext._trusted.losses.declared import per_record, tracing
@@ -20,7 +19,7 @@ from lipext._trusted.losses.declared.records import ProgramRecords, linear_recor
 from lipext._trusted.losses.declared.translation import Translator
 from lipext._trusted.losses.declared.trees import Expression, brief
 from lipext._trusted.losses.shaping import FlatFunction
-from lipext._trusted.silence import quiet
+from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Array, Shape
 
 

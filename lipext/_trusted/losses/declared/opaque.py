@@ -8,10 +8,9 @@ from scipy import sparse
 
 from lipext._errors import ModelError
 from lipext._trusted.arithmetic import LARGEST_SIZE
-from lipext._trusted.locks import CVXPY_LOCK
 from lipext._trusted.losses.declared.operations import Pullback
 from lipext._trusted.losses.declared.trees import Expression
-from lipext._trusted.silence import quiet
+from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Array
 
 

@@ -12,7 +12,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
-from lipext._trusted.locks import CVXPY_LOCK
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.declared.convexity import not_convex
 from lipext._trusted.losses.declared.program import Builder, Program, Step
@@ -20,7 +19,7 @@ from lipext._trusted.losses.declared.records import GroupedRecords, ProgramRecor
 from lipext._trusted.losses.declared.tracing import checked
 from lipext._trusted.losses.declared.translation import Translator
 from lipext._trusted.losses.declared.trees import Expression, rewrite
-from lipext._trusted.silence import quiet
+from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Array, Shape
 
 #: A whole number below this fits every integer type that NumPy indexes by.

@@ -9,9 +9,8 @@ from lipext._trusted.cones import Cone, Epigraphs
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.losses.declared.continuation import continued
-from lipext._trusted.losses.declared.overflow import may_overflow
 from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
-from lipext._trusted.losses.declared.rounding import rounding_error
+from lipext._trusted.losses.declared.rounding import may_overflow, rounding_error
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Link
 from lipext._types import Array, Index, Mask

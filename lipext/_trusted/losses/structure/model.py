@@ -8,7 +8,7 @@ from lipext._trusted.losses.declared.operations import MatrixProduct, Reduction
 from lipext._trusted.losses.declared.program import WEIGHTS, Builder
 from lipext._trusted.losses.declared.recognition import LinearModel, recognise
 from lipext._trusted.losses.declared.records import ProgramRecords
-from lipext._trusted.losses.structure import directions, pieces, rewriting, structure
+from lipext._trusted.losses.structure import pieces, rewriting, structure
 from lipext._trusted.losses.structure.graph import Graph
 from lipext._trusted.losses.structure.structure import Obstacle, Structure
 from lipext._types import Array, Shape
@@ -36,7 +36,7 @@ class Function:
 
     @cached_property
     def structure(self) -> Structure | Obstacle:
-        records = directions.made_up(self.shapes)
+        records = structure.made_up(self.shapes)
         found = structure.decompose(self.graph, self.simple, records)
         if isinstance(found, Obstacle) or not records:
             return found

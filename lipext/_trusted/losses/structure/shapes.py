@@ -10,14 +10,13 @@ import cvxpy as cp
 
 from lipext._errors import ModelError
 from lipext._trusted.layout import Layout
-from lipext._trusted.locks import CVXPY_LOCK
 from lipext._trusted.losses.declared import compiler, tracing
 from lipext._trusted.losses.declared import rules as rules
 from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.operations import Reduction
 from lipext._trusted.losses.declared.placeholders import Placeholder
 from lipext._trusted.losses.declared.program import Step
-from lipext._trusted.silence import quiet
+from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Shape
 
 #: Each guess costs one call of the function.
