@@ -12,7 +12,7 @@ from lipext._policy import screening, settings, weights
 from lipext._policy.budget import Allowance, Stage, divide
 from lipext._policy.design import Design
 from lipext._policy.families.base import Baseline, Family
-from lipext._policy.features import OTHER_KINDS, Numbers
+from lipext._policy.features import KINDS, Numbers
 from lipext._policy.intervals import refit
 from lipext._policy.schema import Model, Schema
 from lipext._policy.training import Trained, Training
@@ -50,7 +50,7 @@ class Pipeline:
         }
         if self.can_learn(schema.evidence):
             stages["screening"] = screening.stage(self.chosen)
-            stages |= {kind: kind.stage(self._planned) for kind in (Numbers, *OTHER_KINDS)}
+            stages |= {kind: kind.stage(self._planned) for kind in KINDS}
             stages |= Training.stages(self._planned, family, self.share_of_intervals > 0)
         return {key: stage for key, stage in stages.items() if stage}
 
@@ -197,7 +197,7 @@ class _Run:
             schema = screening.choose(kernel, schema, chosen, baseline.high, allowance)
         numbers, *others = (
             kind.find(kernel, schema, self._open(kind) if is_hopeful else Allowance(0.0))
-            for kind in (Numbers, *OTHER_KINDS)
+            for kind in KINDS
         )
         assert isinstance(numbers, Numbers)
         return Design(schema.encoding, numbers, tuple(others))

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 import lipext
 from lipext._policy import pipeline
 from lipext._policy.families.residuals import ResidualFamily
-from lipext._policy.features import OTHER_KINDS, Feature
+from lipext._policy.features import KINDS, Feature
 from lipext._policy.rounds import Terms
 from lipext._trusted.losses.links import Kinked
 from lipext._trusted.rows import linear
@@ -61,6 +61,6 @@ class Difference(Feature):
 
 
 def test_a_new_kind_of_feature(monkeypatch):
-    monkeypatch.setattr(pipeline, "OTHER_KINDS", (Difference, *OTHER_KINDS))
+    monkeypatch.setattr(pipeline, "KINDS", (*KINDS[:-1], Difference, KINDS[-1]))
     model = lipext.LinearRegression(epsilon=5.0, random_state=0).fit(X, Y)
     np.testing.assert_allclose(model.coef_, [2, -1], atol=0.05)

@@ -13,9 +13,9 @@ from lipext._api.storage import files
 from lipext._api.storage.estimators import encode_estimator
 from lipext._localization.plan import Plan
 from lipext._policy.pipeline import CONSTANT_NOTE
-from lipext._trusted.frames import features, hashing, inputs, records, schema
+from lipext._trusted.frames import hashing, inputs, records, schema
 from lipext._trusted.frames.encoding import Encoding
-from lipext._trusted.frames.features import FeatureReader
+from lipext._trusted.frames.features import Fault, FeatureReader, feature_faults, refuse
 from lipext._trusted.frames.prediction import Scorer
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.frames.targets import Target
@@ -174,14 +174,12 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         allow_blanks = scorer.fill_values is not None or (allow_nan and self.nan_policy == "omit")
         fields, read = FeatureReader(scorer.encoding, self.nan_policy != "raise").fields(X)
 
-        def predict(chunk: Any) -> tuple[Array, set[features.Fault]]:
+        def predict(chunk: Any) -> tuple[Array, set[Fault]]:
             features = read(*chunk)
-            return scorer(*features), features.feature_faults(
-                *features, scorer.encoding, allow_blanks
-            )
+            return scorer(*features), feature_faults(*features, scorer.encoding, allow_blanks)
 
         scores, faults = zip(*Table.of(*fields, single_pass=True).collect(predict), strict=True)
-        features.refuse(faults, scorer.encoding)
+        refuse(faults, scorer.encoding)
         return np.concatenate(scores)
 
     def _scored(self, X: Any, target: Target, sample_weight: Any) -> tuple[Array, Array, Any]:
@@ -203,7 +201,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
             X, target, weights, None, encoding, self.nan_policy, single_pass=True
         )
         *parts, faults = zip(*table.collect(read), strict=True)
-        features.refuse(faults, encoding)
+        refuse(faults, encoding)
         scores, truth, used_weights = map(np.concatenate, parts)
         if not len(truth):
             raise ValueError("no row can be scored, since each has a blank that omits it")

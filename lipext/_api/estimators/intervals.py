@@ -118,6 +118,7 @@ class IntervalsMixin:
     epsilon_: float
     privacy_unit_: str
     plan_: Any
+    fallback_: Any
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the lower and upper ends of intervals that cover with probability 1 − `alpha`.

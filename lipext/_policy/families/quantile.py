@@ -1,7 +1,7 @@
 """Quantile regression."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -27,20 +27,16 @@ class Quantile(ResidualFamily):
     def equation(self) -> equations.Equation:
         return _Equation(self)
 
-    def loss(self, scale: float) -> linear.OfResidual:
-        return linear.OfResidual(Kinked(-2 * self.quantile, 2 - 2 * self.quantile))
+    def loss(self, scale: float, width: float = 0.0) -> linear.OfResidual:
+        return linear.OfResidual(Kinked(-2 * self.quantile, 2 - 2 * self.quantile, width))
 
     def terms(self, now: Position) -> Terms:
-        scale, tails, rows = (
-            self.residual_scale(now, settings.BULK),
-            2 * min(self.quantile, 1 - self.quantile),
-            now.kernel,
-        )
+        scale, rows = self.residual_scale(now, settings.BULK), now.kernel
+        tails = 2 * min(self.quantile, 1 - self.quantile)
         if tails < 1:  # Clipping a long row would treat the two sides of the kink unequally.
             rows = rows.map(partial(linear.shortened, now.radius))
-        loss = self.loss(scale)
-        if not now.is_last:  # A ramp through zero, not centred on the kink, cannot overshoot.
-            loss = linear.OfResidual(replace(loss.link, width=math.ulp(0.0)))
+        # A width makes the ramp pass through zero, so that an early round cannot overshoot.
+        loss = self.loss(scale, 0.0 if now.is_last else math.ulp(0.0))
         return Terms(
             records=rows.map(loss.records),
             lipschitz=now.radius * loss.link.steepest,

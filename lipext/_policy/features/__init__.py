@@ -6,7 +6,7 @@ from lipext._policy.features.intercept import Intercept
 from lipext._policy.features.numbers import Numbers
 from lipext._policy.features.text import Text
 
-#: The kinds that follow the numbers, in the order of their columns. The intercept is last.
-OTHER_KINDS: tuple[type[Feature], ...] = (Categories, Text, Intercept)
+#: All kinds, in the order of their columns. Numbers are first, and the intercept is last.
+KINDS: tuple[type[Feature], ...] = (Numbers, Categories, Text, Intercept)
 
-__all__ = ["OTHER_KINDS", "Feature", "Numbers"]
+__all__ = ["KINDS", "Feature", "Numbers"]

@@ -50,7 +50,7 @@ class Categories(Feature):
 
     @property
     def indicators(self) -> Array:
-        return settings.INDICATOR * self.totals.any(axis=0)
+        return np.where(self.totals.any(axis=0), settings.INDICATOR, 0.0)
 
     @property
     def totals(self) -> Array:
@@ -72,7 +72,8 @@ class Categories(Feature):
     @cached_property
     def _coding(self) -> dict[int, tuple[Index, Array]]:
         """For each column that varies, the column and the value of each level of the fit."""
-        coding, start = {}, 0
+        coding: dict[int, tuple[Index, Array]] = {}
+        start = 0
         for place, levels in self.levels.items():
             count = int(levels.max()) + 1
             if count > 2 or not self.intercept:
@@ -85,7 +86,8 @@ class Categories(Feature):
 
     def _lookup(self, levels: dict[int, Index], buckets: int | None) -> Lookup:
         """Return the map for codes, or for buckets, whose levels in the fit are `levels`."""
-        columns, values = [np.empty(0, np.int32)], [np.empty(0)]
+        columns: list[Index] = [np.empty(0, np.int32)]
+        values = [np.empty(0)]
         for place, (own, sizes) in self._coding.items():
             columns.append(own[levels[place]])
             values.append(sizes[levels[place]])

@@ -18,11 +18,15 @@ _LARGEST_TARGET = 2.0**100
 
 def with_weights(rows: Rows, counts: Index) -> Rows:
     """The kernel averages a person's rows, so their number is a factor of each one's weight."""
-    weights = 1.0 * counts if rows.weights is None else np.nan_to_num(rows.weights * 1.0 * counts)
+    weights: Array = counts.astype(float)
+    if rows.weights is not None:
+        weights = np.nan_to_num(weights * rows.weights)
     has_say = ~np.isnan(rows.target) & (weights > 0)
     if has_say.all():
         return rows._replace(weights=weights)
-    return rows._replace(target=np.where(has_say, rows.target, 0.0), weights=weights * has_say)
+    return rows._replace(
+        target=np.where(has_say, rows.target, 0.0), weights=np.where(has_say, weights, 0.0)
+    )
 
 
 def capped(heaviest: float, rows: Rows) -> Rows:

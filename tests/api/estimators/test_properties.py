@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 from sklearn import linear_model, metrics, svm
@@ -31,7 +31,7 @@ LAWS = [
 ]
 
 every_kind = pytest.mark.parametrize("kind", EVERY_KIND)
-seeds, few = st.integers(0, 2), settings(max_examples=3)
+seeds, few = st.integers(0, 2), settings(max_examples=3, phases=[Phase.generate])
 factors = st.builds(
     lambda sign, power: sign * 10.0**power, st.sampled_from([1, -1]), st.integers(-30, 30)
 )
@@ -116,7 +116,7 @@ IDLE_COLUMNS = {
 
 @every_kind
 @pytest.mark.parametrize("name", IDLE_COLUMNS)
-@settings(max_examples=2)
+@settings(few, max_examples=2)
 @given(seed=seeds, place=st.integers(0, 3))
 def test_a_column_that_says_nothing_costs_little(kind, name, seed, place):
     X, y = drawn(kind, seed)
@@ -158,7 +158,7 @@ PATTERNS = {
 
 @every_kind
 @pytest.mark.parametrize("pattern", PATTERNS)
-@settings(max_examples=2)
+@settings(few, max_examples=2)
 @given(seed=seeds, times=st.integers(1, 7), by_weight=st.booleans())
 def test_rows_without_a_say_cost_little(kind, pattern, seed, times, by_weight):
     """They hold wild numbers, and either weigh nothing or are omitted for a blank."""
