@@ -8,13 +8,18 @@ import tempfile
 import warnings
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 
+from lipext import SmallSampleWarning
+
+_CONSTANT = "so the model is a constant"
+
 
 @contextmanager
 def captured():
     """Make warnings errors, and yield a list that ends up holding the lines that were emitted.
 
     It catches Python's streams, file descriptors 1 and 2, on which compiled solvers write, and log
-    records of every level.
+    records of every level. Two messages are left out, since they follow from public and released
+    values alone: that n·ε is too small, and that the released model is a constant.
     """
     lines = []
     with tempfile.TemporaryFile("a+", buffering=1) as file:
@@ -25,10 +30,11 @@ def captured():
                 stack.enter_context(redirect_stderr(file))
                 stack.enter_context(_logs_to(file))
                 stack.enter_context(warnings.catch_warnings(action="error"))
+                warnings.simplefilter("ignore", SmallSampleWarning)
                 yield lines
         finally:
             file.seek(0)
-            lines += file.read().splitlines()
+            lines += [line for line in file.read().splitlines() if _CONSTANT not in line]
 
 
 @contextmanager

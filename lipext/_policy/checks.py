@@ -50,7 +50,7 @@ class Judge:
             self.loss,
             w,
             near,
-            2 * near,
+            3 / 2 * near,
             settings.LEEWAY,
             settings.NEAR * self.stake,
         )

@@ -138,7 +138,8 @@ class Forecast:
         noise = self._least_distances(ridges, caps, geometry) ** 2 * (1 + hiding)
         each = (self.curvature / np.hypot(1, shortfall), ridges, tilt, noise)
         errors = error_after(spectrum(self.signal)[2], *(x[..., None] for x in each)).sum(axis=-1)
-        errors += self.smoothing * shortfall**self.order
+        # Softness also bends the steepest records a little, which matters only without noise.
+        errors += self.smoothing * (shortfall**self.order + (_SOFTNESSES / 16) ** 2)
         if self.has_empty_columns:
             least = math.sqrt(self.noise / self.dim / self.signal) / settings.UNSEEN
             errors = np.where(ridges < min(least, ridges.max()), np.inf, errors)

@@ -57,7 +57,7 @@ def choose_level(
     grid, passed = guess * 2.0**octaves, min(pull / epsilon / index, size / 2)
     chosen = kernel.level(statistic, grid, prior, epsilon, max(wanted - passed, strays))
     unseen = max(max(passed, strays) / wanted, 1.0) ** (1 / index)
-    return float(grid[chosen] * min(unseen, settings.TAIL_INDEX))
+    return float(grid[chosen] * min(unseen, settings.TAIL_INDEX * max(epsilon, 1.0)))
 
 
 def level_within(
@@ -132,7 +132,7 @@ def find_mean(
     affordable = int(part * heard * kernel.size / settings.LEVEL_EVIDENCE)
     for side, sign in enumerate((1.0, -1.0)[: min(affordable, 1 + (least < -ends[1]))]):
         share, epsilon = settings.CLIPPED_BY_SUM / (4 * part * heard * kernel.size), epsilon - part
-        signed = partial(numbers.at_least, ends[side] / 2, sign, statistic)
+        signed = partial(numbers.at_least, guess, sign, statistic)
         level = choose_level(
             kernel,
             signed,
@@ -142,7 +142,7 @@ def find_mean(
             heard=heard,
             index=settings.HEAVY_INDEX,
         )
-        beyond[side], ends[side] = share * (level > ends[side]), max(level, ends[side])
+        beyond[side], ends[side] = share * (level > ends[side]), max(level, guess)
     low, high = max(-ends[1], least), ends[0]
     sample, epsilon = sampled(kernel, min(epsilon, kernel.remaining), 1)
     (mean,), error = means(sample, statistic, low, high, epsilon=epsilon, heard=heard)

@@ -24,7 +24,7 @@ _NEIGHBOURS = np.array([3, 5, 7, 8, 7, 3, 0]) / 8
 #: A median is first chosen to this many bits, and each refinement adds the second.
 _FIRST_BITS, _MORE_BITS = 8, 11
 #: A spread this small beside its centre may be rounding error, and counts as none.
-_ROUNDING = 2.0**-44
+_ROUNDING = 2.0**-42
 
 
 class Magnitudes(NamedTuple):
@@ -60,7 +60,7 @@ def find_magnitudes(
         evidence = settings.MAGNITUDE_EVIDENCE * (min(voting / 2, seen) + 1)
         evidence = max(evidence, settings.RARE_EVIDENCE * (8**attempt if insist else not attempt))
     if (strange := np.isinf(found.sizes)).any():
-        evidence = 2 * settings.MAGNITUDE_EVIDENCE * strange.sum()
+        evidence = settings.RARE_EVIDENCE * strange.sum()
         _elect(kernel, found, strange, _ANY, evidence, allowance)
     return found._replace(sizes=np.where(np.isinf(found.sizes), np.nan, found.sizes))
 
@@ -125,12 +125,11 @@ def find_spreads(
         if not which.any() or allowance.evidence(kernel) < settings.MAGNITUDE_EVIDENCE / 2:
             break
         units = np.where(errors > 0, 32 * errors, 1.0)[which]
-        offsets = partial(numbers.offsets, which, centers[which], units)
-        found = find_magnitudes(
-            kernel.map(partial(numbers.size_of, offsets)), len(units), allowance, insist=insist
-        )
+        least = 2 * _ROUNDING * np.abs(centers[which])
+        gaps = kernel.map(partial(numbers.gaps, which, centers[which], units, least))
+        found = find_magnitudes(gaps, len(units), allowance, insist=insist)
         spreads[which] = found.sizes * units
-        which &= (spreads < 2 * errors) & (errors > _ROUNDING * np.abs(centers))
+        which &= spreads < 2 * errors
         for place in np.flatnonzero(which).tolist():
             if allowance.evidence(kernel) < settings.MEDIAN_EVIDENCE:
                 return centers, spreads
@@ -141,7 +140,7 @@ def find_spreads(
             centers[place], errors[place] = refine_quantile(
                 kernel, column, centers[place], errors[place], epsilon, quantile
             )
-    return centers, np.where(spreads > _ROUNDING * np.abs(centers), spreads, np.nan)
+    return centers, spreads
 
 
 def _elect(

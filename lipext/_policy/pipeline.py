@@ -153,7 +153,7 @@ class _Run:
             wants_errors=pipeline.share_of_intervals > 0,
         )
         count = len(baseline.families)
-        lines = [self._open(key).line / count for key in ("bounds", "check", "balance")]
+        lines = [self._open(key).line / count for key in ("bounds", "check", "last")]
         models = [
             training.run(each, schema.evidence, self.kernel.remaining / (count - done), *lines)
             for done, each in enumerate(baseline.families)

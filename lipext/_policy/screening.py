@@ -20,14 +20,15 @@ from lipext._trusted.rows import numbers, raw
 
 #: Thresholds have this many bits.
 _BITS = 3
-#: Each choice takes a pass over the table. Evidence for more is better spent on all the columns.
-_MOST_CHOSEN = 16
+#: Each choice takes a pass over the table, and weighs a thousand thresholds in every column. So
+#: there are at most this many choices, among at most this many columns.
+_MOST_CHOSEN, _MOST_COLUMNS = 16, 128
 
 
 def count(schema: Schema, spare: float) -> int:
     """Return how many columns to choose for this `spare` evidence, or 0 to keep them all."""
     affordable = max(int(spare / settings.CHOSEN_EVIDENCE), 1)
-    is_crowded = np.isnan(schema.scales).sum() > settings.CROWDED * affordable
+    is_crowded = settings.CROWDED * affordable < np.isnan(schema.scales).sum() <= _MOST_COLUMNS
     has_high_targets = schema.intercept and schema.models == 1
     return affordable * bool(is_crowded and has_high_targets and affordable <= _MOST_CHOSEN)
 
@@ -43,9 +44,10 @@ def choose(
 ) -> Schema:
     """Keep so many of the columns without a public scale. `high` is as in `Baseline`."""
     if high is None:
-        epsilon, heard = allowance.take(settings.MEAN_EVIDENCE), allowance.heard
-        (share,), _ = means(kernel, raw.is_positive, 0.0, 1.0, epsilon=epsilon, heard=heard)
-        high = float(share) if share < 1 / 3 else 1 / 2
+        epsilon, heard = allowance.take(2 * settings.MEAN_EVIDENCE), allowance.heard
+        (share,), error = means(kernel, raw.is_positive, 0.0, 1.0, epsilon=epsilon)
+        share, error = share / heard, error / heard
+        high = float(share) if share < 1 / 2 - settings.SURE * error else 1 / 2
     (edges, prior), others = floats(_BITS, USUAL), np.flatnonzero(np.isnan(schema.scales))
     for _ in range(chosen):
         sample, epsilon = sampled(kernel, allowance.take(settings.SPLIT_EVIDENCE), len(others))

@@ -39,6 +39,8 @@ LEVEL_EVIDENCE, BEYOND_EVIDENCE = 35.0, 4.0
 SPLIT_EVIDENCE = 90.0
 #: The last check then has an error of a twentieth of its level.
 CHECK_EVIDENCE = 60.0
+#: The few far rows can then move a bound.
+VOTE_EVIDENCE = 1000.0
 #: Each text column needs this much to show the levels that hold a tenth of the rows.
 TEXT_EVIDENCE = 200.0
 #: A release is believed once it is this many deviations of its noise from what was expected.
@@ -84,11 +86,11 @@ INDICATOR = 1.8
 
 #: A column is held within BOUND·∛(evidence/weights) scales, since farther rows cannot be counted.
 #: Under a log link, which magnifies, it is held at half of that.
-BOUND = 0.7
+BOUND = 0.8
 #: Rows past the part NEAR of the bound vote on whether the line holds, and the bound may move
 #: there. It never comes nearer than NEAREST scales.
 NEAR, NEAREST = 0.2, 2.5
-#: If most rows past twice that follow the line to within LEEWAY/2, the bound widens by WIDENING.
+#: If most rows past 3/2 times that follow the line to within LEEWAY/2, the bound widens by WIDENING.
 LEEWAY, WIDENING = 0.6, 32.0
 #: Under a log link, predictions stay within this factor of the range in which targets were counted.
 RATE_MARGIN = 3.0
@@ -148,7 +150,7 @@ SMOOTHING, KINK, SHARP_KINK = 0.02, 2.5, 12.0
 #: Softness θ multiplies the noise by 1 + SOFTNESS_COST·θ².
 SOFTNESS_COST = 0.2
 #: A column that may be empty gets a weight of about this many times √signal from noise alone.
-UNSEEN = 0.6
+UNSEEN = 0.35
 #: The noise that hides the solver's error is this small beside the step's other noise.
 OUTPUT_NOISE = 0.05
 #: However large ε is, the solver's error is this small beside √signal.
@@ -172,7 +174,7 @@ HOPELESS = 0.12
 MOST_SHARES, COVARIANCE = (0.2, 0.25, 0.12, 0.33), 0.07
 #: Rows are weighted down past STRETCH/√s times the usual squared length, and at least LEAST_STRETCH
 #: times. The last round allows up to LAST_STRETCH times as much again.
-STRETCH, LEAST_STRETCH, LAST_STRETCH = 0.18, 1.1, 1.5
+STRETCH, LEAST_STRETCH, LAST_STRETCH = 0.15, 1.1, 1.5
 #: The share LONG_ROWS·s of the rows is weighted down, however short they are.
 LONG_ROWS = 12.0
 #: An indicator is set aside if its whitened mean square is under RARE. Whitening ends once the part

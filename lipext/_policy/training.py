@@ -50,10 +50,9 @@ class Training:
     @staticmethod
     def stages(schema: Schema, family: Family, wants_errors: bool) -> dict[object, Stage | None]:
         """Return the lines of the plan for the range of the scores, the vote and the check."""
-        needs = settings.LEAST_SHARE * schema.evidence
-        can_vote = (
-            family.votes_on_bounds and needs > settings.RARE_EVIDENCE and not schema.flags.all()
-        )
+        needs = max(settings.LEAST_SHARE * schema.evidence, settings.VOTE_EVIDENCE)
+        can_vote = family.votes_on_bounds and not schema.flags.all()
+        can_vote &= needs < schema.evidence / 8
         vote = Stage("how far the line holds", needs) if can_vote else None
         needs = settings.CHECK_EVIDENCE * schema.models
         check = Stage("check against a constant", needs)
@@ -61,7 +60,7 @@ class Training:
             "range": family.range_stage(schema),
             "bounds": vote,
             "check": check,
-            "balance": None if wants_errors else family.balance_stage(schema),
+            "last": None if wants_errors else family.last_stage(schema),
         }
 
     def run(
@@ -71,7 +70,7 @@ class Training:
         epsilon: float,
         vote: float,
         check: float,
-        balance: float,
+        last: float,
     ) -> Trained:
         """Spend `epsilon`, of which `vote` is for the bounds and `check` for the last check.
 
@@ -81,9 +80,9 @@ class Training:
         bound = max(bound, settings.NEAREST)
         kernel, design = self.kernel, self.design.within(bound)
         vote *= bound > settings.NEAREST and bool(design.columns.numbers.width)
-        cut = min(epsilon / 2 / (vote + check + balance), 1.0)
-        vote, check, balance = cut * vote, cut * check, cut * balance
-        epsilon -= vote + check + balance
+        cut = min(epsilon / 2 / (vote + check + last), 1.0)
+        vote, check, last = cut * vote, cut * check, cut * last
+        epsilon -= vote + check + last
 
         start = Trained.constant(design, family).w
         shape = self._shape(len(start))
@@ -109,8 +108,8 @@ class Training:
         if sandwich and not sandwich.is_harmful(loss):  # Shrinking would bias the intervals.
             return Trained(design, w, self.score_bounds, sandwich)
         w = start + checks.factor_for(loss, rounds.error) * (w - start)
-        if balance:
-            w[-1] += family.balance(judge, rows, w, balance)
+        if last:
+            w = family.last_step(judge, rows, w, min(last, kernel.remaining))
         return Trained(design, w, self.score_bounds)
 
     def _fit(

@@ -82,7 +82,7 @@ def test_fitted_estimators_differ_in_their_weights_alone(kind, size, epsilon):
         model = kind(epsilon=epsilon, budget=Budget(1e5), progress=True)
         frame = pd.DataFrame(X, columns=["a", "b"])
         frame["c"] = pd.Categorical.from_codes((X[:, 0] > 1e300) * 1, ["usual", "rare"])
-        released = ["coef_", "intercept_", "bounds_"]
+        released = ["coef_", "intercept_", "bounds_", "score_bounds_"]
         return observed(lambda: model.fit(frame, target_for(kind, y)), released)
 
     one, other = (seen(*data) for data in neighbours(size))

@@ -6,7 +6,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from itertools import islice
 from typing import Any, Self
 
@@ -109,7 +109,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         )
         pipeline = Pipeline(schema, family)
         if not pipeline.can_find_a_constant:
-            warnings.warn(_too_few(schema), SmallSampleWarning, stacklevel=2)
+            warnings.warn(_too_few(pipeline), SmallSampleWarning, stacklevel=2)
         if self.budget is not None:
             self.budget.spend(self.epsilon, label=name)
         bar = _finishing_bar(len(pipeline.plan.spends), bool(self.progress))
@@ -183,9 +183,11 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         return tags
 
 
-def _too_few(schema: Schema) -> str:
+def _too_few(pipeline: Pipeline) -> str:
+    schema = pipeline.schema
     units = "persons" if schema.persons else "records"
-    other_way = "" if schema.classes else ", or give a public target_center and target_scale"
+    can_be_public = pipeline.family.stage(replace(schema, target=(0.0, 1.0))) is None
+    other_way = ", or give a public target_center and target_scale" if can_be_public else ""
     return (
         f"{schema.size:,} {units} at epsilon={schema.epsilon:g} are too few to find even a "
         "constant model, so the result may be far from all the targets. No budget has been spent "

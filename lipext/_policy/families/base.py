@@ -106,10 +106,10 @@ class Family(ABC):
         """Return the range within which standardised scores are held."""
         return -np.inf, np.inf
 
-    def balance_stage(self, schema: Schema) -> Stage | None:
-        """Return the line of the plan for `balance`, if the family has that step."""
+    def last_stage(self, schema: Schema) -> Stage | None:
+        """Return the line of the plan for `last_step`, if the family has one."""
         return None
 
-    def balance(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> float:
-        """Return what to add to all the scores of a finished fit."""
-        return 0.0
+    def last_step(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> Array:
+        """Return the final weights, given those that the last check has left."""
+        return w

@@ -118,7 +118,7 @@ class Tweedie(Family):
             rows.map(loss.records).kept(now.shape.stored), level, curvature, peak, scale, 0.3, 2.0
         )
 
-    def balance_stage(self, schema: Schema) -> Stage | None:
+    def last_stage(self, schema: Schema) -> Stage | None:
         needs = min(settings.BALANCE * math.sqrt(schema.evidence), schema.evidence / 5)
         is_useful = schema.intercept and needs > 2 * settings.RARE_EVIDENCE
         return Stage("the predicted total", needs) if is_useful else None
@@ -142,13 +142,12 @@ class Tweedie(Family):
                 epsilon=epsilon,
                 heard=heard,
             )
-            return self.usual + sign * math.log(
-                1 + settings.RATE_MARGIN * max(level - 1, self.spread)
-            )
+            margin = settings.RATE_MARGIN * (1 + epsilon) ** 2  # It must not bind at a huge ε.
+            return self.usual + sign * math.log1p(margin * max(level - 1, self.spread))
 
         return (end(-1.0) if self.positive == 1 else -np.inf), end(1.0)
 
-    def balance(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> float:
+    def last_step(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> Array:
         """A tariff must predict the total, of which clipping takes a large part if it is skewed.
 
         A shift multiplies all means. The one that cancels the slopes is a ratio of two sums.
@@ -160,11 +159,13 @@ class Tweedie(Family):
             (found,), error = means(rows, statistic, 0.0, settings.WINDOW**2, epsilon=part)
             trust, epsilon = 1 / (1 + (2 * error / curvature) ** 2), epsilon - part
             curvature = max(curvature + trust * (found - curvature), curvature / 4)
-        slopes, usual = partial(linear.downhill, judge.loss), judge.scale / self.positive
+        slopes = partial(linear.downhill, judge.loss)
+        usual = judge.scale * judge.shape.mean_weight / (heard * self.positive)
         # No slope is under minus its curvature, which for a Gamma is the row's weight.
         least = -1.0 if self.power == 2 else -settings.WINDOW if self.positive < 1 else -np.inf
         slope = find_mean(rows, slopes, usual, epsilon=epsilon, heard=heard, least=least)
-        return math.log(max(1 + slope * heard / curvature, 1 / settings.RATE_MARGIN))
+        factor = max(1 + slope * heard / curvature, 1 / settings.RATE_MARGIN)
+        return np.append(w[:-1], w[-1] + math.log(factor))
 
 
 @dataclass(frozen=True)

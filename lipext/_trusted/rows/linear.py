@@ -178,6 +178,11 @@ def curvatures(loss: ScoreLoss, rows: Standard) -> Array:
     return np.asarray(rows.weights * loss.curvatures(rows.features))
 
 
+def nearness(common: float, rows: Standard) -> Array:
+    """Return how far each of `scored` rows lies towards the side opposite to `common`."""
+    return raw.if_heard(-common * rows.features, rows)
+
+
 def loss_over(loss: ScoreLoss, constant: Array, rows: Standard) -> Array:
     """Return what each of `scored` rows loses beside the `constant` scores."""
     constants = np.broadcast_to(constant, rows.features.shape)

@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 
 import lipext
 from lipext._trusted.kernel import Kernel
-from tests.api.estimators.tables import EVERY_KIND, scores, table_for
+from tests.api.estimators.tables import EVERY_KIND, REGRESSORS, scores, table_for
 
 every_kind = pytest.mark.parametrize("kind", EVERY_KIND)
 
@@ -120,7 +120,7 @@ def test_no_warning_where_a_constant_can_be_found(kind):
 
 
 @pytest.mark.filterwarnings("error::lipext.SmallSampleWarning")
-@pytest.mark.parametrize("kind", [kind for kind in EVERY_KIND if not is_classifier(kind())])
+@pytest.mark.parametrize("kind", REGRESSORS)
 def test_the_advice_of_the_warning_works(kind):
     X, y = table_for(kind, 20)
     model = kind(epsilon=0.01, target_center=500, target_scale=60, random_state=0).fit(X, y)

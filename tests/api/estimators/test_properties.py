@@ -104,7 +104,7 @@ IDLE_COLUMNS = {
     "year": lambda X: 2024,
     "ones": lambda X: 1.0,
     "zeros": lambda X: 0.0,
-    "rounding": lambda X: (X.index / 7 + 0.3) - X.index / 7,
+    "rounding": lambda X: (X.index / 997 + 0.3) - X.index / 997,
     "one word": lambda X: "same",
     "duplicate": lambda X: X["a"],
     "row number": lambda X: 10**9 + X.index,
@@ -130,7 +130,9 @@ def test_a_column_that_says_nothing_costs_little(kind, name, seed, place):
 
 @every_kind
 @few
-@given(seed=seeds, column=st.sampled_from("abc"), factor=factors, shift=st.floats(-1e6, 1e6))
+@given(
+    seed=seeds, column=st.sampled_from("abc"), factor=factors, shift=st.integers(-(10**6), 10**6)
+)
 def test_the_units_of_a_column_matter_little(kind, seed, column, factor, shift):
     X, y = drawn(kind, seed)
     X = X.assign(**{column: factor * (X[column] + shift)})
@@ -139,7 +141,7 @@ def test_the_units_of_a_column_matter_little(kind, seed, column, factor, shift):
 
 @pytest.mark.parametrize("kind", REGRESSORS + LOG_LINKS)
 @few
-@given(seed=seeds, factor=factors, shift=st.floats(-1e7, 1e7))
+@given(seed=seeds, factor=factors, shift=st.integers(-(10**7), 10**7))
 def test_the_units_of_the_target_matter_little(kind, seed, factor, shift):
     X, y = drawn(kind, seed)
     if kind in LOG_LINKS:

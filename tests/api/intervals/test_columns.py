@@ -83,7 +83,7 @@ def test_an_empty_baseline_leaves_no_contrast():
     ("column", "lost"),
     [
         (lambda X: 0.0, {"extra"}),
-        (lambda X: 1.0, {"extra", "intercept"}),
+        (lambda X: 1.0, {"extra"}),
         (lambda X: 2 * X["age"], {"extra", "age"}),
         (lambda X: X["region"] == "south", {"extra", "region=south"}),
     ],

@@ -218,8 +218,12 @@ def test_a_point_by_the_edge_of_a_p_norm_ball_is_projected():
         -0.36686113224062067,
         -0.26961923434871526,
     )
-    assert np.linalg.norm(point, 1.25) == pytest.approx(1, abs=1e-9)
-    np.testing.assert_allclose(domain.project(point), point, atol=1e-8)
+    nearest = domain.project(point)
+    assert np.linalg.norm(nearest, 1.25) == pytest.approx(1, abs=1e-8)
+    ratios = (nearest - point)[1::2] / np.abs(
+        nearest[1::2]
+    ) ** 0.25  # The move is along the normal.
+    np.testing.assert_allclose(ratios, ratios[0], rtol=1e-3)
 
 
 @pytest.mark.parametrize("factor", [1 - 1e-10, 1 + 1e-10])

@@ -135,8 +135,14 @@ def test_a_step_adds_the_noise_that_it_states(kind):
         )
         scale = 2 * 1.0 / (2.0 * 20)
     else:
-        step = task.objective_step(
-            epsilon=1.0, lipschitz=1.0, curvature=10.0, regularization=2.0, output_epsilon=0.1
+        step = ObjectiveStep(
+            size=20,
+            epsilon=1.0,
+            lipschitz=1.0,
+            curvature=10.0,
+            regularization=2.0,
+            output_epsilon=0.1,
+            accuracy=1e-14,
         )
         scale = 2 * 1.0 / (2.0 * 20) / (0.9 - math.log(1.25))
     if kind == "free, mixed norm":
