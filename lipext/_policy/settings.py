@@ -150,7 +150,7 @@ SMOOTHING, KINK, SHARP_KINK = 0.02, 2.5, 12.0
 #: Softness θ multiplies the noise by 1 + SOFTNESS_COST·θ².
 SOFTNESS_COST = 0.2
 #: A column that may be empty gets a weight of about this many times √signal from noise alone.
-UNSEEN = 0.35
+UNSEEN = 0.25
 #: The noise that hides the solver's error is this small beside the step's other noise.
 OUTPUT_NOISE = 0.05
 #: However large ε is, the solver's error is this small beside √signal.
