@@ -172,7 +172,7 @@ class Rounds:
         kernel, shape, epsilon = self.kernel, self.shape, self._pending.pop()
         is_last, part = not self._pending, epsilon / (epsilon + sum(self._pending))
         if not is_last and kernel.size * shape.stored > settings.LARGE_TABLE:
-            units = min(part * kernel.size, 2 * settings.LARGE_TABLE // shape.stored)
+            units = min(part * kernel.size / 2, 2 * settings.LARGE_TABLE // shape.stored)
             kernel, epsilon = sampled(kernel, epsilon, shape.stored, units)
         now = self._position(kernel, epsilon, w, is_last)
         terms = self.loss.terms(now)

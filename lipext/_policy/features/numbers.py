@@ -52,7 +52,7 @@ class Numbers(Feature):
         wanted = np.flatnonzero(np.isnan(scales))
         found = np.array([centers * is_centered, scales, 0 * centers + 0.8])
         found[:, wanted] = np.array(scaling.as_flags(np.full(len(wanted), 1 / 6), is_centered))
-        if allowance.left:
+        if allowance.left and len(wanted):
             for units, own, part in _blocks(kernel, wanted, allowance):
                 values = units.map(partial(numbers.of_rows, own)).kept(len(own))
                 found[:, own] = scaling.find_scaling(
@@ -112,18 +112,20 @@ def _blocks(
     """
     units = settings.UNITS_FOR_EVIDENCE * scaling.needs(len(wanted)) / allowance.heard
     sample, epsilon = sampled(
-        kernel, allowance.left, len(wanted), max(units, kernel.size * allowance.left)
+        kernel, allowance.line, len(wanted), max(units, kernel.size * allowance.line)
     )
-    gain, count = epsilon / allowance.left, 1
+    if sample is not kernel:  # It is paid for in advance, so it borrows nothing.
+        allowance = replace(allowance, left=epsilon, line=epsilon)
+    count = 1
     if sample.size * len(wanted) > 2 * settings.LARGE_TABLE:
-        by_units = 2 * sample.size * min(2 * epsilon, 1.0) / settings.LEAST_SAMPLE
+        by_units = 2 * sample.size * min(2 * allowance.left, 1.0) / settings.LEAST_SAMPLE
         count = max(math.floor(min(by_units, len(wanted) / settings.BLOCK_COLUMNS)), 1)
     ends = [sample.size * block // count for block in range(count + 1)]
     return [
         (
             sample if count == 1 else sample.block(ends[block], ends[block + 1]),
             wanted[block::count],
-            replace(allowance, left=epsilon, line=allowance.line * gain * count),
+            replace(allowance, line=allowance.line * count),
         )
         for block in range(count)
     ]
