@@ -23,7 +23,7 @@ _SUPPORT = np.array([[1, 0, 0, 0], [0, 1, 1, 0], [0, 1, 0, 1]])
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """Compares models by their `loss`, whose usual `slope` and `scale` the last round has found."""
+    """Compares models by their `loss`, whose usual `slope` and `scale` the rounds have found."""
 
     loss: linear.ScoreLoss
     shape: Shape

@@ -66,8 +66,8 @@ class Forecast:
         The step's norm, as in `ObjectiveStep`.
     smoothing, order : float
         A cap β adds the error `smoothing`·(`peak`/β)**`order`.
-    has_empty_columns : bool
-        Whether a weight may be seen by no record, and must still stay modest.
+    unseen : float
+        How far noise may move a weight that no record sees.
     """
 
     size: int
@@ -80,7 +80,7 @@ class Forecast:
     euclidean: int | None = 0
     smoothing: float = 0.0
     order: float = 3.0
-    has_empty_columns: bool = False
+    unseen: float = math.inf
 
     @property
     def noise(self) -> float:
@@ -140,10 +140,8 @@ class Forecast:
         errors = error_after(spectrum(self.signal)[2], *(x[..., None] for x in each)).sum(axis=-1)
         # Softness also bends the steepest records a little, which matters only without noise.
         errors += self.smoothing * (shortfall**self.order + (_SOFTNESSES / 16) ** 2)
-        if self.has_empty_columns:
-            least = math.sqrt(self.noise / self.dim / self.signal) / settings.UNSEEN
-            errors = np.where(ridges < min(least, ridges.max()), np.inf, errors)
-        return np.asarray(errors)
+        least = min(math.sqrt(self.noise / self.dim) / self.unseen, ridges.max())
+        return np.where(ridges < least, np.inf, errors)
 
     def _least_distances(self, ridges: Array, caps: Array, geometry: Geometry) -> Array:
         """The least distance that can be certified is linear in C, β and λ, over λ."""

@@ -129,7 +129,7 @@ def find_spreads(
         gaps = kernel.map(partial(numbers.gaps, which, centers[which], units, least))
         found = find_magnitudes(gaps, len(units), allowance, insist=insist)
         spreads[which] = found.sizes * units
-        which &= spreads < 2 * errors
+        which &= spreads < 2 ** (len(_NEIGHBOURS) // 2) * errors
         for place in np.flatnonzero(which).tolist():
             if allowance.evidence(kernel) < settings.MEDIAN_EVIDENCE:
                 return centers, spreads

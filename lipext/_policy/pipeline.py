@@ -51,7 +51,7 @@ class Pipeline:
         if self.can_learn(schema.evidence):
             stages["screening"] = screening.stage(self.chosen)
             stages |= {kind: kind.stage(self._planned) for kind in KINDS}
-            stages |= Training.stages(self._planned, family, self.share_of_intervals > 0)
+            stages |= Training.stages(self._planned, family)
         return {key: stage for key, stage in stages.items() if stage}
 
     @cached_property

@@ -70,6 +70,11 @@ class Shape:
     mean_weight: float
     may_be_empty: bool = False
 
+    @property
+    def heard_weight(self) -> float:
+        """The mean weight of the units that have a say."""
+        return self.mean_weight / self.heard
+
     def noise(self, size: int, epsilon: float) -> float:
         """Return `Forecast.noise` for a typical row and a slope of 1."""
         return 2 * self.dim * (2 * self.norm / (self.mean_weight * size * epsilon)) ** 2
@@ -135,14 +140,23 @@ class Loss(Protocol):
 
 @dataclass(repr=False, eq=False)
 class Rounds:
-    """Fits weights by recursive localization, and remembers the last round's terms."""
+    """Fits weights by recursive localization, and remembers what the last check needs.
+
+    Attributes
+    ----------
+    scale : float
+        The last round's `Terms.scale`.
+    slope, error : float
+        The least slope that a round has clipped at, and the least share of its signal that a round
+        was forecast to lose.
+    """
 
     kernel: Kernel[Standard]
     shape: Shape
     loss: Loss
     scale: float
     radius: float = math.inf
-    slope: float = 1.0
+    slope: float = math.inf
     error: float = 1.0
     _last: Array = field(init=False)
     _pending: list[float] = field(init=False)
@@ -152,6 +166,7 @@ class Rounds:
         """Spend `epsilon` on as many rounds as the evidence allows."""
         now = self._position(self.kernel, epsilon, start, True)
         if self.loss.is_bounded:
+            self.slope = 1.0
             self.radius = now.level(linear.norms, self.shape.norm, now.share(settings.SHORTENING))
         parts = settings.ROUND_RATIO ** np.arange(self._count(now.allowance.left))
         self._last, self._pending = start, (now.allowance.left * parts / parts.sum()).tolist()
@@ -181,9 +196,10 @@ class Rounds:
             self._pending = [now.allowance.spend(now.allowance.left * (1 - settings.ROUND_RATIO))]
             self._spare_rounds -= 1
         self.scale = terms.scale
-        self.slope = min(terms.lipschitz / shape.norm, 1.0 if self.loss.is_bounded else math.inf)
+        self.slope = min(self.slope, terms.lipschitz / shape.norm)
         usual = settings.SIGNAL * terms.scale**2
         moved, self._last = float(np.linalg.norm(w - self._last)), w
+        unseen = settings.UNSEEN * math.sqrt(usual) * now.noise ** (1 / 8)
         forecast = Forecast(
             size=kernel.size,
             epsilon=min(now.allowance.left, kernel.remaining),
@@ -194,12 +210,12 @@ class Rounds:
             signal=usual + settings.FURTHER * moved**2,
             smoothing=settings.SMOOTHING * terms.smoothing * usual,
             order=terms.order,
-            has_empty_columns=shape.may_be_empty,
+            unseen=unseen if shape.may_be_empty else math.inf,
         )
         radius = settings.SEARCH_RADIUS * math.sqrt(forecast.signal) + float(np.linalg.norm(w))
         ball = Ball(len(w), radius, w)
         step, error = forecast.best(ball._geometry)
-        self.error = error / forecast.signal
+        self.error = min(self.error, error / forecast.signal)
         return Round(terms.records, step, ball, w)
 
     def _position(

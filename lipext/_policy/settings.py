@@ -118,7 +118,7 @@ UNSETTLED, LEAST_SHRINKING = 0.25, 0.08
 #: The share CLIPPING·√noise of unbounded gradients is clipped, which biases a skewed target. The
 #: share SHORTENING·√noise of the rows is weighted down, which leaves a true model unbiased.
 #: Neither share passes MOST_CLIPPED.
-CLIPPING, SHORTENING, MOST_CLIPPED = 8.0, 50.0, 0.65
+CLIPPING, SHORTENING, MOST_CLIPPED = 8.0, 60.0, 0.65
 #: A round has SIGNAL·scale² + FURTHER·(the last move)² of variance left to predict.
 SIGNAL, FURTHER = 0.2, 0.3
 #: A round searches this many times √signal around the weights so far.
@@ -149,8 +149,8 @@ SPECTRUM_DEPTH = 5
 SMOOTHING, KINK, SHARP_KINK = 0.02, 2.5, 12.0
 #: Softness θ multiplies the noise by 1 + SOFTNESS_COST·θ².
 SOFTNESS_COST = 0.2
-#: A column that may be empty gets a weight of about this many times √signal from noise alone.
-UNSEEN = 0.25
+#: A column that may be empty gets a weight of UNSEEN·√signal·noise^(1/8) from noise alone.
+UNSEEN = 2.0
 #: The noise that hides the solver's error is this small beside the step's other noise.
 OUTPUT_NOISE = 0.05
 #: However large ε is, the solver's error is this small beside √signal.

@@ -11,6 +11,7 @@ from lipext._policy.budget import Stage
 from lipext._policy.design import Design
 from lipext._policy.families.base import Family
 from lipext._policy.intervals import refit
+from lipext._policy.intervals.equation import Equation
 from lipext._policy.intervals.sandwich import Sandwich
 from lipext._policy.rounds import Rounds, Shape
 from lipext._policy.schema import Schema
@@ -48,7 +49,7 @@ class Training:
     wants_errors: bool
 
     @staticmethod
-    def stages(schema: Schema, family: Family, wants_errors: bool) -> dict[object, Stage | None]:
+    def stages(schema: Schema, family: Family) -> dict[object, Stage | None]:
         """Return the lines of the plan for the range of the scores, the vote and the check."""
         needs = max(settings.LEAST_SHARE * schema.evidence, settings.VOTE_EVIDENCE)
         can_vote = family.votes_on_bounds and not schema.flags.all()
@@ -60,7 +61,7 @@ class Training:
             "range": family.range_stage(schema),
             "bounds": vote,
             "check": check,
-            "last": None if wants_errors else family.last_stage(schema),
+            "last": family.last_stage(schema),
         }
 
     def run(
@@ -87,7 +88,14 @@ class Training:
         start = Trained.constant(design, family).w
         shape = self._shape(len(start))
         rounds = Rounds(design.standardised(kernel), shape, family, family.scale)
-        w, sandwich = self._fit(family, rounds, start, epsilon)
+        w, sandwich, equation = start, None, family.equation
+        if equation and (parts := self._shares_for_errors(equation, epsilon + last)):
+            whole, loss = epsilon + last, family.loss(1.0)
+            w = rounds.run(w, parts.start * whole)
+            sandwich = refit.refit(kernel, design, equation, loss, rounds, w, parts, whole)
+            left = 0.0 if sandwich else (kernel.remaining - vote - check) / whole
+            epsilon, last = left * epsilon, left * last  # Without intervals, the fit goes on.
+        w = sandwich.weights if sandwich else rounds.run(w, epsilon)
 
         judge = checks.Judge(
             family.loss(rounds.scale),
@@ -104,27 +112,19 @@ class Training:
         usual = settings.CHECK_REACH * math.sqrt(settings.SIGNAL) * family.scale
         reach = float(np.clip(np.linalg.norm(w - start), usual / 2**20, usual))
         constant = family.constant * design.has_intercept
-        loss = judge.loss_over_constant(rows, w, constant, reach, check)
-        if sandwich and not sandwich.is_harmful(loss):  # Shrinking would bias the intervals.
+        excess = judge.loss_over_constant(rows, w, constant, reach, check)
+        if sandwich and not sandwich.is_harmful(excess):  # Shrinking would bias the intervals.
             return Trained(design, w, self.score_bounds, sandwich)
-        w = start + checks.factor_for(loss, rounds.error) * (w - start)
+        w = start + checks.factor_for(excess, rounds.error) * (w - start)
         if last:
             w = family.last_step(judge, rows, w, min(last, kernel.remaining))
         return Trained(design, w, self.score_bounds)
 
-    def _fit(
-        self, family: Family, rounds: Rounds, start: Array, epsilon: float
-    ) -> tuple[Array, Sandwich | None]:
-        """Run the rounds, and those for intervals if any is wanted and could be finite."""
-        parts, equation = None, family.equation
-        if self.wants_errors:
-            rank, size = self.design.dim - max(len(self.design.totals) - 1, 0), self.kernel.size
-            parts = refit.divide(rank, size * epsilon * math.sqrt(self.mean_weight), equation)
-        if parts is None or equation is None:
-            return rounds.run(start, epsilon), None
-        w, loss = rounds.run(start, parts.start * epsilon), family.loss(1.0)
-        sandwich = refit.refit(self.kernel, self.design, equation, loss, rounds, w, parts, epsilon)
-        return (sandwich.weights if sandwich else w), sandwich
+    def _shares_for_errors(self, equation: Equation, epsilon: float) -> refit.Division | None:
+        """Return how to divide the fit's ε, if any interval is wanted and could be finite."""
+        rank = self.design.dim - max(len(self.design.totals) - 1, 0)
+        evidence = self.kernel.size * epsilon * math.sqrt(self.mean_weight * self.heard)
+        return refit.divide(rank, evidence, equation) if self.wants_errors else None
 
     def _shape(self, dim: int) -> Shape:
         norm, square = self.design.typical

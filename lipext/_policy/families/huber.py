@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 from scipy.special import ndtri
 
 from lipext._policy import settings
@@ -75,8 +76,11 @@ class _Equation(equations.Equation):
         )
         sides = partial(whitened.sides, now.u, _MEDIAN * terms.scale, kink)
         (inside, imbalance), noise = now.kernel.means(sides, 2, epsilon)
-        error = math.hypot(inside, noise, now.kernel.size**-0.5) / 2
+        inside, imbalance, noise = np.array([inside, imbalance, noise]) / now.shape.heard
+        error = math.hypot(inside, noise, now.size**-0.5) / 2
         slope = math.hypot(imbalance, noise, error) * kink * error / _MEDIAN_DENSITY
-        bias = terms.bias + settings.BIAS * slope * math.sqrt(now.shape.mean_weight)
+        bias = terms.bias + settings.BIAS * slope * math.sqrt(
+            now.shape.mean_weight * now.shape.heard
+        )
         review = super().review(now, terms, solved)
         return review._replace(bias=bias, shift=slope / terms.curvature)

@@ -93,7 +93,7 @@ class _Equation(equations.Equation):
     family: Logistic
 
     def terms(self, now: equations.Position) -> equations.Terms:
-        link, radius = ProperScore(), now.radius / math.sqrt(now.shape.mean_weight)
+        link, radius = ProperScore(), now.radius / math.sqrt(now.shape.heard_weight)
         loss = whitened.Weighted(linear.OfMargin(link, self.family.label), now.u)
         curvature = settings.SEPARATED * self.family.variance
         return equations.Terms(loss, link.curvature * radius**2, curvature, 1.0, 1.0, radius)

@@ -63,11 +63,11 @@ class _Equation(equations.Equation):
         return float(min(self._tail * window, 1 / 2))
 
     def terms(self, now: equations.Position) -> equations.Terms:
-        share, size = self.curved_share(now.scarcity), now.kernel.size
+        share, size = self.curved_share(now.scarcity), now.size
         width, loss = now.distance(now.scale * share, share), self.family.loss(1.0)
         scale, steepest = width / share, loss.link.steepest
         if now.is_last:
-            evidence = size * now.allowance.left * math.sqrt(now.shape.mean_weight)
+            evidence = size * now.allowance.left * math.sqrt(now.shape.heard_weight)
             sampling = math.sqrt(self._tail * (1 - self._tail) / size)
             error = math.hypot(sampling, steepest * (len(now.u) + 1) / evidence)
             width *= min(math.sqrt(settings.BIAS * error / self._shift(share)), 1.0)
@@ -85,7 +85,9 @@ class _Equation(equations.Equation):
             partial(whitened.densities, now.weighted(terms.loss.loss), width),
         )
         shift = self._shift(share * cap / terms.cap)
-        return equations.Review(densities, cap, shift * math.sqrt(now.shape.mean_weight))
+        return equations.Review(
+            densities, cap, shift * math.sqrt(now.shape.mean_weight * now.shape.heard)
+        )
 
     def _shift(self, share: float) -> float:
         return share**2 / 24 * settings.DENSITY_SLOPE / self._tail

@@ -160,7 +160,7 @@ class Tweedie(Family):
             trust, epsilon = 1 / (1 + (2 * error / curvature) ** 2), epsilon - part
             curvature = max(curvature + trust * (found - curvature), curvature / 4)
         slopes = partial(linear.downhill, judge.loss)
-        usual = judge.scale * judge.shape.mean_weight / (heard * self.positive)
+        usual = judge.scale * judge.shape.heard_weight / self.positive
         # No slope is under minus its curvature, which for a Gamma is the row's weight.
         least = -1.0 if self.power == 2 else -settings.WINDOW if self.positive < 1 else -np.inf
         slope = find_mean(rows, slopes, usual, epsilon=epsilon, heard=heard, least=least)
@@ -173,6 +173,7 @@ class _Equation(equations.Equation):
     family: Tweedie
 
     is_bounded = False
+    most_noise = 2 * settings.HARM  # An error in a score multiplies the mean.
 
     @property
     def needs_refining(self) -> bool:

@@ -87,6 +87,11 @@ class Position:
     is_last: bool = False
 
     @property
+    def size(self) -> float:
+        """The number of units that have a say."""
+        return self.kernel.size * self.shape.heard
+
+    @property
     def long_rows(self) -> float:
         """The share of the rows to weight down, however short they are."""
         return min(settings.LONG_ROWS * self.scarcity, 1 / 2)
@@ -100,7 +105,7 @@ class Position:
 
     def distance(self, guess: float, share: float) -> float:
         """Choose the distance from their targets that this share of the rows lie within."""
-        left, size, reach = self.allowance.left, self.kernel.size * self.shape.heard, 8 * guess
+        left, size, reach = self.allowance.left, self.size, 8 * guess
         needed = settings.LEVEL_EVIDENCE / (size * share)
         epsilon = self.allowance.spend(min(max(needed, left / 32), left / 3))
         distances = partial(whitened.distances, self.u)
@@ -113,12 +118,12 @@ class Position:
         level exceed it by k·F^−index/(index − 1) times itself in all.
         """
         size, dim, norms = self.kernel.size, len(self.u), terms.loss.gradient_norms
-        usual = terms.scale * math.sqrt(dim * self.shape.mean_weight / self.shape.heard)
+        usual = terms.scale * math.sqrt(dim * self.shape.heard_weight)
         if not self.is_last:
             level = self.level(norms, usual, settings.BULK)
             return terms._replace(lipschitz=level, scale=terms.scale * level / usual)
         count = settings.LEVEL_EVIDENCE / self.allowance.left
-        beyond = min(count / (size * self.shape.heard), settings.BULK / 2)
+        beyond = min(count / self.size, settings.BULK / 2)
         level = self.level(norms, 2 * usual, beyond)
         index = _tail_index(level / usual, beyond)
         excess = count / (index - 1) / math.sqrt(dim)
@@ -137,6 +142,8 @@ class Equation(ABC):
 
     #: With bounded gradients the last round needs little ε, and the Hessian gets more.
     is_bounded: ClassVar[bool] = True
+    #: Intervals are given up if their noise would add more variance than this to the scores.
+    most_noise: ClassVar[float] = math.inf
 
     @property
     def needs_refining(self) -> bool:

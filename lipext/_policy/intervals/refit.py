@@ -77,12 +77,12 @@ def refit(
 ) -> Sandwich | None:
     """Go on from the `start` that the rounds `done` found, for the rest of the fit's `epsilon`.
 
-    The result is None if the last round found no minimum.
+    The result is None if the last round would do harm or found no minimum. Some ε is then left.
     """
     rows, shape = design.within(_NO_BOUND).standardised(kernel), done.shape
     scarcity, spare = parts.scarcity, Allowance(parts.whitening * epsilon)
     whitening = find_whitening(
-        rows, design, loss, start, mean_weight=shape.mean_weight, scarcity=scarcity, allowance=spare
+        rows, design, loss, start, shape=shape, scarcity=scarcity, allowance=spare
     )
     dim, left = whitening.basis.shape[1], (1 - parts.start - parts.ingredients) * epsilon
     now = Position(
@@ -99,9 +99,12 @@ def refit(
     # The last round allows longer rows, which keeps a wrong model's weights near the ordinary ones.
     wider = math.sqrt(min(stretch(scarcity), settings.LAST_STRETCH))
     rounds = _Rounds(equation, replace(now, radius=radius))
-    found = localize(rounds.plans(parts.refining * epsilon, radius * wider), now.u)
-    now, terms, step = rounds.now, rounds.terms, rounds.step
-    if not np.linalg.norm(found) < _reach(now, terms) / 2:
+    u = localize(rounds.refining(parts.refining * epsilon), now.u)
+    rounds.now = replace(rounds.now, allowance=now.allowance, radius=radius * wider, is_last=True)
+    last, now, terms, step = rounds.plan(u), rounds.now, rounds.terms, rounds.step
+    if rounds.noise > equation.most_noise:
+        return None
+    if not np.linalg.norm(found := localize([last], u)) < _reach(now, terms) / 2:
         return None
 
     solved, spare = (
@@ -119,36 +122,35 @@ def refit(
         covariance=_covariance(now, terms, solved, parts.covariance * epsilon),
         bias=review.bias + review.shift * (not design.has_intercept),
         shift=review.shift * design.has_intercept,
-        bending=terms.bending / math.sqrt(shape.mean_weight),
+        bending=terms.bending / math.sqrt(shape.heard_weight),
     )
 
 
 @dataclass(repr=False, eq=False)
 class _Rounds:
-    """Plans the rounds, and remembers the last one's position, terms and step."""
+    """Plans the rounds, and remembers the last one's position, terms, step and noise in u."""
 
     equation: Equation
     now: Position
     terms: Terms = field(init=False)
     step: ObjectiveStep = field(init=False)
+    noise: float = field(init=False)
 
-    def plans(self, epsilon: float, radius: float) -> Iterator[Callable[[Array], Round]]:
+    def refining(self, epsilon: float) -> Iterator[Callable[[Array], Round]]:
         """Refine for `epsilon`, so that the residuals that set the last levels are the model's.
 
-        More rounds follow while they still shrink fast. The last has this `radius`.
+        More rounds follow while they still shrink fast.
         """
         whole, needed = self.now.allowance, settings.LEVEL_EVIDENCE * len(self.now.u) ** 1.5
-        count = min(max(int(epsilon * self.now.kernel.size / needed), 1), settings.MOST_ROUNDS // 2)
+        count = min(max(int(epsilon * self.now.size / needed), 1), settings.MOST_ROUNDS // 2)
         for done in range(1, 1 + settings.MOST_ROUNDS * self.equation.needs_refining):
             scale, part = self.now.scale, whole.spend(epsilon / count)
             self.now = replace(self.now, allowance=Allowance(part, heard=whole.heard))
-            yield self._plan
+            yield self.plan
             if done >= count and (2 * self.now.scale > scale or whole.left < 4 * part):
                 break
-        self.now = replace(self.now, allowance=whole, radius=radius, is_last=True)
-        yield self._plan
 
-    def _plan(self, u: Array) -> Round:
+    def plan(self, u: Array) -> Round:
         terms = self.terms = self.equation.terms(replace(self.now, u=u))
         now = self.now = replace(self.now, u=u, scale=terms.scale)
         forecast = Forecast(
@@ -156,13 +158,14 @@ class _Rounds:
             epsilon=now.allowance.left,
             dim=len(u),
             lipschitz=terms.lipschitz,
-            curvature=terms.curvature,
+            curvature=terms.curvature * now.shape.heard,
             peak=terms.cap,
             signal=settings.SIGNAL * terms.scale**2,
             euclidean=None,
         )
         ball = Ball(len(u), _reach(now, terms))
         self.step = forecast.unbiased(ball._geometry)
+        self.noise = forecast.noise / forecast.curvature**2
         return Round(now.kernel.map(terms.loss.records), self.step, ball, u)
 
 
@@ -174,13 +177,13 @@ def _hessian(now: Position, review: Review, curved_share: float) -> Noisy:
     """Return the Hessian, whose deviation counts its sampling error too."""
     roots = partial(whitened.roots, review.curvatures, review.cap)
     values, deviation = now.kernel.second_moments(roots, len(now.u), now.allowance.left)
-    sampling = np.trace(values) / len(values) / math.sqrt(now.kernel.size * curved_share)
+    sampling = np.trace(values) / len(values) / math.sqrt(now.size * curved_share)
     return Noisy(review.cap * values, review.cap * math.hypot(deviation, sampling))
 
 
 def _covariance(now: Position, terms: Terms, solved: Solved, epsilon: float) -> Noisy:
     """Return the covariance of a unit's gradient."""
-    dim, most = len(now.u), min(now.radius**2 / now.kernel.size, 1 / 2)
+    dim, most = len(now.u), min(now.radius**2 / now.size, 1 / 2)
     level = min(terms.level, terms.lipschitz) / (1 - most)
     gradients = partial(solved.gradients, most, level)
     values, deviation = now.kernel.second_moments(gradients, dim, epsilon, pooled=True)

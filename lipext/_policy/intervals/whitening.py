@@ -14,6 +14,7 @@ from scipy.linalg import null_space
 from lipext._policy import settings
 from lipext._policy.budget import Allowance
 from lipext._policy.design import Design
+from lipext._policy.rounds import Shape
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import whitened
 from lipext._trusted.rows.design import Standard
@@ -43,26 +44,33 @@ def find_whitening(
     loss: ScoreLoss,
     start: Array,
     *,
-    mean_weight: float,
+    shape: Shape,
     scarcity: float,
     allowance: Allowance,
 ) -> Whitening:
-    """Whiten, usually for half of the allowance. A row counts by its expected curvature."""
+    """Whiten, usually for half of the allowance. A row counts by its expected curvature.
+
+    The moments become the identity among the units that have a say.
+    """
     basis, usual = basis_of(design), allowance.left / 2
     dim = basis.shape[1]
-    unit, cap = math.sqrt(dim / (design.typical[1] * mean_weight)), dim * stretch(3 * scarcity)
+    unit, cap = math.sqrt(dim / (shape.square * shape.heard_weight)), dim * stretch(3 * scarcity)
     now = Whitening(start, basis, basis * unit, np.empty(0, np.intp))
-    noise = 1.5 * cap * dim**1.5 / (kernel.size * usual)  # The spectral norm of one pass's.
+    noise = (
+        1.5 * cap * dim**1.5 / (kernel.size * shape.heard * usual)
+    )  # The spectral norm of one pass's.
     if noise > 1:
         return now
     planned = min(max(int(1 / (3 * noise)), 1), 3)
     # The rows of a rare level would only be weighted down again, if it were stretched any further.
-    least = mean_weight * design.indicators**2 / (dim * stretch(scarcity))
+    least = shape.heard_weight * design.indicators**2 / (dim * stretch(scarcity))
     for count in range(1, 2 * planned + 1):
         dim, back = now.basis.shape[1], np.linalg.pinv(now.matrix)
         roots = partial(whitened.roots, Weighted(loss, np.zeros(dim)).curvatures, cap)
         epsilon = allowance.spend(usual / planned)
-        found, deviation = (cap * x for x in kernel.map(now).second_moments(roots, dim, epsilon))
+        found, deviation = (
+            cap / shape.heard * x for x in kernel.map(now).second_moments(roots, dim, epsilon)
+        )
         floor = max(math.sqrt(dim) * deviation, _LEAST_EIGENVALUE)
         seen = back.T @ _spectral(found, partial(np.maximum, 0.0)) @ back
         moments, rare = seen + floor * back.T @ back, now.rare
