@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from lipext._policy import settings
 from lipext._policy.budget import sampled
 from lipext._policy.design import Design
-from lipext._policy.levels import Estimate, means
+from lipext._policy.levels import means
 from lipext._policy.rounds import Shape
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
@@ -19,6 +20,26 @@ from lipext._types import Array
 
 #: What the cells of `FarVote` give to a nearer bound, to the same one, and to a wider one.
 _SUPPORT = np.array([[1, 0, 0, 0], [0, 1, 1, 0], [0, 1, 0, 1]])
+
+
+class Excess(NamedTuple):
+    """A fit's mean loss over the constant's, its error, and the level that it was clipped at."""
+
+    value: float
+    error: float
+    level: float
+
+    def part_to_keep(self, lost: float) -> float:
+        """Return the part of its way from the constant that the fit keeps.
+
+        `lost` is the share of its signal that it was forecast to lose. The smaller it is, the more
+        clearly the constant must win. Clipping hides a gain that few rows make, so a fit with next
+        to no noise is given up only if most rows lose much.
+        """
+        trust = -math.log(min(max(lost, math.ulp(0.0)), 1.0))
+        value = self.value - self.level / 2 * np.clip(trust / settings.SURE - 1, 0, 1)
+        doubt = settings.CHECK_DOUBT - settings.CHECK_MARGIN * trust
+        return float(np.clip(1 / 2 - (value / self.error + doubt) / settings.CHECK_RAMP, 0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +86,7 @@ class Judge:
 
     def loss_over_constant(
         self, kernel: Kernel[Standard], w: Array, constant: Array, reach: float, epsilon: float
-    ) -> Estimate:
+    ) -> Excess:
         """Return the mean of the differences between the losses of `w` and of a constant.
 
         They are clipped at what a row's loss changes by if its score moves as far as `reach`.
@@ -74,14 +95,4 @@ class Judge:
         level = reach * max(self.slope, reach * (not self.is_bounded))
         excess = partial(linear.loss_over, self.loss, constant)
         (mean,), error = means(self.scored(kernel, w), excess, -level, level, epsilon=epsilon)
-        return Estimate(float(mean), error)
-
-
-def factor_for(loss: Estimate, error: float) -> float:
-    """Return the part of its way from the constant that a fit keeps, given its `loss` over that.
-
-    `error` is the share of its signal that the fit was forecast to lose. The smaller that is, the
-    more clearly the constant must win.
-    """
-    doubt = settings.CHECK_DOUBT + settings.CHECK_MARGIN * math.log(min(error, 1.0))
-    return float(np.clip(1 / 2 - (loss.value / loss.error + doubt) / settings.CHECK_RAMP, 0, 1))
+        return Excess(float(mean), error, level)

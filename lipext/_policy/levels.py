@@ -107,9 +107,9 @@ def share_of(
         sample, epsilon = sampled(kernel, allowance.take(evidence), 1)
         (value,), error = means(sample, statistic, 0.0, 1.0, epsilon=epsilon)
         value = min(max(value, error), 1.0)
-        if value > 1 / 2:
+        if value > allowance.heard / 2:
             break
-        evidence /= value
+        evidence *= allowance.heard / value
     return Estimate(float(value), error)
 
 

@@ -58,7 +58,9 @@ def find_magnitudes(
         if seen == wanted.sum() or (attempt and seen < 2 and not insist):
             break
         evidence = settings.MAGNITUDE_EVIDENCE * (min(voting / 2, seen) + 1)
-        evidence = max(evidence, settings.RARE_EVIDENCE * (8**attempt if insist else not attempt))
+        if insist or not attempt:  # A part of all that is left can show a column of few values.
+            part = allowance.left / allowance.price / (1 if attempt else 16)
+            evidence = max(evidence, settings.RARE_EVIDENCE, part)
     if (strange := np.isinf(found.sizes)).any():
         evidence = settings.RARE_EVIDENCE * strange.sum()
         _elect(kernel, found, strange, _ANY, evidence, allowance)

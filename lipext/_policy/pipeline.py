@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,7 +48,7 @@ class Pipeline:
             "weights": weights.stage(schema),
             "target": family.stage(schema),
         }
-        if self.can_learn(schema.evidence):
+        if self.can_learn:
             stages["screening"] = screening.stage(self.chosen)
             stages |= {kind: kind.stage(self._planned) for kind in KINDS}
             stages |= Training.stages(self._planned, family)
@@ -58,7 +58,7 @@ class Pipeline:
     def plan(self) -> Plan:
         schema, epsilon = self.schema, spendable(self.schema.epsilon)
         lines, note = {"a constant model": 1.0}, CONSTANT_NOTE
-        if self.can_learn(schema.evidence):
+        if self.can_learn:
             parts = divide(self.stages, schema.evidence)
             lines = {stage.purpose: parts[key] for key, stage in self.stages.items()}
             fit, note = 1 - sum(parts.values()), _FIT_NOTE
@@ -89,7 +89,7 @@ class Pipeline:
     @cached_property
     def chosen(self) -> int:
         """How many numeric columns the evidence can afford, or 0 if there is no need to choose."""
-        return screening.count(self.schema, self._spare(self.schema.evidence))
+        return screening.count(self.schema, self._spare)
 
     @property
     def can_find_a_constant(self) -> bool:
@@ -97,21 +97,23 @@ class Pipeline:
         stage = self.stages.get("target")
         return stage is None or 2 * self.schema.evidence >= stage.evidence
 
-    def can_learn(self, evidence: float) -> bool:
-        """Whether this evidence is enough to scale the columns and learn from them."""
+    @cached_property
+    def can_learn(self) -> bool:
+        """Whether the evidence is enough to scale the columns and learn from them."""
         needed = settings.COLUMN_EVIDENCE * self._planned.unscaled.sum()
         needed += settings.SPLIT_EVIDENCE * self.chosen
-        return bool(self._spare(evidence) >= needed and self.schema.encoding.names)
+        return bool(self._spare >= needed and self.schema.encoding.names)
 
     def run(self, kernel: Kernel[Rows], advance: Callable[[int], object]) -> Model:
         """Spend the kernel's ε. `advance` is told of each stage that is done."""
         return _Run(self, kernel.map_with_counts(raw.with_weights), advance).fit()
 
-    def _spare(self, evidence: float) -> float:
-        """Return the evidence that one model has beyond what a fit of no columns needs."""
+    @property
+    def _spare(self) -> float:
+        """The evidence that one model has beyond what a fit of no columns needs."""
         target = self.family.stage(self.schema)
         needed = settings.FIT_EVIDENCE + settings.TARGET_PRICE * (target.evidence if target else 0)
-        return evidence / math.sqrt(self.schema.models) - needed
+        return self.schema.evidence / math.sqrt(self.schema.models) - needed
 
     @cached_property
     def _planned(self) -> Schema:
@@ -131,13 +133,16 @@ class _Run:
     heard: float = 1.0
 
     def fit(self) -> Model:
-        pipeline, schema, family = self.pipeline, self.pipeline.schema, self.pipeline.family
+        schema, family = self.pipeline.schema, self.pipeline.family
         self.kernel, self.heard, mean_weight = weights.settle(
             self.kernel, schema, family, self._open("weights")
         )
+        # From here on, the plan is that of a table of the units that have a say.
+        schema = replace(schema, size=math.ceil(schema.size * self.heard))
+        pipeline = self.pipeline = Pipeline(schema, family)
         baseline = family.baseline(self.kernel, schema, mean_weight, self._open("target"))
         self.kernel = baseline.kernel
-        is_hopeful = self._can_learn and baseline.scale > 0
+        is_hopeful = pipeline.can_learn and baseline.scale > 0
         is_hopeful &= self.kernel.remaining > settings.FIT_SHARE * schema.epsilon
         design = self._find_design(baseline, is_hopeful)
         if not (is_hopeful and design.dim):
@@ -160,10 +165,6 @@ class _Run:
         ]
         return _model(baseline, models)
 
-    @property
-    def _can_learn(self) -> bool:
-        return self.pipeline.can_learn(self.pipeline.schema.evidence * self.heard)
-
     def _open(self, key: object) -> Allowance:
         """Return a stage's allowance: its line, and a part of the fit's ε if it must overrun.
 
@@ -174,10 +175,10 @@ class _Run:
             return Allowance(0.0, heard=self.heard)
         self.advance(1)
         remaining, needs = self.kernel.remaining, stages[key].evidence
-        parts, keys = divide(stages, schema.evidence * self.heard), list(stages)
+        parts, keys = divide(stages, schema.evidence), list(stages)
         line = parts[key] * schema.epsilon
-        if key == "target" and not self._can_learn:
-            line = max(line, settings.TARGET_PRICE * needs / (schema.size * self.heard))
+        if key == "target" and not self.pipeline.can_learn:
+            line = max(line, settings.TARGET_PRICE * needs / schema.size)
             line = remaining if schema.classes else min(line, remaining)
             return Allowance(remaining, line, needs, self.heard, is_last=True)
         later = sum(parts[each] for each in keys[keys.index(key) :]) * schema.epsilon

@@ -90,8 +90,8 @@ class Position:
         The weights so far, towards which the ridge pulls.
     scale : float
         The `Terms.scale` of the round before.
-    radius : float or None
-        The norm past which rows are weighted down, once a round has chosen it.
+    radius : float
+        The norm past which the rows of a bounded loss are weighted down.
     """
 
     kernel: Kernel[Standard]
@@ -100,7 +100,11 @@ class Position:
     w: Array
     scale: float
     radius: float
-    is_last: bool
+    later_rounds: int
+
+    @property
+    def is_last(self) -> bool:
+        return not self.later_rounds
 
     @property
     def noise(self) -> float:
@@ -164,7 +168,7 @@ class Rounds:
 
     def run(self, start: Array, epsilon: float) -> Array:
         """Spend `epsilon` on as many rounds as the evidence allows."""
-        now = self._position(self.kernel, epsilon, start, True)
+        now = self._position(self.kernel, epsilon, start)
         if self.loss.is_bounded:
             self.slope = 1.0
             self.radius = now.level(linear.norms, self.shape.norm, now.share(settings.SHORTENING))
@@ -189,7 +193,7 @@ class Rounds:
         if not is_last and kernel.size * shape.stored > settings.LARGE_TABLE:
             units = min(part * kernel.size / 2, 2 * settings.LARGE_TABLE // shape.stored)
             kernel, epsilon = sampled(kernel, epsilon, shape.stored, units)
-        now = self._position(kernel, epsilon, w, is_last)
+        now = self._position(kernel, epsilon, w, len(self._pending))
         terms = self.loss.terms(now)
         is_unsettled = terms.scale < settings.UNSETTLED * self.scale
         if is_last and is_unsettled and self._spare_rounds and now.noise < self.loss.first_noise:
@@ -219,7 +223,7 @@ class Rounds:
         return Round(terms.records, step, ball, w)
 
     def _position(
-        self, kernel: Kernel[Standard], epsilon: float, w: Array, is_last: bool
+        self, kernel: Kernel[Standard], epsilon: float, w: Array, later_rounds: int = 0
     ) -> Position:
         return Position(
             kernel=kernel,
@@ -228,5 +232,5 @@ class Rounds:
             w=w,
             scale=self.scale,
             radius=self.radius,
-            is_last=is_last,
+            later_rounds=later_rounds,
         )

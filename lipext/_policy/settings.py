@@ -7,9 +7,9 @@ to the mean gradient, for a typical row and a slope of 1. docs/glossary.md has t
 # Dividing ε
 
 #: A stage that needs the part x of all evidence gets up to the part x**GENEROSITY of ε.
-GENEROSITY = 0.86
+GENEROSITY = 0.9
 #: No stage is planned more than LARGEST_SHARE of ε, and the fit at least FIT_SHARE.
-LARGEST_SHARE, FIT_SHARE = 0.4, 0.3
+LARGEST_SHARE, FIT_SHARE = 0.3, 0.3
 #: A stage that can always use more evidence, as one that counts rare rows can, needs this share.
 LEAST_SHARE = 0.025
 #: A stage may overrun its line by this part of the fit's ε.
@@ -59,7 +59,7 @@ OCTAVES = 1.5
 #: However large ε is, this many stray records set no level and no magnitude.
 STRAYS = 2
 #: A sum clips CLIPPED_BY_SUM/ε records, where their bias is about as large as the noise.
-CLIPPED_BY_SUM = 2.0
+CLIPPED_BY_SUM = 4.0
 #: The *bulk* of a law ends at the level that this share exceeds.
 BULK = 0.3
 #: A first mean is clipped at this many usual sizes, which holds the bulk of a lognormal law.
@@ -136,7 +136,7 @@ UNEXPLAINED = 0.7
 CHECK_REACH = 2.0
 #: With z the fit's loss over the constant in deviations, and e the share of its signal that it was
 #: forecast to lose, it keeps the part 1/2 − (z + CHECK_DOUBT + CHECK_MARGIN·log e)/CHECK_RAMP.
-CHECK_DOUBT, CHECK_MARGIN, CHECK_RAMP = 1.8, 0.8, 2.5
+CHECK_DOUBT, CHECK_MARGIN, CHECK_RAMP = 1.3, 0.8, 2.5
 #: Weights that have intervals are given up only if they lose this part of the residuals' variance.
 HARM = 0.05
 
@@ -150,7 +150,7 @@ SMOOTHING, KINK, SHARP_KINK = 0.02, 2.5, 12.0
 #: Softness θ multiplies the noise by 1 + SOFTNESS_COST·θ².
 SOFTNESS_COST = 0.2
 #: A column that may be empty gets a weight of UNSEEN·√signal·noise^(1/8) from noise alone.
-UNSEEN = 2.0
+UNSEEN = 1.2
 #: The noise that hides the solver's error is this small beside the step's other noise.
 OUTPUT_NOISE = 0.05
 #: However large ε is, the solver's error is this small beside √signal.

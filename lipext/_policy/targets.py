@@ -18,6 +18,7 @@ from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers, raw
+from lipext._types import Array
 
 #: The mean is a part of every prediction, so it gets more evidence than a column's.
 MEAN_EVIDENCE = 3 * settings.MEAN_EVIDENCE
@@ -65,9 +66,24 @@ def locate(
         column = kernel.map(partial(numbers.as_column, raw.targets)).kept(1)
         known = np.ones(1, bool), np.array([center]), np.array([rounding_of(center)])
         (center,), (scale,) = find_spreads(column, *known, allowance, quantile, insist=True)
+        if 0 < scale < abs(center) / 64 and allowance.evidence(kernel) > settings.RARE_EVIDENCE:
+            scale = _beyond_cluster(column, center, scale, allowance)
     elif not is_centered:
         center, scale = 0.0, math.hypot(center, scale)
     return Location(center, float(np.clip(scale, LEAST_SCALE, LARGEST_SCALE)) if scale > 0 else 0.0)
+
+
+def _beyond_cluster(
+    column: Kernel[Array], center: float, scale: float, allowance: Allowance
+) -> float:
+    """Return a larger scale if a quarter of the targets lie far outside a tight cluster."""
+    octaves, everything = np.arange(64), np.ones(1, bool)
+    distances = partial(
+        numbers.gaps, everything, np.array([center]), np.array([scale]), np.zeros(1)
+    )
+    epsilon, prior = allowance.take(2 * settings.MEDIAN_EVIDENCE), (1.0 + octaves) ** -2
+    chosen = column.quantile(distances, 4 * 2.0 ** octaves[:-1], 3 / 4, prior, epsilon)
+    return min(scale * 2.0**chosen, LARGEST_SCALE)
 
 
 def _quantile_evidence(quantile: float) -> float:

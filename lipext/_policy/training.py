@@ -77,7 +77,7 @@ class Training:
 
         `evidence` is that of the whole fit, and says how far out rows could be counted.
         """
-        bound = family.bound * settings.BOUND * math.cbrt(evidence * self.heard / self.design.dim)
+        bound = family.bound * settings.BOUND * math.cbrt(evidence / self.design.dim)
         bound = max(bound, settings.NEAREST)
         kernel, design = self.kernel, self.design.within(bound)
         vote *= bound > settings.NEAREST and bool(design.columns.numbers.width)
@@ -115,7 +115,7 @@ class Training:
         excess = judge.loss_over_constant(rows, w, constant, reach, check)
         if sandwich and not sandwich.is_harmful(excess):  # Shrinking would bias the intervals.
             return Trained(design, w, self.score_bounds, sandwich)
-        w = start + checks.factor_for(excess, rounds.error) * (w - start)
+        w = start + excess.part_to_keep(rounds.error) * (w - start)
         if last:
             w = family.last_step(judge, rows, w, min(last, kernel.remaining))
         return Trained(design, w, self.score_bounds)

@@ -18,7 +18,7 @@ from lipext._trusted.rows import numbers, raw
 def stage(schema: Schema) -> Stage | None:
     """Return the line of the plan for `settle`, unless every unit is known to weigh 1."""
     needs = settings.MEAN_EVIDENCE * (schema.weighted or schema.blanks)
-    if schema.weighted or schema.persons:
+    if _has_cap(schema):
         needs += 2 * settings.LEVEL_EVIDENCE + settings.MEAN_EVIDENCE
     needs += 2 * settings.MAGNITUDE_EVIDENCE * schema.weighted
     return Stage("the rows' weights", needs) if needs else None
@@ -36,8 +36,8 @@ def settle(
         share, error = share_of(kernel, raw.has_say, allowance)
         heard = 1.0 if share > max(1 - settings.SURE * error, 1 / 2) else share
         allowance.heard, allowance.line = heard, allowance.line / heard
-    if not (schema.weighted or schema.persons):
-        return kernel, heard, heard
+    if not _has_cap(schema):
+        return kernel.map(partial(raw.capped, 1.0)) if schema.persons else kernel, heard, heard
     usual = settings.WINDOW
     if schema.weighted:
         view = kernel.map(partial(numbers.as_column, raw.positive_weights))
@@ -54,3 +54,9 @@ def settle(
     )
     kernel = kernel.map(partial(raw.capped, heaviest))
     return kernel, heard, min(share_of(kernel, raw.weights, allowance).value, heard)
+
+
+def _has_cap(schema: Schema) -> bool:
+    """Whether to choose a cap. With little evidence, all persons count alike instead."""
+    is_cheap = settings.LEAST_SHARE * schema.evidence > settings.LEVEL_EVIDENCE
+    return schema.weighted or (schema.persons and is_cheap)

@@ -45,7 +45,7 @@ class Classification(Family):
             factors = factors / factors.max()
             kernel, mean = kernel.map(partial(raw.by_class, factors)), float(factors @ shares)
             shares, mean_weight = factors * shares / mean, mean_weight * mean
-        least = 1 / (schema.size + schema.evidence + 2)
+        least = max(1 / (schema.size + schema.evidence + 2), np.finfo(float).eps)
         families = self._models(shares.clip(least, 1 - least), schema)
         return Baseline(kernel=kernel, families=families, mean_weight=mean_weight, high=high)
 

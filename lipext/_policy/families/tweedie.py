@@ -62,8 +62,8 @@ class Tweedie(Family):
             mean = find_mean(
                 rows, raw.weighted_targets, 1.0, epsilon=epsilon, heard=allowance.heard, least=least
             )
-            rate = max(center + scale * mean * allowance.heard / mean_weight, center / 2)
-        usual = math.log(rate or 1 / (schema.evidence + 1))
+            rate = max(center + scale * mean * allowance.heard / mean_weight, rate / 2)
+        usual = math.log(rate or 1 / math.sqrt(schema.evidence + 1))
         center = usual * schema.intercept
         found = replace(
             self, positive=positive, usual=usual - center, spread=min(scale / (rate or 1), 1.0)
@@ -104,7 +104,8 @@ class Tweedie(Family):
         loss, norm, jump = self.loss(1.0), now.shape.norm, 1 / self.positive - 1
         clipped = min(now.share(settings.CLIPPING), settings.MOST_CLIPPED * self.positive / 2)
         usual, heavy = (2 + jump) * norm, min(2 * clipped / self.positive, 1 / 2)
-        heavy = heavy if now.is_last else max(heavy, settings.BULK)
+        if now.later_rounds > 2 or not (now.is_last or now.w.any()):  # The means are still rough.
+            heavy = max(heavy, settings.BULK)
         most = now.level(partial(loss.expected, now.w, jump), usual, heavy)
         rows = now.kernel.map(partial(loss.shortened, now.w, jump, most)).kept(now.shape.stored)
         level = now.level(
@@ -173,7 +174,7 @@ class _Equation(equations.Equation):
     family: Tweedie
 
     is_bounded = False
-    most_noise = 2 * settings.HARM  # An error in a score multiplies the mean.
+    most_noise = settings.HARM  # An error in a score multiplies the mean.
 
     @property
     def needs_refining(self) -> bool:

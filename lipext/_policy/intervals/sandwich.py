@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from lipext._policy import settings
-from lipext._policy.levels import Estimate
+from lipext._policy.checks import Excess
 from lipext._policy.schema import Errors
 from lipext._trusted.kernel.kernel import Noisy
 from lipext._trusted.kernel.steps import ObjectiveStep
@@ -58,7 +58,7 @@ class Sandwich:
         u = vectors @ (kept * (self.found @ vectors) + self._pull)
         return np.asarray(self.whitening.start + self.whitening.matrix @ u)
 
-    def is_harmful(self, loss: Estimate) -> bool:
+    def is_harmful(self, loss: Excess) -> bool:
         """Whether the weights surely lose to a constant, and by a part of all loss that matters.
 
         `loss` is clipped, so the last round's move also counts, which is mostly noise.

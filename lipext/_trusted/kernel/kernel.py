@@ -288,6 +288,7 @@ class Kernel(Generic[Chunk]):
         and an edge is the size of the leanings above it less those up to it. A unit adds between
         −UNIT and UNIT to that difference, so a replacement moves the score by at most 2·UNIT.
         """
+        _check_ascending(edges)
         self._ledger.debit(epsilon)
         sums = self._rows.sum(
             lambda pair: tallies.leanings(function(pair[0]), pair[1], width, edges)
@@ -312,10 +313,15 @@ class Kernel(Generic[Chunk]):
         return add_laplace(point, step.noise_scale, self._entropy)
 
     def _between(self, function: Callable[[Chunk], ArrayLike], edges: Array) -> Index:
-        if not (np.diff(edges) >= 0).all():
-            raise RuntimeError("a grid does not ascend: this is a bug")
+        _check_ascending(edges)
         counts = self._rows.sum(lambda pair: tallies.between(function(pair[0]), pair[1], edges))
         return np.asarray(counts, dtype=np.int64)
+
+
+def _check_ascending(edges: Array) -> None:
+    """On any other grid, the cell that a search finds for one row depends on the rows before."""
+    if not (np.diff(edges) >= 0).all():
+        raise RuntimeError("a grid does not ascend: this is a bug")
 
 
 def _tokens(units: ArrayLike) -> Index:

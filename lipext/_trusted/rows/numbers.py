@@ -49,7 +49,7 @@ def offsets(which: Mask, centers: Array | float, units: Array | float, values: A
 def gaps(which: Mask, centers: Array, units: Array, least: Array, values: Array) -> Array:
     """Return the distances from the centres in these units, and 0 for those up to `least`."""
     distances = np.abs(picked(which, values) - centers)
-    return np.asarray(np.where(distances > least, distances / units, 0.0))
+    return np.asarray(np.where(distances <= least, 0.0, distances / units))
 
 
 def is_present(values: Array) -> Mask:

@@ -17,6 +17,7 @@ from scipy.special import expit
 from sklearn import linear_model, metrics, svm
 
 import lipext
+from lipext._trusted.kernel import kernel
 from tests.api.estimators.tables import CLASSIFIERS, EVERY_KIND, LOG_LINKS, REGRESSORS, scores
 
 SIZE, EPSILON = 6000, 4.0
@@ -196,3 +197,43 @@ def test_little_evidence_seldom_does_harm(kind, epsilon):
         losses.append(lost(kind, seed % 3, scores(fitted(kind, X, y, seed, epsilon), X)))
     assert np.median(losses) < 1.1
     assert max(losses) < 1.5
+
+
+@every_kind
+@pytest.mark.parametrize("epsilon", [0.3, 1e15])
+def test_no_result_of_a_selection_makes_a_fit_raise(kind, epsilon, monkeypatch):
+    """Every candidate has a positive probability, so each must lead to a finite model."""
+    rng, honest = np.random.default_rng(0), kernel.select
+
+    def erratic(scores, *arguments):
+        if rng.random() < 0.7:
+            return honest(scores, *arguments)
+        return rng.integers(scores.shape[-1], size=scores.shape[:-1]).tolist()
+
+    monkeypatch.setattr(kernel, "select", erratic)
+    X, options = rng.normal(size=(100, 1)), {}
+    if kind in CLASSIFIERS:
+        options = {"class_weight": {0: 1e-12, 1: 1}}
+    for seed in range(12):
+        model = fitted(kind, X, np.ones(100), seed, epsilon, **options)
+        assert np.isfinite(scores(model, X)).all()
+
+
+@pytest.mark.parametrize("kind", [lipext.LinearRegression, lipext.QuantileRegressor])
+def test_a_target_that_mostly_lies_in_a_tight_cluster(kind):
+    X, y = drawn(kind, 0)
+    y = np.maximum(y, np.quantile(y, 0.6)) + np.random.default_rng(0).normal(0, 1e-4, SIZE)
+    peer = (sm.OLS if kind is lipext.LinearRegression else sm.QuantReg)(y, sm.add_constant(X))
+    least = loss(kind, y, peer.fit().fittedvalues)
+    for seed in range(3):
+        assert loss(kind, y, fitted(kind, X, y, seed).predict(X)) < 1.05 * least
+
+
+def test_a_gain_that_few_rows_make_survives_the_last_check():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 2))
+    y = np.exp(2.5 * X[:, 0] + rng.normal(size=1000))
+    best = sm.QuantReg(y, sm.add_constant(X)).fit(0.9).params[1]
+    for seed in range(4):
+        model = fitted(lipext.QuantileRegressor, X, y, seed, 1e6, quantile=0.9)
+        assert model.coef_[0] == pytest.approx(best, rel=0.1)

@@ -145,3 +145,11 @@ def test_a_column_that_never_varies_leaves_the_other_intervals_finite():
     found = errors(fit(X.assign(year=2024), y))
     assert np.isinf(found.pop("year"))
     assert np.isfinite(list(found.values())).all()
+
+
+def test_rows_of_zero_weight_leave_the_intervals_about_as_wide():
+    X, y = table()
+    alone, weights = fit(X, y), 1.0 * (np.arange(5 * len(y)) < len(y))
+    padded = fit(pd.concat([X] * 5), np.tile(y, 5), sample_weight=weights)
+    assert padded.stderr_ == pytest.approx(alone.stderr_, rel=0.6)
+    assert_near(padded, [0.1, 0, 2, 5])

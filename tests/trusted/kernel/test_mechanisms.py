@@ -193,3 +193,11 @@ def test_every_subset_is_equally_likely(size, count):
 def test_a_sample_spends_what_amplification_allows(epsilon):
     allowed = float(sampling.amplified(Fraction(epsilon), 10, 1000))
     assert np.log1p(0.01 * np.expm1(allowed)) == pytest.approx(epsilon, rel=1e-12)
+
+
+def test_a_grid_that_does_not_ascend_is_refused():
+    kernel, edges = kernel_of(np.ones((5, 4))), GRID[::-1]
+    with pytest.raises(RuntimeError, match="ascend"):
+        kernel.split(lambda c: (c[0][:, 1:], first(c)), 3, edges, np.ones(5), EPSILON / 2)
+    with pytest.raises(RuntimeError, match="ascend"):
+        kernel.quantile(first, edges, 0.5, np.ones(6), EPSILON / 2)
