@@ -99,10 +99,12 @@ def means(
 
 
 def share_of(
-    kernel: Kernel[Any], statistic: Callable[[Any], Any], allowance: Allowance
+    kernel: Kernel[Any],
+    statistic: Callable[[Any], Any],
+    allowance: Allowance,
+    evidence: float = settings.MEAN_EVIDENCE,
 ) -> Estimate:
     """Return the mean of numbers in [0, 1]. A small one is measured again, with more evidence."""
-    evidence = settings.MEAN_EVIDENCE
     for _ in range(2):
         sample, epsilon = sampled(kernel, allowance.take(evidence), 1)
         (value,), error = means(sample, statistic, 0.0, 1.0, epsilon=epsilon)
@@ -149,7 +151,7 @@ def find_mean(
     mean += beyond @ (ends * [1, -1]) / (settings.TAIL_INDEX - 1)
     if not least:  # An amount that is mostly zero has no usual value to move towards.
         return float(max(mean, error / 2))
-    return float(mean / (1 + (2 * error / guess) ** 2))
+    return float(mean / (1 + (8 * error / (high - low)) ** 2))
 
 
 def _witnesses(kernel: Kernel[Any], epsilon: float, share: float) -> float:

@@ -114,6 +114,7 @@ def find_spreads(
     allowance: Allowance,
     quantile: float = 0.5,
     insist: bool = False,
+    refinements: int = 64 // _MORE_BITS,
 ) -> tuple[Array, Array]:
     """Return better centres for some columns, and how far their other values lie from them.
 
@@ -123,7 +124,7 @@ def find_spreads(
     """
     centers, errors, which = centers.copy(), errors.copy(), which.copy()
     spreads = np.full(len(which), np.nan)
-    for _ in range(math.ceil(64 / _MORE_BITS)):
+    for done in range(refinements + 1):
         if not which.any() or allowance.evidence(kernel) < settings.MAGNITUDE_EVIDENCE / 2:
             break
         units = np.where(errors > 0, 32 * errors, 1.0)[which]
@@ -133,7 +134,7 @@ def find_spreads(
         spreads[which] = found.sizes * units
         which &= spreads < 2 ** (len(_NEIGHBOURS) // 2) * errors
         for place in np.flatnonzero(which).tolist():
-            if allowance.evidence(kernel) < settings.MEDIAN_EVIDENCE:
+            if done == refinements or allowance.evidence(kernel) < settings.MEDIAN_EVIDENCE:
                 return centers, spreads
             column, epsilon = (
                 partial(numbers.column, place),

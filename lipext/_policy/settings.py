@@ -9,7 +9,8 @@ to the mean gradient, for a typical row and a slope of 1. docs/glossary.md has t
 #: A stage that needs the part x of all evidence gets up to the part x**GENEROSITY of ε.
 GENEROSITY = 0.9
 #: No stage is planned more than LARGEST_SHARE of ε, and the fit at least FIT_SHARE.
-LARGEST_SHARE, FIT_SHARE = 0.3, 0.3
+LARGEST_SHARE = 0.3
+FIT_SHARE = 0.3
 #: A stage that can always use more evidence, as one that counts rare rows can, needs this share.
 LEAST_SHARE = 0.025
 #: A stage may overrun its line by this part of the fit's ε.
@@ -18,10 +19,13 @@ BORROWING = 0.3
 MOST_AT_ONCE = 0.6
 #: Columns are fitted from an evidence of FIT_EVIDENCE + TARGET_PRICE·(what the constant needs)
 #: + COLUMN_EVIDENCE·columns. Below that, the constant's first steps buy at TARGET_PRICE.
-FIT_EVIDENCE, TARGET_PRICE, COLUMN_EVIDENCE = 200.0, 1.35, 40.0
+FIT_EVIDENCE = 200.0
+TARGET_PRICE = 1.35
+COLUMN_EVIDENCE = 40.0
 #: The evidence affords a column for each CHOSEN_EVIDENCE that it has to spare. If there are CROWDED
 #: times as many columns, that many are chosen.
-CHOSEN_EVIDENCE, CROWDED = 350.0, 3.0
+CHOSEN_EVIDENCE = 350.0
+CROWDED = 3.0
 
 # The evidence that one mechanism needs
 
@@ -34,7 +38,8 @@ RARE_EVIDENCE = 150.0
 #: A median among thousands of cells then lies among the values, by odds of exp(15) over its prior.
 MEDIAN_EVIDENCE = 65.0
 #: A level needs LEVEL_EVIDENCE from all units, and BEYOND_EVIDENCE from those beyond it.
-LEVEL_EVIDENCE, BEYOND_EVIDENCE = 35.0, 4.0
+LEVEL_EVIDENCE = 35.0
+BEYOND_EVIDENCE = 4.0
 #: A column that sorts the targets perfectly is then chosen by odds of exp(22).
 SPLIT_EVIDENCE = 90.0
 #: The last check then has an error of a twentieth of its level.
@@ -51,9 +56,11 @@ SAFE_ODDS = 4.8
 # Levels
 
 #: The prior of a level falls as a power of it, from LEAST_PULL to MOST_PULL.
-LEAST_PULL, MOST_PULL = 2.0, 25.0
+LEAST_PULL = 2.0
+MOST_PULL = 25.0
 #: A tail that is too thin to count is taken to fall as this power, or as HEAVY_INDEX for a sum.
-TAIL_INDEX, HEAVY_INDEX = 3.0, 2.0
+TAIL_INDEX = 3.0
+HEAVY_INDEX = 2.0
 #: The prior peaks this many octaves under the guess, if the evidence can lift a level so far.
 OCTAVES = 1.5
 #: However large ε is, this many stray records set no level and no magnitude.
@@ -89,9 +96,11 @@ INDICATOR = 1.8
 BOUND = 0.8
 #: Rows past the part NEAR of the bound vote on whether the line holds, and the bound may move
 #: there. It never comes nearer than NEAREST scales.
-NEAR, NEAREST = 0.2, 2.5
-#: If most rows past 3/2 times that follow the line to within LEEWAY/2, the bound widens by WIDENING.
-LEEWAY, WIDENING = 0.6, 32.0
+NEAR = 0.2
+NEAREST = 2.5
+#: If most rows past 3/2 times that follow the line within LEEWAY/2, the bound widens by WIDENING.
+LEEWAY = 0.6
+WIDENING = 32.0
 #: Under a log link, predictions stay within this factor of the range in which targets were counted.
 RATE_MARGIN = 3.0
 #: Their total is balanced with the evidence BALANCE·√evidence, at most a fifth of it all.
@@ -111,22 +120,28 @@ FALSE_ALARM = 1e-4
 #: Each round has this part of the ε of the next.
 ROUND_RATIO = 0.18
 #: There are as many rounds, up to MOST_ROUNDS, as leave the first with less noise than FIRST_NOISE.
-FIRST_NOISE, MOST_ROUNDS = 0.06, 6
+FIRST_NOISE = 0.03
+MOST_ROUNDS = 6
 #: Another round follows the last if the residuals have just shrunk to less than UNSETTLED times
 #: their size. They are never taken to shrink past LEAST_SHRINKING, since rows can tie at a kink.
-UNSETTLED, LEAST_SHRINKING = 0.25, 0.08
+UNSETTLED = 0.25
+LEAST_SHRINKING = 0.08
 #: The share CLIPPING·√noise of unbounded gradients is clipped, which biases a skewed target. The
 #: share SHORTENING·√noise of the rows is weighted down, which leaves a true model unbiased.
 #: Neither share passes MOST_CLIPPED.
-CLIPPING, SHORTENING, MOST_CLIPPED = 8.0, 60.0, 0.65
+CLIPPING = 8.0
+SHORTENING = 60.0
+MOST_CLIPPED = 0.65
 #: A round has SIGNAL·scale² + FURTHER·(the last move)² of variance left to predict.
-SIGNAL, FURTHER = 0.2, 0.3
+SIGNAL = 0.2
+FURTHER = 0.3
 #: A round searches this many times √signal around the weights so far.
 SEARCH_RADIUS = 200.0
 #: The `Terms.scale` of a logistic model, whose log odds then vary by about 2.
 LOGIT_SCALE = 5.0
 #: The logistic loss is sharpened by SHARPENING·√noise, up to MOST_SHARPENING.
-SHARPENING, MOST_SHARPENING = 100.0, 4.0
+SHARPENING = 100.0
+MOST_SHARPENING = 4.0
 #: The mean curvature is this part of the curvature at the start.
 UNEXPLAINED = 0.7
 
@@ -136,7 +151,10 @@ UNEXPLAINED = 0.7
 CHECK_REACH = 2.0
 #: With z the fit's loss over the constant in deviations, and e the share of its signal that it was
 #: forecast to lose, it keeps the part 1/2 − (z + CHECK_DOUBT + CHECK_MARGIN·log e)/CHECK_RAMP.
-CHECK_DOUBT, CHECK_MARGIN, CHECK_RAMP = 1.3, 0.8, 2.5
+#: From e = exp(−SURE) down, z is lowered further: see `checks.Excess`.
+CHECK_DOUBT = 1.3
+CHECK_MARGIN = 0.8
+CHECK_RAMP = 2.5
 #: Weights that have intervals are given up only if they lose this part of the residuals' variance.
 HARM = 0.05
 
@@ -146,7 +164,9 @@ HARM = 0.05
 SPECTRUM_DEPTH = 5
 #: A cap β at a typical row's own curvature loses this share of the signal. At a kink it loses KINK
 #: times as much, and SHARP_KINK times where whole groups of rows may end on it.
-SMOOTHING, KINK, SHARP_KINK = 0.02, 2.5, 12.0
+SMOOTHING = 0.02
+KINK = 2.5
+SHARP_KINK = 12.0
 #: Softness θ multiplies the noise by 1 + SOFTNESS_COST·θ².
 SOFTNESS_COST = 0.2
 #: A column that may be empty gets a weight of UNSEEN·√signal·noise^(1/8) from noise alone.
@@ -171,30 +191,37 @@ WORTH_A_PHASE = 1.1
 HOPELESS = 0.12
 #: The start, the refining, the whitening and the Hessian each get about √s of the fit's ε, up to
 #: these shares. The gradients' covariance gets COVARIANCE.
-MOST_SHARES, COVARIANCE = (0.2, 0.25, 0.12, 0.33), 0.07
+MOST_SHARES = (0.2, 0.25, 0.12, 0.33)
+COVARIANCE = 0.07
 #: Rows are weighted down past STRETCH/√s times the usual squared length, and at least LEAST_STRETCH
 #: times. The last round allows up to LAST_STRETCH times as much again.
-STRETCH, LEAST_STRETCH, LAST_STRETCH = 0.15, 1.1, 1.5
+STRETCH = 0.15
+LEAST_STRETCH = 1.1
+LAST_STRETCH = 1.5
 #: The share LONG_ROWS·s of the rows is weighted down, however short they are.
 LONG_ROWS = 12.0
 #: An indicator is set aside if its whitened mean square is under RARE. Whitening ends once the part
 #: RESOLVED of every eigenvalue is the data's and not the noise's.
-RARE, RESOLVED = 0.1, 0.6
+RARE = 0.1
+RESOLVED = 0.6
 #: Clipping and smoothing may each bias a weight by this part of its error.
 BIAS = 0.45
 #: The gradients' tail is heavier than `TAIL_INDEX` past a lognormal σ of HEAVY_SPREAD, down to the
 #: index LEAST_INDEX.
-HEAVY_SPREAD, LEAST_INDEX = 1.25, 1.6
+HEAVY_SPREAD = 1.25
+LEAST_INDEX = 1.6
 #: At a quantile q with t = min(q, 1 − q), f′/f² is at most DENSITY_SLOPE/t. The density is measured
 #: on the share t·(s/WINDOW_SCARCITY)^(1/4) of the rows, and from t/2 to 3t/2.
-DENSITY_SLOPE, WINDOW_SCARCITY = 1.3, 1e-3
+DENSITY_SLOPE = 1.3
+WINDOW_SCARCITY = 1e-3
 #: The part of a class's variance that is left as curvature if the classes are well separated.
 SEPARATED = 0.1
 #: The Hessian and the covariance are moved this many deviations towards wider intervals.
 MARGIN = 0.5
 #: A coefficient is infinite if more than the part LEANING of it lies where the Hessian is lost in
 #: its noise. There, the standardised weights are taken to be wrong by about PLAUSIBLE.
-LEANING, PLAUSIBLE = 0.3, 3.0
+LEANING = 0.3
+PLAUSIBLE = 3.0
 
 # Samples, which save time
 

@@ -18,7 +18,6 @@ from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers, raw
-from lipext._types import Array
 
 #: The mean is a part of every prediction, so it gets more evidence than a column's.
 MEAN_EVIDENCE = 3 * settings.MEAN_EVIDENCE
@@ -63,27 +62,33 @@ def locate(
             edge = min(settings.MEDIAN_EVIDENCE / (epsilon * allowance.heard * kernel.size), 1) / 2
             quantile = min(max(quantile, edge), 1 - edge)
             center = find_quantile(kernel, raw.targets, epsilon, quantile)
-        column = kernel.map(partial(numbers.as_column, raw.targets)).kept(1)
-        known = np.ones(1, bool), np.array([center]), np.array([rounding_of(center)])
-        (center,), (scale,) = find_spreads(column, *known, allowance, quantile, insist=True)
-        if 0 < scale < abs(center) / 64 and allowance.evidence(kernel) > settings.RARE_EVIDENCE:
-            scale = _beyond_cluster(column, center, scale, allowance)
+        center, scale = _spread(kernel, center, quantile, allowance)
     elif not is_centered:
         center, scale = 0.0, math.hypot(center, scale)
     return Location(center, float(np.clip(scale, LEAST_SCALE, LARGEST_SCALE)) if scale > 0 else 0.0)
 
 
-def _beyond_cluster(
-    column: Kernel[Array], center: float, scale: float, allowance: Allowance
-) -> float:
-    """Return a larger scale if a quarter of the targets lie far outside a tight cluster."""
-    octaves, everything = np.arange(64), np.ones(1, bool)
-    distances = partial(
-        numbers.gaps, everything, np.array([center]), np.array([scale]), np.zeros(1)
-    )
-    epsilon, prior = allowance.take(2 * settings.MEDIAN_EVIDENCE), (1.0 + octaves) ** -2
-    chosen = column.quantile(distances, 4 * 2.0 ** octaves[:-1], 3 / 4, prior, epsilon)
-    return min(scale * 2.0**chosen, LARGEST_SCALE)
+def _spread(
+    kernel: Kernel[Rows], center: float, quantile: float, allowance: Allowance
+) -> tuple[float, float]:
+    """Return a finer centre, and the usual distance of the other targets from it.
+
+    One that is tiny beside the centre may be that of a cluster, far from a quarter of the targets.
+    """
+    column = kernel.map(partial(numbers.as_column, raw.targets)).kept(1)
+    which, centers, errors = np.ones(1, bool), np.array([center]), np.array([rounding_of(center)])
+    find = partial(find_spreads, column, which, centers, errors, allowance, quantile, insist=True)
+    _, (scale,) = find(refinements=0)
+    if not scale < 8 * errors[0]:
+        return center, scale
+    octaves, epsilon = np.arange(64), allowance.take(2 * settings.MEDIAN_EVIDENCE)
+    distances = partial(numbers.gaps, which, centers, 8 * errors, 0 * errors)
+    if chosen := column.quantile(
+        distances, 2.0 ** octaves[:-1], 3 / 4, (1.0 + octaves) ** -2, epsilon
+    ):
+        return center, float(errors[0]) * 2.0 ** (chosen + 1)
+    (center,), (scale,) = find()
+    return center, scale
 
 
 def _quantile_evidence(quantile: float) -> float:

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from lipext._policy import settings
+from lipext._policy import settings, targets
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.families.base import Family
 from lipext._policy.levels import choose_level, share_of
@@ -19,7 +19,7 @@ def stage(schema: Schema) -> Stage | None:
     """Return the line of the plan for `settle`, unless every unit is known to weigh 1."""
     needs = settings.MEAN_EVIDENCE * (schema.weighted or schema.blanks)
     if _has_cap(schema):
-        needs += 2 * settings.LEVEL_EVIDENCE + settings.MEAN_EVIDENCE
+        needs += 2 * settings.LEVEL_EVIDENCE + targets.MEAN_EVIDENCE
     needs += 2 * settings.MAGNITUDE_EVIDENCE * schema.weighted
     return Stage("the rows' weights", needs) if needs else None
 
@@ -53,7 +53,8 @@ def settle(
         heard=heard,
     )
     kernel = kernel.map(partial(raw.capped, heaviest))
-    return kernel, heard, min(share_of(kernel, raw.weights, allowance).value, heard)
+    mean = share_of(kernel, raw.weights, allowance, targets.MEAN_EVIDENCE)
+    return kernel, heard, min(mean.value, heard)
 
 
 def _has_cap(schema: Schema) -> bool:

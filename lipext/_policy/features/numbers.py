@@ -43,6 +43,8 @@ class Numbers(Feature):
     @classmethod
     def stage(cls, schema: Schema) -> Stage | None:
         needs = scaling.needs(int(schema.unscaled.sum()))
+        if needs and schema.blanks:  # A centre then stands in for blanks, so it must be precise.
+            needs = max(needs, settings.LEAST_SHARE / 2 * schema.evidence)
         return Stage("scaling: the columns' centres and scales", needs) if needs else None
 
     @classmethod
@@ -53,6 +55,7 @@ class Numbers(Feature):
         found = np.array([centers * is_centered, scales, 0 * centers + 0.8])
         found[:, wanted] = np.array(scaling.as_flags(np.full(len(wanted), 1 / 6), is_centered))
         if allowance.left and len(wanted):
+            allowance.needs = scaling.needs(max(int(schema.unscaled.sum()), 1))
             for units, own, part in _blocks(kernel, wanted, allowance):
                 values = units.map(partial(numbers.of_rows, own)).kept(len(own))
                 found[:, own] = scaling.find_scaling(

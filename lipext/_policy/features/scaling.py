@@ -196,7 +196,7 @@ class _Estimates:
                 partial(numbers.column, place),
                 self.centers[place],
                 radii[place],
-                allowance.take(epsilon / allowance.price),
+                allowance.take(max(epsilon / allowance.price, settings.MEDIAN_EVIDENCE / 2)),
             )
             chosen[place] = True
         self.centers, spreads = find_spreads(self.kernel, chosen, self.centers, cells, allowance)

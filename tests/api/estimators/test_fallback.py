@@ -101,7 +101,7 @@ def test_the_warning_comes_before_any_epsilon_is_spent(kind):
     with pytest.warns(lipext.SmallSampleWarning) as caught:
         model.fit(X, y)
     assert [each.filename for each in caught] == [__file__]
-    assert ("target_center" in str(caught[0].message)) != is_classifier(model)
+    assert ("target_center" in str(caught[0].message)) == (kind in REGRESSORS)
     assert model.budget.spent == 0.01
     assert model.fallback_
 
