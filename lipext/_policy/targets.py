@@ -81,10 +81,10 @@ def _spread(
     _, (scale,) = find(refinements=0)
     if not scale < 8 * errors[0]:
         return center, scale
-    octaves, epsilon = np.arange(64), allowance.take(2 * settings.MEDIAN_EVIDENCE)
+    octaves, epsilon = np.arange(64.0), allowance.take(2 * settings.MEDIAN_EVIDENCE)
     distances = partial(numbers.gaps, which, centers, 8 * errors, 0 * errors)
     if chosen := column.quantile(
-        distances, 2.0 ** octaves[:-1], 3 / 4, (1.0 + octaves) ** -2, epsilon
+        distances, np.exp2(octaves[:-1]), 3 / 4, (1.0 + octaves) ** -2, epsilon
     ):
         return center, float(errors[0]) * 2.0 ** (chosen + 1)
     (center,), (scale,) = find()

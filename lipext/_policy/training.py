@@ -73,7 +73,7 @@ class Training:
         check: float,
         last: float,
     ) -> Trained:
-        """Spend `epsilon`, of which `vote` is for the bounds and `check` for the last check.
+        """Spend `epsilon`, of which `vote`, `check` and `last` are for the steps after the rounds.
 
         `evidence` is that of the whole fit, and says how far out rows could be counted.
         """

@@ -55,7 +55,8 @@ class Tweedie(Family):
         rate, positive = abs(center), 1.0
         if self.power < 2 and center < 2 * scale and allowance.evidence(kernel) > 100:
             share, error = share_of(kernel, raw.is_positive, allowance)
-            positive = share / allowance.heard if share < allowance.heard - 3 * error else 1.0
+            if share < allowance.heard - settings.SURE * error:
+                positive = share / allowance.heard
         if scale:
             epsilon = allowance.take_last(targets.MEAN_EVIDENCE / positive)
             rows, least = location.standardised(kernel), min(-center / scale, 0.0)

@@ -7,7 +7,6 @@ import warnings
 
 import numpy as np
 import pytest
-from sklearn.base import is_classifier
 from sklearn.exceptions import NotFittedError
 
 import lipext
