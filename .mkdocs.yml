@@ -28,6 +28,7 @@ nav:
       - guide/contributing.md
   - Reference:
       - api.md
+      - glossary.md
       - reference/threat-model.md
       - reference/losses.md
       - reference/domains.md
