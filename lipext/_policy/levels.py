@@ -1,5 +1,6 @@
 """The private choice of a level that a share of the units exceed, and means clipped at one."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -128,9 +129,10 @@ def find_mean(
 
     It is at least `least`, and is clipped on each side where the bias is about as large as the
     noise. What a tail of the usual index has beyond that level is added back. Where the evidence
-    cannot find the levels, they are a few times the guess.
+    cannot find the levels, they are a multiple of the guess that grows with it.
     """
-    ends, beyond, part = np.full(2, settings.WINDOW * guess), np.zeros(2), epsilon / 4
+    window = min(settings.MEAN_REACH * math.sqrt(epsilon * heard * kernel.size), settings.WINDOW)
+    ends, beyond, part = np.full(2, window * guess), np.zeros(2), epsilon / 4
     affordable = int(part * heard * kernel.size / settings.LEVEL_EVIDENCE)
     for side, sign in enumerate((1.0, -1.0)[: min(affordable, 1 + (least < -ends[1]))]):
         share, epsilon = settings.CLIPPED_BY_SUM / (4 * part * heard * kernel.size), epsilon - part
@@ -151,7 +153,7 @@ def find_mean(
     mean += beyond @ (ends * [1, -1]) / (settings.TAIL_INDEX - 1)
     if not least:  # An amount that is mostly zero has no usual value to move towards.
         return float(max(mean, error / 2))
-    return float(mean / (1 + (8 * error / (high - low)) ** 2))
+    return float(mean / (1 + (settings.MEAN_SHRINKAGE * error / (high - low)) ** 2))
 
 
 def _witnesses(kernel: Kernel[Any], epsilon: float, share: float) -> float:

@@ -46,7 +46,8 @@ def find_magnitudes(
 
     A record splits its vote among its columns, so those that abstain cost nothing. `voting` guesses
     how many do not. Where nothing is found the election is held again, with more evidence: an
-    amount that is mostly zero has few votes, but then has them to itself.
+    amount that is mostly zero has few votes, but then has them to itself. With `insist`, a third
+    election takes all the evidence that it may.
     """
     found = Magnitudes(np.full(count, np.nan), np.ones(count, bool), np.zeros(count, bool))
     voting = count if voting is None else voting
@@ -130,7 +131,7 @@ def find_spreads(
         units = np.where(errors > 0, 32 * errors, 1.0)[which]
         least = 2 * _ROUNDING * np.abs(centers[which])
         gaps = kernel.map(partial(numbers.gaps, which, centers[which], units, least))
-        found = find_magnitudes(gaps, len(units), allowance, insist=insist)
+        found = find_magnitudes(gaps, len(units), allowance, len(units) - insist / 2, insist)
         spreads[which] = found.sizes * units
         which &= spreads < 2 ** (len(_NEIGHBOURS) // 2) * errors
         for place in np.flatnonzero(which).tolist():

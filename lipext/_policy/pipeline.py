@@ -45,7 +45,7 @@ class Pipeline:
         """The lines of the plan other than the fit, in order, by the key that `_Run` opens."""
         schema, family = self.schema, self.family
         stages: dict[object, Stage | None] = {
-            "weights": weights.stage(schema),
+            "weights": weights.stage(schema) if self.can_learn or schema.weighted else None,
             "target": family.stage(schema),
         }
         if self.can_learn:
@@ -112,7 +112,7 @@ class Pipeline:
     def _spare(self) -> float:
         """The evidence that one model has beyond what a fit of no columns needs."""
         target = self.family.stage(self.schema)
-        needed = settings.FIT_EVIDENCE + settings.TARGET_PRICE * (target.evidence if target else 0)
+        needed = settings.FIT_EVIDENCE + (4 / 3 * target.evidence if target else 0)
         return self.schema.evidence / math.sqrt(self.schema.models) - needed
 
     @cached_property
@@ -178,8 +178,9 @@ class _Run:
         parts, keys = divide(stages, schema.evidence), list(stages)
         line = parts[key] * schema.epsilon
         if key == "target" and not self.pipeline.can_learn:
-            line = max(line, settings.TARGET_PRICE * needs / schema.size)
-            line = remaining if schema.classes else min(line, remaining)
+            # A mean gains from all that is left, so the steps before it take only their needs.
+            has_mean = not self.pipeline.family.is_bounded
+            line = min(needs / schema.size, remaining) if has_mean else remaining
             return Allowance(remaining, line, needs, self.heard, is_last=True)
         later = sum(parts[each] for each in keys[keys.index(key) :]) * schema.epsilon
         left = line + settings.BORROWING * max(remaining - later, 0.0)

@@ -17,10 +17,9 @@ LEAST_SHARE = 0.025
 BORROWING = 0.3
 #: A stage, or a mechanism within one, takes at most this part of what is left.
 MOST_AT_ONCE = 0.6
-#: Columns are fitted from an evidence of FIT_EVIDENCE + TARGET_PRICE·(what the constant needs)
-#: + COLUMN_EVIDENCE·columns. Below that, the constant's first steps buy at TARGET_PRICE.
+#: Columns are fitted from the evidence FIT_EVIDENCE + COLUMN_EVIDENCE·columns, beyond 4/3 of what
+#: the constant needs.
 FIT_EVIDENCE = 200.0
-TARGET_PRICE = 1.35
 COLUMN_EVIDENCE = 40.0
 #: The evidence affords a column for each CHOSEN_EVIDENCE that it has to spare. If there are CROWDED
 #: times as many columns, that many are chosen.
@@ -71,6 +70,10 @@ CLIPPED_BY_SUM = 4.0
 BULK = 0.3
 #: A first mean is clipped at this many usual sizes, which holds the bulk of a lognormal law.
 WINDOW = 2.8
+#: The target's mean is clipped at no more than MEAN_REACH·√evidence usual sizes.
+MEAN_REACH = 0.2
+#: It is divided by 1 + (MEAN_SHRINKAGE·error/range)², since it seldom lies far from the median.
+MEAN_SHRINKAGE = 12.0
 
 # Scaling
 

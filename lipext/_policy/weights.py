@@ -32,11 +32,11 @@ def settle(
     A person weighs as much as their rows together. Weights are capped as gradients are clipped.
     """
     heard = 1.0
-    if schema.weighted or schema.blanks:
+    if allowance.left and (schema.weighted or schema.blanks):
         share, error = share_of(kernel, raw.has_say, allowance)
         heard = 1.0 if share > max(1 - settings.SURE * error, 1 / 2) else share
         allowance.heard, allowance.line = heard, allowance.line / heard
-    if not _has_cap(schema):
+    if not (allowance.left and _has_cap(schema)):
         return kernel.map(partial(raw.capped, 1.0)) if schema.persons else kernel, heard, heard
     usual = settings.WINDOW
     if schema.weighted:
