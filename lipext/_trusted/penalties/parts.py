@@ -10,7 +10,7 @@ from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel.forms.radial import Radial
 from lipext._trusted.kernel.forms.rows import MARGIN
 from lipext._trusted.kernel.forms.softmax import Softmax
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.continuation import continued_rule
 from lipext._trusted.losses.declared.matrices import SpectralAtom
 from lipext._trusted.losses.structure import tabulation

@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from lipext._trusted.arithmetic import TINY
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.matrices import MatrixFraction, SpectralAtom
 from lipext._trusted.losses.declared.operations import Entrywise, Operation, Reduction
 from lipext._trusted.losses.declared.program import BoundProgram, Program, Step
@@ -49,9 +49,8 @@ def continued_rule(rule: Callable[..., Slopes]) -> Callable[..., Slopes]:
 
 def is_restricted(step: Step) -> bool:
     """Say whether a step is undefined for some weights."""
-    rule = getattr(step.operation, "rule", None)
     # `rules.nonnegative` guards those powers and divisors that need it.
-    total = rule in (rules.exp, rules.power, rules.divide)
+    total = step.rule in (rules.exp, rules.power, rules.divide)
     return step.varies and not total and _continue(step.operation) != step.operation
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.operations import (
     Entrywise,
     Gather,
@@ -27,11 +27,16 @@ class Step(NamedTuple):
     size: int
     varies: bool  # Whether it depends on the weights.
 
+    @property
+    def rule(self) -> Any:
+        """The operation's rule, or None if it has none."""
+        return getattr(self.operation, "rule", None)
+
 
 def is_linear(steps: Sequence[Step], slot: int) -> bool:
     """Say whether a step is affine in those of its arguments that depend on the weights."""
-    operation = steps[slot].operation
-    rule, varying = getattr(operation, "rule", None), [steps[a].varies for a in steps[slot].args]
+    operation, rule = steps[slot].operation, steps[slot].rule
+    varying = [steps[arg].varies for arg in steps[slot].args]
     if rule is rules.multiply or isinstance(operation, MatrixProduct):
         return not all(varying)
     if rule is rules.divide:

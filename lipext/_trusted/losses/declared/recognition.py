@@ -12,7 +12,7 @@ from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.operations import Entrywise
 from lipext._trusted.losses.declared.program import Builder
 from lipext._trusted.losses.links import Kinked, Link, Quadratic, Softplus

@@ -20,8 +20,7 @@ from lipext._trusted.losses.closures import (
     refuse_reading_the_table,
     telling_lengths,
 )
-from lipext._trusted.losses.declared import compiler, per_record
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import compiler, per_record, rules
 from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.continuation import continued, is_restricted
 from lipext._trusted.losses.declared.opaque import Opaque
@@ -201,15 +200,14 @@ def _ignores_record(trace: Traced) -> bool:
     program = trace.builder.program(trace.output)
     of_record, mixed = set(program.fields), set[int]()
     for slot, step in enumerate(program.steps):
-        rule = getattr(step.operation, "rule", None)
-        scales = rule is rules.multiply or isinstance(step.operation, MatrixProduct)
+        scales = step.rule is rules.multiply or isinstance(step.operation, MatrixProduct)
         factors = [program.constants[arg] for arg in step.args if arg in program.constants]
         if scales and not all(factor.any() for factor in factors):
             continue
         if of_record.intersection(step.args):
             of_record.add(slot)
-            is_linear = rule in (rules.add, rules.negate, rules.total) or (
-                (scales or rule is rules.divide) and bool(factors)
+            is_linear = step.rule in (rules.add, rules.negate, rules.total) or (
+                (scales or step.rule is rules.divide) and bool(factors)
             )
             if mixed.intersection(step.args) or (step.varies and not is_linear):
                 mixed.add(slot)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.continuation import divergence, relative_entropy
 from lipext._trusted.losses.declared.operations import (
     Entrywise,
@@ -63,7 +63,7 @@ def _bounds(program: BoundProgram, step: Step, sizes: dict[int, Array]) -> tuple
     ends = list(product((1, -1), repeat=len(moving))) if len(moving) <= 2 else [(1,), (-1,)]
     if isinstance(step.operation, MatrixProduct):
         fixed, ends = {arg: np.abs(value) for arg, value in fixed.items()}, [(1,)]
-    elif getattr(step.operation, "rule", None) is rules.add:
+    elif step.rule is rules.add:
         # An infinite term, such as the log of a mask, is so for all weights alike.
         fixed = {arg: np.where(np.isinf(value), 0.0, value) for arg, value in fixed.items()}
     size, slope = np.ones(1), np.ones(1)
@@ -166,7 +166,7 @@ def _curved_bounds(
         error = reduce(np.maximum, (_pooled(step, each, np.maximum) for each in errors.values()))
         error = np.where(error == 0, 0.0, error * _steepest(program, step, moving, window))
     size = _least_size(low, high)
-    if getattr(step.operation, "rule", None) is rules.add:
+    if step.rule is rules.add:
         size = size + sum(_size(program.fixed[arg]) for arg in step.args if arg not in bounds)
     if not is_linear(program.steps, slot):
         size = size + 2 * _cancelled_inside(program, step, moving)
@@ -204,8 +204,7 @@ def _cancelled(program: BoundProgram, step: Step, moving: dict[int, _Enclosure])
 
 def _cancelled_inside(program: BoundProgram, step: Step, moving: dict[int, _Enclosure]) -> Array:
     """Bound the terms that may cancel within a curved atom which adds entries of both signs."""
-    rule = getattr(step.operation, "rule", None)
-    if rule is rules.sum_largest and isinstance(step.operation, Reduction):
+    if step.rule is rules.sum_largest and isinstance(step.operation, Reduction):
         return _cancelled(program, step, moving)
     if isinstance(step.operation, SortedProduct):
         entries, weights = moving[0], program.fixed[step.args[1]]
@@ -214,7 +213,7 @@ def _cancelled_inside(program: BoundProgram, step: Step, moving: dict[int, _Encl
         # By the rearrangement inequality, each sorted product bounds its part in any order.
         terms = [step.operation.apply(*pair)[0] for pair in product(parts, signs)]
         return np.asarray(np.minimum(terms[0] + terms[3], terms[1] + terms[2]))
-    if rule not in (divergence, relative_entropy):
+    if step.rule not in (divergence, relative_entropy):
         return np.zeros(1)
     sizes = (
         np.maximum(_size(moving[i].low), _size(moving[i].high))
@@ -268,14 +267,14 @@ def _largest_image(
 ) -> Array:
     """Bound the result of a linear step, given bounds on the sizes of the arguments that vary."""
     fixed = _factors(program, step, with_offsets)
-    size = np.abs if getattr(step.operation, "rule", None) is rules.divide else _size
+    size = np.abs if step.rule is rules.divide else _size
     return np.abs(_apply(step, {**{arg: size(value) for arg, value in fixed.items()}, **sizes}))
 
 
 def _factors(program: BoundProgram, step: Step, with_offsets: bool = False) -> dict[int, Array]:
     """Return a linear step's fixed arguments, with zeros for those that it adds or stacks."""
     fixed = {arg: program.fixed[arg] for arg in step.args if not program.steps[arg].varies}
-    adds = isinstance(step.operation, Gather) or getattr(step.operation, "rule", None) is rules.add
+    adds = isinstance(step.operation, Gather) or step.rule is rules.add
     if adds and not with_offsets:
         return {arg: np.zeros((len(value), 1)) for arg, value in fixed.items()}
     return fixed
@@ -288,7 +287,7 @@ def _apply(step: Step, values: dict[int, Array]) -> Array:
 
 def _roundings(step: Step) -> int:
     """Count a step's roundings. A sum's count once, as the backward error grows with d."""
-    if isinstance(step.operation, Gather) or getattr(step.operation, "rule", None) in _EXACT:
+    if isinstance(step.operation, Gather) or step.rule in _EXACT:
         return 0
     return max(len(step.args) - 1, 1)
 

@@ -24,7 +24,7 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.matrices import MatrixFraction, SemidefiniteEigen, SpectralAtom
 from lipext._trusted.losses.declared.opaque import Opaque
 from lipext._trusted.losses.declared.operations import (

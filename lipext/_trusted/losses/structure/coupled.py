@@ -40,16 +40,13 @@ class Restrictions:
     def along_axes(self, center: Array, radius: float, damping: float) -> "Restrictions":
         """Return the restrictions to the principal axes at another point."""
         moved, step = Restrictions(self.program, self.rows, center), np.array([_SECANT * radius])
-        changes = [moved._gradients(j, step) - moved._gradients(j, -step) for j in self._pieces]
+        pieces = range(self.rows.shape[1])
+        changes = [moved._gradients(j, step) - moved._gradients(j, -step) for j in pieces]
         secants = np.vecdot(np.stack(changes, axis=1)[:, :, None], self.rows[:, None])
         secants = np.clip(np.nan_to_num(secants), -SAFE_TO_SQUARE, SAFE_TO_SQUARE)
         axes = np.linalg.eigh(secants + secants.swapaxes(1, 2))[1].swapaxes(1, 2)
         rows = np.vecdot(axes[:, :, None], self.rows.swapaxes(1, 2)[:, None])
         return Restrictions(self.program, orthonormal(rows), center, damping)
-
-    @property
-    def _pieces(self) -> range:
-        return range(self.rows.shape[1])
 
     def _gradients(self, piece: int, steps: Array) -> Array:
         points = np.ascontiguousarray(self.center[:, None] + steps * self.rows[:, piece].T)

@@ -32,9 +32,6 @@ class Graph:
     def size(self, slot: int) -> int:
         return self.steps[slot].size
 
-    def rule(self, slot: int) -> Any:
-        return getattr(self.steps[slot].operation, "rule", None)
-
     def is_linear(self, slot: int) -> bool:
         """Whether the step is affine in those of its arguments that depend on the weights."""
         return is_linear(self.steps, slot)
@@ -65,6 +62,10 @@ class Graph:
             if slot in found and enter(slot):
                 found.update(self.steps[slot].args)
         return sorted(found)
+
+    def curved(self, slots: Iterable[int]) -> list[int]:
+        """Return, in order, the curved slots among `slots` and all that they need."""
+        return [slot for slot in self.below(slots, self.is_curved) if self.is_curved(slot)]
 
     def atoms(self, output: int) -> list[int]:
         """Return the outermost curved steps. `output` is linear in them and the weights."""

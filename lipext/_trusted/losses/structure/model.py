@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.operations import MatrixProduct, Reduction
 from lipext._trusted.losses.declared.program import WEIGHTS, Builder
 from lipext._trusted.losses.declared.recognition import LinearModel, recognise

@@ -2,10 +2,11 @@
 
 import math
 from itertools import combinations, product
+from typing import TypeGuard
 
 import numpy as np
 
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.operations import Entrywise, Gather, Reduction
 from lipext._trusted.losses.structure.graph import Graph
 
@@ -18,7 +19,7 @@ _MOST_BRANCHES = 1024
 def simplified(graph: Graph, output: int) -> int:
     """Write every quadratic as a sum of squares, and drop the reductions of one entry."""
     new: dict[int, int] = {}
-    for slot in filter(graph.is_curved, graph.below([output], graph.is_curved)):
+    for slot in graph.curved([output]):
         step, first_new = graph.steps[slot], len(graph.steps)
         assert step.operation is not None
         args = [new.get(arg, arg) for arg in step.args]
@@ -30,8 +31,8 @@ def simplified(graph: Graph, output: int) -> int:
 
 
 def _simpler(graph: Graph, slot: int) -> int:
-    operation, args, rule = graph.steps[slot].operation, graph.steps[slot].args, graph.rule(slot)
-    inner = graph.steps[args[0]]
+    step = graph.steps[slot]
+    operation, args, rule, inner = step.operation, step.args, step.rule, graph.steps[step.args[0]]
     if isinstance(operation, Reduction):
         if rule is rules.sum_squares:
             return _sum_of_squares(graph, args[0], operation)
@@ -40,16 +41,18 @@ def _simpler(graph: Graph, slot: int) -> int:
         if operation.length == 1 and rule is rules.norm and operation.settings[0] >= 1:
             return graph.builder.each(rules.absolute, args[0])
     if operation == _SQUARE and is_euclidean_norm(inner.operation):
-        assert isinstance(inner.operation, Reduction)
         return _sum_of_squares(graph, inner.args[0], inner.operation)
-    if operation == _SQUARE and graph.rule(args[0]) is rules.absolute:
+    if operation == _SQUARE and inner.rule is rules.absolute:
         return graph.builder.each(rules.power, inner.args[0], settings=(2.0,))
     return slot
 
 
-def is_euclidean_norm(operation: object) -> bool:
-    is_norm = isinstance(operation, Reduction) and operation.rule is rules.norm
-    return is_norm and getattr(operation, "settings", ()) == (2.0,)
+def is_euclidean_norm(operation: object) -> TypeGuard[Reduction]:
+    return (
+        isinstance(operation, Reduction)
+        and operation.rule is rules.norm
+        and operation.settings == (2.0,)
+    )
 
 
 def _sum_of_squares(graph: Graph, vector: int, like: Reduction) -> int:
@@ -62,10 +65,10 @@ def _sum_of_squares(graph: Graph, vector: int, like: Reduction) -> int:
 
 def summands(graph: Graph, slot: int, factors: tuple[tuple[int, int], ...] = ()) -> list[int]:
     """Split a scalar into slots that add up to it, multiplying out its constant factors."""
-    step, rule = graph.steps[slot], graph.rule(slot)
-    if step.varies and rule in (rules.add, rules.total) and graph.size(step.args[0]) == 1:
+    step = graph.steps[slot]
+    if step.varies and step.rule in (rules.add, rules.total) and graph.size(step.args[0]) == 1:
         return [part for arg in step.args for part in summands(graph, arg, factors)]
-    if step.varies and rule in (rules.negate, rules.multiply, rules.divide):
+    if step.varies and step.rule in (rules.negate, rules.multiply, rules.divide):
         varying = [i for i, arg in enumerate(step.args) if arg not in graph.builder.constants]
         if len(varying) == 1 and graph.is_linear(slot):
             return summands(graph, step.args[varying[0]], ((slot, varying[0]), *factors))
@@ -81,14 +84,14 @@ def branches(graph: Graph, slot: int) -> list[int] | None:
     """
     if not graph.is_curved(slot):
         return [slot]
-    step, rule = graph.steps[slot], graph.rule(slot)
-    if rule is rules.absolute and not graph.is_curved(step.args[0]):
+    step = graph.steps[slot]
+    if step.rule is rules.absolute and not graph.is_curved(step.args[0]):
         return [step.args[0], graph.builder.each(rules.negate, step.args[0])]
     lists = [found for arg in step.args if (found := branches(graph, arg)) is not None]
     operation = step.operation
     if len(lists) < len(step.args) or operation is None:
         return None
-    if rule in (rules.maximum, rules.minimum):
+    if step.rule in (rules.maximum, rules.minimum):
         return [branch for found in lists for branch in found]
     if isinstance(operation, Reduction):
         return _of_reduction(graph, operation, lists[0])

@@ -10,8 +10,7 @@ import cvxpy as cp
 
 from lipext._errors import ModelError
 from lipext._trusted.layout import Layout
-from lipext._trusted.losses.declared import compiler, tracing
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import compiler, rules, tracing
 from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.operations import Reduction
 from lipext._trusted.losses.declared.placeholders import Placeholder
@@ -52,9 +51,8 @@ def traced(
 
 
 def _selects_from_one(step: Step) -> bool:
-    operation = step.operation
-    is_single = isinstance(operation, Reduction) and operation.length == 1
-    return is_single and getattr(operation, "rule", None) in _SELECTING
+    is_single = isinstance(step.operation, Reduction) and step.operation.length == 1
+    return is_single and step.rule in _SELECTING
 
 
 def _guesses(layout: Layout, count: int) -> Iterator[tuple[Shape, ...]]:

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lipext._trusted.losses.declared import rules as rules
+from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.continuation import continued
 from lipext._trusted.losses.declared.matrices import SpectralAtom
 from lipext._trusted.losses.declared.operations import Entrywise, Gather, Reduction
@@ -65,7 +65,7 @@ def of_one_form(graph: Graph, atoms: list[int], forms: list[int], labelled: Inde
     for slot in forms:
         own, start = labelled[start : start + graph.size(slot)], start + graph.size(slot)
         ranges[slot] = np.where(own == CONSTANT, -np.inf, [own, -own])
-    for slot in filter(graph.is_curved, graph.below(atoms, graph.is_curved)):
+    for slot in graph.curved(atoms):
         step = graph.steps[slot]
         args = [ranges.get(arg, np.full((2, graph.size(arg)), -np.inf)) for arg in step.args]
         if isinstance(step.operation, Entrywise):
@@ -174,8 +174,7 @@ def decompose(graph: Graph, output: int, records: tuple[Array, ...]) -> Structur
 
 def _growth(graph: Graph, output: int) -> Growth:
     """Say how the slope behaves, from the kinds of curved step."""
-    curved = filter(graph.is_curved, graph.below([output], graph.is_curved))
-    found = {graph.rule(slot) for slot in curved if not graph.is_linear(slot)}
+    found = {graph.steps[slot].rule for slot in graph.curved([output]) if not graph.is_linear(slot)}
     if found - {*_KINKED, *_SATURATING}:
         return "growing"
     return "kinked" if found & {*_KINKED} else "saturating" if found else "affine"
@@ -190,11 +189,11 @@ def _links(graph: Graph, atoms: list[int], labels: Index) -> Links:
 
 def _selects(graph: Graph, atom: int) -> bool:
     """Say whether the atom chooses among forms. Lines through a point say little of such ridges."""
-    for slot in filter(graph.is_curved, graph.below([atom], graph.is_curved)):
-        rule, step = graph.rule(slot), graph.steps[slot]
+    for slot in graph.curved([atom]):
+        step = graph.steps[slot]
         rivals = sum(graph.steps[arg].varies for arg in step.args)
-        among_arguments = rule in (rules.maximum, rules.minimum) and rivals > 1
-        if among_arguments or rule in _SELECTING:
+        among_arguments = step.rule in (rules.maximum, rules.minimum) and rivals > 1
+        if among_arguments or step.rule in _SELECTING:
             return True
     return False
 
