@@ -2,6 +2,6 @@
 
 `loss` is the public face. `compiler` traces the function (`tracing`), proves it convex
 (`convexity`), and turns it into NumPy steps (`translation`, `program`) that run on all `records`.
-For a private solve, `continuation`, `overflow` and `rounding` keep each record's term finite and
-accurate, and `refusals` rejects a model that would leak the data.
+For a private solve, `continuation` and `rounding` keep each record's term finite and accurate,
+and `refusals` rejects a model that would leak the data.
 """

@@ -12,11 +12,11 @@ from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Records
 from lipext._trusted.losses.declared import per_record, tracing
 from lipext._trusted.losses.declared.cone_form import cone_template, with_continued_powers
-from lipext._trusted.losses.declared.convexity import Assumption, prove_convex
+from lipext._trusted.losses.declared.convexity import prove_convex
 from lipext._trusted.losses.declared.program import Builder, Program
 from lipext._trusted.losses.declared.recognition import LinearModel, recognise
 from lipext._trusted.losses.declared.records import ProgramRecords, linear_records
-from lipext._trusted.losses.declared.translation import Translator
+from lipext._trusted.losses.declared.translation import Translator, translate
 from lipext._trusted.losses.declared.trees import Expression, brief
 from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.silence import CVXPY_LOCK, quiet
@@ -115,17 +115,10 @@ def _trace(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> Trace
     if result is None:
         return None
     root, assumed = prove_convex(tracing.checked(result, w))
-    translator = Translator(Builder(dim))
+    translator = Translator(builder := Builder(dim))
     output = translator.slot(root)
-    if any(np.isnan(value).any() for value in translator.builder.constants.values()):
+    if any(np.isnan(value).any() for value in builder.constants.values()):
         raise ModelError("a constant in the loss is NaN")
-    model = recognise(translator.builder, translator.affine, output)
-    signs = [_sign_check(assumption, dim) for assumption in assumed]
-    builder, affine, sources = translator.builder, translator.affine, translator.sources
-    return Traced(root, w, builder, output, affine, sources, signs, model)
-
-
-def _sign_check(assumption: Assumption, dim: int) -> _SignCheck:
-    builder = Builder(dim)
-    program = builder.program(Translator(builder).slot(assumption.node))
-    return _SignCheck(str(assumption.node), assumption.sign, program)
+    model = recognise(builder, translator.affine, output)
+    signs = [_SignCheck(str(node), sign, translate([node], dim)) for node, sign in assumed]
+    return Traced(root, w, builder, output, translator.affine, translator.sources, signs, model)

@@ -17,7 +17,7 @@ from lipext._trusted.cones import Cone
 from lipext._trusted.losses.declared.placeholders import Placeholder
 from lipext._trusted.losses.declared.program import Builder, Program
 from lipext._trusted.losses.declared.records import ConeTemplate
-from lipext._trusted.losses.declared.translation import Translator
+from lipext._trusted.losses.declared.translation import Translator, translate
 from lipext._trusted.losses.declared.trees import Expression, containing, nodes, rewrite
 from lipext._types import Array
 
@@ -43,7 +43,7 @@ def cone_template(root: Expression, w: Expression) -> ConeTemplate | None:
         return None
     matrix, offset, cones = compiled
     return ConeTemplate(
-        _stacked(w, arguments) if arguments else None,
+        translate(arguments, w.size) if arguments else None,
         _outer(root, w, heads),
         remainder,
         matrix[:, :inputs],
@@ -135,12 +135,6 @@ def _compile(
         return None
     order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
     return -data["A"].toarray()[:, order], data["b"], tuple(cone for cone in cones if cone.size)
-
-
-def _stacked(w: Expression, arguments: list[Expression]) -> Program:
-    translator = Translator(Builder(w.size))
-    slots = [translator.slot(node) for node in arguments]
-    return translator.builder.program(translator.builder.gather(slots))
 
 
 def _outer(root: Expression, w: Expression, heads: list[Expression]) -> Program:

@@ -14,10 +14,10 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.declared.convexity import not_convex
-from lipext._trusted.losses.declared.program import Builder, Program, Step
+from lipext._trusted.losses.declared.program import Program, Step
 from lipext._trusted.losses.declared.records import GroupedRecords, ProgramRecords
 from lipext._trusted.losses.declared.tracing import checked
-from lipext._trusted.losses.declared.translation import Translator
+from lipext._trusted.losses.declared.translation import translate
 from lipext._trusted.losses.declared.trees import Expression, rewrite
 from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Array, Shape
@@ -51,7 +51,7 @@ def made_up_roots(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -
     if failures and all(root.is_constant() or root.is_zero() for root in convex):
         raise not_convex(failures[0])
     for root in convex:
-        _compile(root, dim)
+        translate([root], dim, merge_constants=False)
     return roots
 
 
@@ -65,7 +65,7 @@ def bind(fn: Callable[..., Any], dim: int, data: tuple[Array, ...]) -> GroupedRe
             with CVXPY_LOCK, quiet():
                 root = rewrite(checked(call(fn, w, record), w), _presume_semidefinite)
                 if root.is_convex():
-                    program = _compile(root, dim)
+                    program = translate([root], dim, merge_constants=False)
                     alike[program.steps][i] = program
         except Exception:
             continue
@@ -88,11 +88,6 @@ def _presume_semidefinite(_: Expression, node: Expression) -> Expression:
     if matrix.value.diagonal().sum() >= 0:
         return QuadForm(vector, cp.psd_wrap(matrix))
     return -QuadForm(vector, cp.psd_wrap(-matrix))
-
-
-def _compile(root: Expression, dim: int) -> Program:
-    builder = Builder(dim, merge_constants=False)
-    return builder.program(Translator(builder).slot(root))
 
 
 def _merged(programs: list[Program], dim: int) -> ProgramRecords:

@@ -38,10 +38,14 @@ _ATOMS_OF_FUNCTIONS: dict[Callable[..., Any], Callable[..., Expression]] = {
 }
 
 
-class RecordNumber:
+class RecordNumber(cp.Expression):
     """Something of the record whose value Python may not see, but that CVXPY may keep as a key."""
 
-    shape: Shape
+    def __add__(self, other: Any) -> Expression:
+        return _derived(super().__add__(other))
+
+    def __sub__(self, other: Any) -> Expression:
+        return _derived(super().__sub__(other))
 
     def __bool__(self) -> NoReturn:
         raise TypeError("a placeholder has no truth value")
@@ -62,12 +66,6 @@ class RecordNumber:
 class Derived(RecordNumber, Wrap):
     """An entry of a field, or a number plus a constant, so that it can be an index too."""
 
-    def __add__(self, other: Any) -> Expression:
-        return _derived(super().__add__(other))
-
-    def __sub__(self, other: Any) -> Expression:
-        return _derived(super().__sub__(other))
-
 
 class Placeholder(RecordNumber, cp.Parameter):
     """Stands for one field of any record. Python code that looks at its value fails."""
@@ -85,12 +83,6 @@ class Placeholder(RecordNumber, cp.Parameter):
 
     def __getitem__(self, key: Any) -> Expression:
         return _derived(super().__getitem__(key))
-
-    def __add__(self, other: Any) -> Expression:
-        return _derived(super().__add__(other))
-
-    def __sub__(self, other: Any) -> Expression:
-        return _derived(super().__sub__(other))
 
     def __abs__(self) -> Expression:
         return cp.abs(self)

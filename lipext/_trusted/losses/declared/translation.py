@@ -35,7 +35,7 @@ from lipext._trusted.losses.declared.operations import (
     SortedProduct,
 )
 from lipext._trusted.losses.declared.placeholders import Indicator, Placeholder
-from lipext._trusted.losses.declared.program import WEIGHTS, Builder
+from lipext._trusted.losses.declared.program import WEIGHTS, Builder, Program
 from lipext._trusted.losses.declared.trees import Expression
 
 _OF_EIGENVALUES = {
@@ -59,7 +59,7 @@ def matrix_atom(builder: Builder, node: Expression, args: list[int]) -> int | No
         padded = np.minimum(np.arange(first.size), node.args[1].size)
         return apply(SortedProduct(), [args[0], _or_zero(builder, padded, args[1])], 1)
     if isinstance(node, cp.kron):
-        left, right = (np.arange(arg.size).reshape(arg.shape) for arg in node.args)
+        left, right = map(_numbered, node.args)
         picks = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
         factors = [builder.gather([arg], pick) for pick, arg in zip(picks, args, strict=True)]
         return apply(Entrywise(rules.multiply), factors, node.size)
@@ -92,7 +92,7 @@ def _or_zero(builder: Builder, picks: np.ndarray, arg: int) -> int:
 
 def _geometric_mean(builder: Builder, node: Expression, arg: int) -> int | None:
     source, axis = node.args[0], getattr(node, "axis", None)
-    places = np.arange(source.size).reshape(source.shape)
+    places = _numbered(source)
     if axis is None:  # The atom keeps no weight for an entry that takes no part.
         places = places.ravel(order="F")
         if len(node.w) < source.size:
@@ -161,9 +161,6 @@ class Translator:
             if node.is_affine():
                 self.affine.add(self._slots[id(node)])
         return self._slots[id(node)]
-
-    def _size(self, slot: int) -> int:
-        return self.builder.steps[slot].size
 
     def _translate(self, node: Expression) -> int:
         if isinstance(node, cp.Constant):
@@ -269,7 +266,7 @@ class Translator:
         return self.builder.apply(operation, [self.builder.gather([arg], prefixes)], node.size)
 
     def _quadratic_form(self, node: Expression, vector: int, matrix: int) -> int:
-        side, apply = self._size(vector), self.builder.apply
+        side, apply = self.builder.steps[vector].size, self.builder.apply
         if node.is_affine():
             image = apply(MatrixProduct(side, side, 1), [matrix, vector], side)
             return apply(MatrixProduct(1, side, 1), [vector, image], 1)
@@ -299,6 +296,12 @@ class Translator:
             product = MatrixProduct(node.size, source.size, 1)
             return self.builder.apply(product, [matrix, *args], node.size)
         return None
+
+
+def translate(roots: list[Expression], dim: int, merge_constants: bool = True) -> Program:
+    """Return the program whose output is the expressions' values, laid end to end."""
+    translator = Translator(builder := Builder(dim, merge_constants))
+    return builder.program(builder.gather([translator.slot(root) for root in roots]))
 
 
 def _numbered(node: Expression) -> Any:
