@@ -18,7 +18,7 @@ from lipext._trusted.certificates import dispatch
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.base import Loss
-from lipext._trusted.losses.shaping import flat
+from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.noise import Entropy
 from lipext._trusted.tables.containers import is_dask
 from lipext._trusted.tables.gathering import record_arrays, shaped_fields
@@ -186,9 +186,10 @@ class Problem:
         )
 
     def _route(self, shapes: tuple[Shape, ...] | None, solver: str) -> Route:
-        penalty = None if self.penalty is None else flat(self.penalty, self.domain)
+        penalty = None if self.penalty is None else FlatFunction(self.penalty, self.domain._layout)
         route = route_of(self.loss._on(self.domain), penalty, self.domain._flat, shapes)
-        return route if solver == "auto" else route.without_split()
+        # With a named solver, the loss keeps its public terms.
+        return route if solver == "auto" else replace(route, split=None)
 
 
 def _planned(task: Task, route: Route, schedule: str | Plan) -> Plan:

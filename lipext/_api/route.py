@@ -1,6 +1,5 @@
 """Which route a problem takes, judged from its loss, its penalty and the shapes of a record."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -17,11 +16,12 @@ from lipext._trusted.kernel.forms.rows import MOST_FORMS
 from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.losses.black_box import BlackBox
-from lipext._trusted.losses.declared.loss import Declared, check_penalty
+from lipext._trusted.losses.declared.loss import Declared
 from lipext._trusted.losses.declared.records import linear_records
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Growth, Link, growth_of
 from lipext._trusted.losses.max_affine import MaxAffine
+from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.losses.structure import pieces
 from lipext._trusted.losses.structure.graph import Graph
 from lipext._trusted.losses.structure.model import Function, max_affine
@@ -66,7 +66,7 @@ class Route:
 
     loss: Loss
     domain: Domain
-    penalty: Callable[..., Any] | None = None
+    penalty: FlatFunction | None = None
     own: Function | None = None
     split: Function | None = None
     given: Function | None = None
@@ -116,11 +116,9 @@ class Route:
             self.loss._bind(self.domain.dim, data)
         self.loss._check(self.domain, data, size)
         if self.penalty is not None:
-            check_penalty(self.penalty, self.domain, data, size)
+            from lipext._trusted.losses.declared.refusals import check_penalty
 
-    def without_split(self) -> "Route":
-        """Return the route on which the loss keeps its public terms."""
-        return replace(self, split=None)
+            check_penalty(self.penalty, self.domain, data, size)
 
     def model(self, plan: Plan) -> Model:
         """Return the public facts that the plan's steps need, or refuse a penalty too steep."""
@@ -175,7 +173,7 @@ class Route:
 
 
 def route_of(
-    loss: Loss, penalty: Callable[..., Any] | None, domain: Domain, shapes: tuple[Shape, ...] | None
+    loss: Loss, penalty: FlatFunction | None, domain: Domain, shapes: tuple[Shape, ...] | None
 ) -> Route:
     """Analyse a loss and a penalty of the flat weights. Without `shapes`, they are guessed."""
     route = Route(loss=loss, domain=domain, penalty=penalty, given=_penalty(penalty, domain.dim))
@@ -193,7 +191,7 @@ def route_of(
     return replace(route, own=own, split=split)
 
 
-def _penalty(fn: Callable[..., Any] | None, dim: int) -> Function | None:
+def _penalty(fn: FlatFunction | None, dim: int) -> Function | None:
     if fn is None:
         return None
     from lipext._trusted.losses.declared import compiler

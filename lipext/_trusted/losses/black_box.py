@@ -51,22 +51,19 @@ class BlackBox(Loss):
 
     def _check(self, domain: Domain, data: tuple[Array, ...], size: int | None = None) -> None:
         super()._check(domain, data, size)
-        loss = self if isinstance(self.fn, FlatOracle) else self._with_layout(domain._layout)
         shapes = trials.field_shapes(data)
         kind = BatchedRecords if self.batched else CalledRecords
-        ordinary = loss._bind(domain.dim, trials.ordinary_records(shapes))
+        ordinary = self._bind(domain.dim, trials.ordinary_records(shapes))
 
         def answer(fn: Callable[..., Any], point: Array, record: tuple[Array, ...]) -> Array:
             return np.column_stack(
                 kind(fn, domain.dim, tuple(f[None] for f in record)).oracle(point)
             )
 
-        refuse_reading_the_table(loss.fn, answer, domain._layout, data, size)
+        refuse_reading_the_table(self.fn, answer, domain._layout, data, size)
         near, is_ever_finite = trials.probes(domain, trials.NEAR), False
-        for records in (
-            ordinary,
-            kind(loss.fn, domain.dim, trials.varied_records(domain, shapes)),
-        ):
+        varied = kind(self.fn, domain.dim, trials.varied_records(domain, shapes))
+        for records in (ordinary, varied):
             finite = np.array([np.isfinite(records.oracle(point).values) for point in near])
             # A formula such as w/‖w‖ may fail at the centre alone.
             if finite[1:].all(axis=0).any():
@@ -111,8 +108,11 @@ class CalledRecords(Records):
 
     def oracle(self, points: Array) -> Answer:
         with quiet():
-            answer = self._ask(read_only(points), tuple(map(read_only, self.data)))
-            return blank_failures(answer)
+            values, gradients = self._ask(read_only(points), tuple(map(read_only, self.data)))
+        if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+            failed = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
+            values[failed] = gradients[failed] = np.nan
+        return Answer(values, gradients)
 
     def _ask(self, points: Array, data: tuple[Array, ...]) -> Answer:
         fn, values, gradients = self.fn, np.empty((self.size, 1)), np.zeros((self.size, self.dim))
@@ -145,15 +145,6 @@ class BatchedRecords(CalledRecords):
                 else:
                     pending += [(middle, stop), (start, middle)]
         return Answer(values, gradients)
-
-
-def blank_failures(answer: Answer) -> Answer:
-    """Overwrite with NaN every row that has an entry that is not finite."""
-    values, gradients = answer
-    if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
-        failed = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
-        values[failed] = gradients[failed] = np.nan
-    return answer
 
 
 def _check_answer(answer: Any, batch: Shape, dim: int) -> None:

@@ -227,21 +227,13 @@ class _Swap:
         return value
 
     def _function(self, fn: FunctionType, swapped: Callable[[dict], dict]) -> FunctionType:
-        code, cells = (
-            fn.__code__,
-            dict(zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True)),
-        )
+        code = fn.__code__
+        cells = dict(zip(code.co_freevars, fn.__closure__ or (), strict=True))
         used = {name: fn.__globals__[name] for name in _names(code) & fn.__globals__.keys()}
         defaults = dict(enumerate(fn.__defaults__ or ()))
-        changes = [
-            swapped(items)
-            for items in (
-                used,
-                {name: cell.cell_contents for name, cell in cells.items()},
-                defaults,
-                fn.__kwdefaults__ or {},
-            )
-        ]
+        held = {name: cell.cell_contents for name, cell in cells.items()}
+        keywords = fn.__kwdefaults__ or {}
+        changes = [swapped(items) for items in (used, held, defaults, keywords)]
         if not any(changes):
             return fn
         cells |= {name: CellType(item) for name, item in changes[1].items()}
@@ -251,7 +243,7 @@ class _Swap:
             argdefs=tuple((defaults | changes[2]).values()),
             closure=tuple(cells.values()),
         )
-        twin.__kwdefaults__ = (fn.__kwdefaults__ or {}) | changes[3]
+        twin.__kwdefaults__ = keywords | changes[3]
         return twin
 
 

@@ -6,7 +6,6 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lipext._trusted.arrays import finite_array
-from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import Layout
 from lipext._types import Array
 
@@ -49,11 +48,6 @@ class FlatOracle(FlatFunction):
                     f"got {np.shape(part)}"
                 )
         return value, np.concatenate([np.reshape(part, (*batch, -1)) for part in parts], axis=-1)
-
-
-def flat(fn: Callable[..., Any], domain: Domain) -> FlatFunction:
-    """Return a function of the domain's weights as one of the flat vector."""
-    return FlatFunction(fn, domain._layout)
 
 
 def read_weights(w: Any) -> tuple[Array, Layout]:

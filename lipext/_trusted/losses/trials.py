@@ -149,7 +149,8 @@ def accepted(
             is_index = isinstance(failure, IndexError)
             hint = " Fields are floats: index with int(y)." if is_index else ""
             raise ValueError(
-                f"the loss function fails on made-up records with {_describe(dim, shapes)}. "
+                "the loss function fails on made-up records with fields of shape "
+                f"{', '.join(map(str, shapes))} and weights of the domain's dimension, {dim}. "
                 f"{type(failure).__name__}: {failure}{hint}"
             ) from failure
     return results
@@ -160,12 +161,6 @@ def returned(result: Any) -> Any:
     if result is None:
         raise TypeError("it returned None")
     return result
-
-
-def _describe(dim: int, shapes: tuple[Shape, ...]) -> str:
-    """Name the public sizes, for an error message."""
-    fields = ", ".join(map(str, shapes))
-    return f"fields of shape {fields} and weights of the domain's dimension, {dim}"
 
 
 def _is_mistake(error: Exception) -> bool:

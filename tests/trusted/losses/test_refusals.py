@@ -10,7 +10,8 @@ import pytest
 from scipy import sparse
 
 from lipext import Budget, ModelError, Problem, domains, losses
-from lipext._trusted.losses.declared.loss import check_penalty
+from lipext._trusted.losses.declared import refusals
+from lipext._trusted.losses.shaping import FlatFunction
 
 N, DIM = 200, 3
 GENERATOR = np.random.default_rng(0)
@@ -24,6 +25,10 @@ def assert_refused(loss, message, domain=BALL, data=(A, Y)):
     with pytest.raises(ModelError, match=message):
         Problem(loss, domain).solve(*data, epsilon=1.0, budget=budget)
     assert budget.spent == 0
+
+
+def check_penalty(fn, domain, data):
+    return refusals.check_penalty(FlatFunction(fn, domain._layout), domain, data, None)
 
 
 def check(loss, domain=BALL, data=(A, Y)):

@@ -8,7 +8,7 @@ from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import Layout
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Loss, Records
-from lipext._trusted.losses.shaping import FlatFunction, flat
+from lipext._trusted.losses.shaping import FlatFunction
 from lipext._types import Array
 
 
@@ -46,12 +46,12 @@ class Declared(Loss):
         return Declared(FlatFunction(self.fn, layout))
 
     def _on(self, domain: Domain) -> "Declared":
-        return _Private(flat(self.fn, domain))
+        return _Private(FlatFunction(self.fn, domain._layout))
 
     def _check(self, domain: Domain, data: tuple[Array, ...], size: int | None = None) -> None:
         from lipext._trusted.losses.declared import refusals
 
-        fn = self.fn if isinstance(self.fn, FlatFunction) else flat(self.fn, domain)
+        fn = self.fn if isinstance(self.fn, FlatFunction) else FlatFunction(self.fn, domain._layout)
         refusals.check_loss(fn, domain, data, size)
         super()._check(domain, data, size)
 
@@ -68,14 +68,3 @@ class Declared(Loss):
 
 class _Private(Declared):
     """A declared loss in a private solve, where no record may raise or be undefined in a corner."""
-
-
-def check_penalty(
-    fn: Callable[..., Any], domain: Domain, data: tuple[Array, ...], size: int | None = None
-) -> None:
-    """Refuse a penalty that holds the data, or that is undefined around the domain's centre."""
-    from lipext._trusted.losses.declared import refusals
-
-    refusals.check_penalty(
-        fn if isinstance(fn, FlatFunction) else flat(fn, domain), domain, data, size
-    )

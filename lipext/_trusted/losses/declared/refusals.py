@@ -174,7 +174,7 @@ def check_loss(fn: FlatFunction, domain: Domain, data: tuple[Array, ...], size: 
 def check_penalty(
     fn: FlatFunction, domain: Domain, data: tuple[Array, ...], size: int | None
 ) -> None:
-    """Do the same for a function of the weights alone."""
+    """Refuse a penalty that holds the data, or that is undefined around the domain's centre."""
     refuse_reading_the_table(fn, _value, fn.layout, data, size, "penalty")
     trace = compiler.traced(fn, domain.dim, ())
     _refuse_constants(_roots(fn, trace, ()), fn, data, size, "penalty")
