@@ -40,10 +40,6 @@ def encode_value(value: Any) -> Any:
         return {"tuple": [encode_value(item) for item in value]}
     if type(value).__module__.startswith("pandas") and (found := _encode_pandas(value)):
         return found
-    return _encode_standard(value)
-
-
-def _encode_standard(value: Any) -> Any:
     for kind in (datetime.datetime, datetime.date, datetime.time):
         if isinstance(value, kind):
             return {kind.__name__: value.isoformat()}

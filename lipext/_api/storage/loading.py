@@ -4,7 +4,6 @@ from typing import Any
 
 from lipext._api.release import Release
 from lipext._api.storage import files
-from lipext._api.storage.files import decode_plan
 from lipext._trusted.arrays import finite_vector
 from lipext._trusted.layout import Layout
 
@@ -38,7 +37,7 @@ def load(file: files.File) -> Any:
 
 
 def _rebuild(document: dict[str, Any]) -> Any:
-    plan = decode_plan(document["plan"])
+    plan = files.decode_plan(document["plan"])
     if document["epsilon"] != plan.epsilon:
         raise ValueError("its epsilon is not that of its plan")
     if document["privacy_unit"] != plan.privacy_unit:

@@ -95,10 +95,9 @@ class Encoding:
         names = []
         for position, name in enumerate(self.names):
             stem = f"x{position}" if is_unnamed else str(name)
-            if position in self.categories or position in self.text:
-                names += [
-                    f"{stem}={level}" for level in self._level_names(position)[self.baseline :]
-                ]
+            if position in self.nominal:
+                levels = self._level_names(position)[self.baseline :]
+                names += [f"{stem}={level}" for level in levels]
             else:
                 names.append(stem)
         return names

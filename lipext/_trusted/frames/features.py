@@ -202,9 +202,8 @@ def incomplete(numbers: Any, codes: Any) -> Mask:
     """Return which rows have a blank or an undeclared level."""
     rows = (codes < 0).any(axis=1)
     if sparse.issparse(numbers):
-        rows[
-            np.searchsorted(numbers.indptr, np.flatnonzero(np.isnan(numbers.data)), "right") - 1
-        ] = True
+        blanks = np.flatnonzero(np.isnan(numbers.data))
+        rows[np.searchsorted(numbers.indptr, blanks, "right") - 1] = True
     elif not is_finite(numbers):
         rows |= np.isnan(numbers).any(axis=1)
     return np.asarray(rows)

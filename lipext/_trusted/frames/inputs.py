@@ -41,9 +41,7 @@ def as_matrix(X: Any) -> Any:
         )
     if 0 in X.shape:  # This raises in scikit-learn's words, and must not tell the number of rows.
         check_array(np.empty((min(X.shape[0], 1), X.shape[1])), input_name="X")
-    if is_dask(X):
-        return _with_canonical_blocks(X)
-    return matrices.canonical(X) if sparse.issparse(X) else X
+    return _with_canonical_blocks(X) if is_dask(X) else _canonical_block(X)
 
 
 def _with_canonical_blocks(array: Any) -> Any:

@@ -116,11 +116,8 @@ def _seen(part: Any) -> set[Any]:
     if isinstance(part, np.ma.MaskedArray):
         part = part.compressed()
     items = np.unique(part).tolist() if _is_numeric(part) else _distinct(part)[0]
-    return {item for item in items if not values.is_missing(item) and not _is_empty(item)}
-
-
-def _is_empty(label: Any) -> bool:
-    return isinstance(label, str) and not label.strip()
+    present = (item for item in items if not values.is_missing(item))
+    return {item for item in present if not isinstance(item, str) or item.strip()}
 
 
 def _label_dtype(dtype: Any) -> Any:

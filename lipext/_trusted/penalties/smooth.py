@@ -83,8 +83,7 @@ class Parts:
     @cached_property
     def usual_slope(self) -> float:
         """The largest slope that a piece has on both sides of the centre."""
-        ends = [part.slopes.usual() for part in self.separable]
-        ends += [part.slopes.usual() for part in self.traces]
+        ends = [part.slopes.usual() for part in self.separable + self.traces]
         blocks = Parts([], [], self.blocks).slopes(np.inf) if self.blocks else ()
         return float(max([*ends, *blocks]))
 
