@@ -34,15 +34,19 @@ def encode_plan(plan: Plan) -> dict[str, Any]:
 
 def decode_plan(fields: dict[str, Any]) -> Plan:
     """Rebuild a plan. Its constructors check it as they check any other."""
-    phases = tuple(map(_decode_phase, fields["phases"]))
+    phases = tuple(
+        Phase(
+            **phase
+            | {
+                "rounds": _untagged(phase["rounds"], _STEPS),
+                "choices": _untagged(phase["choices"], _CHOICES),
+            }
+        )
+        for phase in fields["phases"]
+    )
     spends = tuple(Spend(**spend) for spend in fields["spends"])
     built: dict[str, Any] = {"phases": phases, "spends": spends}
     return Plan(**fields | built)
-
-
-def _decode_phase(fields: dict[str, Any]) -> Phase:
-    rounds, choices = _untagged(fields["rounds"], _STEPS), _untagged(fields["choices"], _CHOICES)
-    return Phase(**fields | {"rounds": rounds, "choices": choices})
 
 
 def _entries(item: Any) -> dict[str, Any]:

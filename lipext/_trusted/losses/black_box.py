@@ -109,9 +109,9 @@ class CalledRecords(Records):
     def oracle(self, points: Array) -> Answer:
         with quiet():
             values, gradients = self._ask(read_only(points), tuple(map(read_only, self.data)))
-        if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
-            failed = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
-            values[failed] = gradients[failed] = np.nan
+            if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+                failed = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
+                values[failed] = gradients[failed] = np.nan
         return Answer(values, gradients)
 
     def _ask(self, points: Array, data: tuple[Array, ...]) -> Answer:
