@@ -5,7 +5,7 @@ many small steps to settle, and those need no pass over the records.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -88,12 +88,11 @@ def descend(
     domain: Domain,
     point: Point,
     steps: int,
-    *,
     goal: Goal,
+    penalty: Penalty | None = None,
     careful: bool = False,
-    propose: Callable[[Array, Point], Array] | None = None,
 ) -> Iterator[tuple[Point, Array]]:
-    """Yield each iterate with the minimiser of its quadratic model, or what `propose` makes of it.
+    """Yield each iterate with the minimiser of its quadratic model, plus any `penalty`.
 
     The first `point` must have a Hessian. It is then updated from gradients, unless a new one would
     save more than it costs.
@@ -102,9 +101,10 @@ def descend(
     for count in range(steps):
         if point.hessian is not None:
             model = QuadraticModel(point.hessian)
-        target = (
-            model.minimizer(domain, point) if propose is None else propose(model.hessian, point)
-        )
+        if penalty is None:
+            target = model.minimizer(domain, point)
+        else:
+            target = _proximal_target(penalty, domain, model.hessian, point)
         yield point, target
         step, is_exact = target - point.w, point.hessian is not None and not point.hessian_error
         length = float(np.linalg.norm(step))
@@ -177,7 +177,7 @@ class _Model:
         """Step until a step is under `precision` times a kink's width and the way gone so far."""
         width = self.penalty.steepest / self.penalty.cap
         first, goal = self.at(w, hessian=True), Goal(length=precision * width)
-        for point, w in descend(self, domain, first, steps, goal=goal):
+        for point, w in descend(self, domain, first, steps, goal):
             length = float(np.linalg.norm(w - point.w))
             gone = float(np.linalg.norm(w - self.start.w))
             if length <= max(precision * min(width, gone), 10 * domain._geometry.tolerance):
@@ -185,7 +185,7 @@ class _Model:
         return w, length <= precision * width
 
 
-def proximal_target(penalty: Penalty, domain: Domain, hessian: Array, point: Point) -> Array:
+def _proximal_target(penalty: Penalty, domain: Domain, hessian: Array, point: Point) -> Array:
     """Return the next point to try, for a `hessian` that leaves the penalty out."""
     model, steps = _Model(hessian, point, penalty), STAGE_STEPS * (len(hessian) + 10)
     target, settled = model.settle(domain, point.w, _DIRECT_STEPS, 0.01)

@@ -7,12 +7,11 @@ Hessians and wider kinks.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
-from lipext._search.newton.descent import STAGE_STEPS, Goal, descend, proximal_target
+from lipext._search.newton.descent import STAGE_STEPS, Goal, descend
 from lipext._trusted.closed_form.objective import Objective, Point
 from lipext._trusted.domains.base import Domain
 from lipext._types import Array
@@ -103,7 +102,7 @@ def _iterates(objective: Objective, domain: Domain, goal: Goal) -> Iterator[tupl
     for careful in (False, True):
         w = _warm_start([objective] if careful else samples, domain, w)
         first, limit = objective.at(w, hessian=True), _FINAL_STEPS * (len(w) + 10)
-        steps = _descent(objective, domain, first, limit, goal, careful)
+        steps = descend(objective, domain, first, limit, goal, objective.penalty, careful)
         for count, (point, target) in enumerate(steps, _PATIENCE if careful else 0):
             w = point.w
             yield count, (point, target)
@@ -120,26 +119,13 @@ def _while_smooth(
     for sample, guide in zip(samples, guides(samples), strict=True):
         first, error = guided(sample, guide, w), sampling_error(sample)
         aim = goal if sample is whole else Goal(gradient=error * _norm(first.gradient))
-        for point, w in _descent(sample, domain, first, _SMOOTH_STEPS, aim):
+        for point, w in descend(sample, domain, first, _SMOOTH_STEPS, aim, sample.penalty):
             if sample is whole:
                 yield point, w
             if point.curved < _SMOOTH_SHARE * sample.table.size:
                 return
             if sample is not whole and _norm(w - point.w) <= error * _norm(w - whole.center):
                 break
-
-
-def _descent(
-    objective: Objective,
-    domain: Domain,
-    first: Point,
-    steps: int,
-    goal: Goal,
-    careful: bool = False,
-) -> Iterator[_Iterate]:
-    penalty = objective.penalty
-    propose = None if penalty is None else partial(proximal_target, penalty, domain)
-    return descend(objective, domain, first, steps, goal=goal, careful=careful, propose=propose)
 
 
 def _norm(vector: Array) -> float:
@@ -202,7 +188,7 @@ class _Path:
         limit = STAGE_STEPS * (len(self.w) + 10)
         enough = max(precision * width, 100 * self.domain._geometry.tolerance)
         first = widened.at(self.w, hessian=True)
-        path = _descent(widened, self.domain, first, limit, Goal(length=enough))
+        path = descend(widened, self.domain, first, limit, Goal(length=enough), widened.penalty)
         for steps, (point, target) in enumerate(path):
             if np.linalg.norm(target - point.w) <= enough:
                 return target, steps, point.curved

@@ -118,7 +118,7 @@ def test_a_large_smooth_fit_takes_few_passes(dim, has_rare_column, monkeypatch):
 
 def test_a_starved_solver_raises(monkeypatch):
     descend = method.descend
-    monkeypatch.setattr(method, "descend", lambda *given, **more: descend(*given[:3], 1, **more))
+    monkeypatch.setattr(method, "descend", lambda *given: descend(*given[:3], 1, *given[4:]))
     objective = objective_of(losses.Absolute()._bind(DIM, table(40)), np.zeros(DIM))
     with pytest.raises(CertificationError):
         minimize(objective, domains.Ball(DIM, 5.0), 1e-9)
