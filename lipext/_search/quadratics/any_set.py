@@ -8,7 +8,7 @@ W), where m is the multiplier over σ, and is smooth, with generalised Hessian H
 method on it is indifferent to the conditioning of H, which projected gradients are not.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +49,7 @@ def minimize_by_normal_map(
     for guess in _guesses(convex, *model):
         if (solution := _newton(convex, *model, guess)) is not None:
             return solution
-    return minimize_by_lagrangian(convex._project, geometry, *model)
+    return minimize_by_lagrangian(convex, *model)
 
 
 def _guesses(convex: ConvexSet, hessian: Array, gradient: Array, start: Array) -> Iterator[Array]:
@@ -80,7 +80,7 @@ def _newton(
     for _ in range(_NEWTON_STEPS):
         if not np.isfinite(outside).all():
             break
-        point, jacobian = _normal_jacobian(convex._project, convex._geometry, outside)
+        point, jacobian = _normal_jacobian(convex, outside)
         residual = gradient + hessian @ (point - start) + stiffness * (outside - point)
         size = float(np.linalg.norm(residual))
         try:
@@ -97,20 +97,16 @@ def _newton(
 
 
 def minimize_by_lagrangian(
-    project: Callable[[Array], Array],
-    geometry: Geometry,
-    hessian: Array,
-    gradient: Array,
-    start: Array,
+    convex: ConvexSet, hessian: Array, gradient: Array, start: Array
 ) -> Array:
     """Return the point of the set that minimises gradient·s + s·hessian·s / 2, s = u − start."""
-    free = start - Cholesky(hessian).solve(gradient)
-    if np.isfinite(free).all() and norms(project(free[None])[0] - free) <= geometry.tolerance:
+    geometry, free = convex._geometry, start - Cholesky(hessian).solve(gradient)
+    if np.isfinite(free).all() and convex._distance(free) <= geometry.tolerance:
         return free
     # σ starts soft: under a stiff one, Newton's steps only creep along a curved boundary.
     softest = float(norms(gradient)) / geometry.diameter
     stiffest = _STIFFEST * max(np.trace(hessian), softest)
-    model = _Lagrangian(project, geometry, hessian, gradient, start, max(softest, 1e-18 * stiffest))
+    model = _Lagrangian(convex, hessian, gradient, start, max(softest, 1e-18 * stiffest))
     step = np.zeros_like(start)
     # At a solution the multiplier is minus the gradient, so a good start stays good.
     shift = model.normal(start - gradient / model.stiffness)
@@ -123,10 +119,8 @@ def minimize_by_lagrangian(
             break
         if change > previous / _GROWTH:
             stiffness = min(_GROWTH * model.stiffness, stiffest)
-            shift, model = (
-                shift * (model.stiffness / stiffness),
-                replace(model, stiffness=stiffness),
-            )
+            shift = shift * (model.stiffness / stiffness)
+            model = replace(model, stiffness=stiffness)
         previous = change
     return start + step
 
@@ -136,15 +130,13 @@ def _usual_error(geometry: Geometry) -> float:
     return max(ROUNDOFF * geometry.reach, geometry.tolerance / 1000)
 
 
-def _normal_jacobian(
-    project: Callable[[Array], Array], geometry: Geometry, point: Array
-) -> tuple[Array, Array]:
+def _normal_jacobian(convex: ConvexSet, point: Array) -> tuple[Array, Array]:
     """Return the projection, and I − J by differences. Eigenvalues that are noise become 0."""
-    nearest, noise = project(point[None])[0], _usual_error(geometry)
+    nearest, noise = convex._project(point[None])[0], _usual_error(convex._geometry)
     base = point - nearest
-    width = max(1e-3 * min(float(norms(base)), 1e-3 * geometry.diameter), 1e3 * noise)
+    width = max(1e-3 * min(float(norms(base)), 1e-3 * convex.diameter), 1e3 * noise)
     moved = point + width * np.eye(len(point))
-    jacobian = (moved - project(moved) - base) / width
+    jacobian = (moved - convex._project(moved) - base) / width
     values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
     values = np.where(values > 4 * len(point) * noise / width, np.minimum(values, 1), 0.0)
     return nearest, (vectors * values) @ vectors.T
@@ -152,8 +144,7 @@ def _normal_jacobian(
 
 @dataclass(frozen=True)
 class _Lagrangian:
-    project: Callable[[Array], Array]
-    geometry: Geometry
+    convex: ConvexSet
     hessian: Array
     gradient: Array
     start: Array
@@ -162,11 +153,11 @@ class _Lagrangian:
     @property
     def noise(self) -> float:
         """The error to expect of a projection."""
-        return _usual_error(self.geometry)
+        return _usual_error(self.convex._geometry)
 
     def normal(self, point: Array) -> Array:
         """Return what the projection removes from a point."""
-        return point - self.project(point[None])[0]
+        return point - self.convex._project(point[None])[0]
 
     def slope(self, step: Array, shift: Array) -> Array:
         """Return the gradient of the augmented Lagrangian."""
@@ -180,10 +171,10 @@ class _Lagrangian:
             floor = 2 * ROUNDOFF * norms(np.abs(self.hessian) @ np.abs(step))
             if norms(slope) <= self.stiffness * self.noise + floor:
                 break
-            _, jacobian = _normal_jacobian(self.project, self.geometry, self.start + step + shift)
+            _, jacobian = _normal_jacobian(self.convex, self.start + step + shift)
             curvature = self.hessian + self.stiffness * jacobian
             move = -Cholesky(curvature).solve(slope)
-            move *= min(1.0, 2 * self.geometry.diameter / float(norms(move)))
+            move *= min(1.0, 2 * self.convex.diameter / float(norms(move)))
             if not slope @ move < 0:
                 break
             move *= self._line_search(step, shift, move)

@@ -91,7 +91,7 @@ class BlackBox(Domain):
         return ball_gap(points - self._center, directions, self._geometry.radius)
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
-        return minimize_by_lagrangian(self._project, self._geometry, hessian, gradient, start)
+        return minimize_by_lagrangian(self, hessian, gradient, start)
 
     def _cones(self) -> None:
         return None
