@@ -1,7 +1,6 @@
 """The paper's bounds on the excess risk, with their absolute constants set to 1."""
 
 import math
-from dataclasses import dataclass
 
 from lipext import _validation
 from lipext._policy.schedules.moment import MomentBound
@@ -43,7 +42,7 @@ def upper_rate(
     -------
     float
     """
-    setting = _setting(dim, epsilon, diameter, moment, second_moment, failure_probability)
+    setting = _Setting(dim, epsilon, diameter, moment, second_moment, failure_probability)
     return setting.upper(_validation.count("n", n))
 
 
@@ -66,7 +65,7 @@ def lower_rate(
     -------
     float
     """
-    setting = _setting(dim, epsilon, diameter, moment, second_moment, failure_probability)
+    setting = _Setting(dim, epsilon, diameter, moment, second_moment, failure_probability)
     hardness = setting.dim + (0 if failure_probability is None else setting.logarithm)
     return setting.rate(_validation.count("n", n), hardness)
 
@@ -96,7 +95,7 @@ def sample_size(
     int
     """
     target = _validation.positive("target", target)
-    setting = _setting(dim, epsilon, diameter, moment, second_moment, failure_probability)
+    setting = _Setting(dim, epsilon, diameter, moment, second_moment, failure_probability)
     too_few, enough = 0, _LARGEST_SIZE
     if setting.upper(enough) > target:
         raise ValueError(f"target {target} is out of reach of even 1e300 records")
@@ -106,14 +105,30 @@ def sample_size(
     return enough
 
 
-@dataclass(frozen=True)
 class _Setting:
-    dim: int
-    epsilon: float
-    diameter: float
-    moment: MomentBound
-    second_moment: float
-    logarithm: float
+    def __init__(
+        self,
+        dim: int,
+        epsilon: float,
+        diameter: float,
+        moment: MomentBound,
+        second_moment: float | None,
+        failure_probability: float | None,
+    ) -> None:
+        _validation.instance("moment", moment, MomentBound, "MomentBound(3.0, order=2)")
+        self.moment, self.second_moment, self.logarithm = moment, moment.bound, 1.0
+        if second_moment is not None:
+            self.second_moment = second = _validation.positive("second_moment", second_moment)
+            if second > moment.bound:
+                raise ValueError(
+                    f"second_moment {second} cannot exceed the moment bound {moment.bound}"
+                )
+        if failure_probability is not None:
+            delta = _validation.probability("failure_probability", failure_probability)
+            self.logarithm = -math.log(delta)
+        self.dim = _validation.count("dim", dim)
+        self.epsilon = _validation.positive("epsilon", epsilon)
+        self.diameter = _validation.positive("diameter", diameter)
 
     def upper(self, size: int) -> float:
         return self.rate(size, self.dim * self.logarithm)
@@ -122,31 +137,3 @@ class _Setting:
         private = (hardness / size / self.epsilon) ** (1 - 1 / self.moment.order)
         sampling = self.second_moment * math.sqrt(self.logarithm / size)
         return self.diameter * min(self.second_moment, self.moment.bound * private + sampling)
-
-
-def _setting(
-    dim: int,
-    epsilon: float,
-    diameter: float,
-    moment: MomentBound,
-    second_moment: float | None,
-    failure_probability: float | None,
-) -> _Setting:
-    _validation.instance("moment", moment, MomentBound, "MomentBound(3.0, order=2)")
-    second, logarithm = moment.bound, 1.0
-    if second_moment is not None:
-        second = _validation.positive("second_moment", second_moment)
-        if second > moment.bound:
-            raise ValueError(
-                f"second_moment {second} cannot exceed the moment bound {moment.bound}"
-            )
-    if failure_probability is not None:
-        logarithm = -math.log(_validation.probability("failure_probability", failure_probability))
-    return _Setting(
-        dim=_validation.count("dim", dim),
-        epsilon=_validation.positive("epsilon", epsilon),
-        diameter=_validation.positive("diameter", diameter),
-        moment=moment,
-        second_moment=second,
-        logarithm=logarithm,
-    )
