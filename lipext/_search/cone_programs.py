@@ -194,8 +194,4 @@ def _lifted_program(
 
 def _repeated(block: Array, count: int) -> sparse.coo_matrix:
     """Return `count` copies of a block along the diagonal. The block may have no columns."""
-    rows, columns = np.nonzero(block)
-    shifts = np.arange(count)[:, None]
-    places = (shifts * block.shape[0] + rows).ravel(), (shifts * block.shape[1] + columns).ravel()
-    shape = count * block.shape[0], count * block.shape[1]
-    return sparse.coo_matrix((np.tile(block[rows, columns], count), places), shape=shape)
+    return sparse.kron(sparse.identity(count, format="coo"), block, format="coo")

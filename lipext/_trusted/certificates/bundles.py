@@ -152,16 +152,9 @@ class Bundles:
             self._grow(0, max(missing, _ARRIVALS))
 
     def _grow(self, bundles: int, slots: int) -> None:
-        self._normals = _padded(self._normals, bundles, slots, 0.0)
-        self._shares = _padded(self._shares, bundles, slots, 0.0)
-        self._weights = _padded(self._weights, bundles, slots, 0.0)
-        self._levels = _padded(self._levels, bundles, slots, -np.inf)
-        self._ages = _padded(self._ages, bundles, slots, np.inf)
-
-
-def _padded(array: Array, rows: int, columns: int, fill: float) -> Array:
-    """Return a copy that is longer along its first two axes."""
-    old_rows, old_columns, *rest = array.shape
-    result = np.full((old_rows + rows, old_columns + columns, *rest), fill)
-    result[:old_rows, :old_columns] = array
-    return result
+        padding = (0, bundles), (0, slots)
+        self._normals = np.pad(self._normals, (*padding, (0, 0)))
+        self._shares = np.pad(self._shares, padding)
+        self._weights = np.pad(self._weights, padding)
+        self._levels = np.pad(self._levels, padding, constant_values=-np.inf)
+        self._ages = np.pad(self._ages, padding, constant_values=np.inf)

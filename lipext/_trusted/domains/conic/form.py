@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -72,10 +73,7 @@ class Form:
         curved = np.isin(self.kinds, CURVED)
         breaks = (self.kinds[1:] != self.kinds[:-1]) | (curved[1:] & (np.diff(self.groups) != 0))
         edges = [0, *(np.flatnonzero(breaks) + 1), len(self.kinds)] if len(self.kinds) else [0]
-        return tuple(
-            (str(self.kinds[edges[i]]), slice(int(edges[i]), int(edges[i + 1])))
-            for i in range(len(edges) - 1)
-        )
+        return tuple((str(self.kinds[a]), slice(int(a), int(b))) for a, b in pairwise(edges))
 
     @property
     def cones(self) -> tuple[Cone, ...]:
