@@ -84,10 +84,8 @@ def cutting_plane(
     start = objective.best if start is None else start
     incumbent = objective.sample(start, max(0.01 * min(objective.gap, width), accuracy / 8))
     gradient = incumbent.cut.slope + objective.ridge_gradient(start)
-    proposer, metric = (
-        Proposer(objective, backend),
-        Metric(dim, float(np.linalg.norm(gradient)) / radius),
-    )
+    proposer = Proposer(objective, backend)
+    metric = Metric(dim, float(np.linalg.norm(gradient)) / radius)
     proposer.cuts.add_pooled(incumbent.cut)
     record, stalled = objective.gap, 0
     while not objective.certified and stalled < 100 + 10 * dim and samples > 1:

@@ -176,16 +176,12 @@ class Proposer:
             self._objective.offer(cut)
             self._half_spaces.age(weights.half_spaces)
             self._pressure = weights.half_spaces @ program.half_spaces.slopes
-            candidates = boundary.nearest(self._domain, (origin + step)[None])
+            target = origin + step
+            candidates = boundary.nearest(self._domain, target[None])
             bound = program.value(step) + float(step @ bend @ step) / 2
-            inside = (
-                np.linalg.norm(origin + step - candidates[0])
-                <= self._objective.oracle.backward_error
-            )
+            inside = np.linalg.norm(target - candidates[0]) <= self._objective.oracle.backward_error
             if not inside:
-                exact, dual = self._add_half_spaces(
-                    incumbent, metric, cut, origin + step, candidates[0]
-                )
+                exact, dual = self._add_half_spaces(incumbent, metric, cut, target, candidates[0])
                 candidates, bound = np.vstack([candidates, exact]), max(bound, dual)
             for point in candidates:
                 if program.value(point - origin) < least:

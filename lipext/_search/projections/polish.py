@@ -37,11 +37,6 @@ class Tangent(NamedTuple):
     spring: Array
 
 
-def tangent_of(kind: str, value: Array, dual: Array) -> Tangent:
-    """Return a cone's tangent near `value`, or near a corner the one on which `dual` acts."""
-    return {"soc": _second_order, "exp": _exponential, "psd": _semidefinite}[kind](value, dual)
-
-
 def _least_length(force: float) -> float:
     """Return the distance from a corner below which a spring under `force` stops stiffening."""
     return max(_SOFTEST * min(force, 1.0), 16 * ROUNDOFF)
@@ -111,6 +106,10 @@ def _semidefinite(value: Array, dual: Array) -> Tangent:
     stiffness = pulls / np.maximum(x[rows] + x[columns], [_least_length(p) for p in pulls])
     across = rows != columns
     return Tangent(frame[~across], (np.sqrt(stiffness)[:, None] * frame)[across])
+
+
+#: Each returns a cone's tangent near a value, or near a corner the one on which a dual acts.
+_TANGENTS = {"soc": _second_order, "exp": _exponential, "psd": _semidefinite}
 
 
 @dataclass(frozen=True)
@@ -222,13 +221,14 @@ def polish(
     for count in range(settings.steps):
         damping = first * (last / first) ** (count / settings.steps)
         values = form.values(point)
-        tangents = []
+        all_cuts, all_springs = [], []
         for (kind, rows), earlier in zip(curved, history, strict=True):
-            cuts, spring = tangent_of(kind, values[rows], dual[rows])
+            cuts, spring = _TANGENTS[kind](values[rows], dual[rows])
             spring = spring / max(1.0, np.abs(spring).max(initial=0.0) / settings.stiffest**0.5)
-            tangents.append((rows, Tangent(np.vstack([cuts, *earlier]), spring)))
+            all_cuts.append((rows, np.vstack([cuts, *earlier])))
+            all_springs.append((rows, spring))
             earlier[:] = [cuts[:1], *earlier][: settings.memory]
-        cuts, springs = _spread(len(values), tangents)
+        cuts, springs = _spread(len(values), all_cuts), _spread(len(values), all_springs)
         rows_of = np.vstack([form.matrix[flat], cuts @ form.matrix])
         levels = np.concatenate([values[flat], cuts @ values])
         stretch, strain = springs @ form.matrix, springs @ values
@@ -255,19 +255,13 @@ def _first_hint(form: Form, point: Array, dual: Array) -> list[int]:
     return np.flatnonzero(dual > form.values(point)).tolist()
 
 
-def _spread(size: int, tangents: list[tuple[slice, Tangent]]) -> tuple[Array, Array]:
-    """Return all cuts and all springs, as matrices that act on all the rows of the form."""
-
-    def stacked(field: int) -> Array:
-        parts = [(rows, tangent[field]) for rows, tangent in tangents]
-        result = np.zeros((sum(len(part) for _, part in parts), size))
-        first = 0
-        for rows, part in parts:
-            result[first : first + len(part), rows] = part
-            first += len(part)
-        return result
-
-    return stacked(0), stacked(1)
+def _spread(size: int, parts: list[tuple[slice, Array]]) -> Array:
+    """Stack matrices that each act on some rows of the form, as one that acts on all of them."""
+    result, first = np.zeros((sum(len(part) for _, part in parts), size)), 0
+    for rows, part in parts:
+        result[first : first + len(part), rows] = part
+        first += len(part)
+    return result
 
 
 def _model(objective: QuadraticObjective, point: Array, damping: float) -> tuple[Array, Array]:

@@ -193,10 +193,8 @@ class SteepRecords:
             solved = self.bundles.solve(mine, point, min(tolerance, diameter))
             self.bundles.restart(mine[~(solved.lower >= lower[todo] - diameter)])
             higher = solved.lower > lower[todo]
-            lower[todo[higher]], gradients[todo[higher]] = (
-                solved.lower[higher],
-                solved.gradients[higher],
-            )
+            lower[todo[higher]] = solved.lower[higher]
+            gradients[todo[higher]] = solved.gradients[higher]
             projected = boundary.nearest(self._domain, solved.minimisers)
             queries, bounds = self._ask_finite(mine, projected)
             self._improve(mine, queries, bounds, point)
@@ -245,8 +243,7 @@ class SteepRecords:
             near = np.vstack([queries[outside], self._domain._project(far[len(outside) :])])
             normals, levels = boundary.separating(self._domain, far, near, slack)
             for half in np.split(np.arange(len(near)), 2):
-                spaces = boundary.HalfSpaces(normals[half], levels[half])
-                self.bundles.add_half_spaces(rows[outside], spaces)
+                self.bundles.add_half_spaces(rows[outside], HalfSpaces(normals[half], levels[half]))
 
     def _ask_finite(self, rows: Index, queries: Array) -> tuple[Array, OracleBounds]:
         """Query each row, or, if that fails, the last finite point on the way there."""

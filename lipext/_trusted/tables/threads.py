@@ -44,9 +44,8 @@ class _SerialBlas:
             if self._passes == 0:
                 blas = _blas()
                 # Some packages bundle a BLAS that was built without threads, hence the largest.
-                self._cores = (
-                    max((each["num_threads"] for each in blas.info()), default=0) or _cores()
-                )
+                allowed = max((each["num_threads"] for each in blas.info()), default=0)
+                self._cores = allowed or os.cpu_count() or 1
                 if self._cores > 1:
                     self._limits.enter_context(blas.limit(limits=1))
             self._passes += 1
@@ -62,10 +61,6 @@ class _SerialBlas:
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
-
-
-def _cores() -> int:
-    return os.cpu_count() or 1
 
 
 serial_blas = _SerialBlas()

@@ -133,8 +133,9 @@ def _norm_squares(extent: Extent) -> Iterator[Square]:
         if kind != "soc":
             continue
         rows = np.column_stack([form.matrix[block], form.offset[block]])
-        plain = [i for i in range(1, len(rows)) if _involves_only_x(rows[i], form.rank)]
-        if not plain:
+        only_x = rows[:, : form.rank].any(axis=1) & ~rows[:, form.rank : -1].any(axis=1)
+        plain = 1 + np.flatnonzero(only_x[1:])
+        if not plain.size:
             continue
         factors = [rows[0], rows[0]] if plain[0] == 1 else [rows[0] + rows[1], rows[0] - rows[1]]
         steady, varying = sorted(factors, key=lambda row: bool(row[:-1].any()))
@@ -161,10 +162,6 @@ def _absolute_squares(extent: Extent) -> Iterator[Square]:
             largest = abs(inner[-1] + normal @ (lower + upper) / 2)
             largest += np.abs(normal) @ (upper - lower) / 2
             yield Square(inner[None], largest * (first + second) / length)
-
-
-def _involves_only_x(row: Array, rank: int) -> bool:
-    return bool(row[:rank].any() and not row[rank:-1].any())
 
 
 def _maximum(extent: Extent, row: Array) -> float:

@@ -72,12 +72,8 @@ class RationalSet:
         return np.array([int(x.p) / int(x.q) for x in (nearest + center).entries()])
 
 
-def is_cut_ball(form: Form) -> bool:
+def has_at_most_a_ball(form: Form) -> bool:
     """Say whether a form has only linear rows, and at most one ball as `rewrite` writes it."""
-    return form.size == form.rank and _at_most_a_ball(form)
-
-
-def _at_most_a_ball(form: Form) -> bool:
     curved = [(kind, rows) for kind, rows in form.blocks if kind not in ("zero", "nonneg")]
     return len(curved) <= 1 and all(kind == "soc" and form.is_ball(rows) for kind, rows in curved)
 
@@ -93,7 +89,7 @@ def rational_set(form: Form, rank: int) -> RationalSet | None:
     floors = auxiliary[(auxiliary > 0).any(axis=1)]
     maxima = (np.count_nonzero(floors, axis=1) == 1).all()
     maxima &= floors.any(axis=0).all() & (auxiliary < 0).any(axis=0).all()
-    if not (rank and small and maxima and _at_most_a_ball(form)) or auxiliary[zero].any():
+    if not (rank and small and maxima and has_at_most_a_ball(form)) or auxiliary[zero].any():
         return None
     if _exactly(weights[zero]).rank() != form.rank - rank:
         return None

@@ -12,7 +12,7 @@ from lipext._trusted.arithmetic import norms
 from lipext._trusted.domains.box import Box
 from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext._trusted.domains.conic.form import Form
-from lipext._trusted.domains.conic.rational import is_cut_ball
+from lipext._trusted.domains.conic.rational import has_at_most_a_ball
 from lipext._trusted.domains.convex_set import ConvexSet
 from lipext._trusted.domains.ellipsoid import Ellipsoid
 from lipext._trusted.domains.euclidean import EuclideanBall
@@ -39,7 +39,7 @@ def vector_set(form: Form) -> ConvexSet | None:
                     return proposal
         except ValueError:  # Its size is not supported, but other rows may cut it down.
             continue
-    return ConicSet(form) if is_cut_ball(form) else None
+    return ConicSet(form) if form.size == form.rank and has_at_most_a_ball(form) else None
 
 
 def _implies(proposal: ConvexSet, rest: Form) -> bool:
