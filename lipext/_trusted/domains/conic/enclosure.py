@@ -133,8 +133,8 @@ def _norm_squares(extent: Extent) -> Iterator[Square]:
         if kind != "soc":
             continue
         rows = np.column_stack([form.matrix[block], form.offset[block]])
-        only_x = rows[:, : form.rank].any(axis=1) & ~rows[:, form.rank : -1].any(axis=1)
-        plain = 1 + np.flatnonzero(only_x[1:])
+        only_x = rows[1:, : form.rank].any(axis=1) & ~rows[1:, form.rank : -1].any(axis=1)
+        plain = 1 + np.flatnonzero(only_x)
         if not plain.size:
             continue
         factors = [rows[0], rows[0]] if plain[0] == 1 else [rows[0] + rows[1], rows[0] - rows[1]]
