@@ -87,6 +87,9 @@ REACH = 0.35
 SETTLED = 1.65
 #: A column's spread is hidden if a side is under this many errors, with its centre far from 0.
 HIDDEN = 1.5
+#: A scale doubles while each doubling brings the share FAR_SHARE of the rows within FAR scales.
+FAR = 12.0
+FAR_SHARE = 0.003
 #: A column of one sign whose mean is under this many mean deviations is mostly 0, and stays so.
 SPARSE_BELOW = 0.6
 #: The standardised value of a flag or a level. More would help the rare ones, at a cost to all.

@@ -113,9 +113,11 @@ class Training:
         reach = float(np.clip(np.linalg.norm(w - start), usual / 2**20, usual))
         constant = family.constant * design.has_intercept
         excess = judge.loss_over_constant(rows, w, constant, reach, check)
-        if sandwich and not sandwich.is_harmful(excess):  # Shrinking would bias the intervals.
+        if sandwich and equation:  # Shrinking would bias the intervals, so it is all or nothing.
+            if sandwich.is_harmful(excess, equation.most_noise / 2):
+                return Trained(design, start)
             return Trained(design, w, self.score_bounds, sandwich)
-        w = start + excess.part_to_keep(rounds.error) * (w - start)
+        w = start + excess.part_to_keep(rounds.error, family.is_bounded) * (w - start)
         if last:
             w = family.last_step(judge, rows, w, min(last, kernel.remaining))
         return Trained(design, w, self.score_bounds)

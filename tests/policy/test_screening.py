@@ -1,6 +1,7 @@
 """With too little evidence for all its columns, a fit keeps those that tell the most."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import lipext
@@ -38,3 +39,9 @@ def test_a_fit_that_leaves_columns_out_gives_no_finite_interval():
     model = lipext.LinearRegression(inference=True, random_state=0).fit(X, Y)
     assert model.coef_[17] > 0
     assert np.isinf(model.stderr_).all()
+
+
+def test_the_chosen_columns_may_all_be_booleans():
+    flags = pd.DataFrame(NORMAL > 0).assign(number=X[:, 0]).rename(columns=str)
+    model = lipext.LinearRegression(random_state=0).fit(flags, Y)
+    assert model.coef_[17] > 15

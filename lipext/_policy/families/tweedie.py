@@ -175,7 +175,7 @@ class _Equation(equations.Equation):
     family: Tweedie
 
     is_bounded = False
-    most_noise = 2 * settings.HARM  # An error in a score multiplies the mean.
+    most_noise = 3 / 2 * settings.HARM  # An error in a score multiplies the mean.
 
     @property
     def needs_refining(self) -> bool:

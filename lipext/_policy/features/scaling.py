@@ -23,6 +23,7 @@ from lipext._types import Array, Mask
 _NORMAL = (np.pi / 2) ** 0.5
 #: Deviations are measured at most this many times.
 _REPEATS = 4
+_MOST_DOUBLINGS = 20
 
 
 class Scaling(NamedTuple):
@@ -54,7 +55,8 @@ def find_scaling(
 ) -> Scaling:
     """Scale the columns of the kernel's chunks, of which `flags` hold only 0 and 1."""
     known = _Estimates(kernel, allowance, len(flags))
-    known.elect_magnitudes(~flags)
+    if not flags.all():
+        known.elect_magnitudes(~flags)
     if blanks:
         known.count_blanks()
     known.take_means()
@@ -63,7 +65,22 @@ def find_scaling(
     if is_centered:
         scaled_flags.scales[known.find_ones(is_flag)] = np.inf
     known.settle(~is_flag, is_centered)
-    return Scaling(*np.where(is_flag, scaled_flags, known.scaling(is_centered)))
+    found = Scaling(*np.where(is_flag, scaled_flags, known.scaling(is_centered)))
+    return _covering_tails(kernel, found, allowance)
+
+
+def _covering_tails(kernel: Kernel[Array], found: Scaling, allowance: Allowance) -> Scaling:
+    """Double a scale for as long as that brings many far rows in. Clipped deviations miss them.
+
+    Only the far rows vote, each for the factors that would bring it in.
+    """
+    doublings, epsilon = np.arange(_MOST_DOUBLINGS), allowance.spend(allowance.left / 16)
+    vote = partial(numbers.octave_votes, found.centers, settings.FAR * found.scales, len(doublings))
+    prior = np.exp(-settings.SAFE_ODDS * (doublings > 0)) / 2.0**doublings
+    costs = settings.FAR_SHARE * allowance.heard * kernel.size * np.minimum(doublings, 4)
+    priors, support = [prior] * len(found.scales), np.tri(len(prior))
+    factors = np.exp2(kernel.elect(vote, support, priors, epsilon, -costs))
+    return Scaling(found.centers, found.scales * factors, found.deviations / factors)
 
 
 class _Estimates:
@@ -122,7 +139,7 @@ class _Estimates:
         doubted &= is_cheap  # Such a column is 0 once it is centred, so it harms no prediction.
         if count := int(doubted.sum()):
             epsilon = self.allowance.take(settings.RARE_EVIDENCE * math.sqrt(count))
-            gaps = partial(numbers.size_of, partial(numbers.offsets, doubted, 1.0, 1.0))
+            gaps = partial(numbers.gaps, doubted, 1.0, 1.0, 0.0)
             found, errors = means(
                 self.kernel, gaps, 0.0, 1.0, epsilon=epsilon, width=count, heard=self.heard[doubted]
             )

@@ -102,7 +102,8 @@ def refit(
     u = localize(rounds.refining(parts.refining * epsilon), now.u)
     rounds.now = replace(rounds.now, allowance=now.allowance, radius=radius * wider, is_last=True)
     last, now, terms, step = rounds.plan(u), rounds.now, rounds.terms, rounds.step
-    if rounds.noise > equation.most_noise:
+    # The rows that were set aside keep the start's errors, which add to the noise.
+    if rounds.noise * (1 + len(whitening.rare)) > equation.most_noise:
         return None
     if not np.linalg.norm(found := localize([last], u)) < _reach(now, terms) / 2:
         return None

@@ -58,15 +58,17 @@ class Sandwich:
         u = vectors @ (kept * (self.found @ vectors) + self._pull)
         return np.asarray(self.whitening.start + self.whitening.matrix @ u)
 
-    def is_harmful(self, loss: Excess) -> bool:
-        """Whether the weights surely lose to a constant, and by a part of all loss that matters.
+    def is_harmful(self, loss: Excess, most: float) -> bool:
+        """Whether the weights surely lose to a constant, and by `most` or a part of all loss.
 
         `loss` is clipped, so the last round's move also counts, which is mostly noise.
         """
         hessian, moved = self.hessian.values, self.found - self.center
         usual = np.trace(self.covariance.values) / max(np.trace(hessian), self.hessian.deviation)
         excess = max(loss.value, moved @ hessian @ moved / 2)
-        return bool(loss.value > settings.SURE * loss.error and excess > settings.HARM * usual)
+        return bool(
+            loss.value > settings.SURE * loss.error and excess > min(settings.HARM * usual, most)
+        )
 
     @np.errstate(all="ignore")
     def errors(self, contrasts: Array) -> Errors:

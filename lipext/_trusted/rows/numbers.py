@@ -46,7 +46,7 @@ def offsets(which: Mask, centers: Array | float, units: Array | float, values: A
     return np.asarray((picked(which, values) - centers) / units)
 
 
-def gaps(which: Mask, centers: Array, units: Array, least: Array, values: Array) -> Array:
+def gaps(which: Mask, centers: Any, units: Any, least: Any, values: Array) -> Array:
     """Return the distances from the centres in these units, and 0 for those up to `least`."""
     distances = np.abs(picked(which, values) - centers)
     return np.asarray(np.where(distances <= least, 0.0, distances / units))
@@ -96,8 +96,10 @@ def magnitude_votes(exponents: range, values: Array) -> tuple[Index, Mask]:
     return cells, voting
 
 
-def size_of(statistic: Callable[[Any], Array], chunk: Any) -> Array:
-    return np.abs(statistic(chunk))
+def octave_votes(centers: Array, reaches: Array, count: int, values: Array) -> tuple[Index, Mask]:
+    """Name how often each reach must double to hold the value. One within it abstains."""
+    ratios = np.abs(values - centers) / reaches
+    return np.minimum(np.frexp(ratios)[1], count - 1), ratios > 1
 
 
 def at_least(least: float, sign: float, statistic: Callable[[Any], Array], chunk: Any) -> Array:
