@@ -108,7 +108,7 @@ NEAREST = 2.5
 LEEWAY = 0.6
 WIDENING = 32.0
 #: Under a log link, predictions stay within this factor of the range in which targets were counted.
-RATE_MARGIN = 3.0
+RATE_MARGIN = 2.0
 #: Their total is balanced with the evidence BALANCE·√evidence, at most a fifth of it all.
 BALANCE = 60.0
 

@@ -144,7 +144,7 @@ class Tweedie(Family):
                 epsilon=epsilon,
                 heard=heard,
             )
-            margin = settings.RATE_MARGIN * (1 + epsilon) ** 2  # It must not bind at a huge ε.
+            margin = settings.RATE_MARGIN * max(epsilon, 1.0) ** 2  # It must not bind at a huge ε.
             return self.usual + sign * math.log1p(margin * max(level - 1, self.spread))
 
         return (end(-1.0) if self.positive == 1 else -np.inf), end(1.0)
@@ -166,7 +166,7 @@ class Tweedie(Family):
         # No slope is under minus its curvature, which for a Gamma is the row's weight.
         least = -1.0 if self.power == 2 else -settings.WINDOW if self.positive < 1 else -np.inf
         slope = find_mean(rows, slopes, usual, epsilon=epsilon, heard=heard, least=least)
-        factor = max(1 + slope * heard / curvature, 1 / settings.RATE_MARGIN)
+        factor = max(1 + slope * heard / curvature, 1 / settings.RATE_MARGIN**2)
         return np.append(w[:-1], w[-1] + math.log(factor))
 
 

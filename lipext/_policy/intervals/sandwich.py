@@ -66,9 +66,8 @@ class Sandwich:
         hessian, moved = self.hessian.values, self.found - self.center
         usual = np.trace(self.covariance.values) / max(np.trace(hessian), self.hessian.deviation)
         excess = max(loss.value, moved @ hessian @ moved / 2)
-        return bool(
-            loss.value > settings.SURE * loss.error and excess > min(settings.HARM * usual, most)
-        )
+        is_sure = loss.value > settings.SURE * loss.error
+        return bool(is_sure and excess > min(settings.HARM * usual, most))
 
     @np.errstate(all="ignore")
     def errors(self, contrasts: Array) -> Errors:
