@@ -2,8 +2,8 @@
 
     python examples/benchmarks/harm.py [--tables 40] [--fits 1]
 
-Tables of 300 to 20,000 rows are taken in the order of a hash of their names. The target is the first
-numeric column with over 20 values. Every other column stays in, with its text and its blanks.
+Tables of 300 to 20,000 rows are taken in the order of a hash of their names. The target is the
+first numeric column with over 20 values. Every other column stays in, with its text and its blanks.
 """
 
 import argparse

@@ -29,7 +29,7 @@ class Excess(NamedTuple):
     error: float
     level: float
 
-    def part_to_keep(self, lost: float, is_bounded: bool) -> float:
+    def part_to_keep(self, lost: float, is_skewed: bool) -> float:
         """Return the part of its way from the constant that the fit keeps.
 
         `lost` is the share of its signal that it was forecast to lose. The smaller it is, the more
@@ -37,7 +37,7 @@ class Excess(NamedTuple):
         to no noise is given up only if most rows lose much.
         """
         trust = -math.log(min(max(lost, math.ulp(0.0)), 1.0))
-        onset = 1 if is_bounded else 1 / 2  # An unbounded loss hides more.
+        onset = 1 / 2 if is_skewed else 1
         value = self.value - self.level / 2 * np.clip(trust / settings.SURE - onset, 0, 1)
         doubt = settings.CHECK_DOUBT - settings.CHECK_MARGIN * trust
         return float(np.clip(1 / 2 - (value / self.error + doubt) / settings.CHECK_RAMP, 0, 1))

@@ -117,7 +117,7 @@ class Training:
             if sandwich.is_harmful(excess, equation.most_noise / 2):
                 return Trained(design, start)
             return Trained(design, w, self.score_bounds, sandwich)
-        w = start + excess.part_to_keep(rounds.error, family.is_bounded) * (w - start)
+        w = start + excess.part_to_keep(rounds.error, family.is_skewed) * (w - start)
         if last:
             w = family.last_step(judge, rows, w, min(last, kernel.remaining))
         return Trained(design, w, self.score_bounds)

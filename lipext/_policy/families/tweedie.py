@@ -42,6 +42,7 @@ class Tweedie(Family):
     spread: float = 1.0
 
     is_bounded = False
+    is_skewed = True
 
     def stage(self, schema: Schema) -> Stage:
         needs = targets.needs() + targets.MEAN_EVIDENCE
@@ -60,8 +61,15 @@ class Tweedie(Family):
         if scale:
             epsilon = allowance.take_last(targets.MEAN_EVIDENCE / positive)
             rows, least = location.standardised(kernel), min(-center / scale, 0.0)
+            # A rate that varies as much as its size is skewed, and too low a mean costs the most.
+            guess = 1 + 2 * min(scale / (rate or scale), 1.0)
             mean = find_mean(
-                rows, raw.weighted_targets, 1.0, epsilon=epsilon, heard=allowance.heard, least=least
+                rows,
+                raw.weighted_targets,
+                guess,
+                epsilon=epsilon,
+                heard=allowance.heard,
+                least=least,
             )
             rate = max(center + scale * mean * allowance.heard / mean_weight, rate / 2)
         usual = math.log(rate or 1 / math.sqrt(schema.evidence + 1))

@@ -64,8 +64,9 @@ class Sandwich:
         `loss` is clipped, so the last round's move also counts, which is mostly noise.
         """
         hessian, moved = self.hessian.values, self.found - self.center
-        usual = np.trace(self.covariance.values) / max(np.trace(hessian), self.hessian.deviation)
-        excess = max(loss.value, moved @ hessian @ moved / 2)
+        curvature = max(float(np.trace(hessian)), self.hessian.deviation)
+        usual = float(np.trace(self.covariance.values)) / curvature
+        excess = max(loss.value, float(moved @ hessian @ moved) / 2)
         is_sure = loss.value > settings.SURE * loss.error
         return bool(is_sure and excess > min(settings.HARM * usual, most))
 
