@@ -62,7 +62,7 @@ class Tweedie(Family):
             epsilon = allowance.take_last(targets.MEAN_EVIDENCE / positive)
             rows, least = location.standardised(kernel), min(-center / scale, 0.0)
             # A rate that varies as much as its size is skewed, and too low a mean costs the most.
-            guess = 1 + 2 * min(scale / (rate or scale), 1.0)
+            guess = 1 + min(scale / (rate or scale), 1.0)
             mean = find_mean(
                 rows,
                 raw.weighted_targets,
