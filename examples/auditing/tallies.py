@@ -101,9 +101,8 @@ def split(seed, persons=False):
             lambda rows: (rows, np.full(len(rows), EXCESS)), 2, edges, prior, EPSILON
         )
 
-    return _audited(
-        statistic, seed, [[1, -1], [-1, 1]], [[1, 1], [1, -1], [1, 1], [1, np.nan]], persons
-    )
+    others = [[1, 1]] * 30 + [[1, np.nan]] * 3
+    return _audited(statistic, seed, [[1, -1], [-1, 1]], others, persons)
 
 
 def sample(seed, persons=False):

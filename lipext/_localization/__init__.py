@@ -1,1 +1,1 @@
-"""Plans, the schedules that make them, and the engine that runs them."""
+"""The paper's two layers, recursive and population localization, and the plans they follow."""

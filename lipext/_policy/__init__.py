@@ -1,1 +1,1 @@
-"""Every heuristic. It sees public and released values only, so a mistake costs accuracy alone."""
+"""Every heuristic. It sees public and released values alone, so it cannot cost privacy."""

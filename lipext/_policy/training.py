@@ -114,7 +114,7 @@ class Training:
         constant = family.constant * design.has_intercept
         excess = judge.loss_over_constant(rows, w, constant, reach, check)
         if sandwich and equation:  # Shrinking would bias the intervals, so it is all or nothing.
-            if sandwich.is_harmful(excess, equation.most_noise / 2):
+            if sandwich.is_harmful(excess, equation.most_noise):
                 return Trained(design, start)
             return Trained(design, w, self.score_bounds, sandwich)
         w = start + excess.part_to_keep(rounds.error, family.is_skewed) * (w - start)

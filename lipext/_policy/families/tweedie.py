@@ -111,8 +111,9 @@ class Tweedie(Family):
         Weights that do not depend on the target leave a true model unbiased, as clipping does not.
         """
         loss, norm, jump = self.loss(1.0), now.shape.norm, 1 / self.positive - 1
-        clipped = min(now.share(settings.CLIPPING), settings.MOST_CLIPPED * self.positive / 2)
-        usual, heavy = (2 + jump) * norm, min(2 * clipped / self.positive, 1 / 2)
+        # Half as many are clipped as under least squares, since these targets are more skewed.
+        clipped = min(now.share(settings.CLIPPING / 2), settings.MOST_CLIPPED * self.positive / 2)
+        usual, heavy = (2 + jump) * norm, min(4 * clipped / self.positive, 1 / 2)
         if now.later_rounds > 2 or not (now.is_last or now.w.any()):  # The means are still rough.
             heavy = max(heavy, settings.BULK)
         most = now.level(partial(loss.expected, now.w, jump), usual, heavy)
@@ -183,7 +184,7 @@ class _Equation(equations.Equation):
     family: Tweedie
 
     is_bounded = False
-    most_noise = 3 / 2 * settings.HARM  # An error in a score multiplies the mean.
+    most_noise = 2 * settings.HARM  # An error in a score multiplies the mean.
 
     @property
     def needs_refining(self) -> bool:

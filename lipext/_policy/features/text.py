@@ -151,6 +151,7 @@ def _pools_and_looks(
     is_seen = others.max(axis=1) > scale * math.log(len(kept) / settings.FALSE_ALARM)
     # Such columns share each record's vote. A quarter of the values is too many to be strays.
     is_mistyped = is_seen & (others.max(axis=1) * is_seen.sum() > size / 4)
-    least = max(-scale * math.log(2 * settings.FALSE_LEVELS), 0.5)
+    # Every unseen value gets the pool's effect, so an empty pool is worse than an empty level.
+    least = max(-scale * math.log(2 * settings.FALSE_LEVELS**2), 0.5)
     looks = np.where(is_mistyped, others.argmax(axis=1) + hashing.NUMBER, hashing.WORD)
     return is_seen | (counts[:, hashing.WORD] > least), looks

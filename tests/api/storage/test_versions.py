@@ -1,5 +1,6 @@
 """Whatever fits saves and loads, and so does what version 1 wrote."""
 
+import copy
 import datetime
 import enum
 import io
@@ -143,6 +144,8 @@ def counts():
 
 def test_the_file_alone_says_how_scores_are_held(counts):
     """The recipe of docs/reference/format.md, on rows whose scores pass the upper bound."""
+    counts = copy.deepcopy(counts)
+    counts.score_bounds_[1] = 1.5
     document, far = json.loads(saved(counts)), 10 * X
     assert document["score_bounds"] == [None, counts.score_bounds_[1]]  # Zeros leave it open below.
     scores = far.clip(*document["bounds"]) @ document["weights"] + document["intercept"]
