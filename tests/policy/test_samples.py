@@ -86,3 +86,9 @@ def shallow_copy(kernel):
     twin = object.__new__(Kernel)
     vars(twin).update(vars(kernel))
     return twin
+
+
+def test_columns_far_from_zero_are_all_kept_where_blanks_are_allowed():
+    far = 1e6 + np.random.default_rng(0).normal(size=(200_000, 10))
+    model = lipext.LinearRegression(epsilon=2.0, nan_policy="omit", random_state=0)
+    assert model.fit(far, far.sum(axis=1)).coef_ == pytest.approx(np.ones(10), abs=0.1)

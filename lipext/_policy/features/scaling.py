@@ -213,7 +213,7 @@ class _Estimates:
                 partial(numbers.column, place),
                 self.centers[place],
                 radii[place],
-                allowance.take(max(epsilon / allowance.price, settings.MEDIAN_EVIDENCE / 2)),
+                allowance.take(epsilon / allowance.price),
             )
             chosen[place] = True
         self.centers, spreads = find_spreads(self.kernel, chosen, self.centers, cells, allowance)
