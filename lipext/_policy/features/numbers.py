@@ -55,7 +55,6 @@ class Numbers(Feature):
         found = np.array([centers * is_centered, scales, 0 * centers + 0.8])
         found[:, wanted] = np.array(scaling.as_flags(np.full(len(wanted), 1 / 6), is_centered))
         if allowance.left and len(wanted):
-            allowance.needs = scaling.needs(max(int(schema.unscaled.sum()), 1))
             for units, own, part in _blocks(kernel, wanted, allowance):
                 values = units.map(partial(numbers.of_rows, own)).kept(len(own))
                 found[:, own] = scaling.find_scaling(
@@ -114,11 +113,12 @@ def _blocks(
     block sets the cost for all, so only a large table is cut.
     """
     units = settings.UNITS_FOR_EVIDENCE * scaling.needs(len(wanted)) / allowance.heard
-    sample, epsilon = sampled(
-        kernel, allowance.line, len(wanted), max(units, kernel.size * allowance.line)
-    )
-    if sample is not kernel:  # It is paid for in advance, so it borrows nothing.
-        allowance = replace(allowance, left=epsilon, line=epsilon)
+    # A sample is paid for in advance, so it holds a reserve for the medians that it may need.
+    reserve = 4 * settings.MEDIAN_EVIDENCE * len(wanted) / (kernel.size * allowance.heard)
+    paid = min(allowance.line + reserve, allowance.left, 2 * allowance.line)
+    sample, epsilon = sampled(kernel, paid, len(wanted), max(units, kernel.size * paid))
+    if sample is not kernel:
+        allowance = replace(allowance, left=epsilon, line=allowance.line * epsilon / paid)
     count = 1
     if sample.size * len(wanted) > 2 * settings.LARGE_TABLE:
         by_units = 2 * sample.size * min(2 * allowance.left, 1.0) / settings.LEAST_SAMPLE

@@ -65,6 +65,9 @@ def find_scaling(
     if is_centered:
         scaled_flags.scales[known.find_ones(is_flag)] = np.inf
     known.settle(~is_flag, is_centered)
+    varying = ~is_flag & np.isfinite(known.deviations)
+    if blanks and varying.any() and allowance.needs > 2 * needs(len(flags)):
+        known.measure_sides(varying, allowance.take(allowance.needs / 2))  # Centres fill blanks.
     found = Scaling(*np.where(is_flag, scaled_flags, known.scaling(is_centered)))
     return _covering_tails(kernel, found, allowance)
 
@@ -154,7 +157,8 @@ class _Estimates:
             if not which.any() or (count and is_spent):
                 return
             before = self.deviations.copy()
-            lesser = self._measure_sides(which)
+            epsilon = self.allowance.take(1.5 * settings.MEAN_EVIDENCE * which.sum())
+            lesser = self.measure_sides(which, epsilon)
             offsets = np.abs(self.centers) / self.deviations / settings.WINDOW
             hidden = (offsets > 1) & (lesser < settings.HIDDEN * np.sqrt(offsets))
             hidden &= is_centered & np.isfinite(self.sizes)
@@ -175,11 +179,10 @@ class _Estimates:
         sizes, scales = deviations / scales, np.where(scales > 0, scales, np.inf)
         return Scaling(np.where(plain, 0.0, centers), scales, sizes)
 
-    def _measure_sides(self, which: Mask) -> Array:
+    def measure_sides(self, which: Mask, epsilon: float) -> Array:
         """Measure both sides of each centre, and return the lesser in units of its noise."""
         centers, guess, sizes = self.centers[which], self.deviations[which], self.sizes[which]
         count, heard = len(centers), self.heard[which]
-        epsilon = self.allowance.take(1.5 * settings.MEAN_EVIDENCE * count)
         reach = np.clip(settings.REACH * np.sqrt(epsilon * self.kernel.size * heard / count), 2, 30)
         is_sparse = np.abs(centers) < sizes / settings.WINDOW
         windows = np.fmax(reach * guess, settings.WINDOW * sizes * is_sparse)

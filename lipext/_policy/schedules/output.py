@@ -59,9 +59,12 @@ def _errors(dim: int, ridges: Array, noises: Array) -> Array:
 
 
 def _choices(task: Task, count: int) -> list[tuple[Choice, ...]]:
-    """Choose anew before the last of many phases, where gradients are those of the optimum."""
+    """Choose anew before the last of many phases, where gradients are those of the optimum.
+
+    This noise is not divided by the loss's own curvature, so it pays to flatten more records.
+    """
     choices: list[tuple[Choice, ...]] = [()] * count
-    steep, half = settings.SHORTENING * task.geometry.dim / task.epsilon, task.size / 2
+    steep, half = 2 * settings.SHORTENING * task.geometry.dim / task.epsilon, task.size / 2
     level, rough = (choosing.level_choice(task, min(k * steep, half)) for k in (1, 4))
     if not choosing.is_affordable(task):
         return choices if task.moment is not None else [(level,), *choices[1:]]
