@@ -65,7 +65,8 @@ class Sandwich:
         """
         hessian, moved = self.hessian.values, self.found - self.center
         curvature = max(float(np.trace(hessian)), self.hessian.deviation)
-        usual = float(np.trace(self.covariance.values)) / curvature
+        variance = max(float(np.trace(self.covariance.values)), 0.0)
+        usual = (variance + len(moved) * self.covariance.deviation) / curvature
         excess = max(loss.value, float(moved @ hessian @ moved) / 2)
         is_sure = loss.value > settings.SURE * loss.error
         return bool(is_sure and excess > min(settings.HARM * usual, most))
