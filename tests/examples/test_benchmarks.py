@@ -73,3 +73,10 @@ def test_the_gallery_prints_a_row_for_each_model(script, capsys):
     _, name, lost, *_ = capsys.readouterr().out.splitlines()[2].split("|")
     assert name.strip() == "lasso"
     assert 0 <= float(lost.strip(" %")) < 1
+
+
+def test_the_constants_of_the_harm_benchmark_are_the_best(script):
+    amounts = np.random.default_rng(0).lognormal(size=501)
+    for _, y, loss, constant in script("harm").tasks(amounts):
+        least, *others = (loss(y, np.full(501, constant + move)) for move in (0, -0.02, 0.02))
+        assert least < min(others)
