@@ -21,6 +21,8 @@ USUAL, _ANY = range(-20, 44), range(-1000, 1017)
 _STRANGE = 0.02
 #: What an exponent gets from the values from three below it to three above. It leans upwards.
 _NEIGHBOURS = np.array([3, 5, 7, 8, 7, 3, 0]) / 8
+#: So a spread under this many times the error of its centre may be only that error.
+UNRESOLVED = 2 ** (len(_NEIGHBOURS) // 2)
 #: A median is first chosen to this many bits, and each refinement adds the second.
 _FIRST_BITS, _MORE_BITS = 8, 11
 #: A spread this small beside its centre may be rounding error, and counts as none.
@@ -133,7 +135,7 @@ def find_spreads(
         gaps = kernel.map(partial(numbers.gaps, which, centers[which], units, least))
         found = find_magnitudes(gaps, len(units), allowance, len(units) - insist / 2, insist)
         spreads[which] = found.sizes * units
-        which &= spreads < 2 ** (len(_NEIGHBOURS) // 2) * errors
+        which &= spreads < UNRESOLVED * errors
         for place in np.flatnonzero(which).tolist():
             if done == refinements or allowance.evidence(kernel) < settings.MEDIAN_EVIDENCE:
                 return centers, spreads

@@ -45,8 +45,7 @@ def choose(
     """Keep so many of the columns without a public scale. `high` is as in `Baseline`."""
     if high is None:
         epsilon, heard = allowance.take(2 * settings.MEAN_EVIDENCE), allowance.heard
-        (share,), error = means(kernel, raw.is_positive, 0.0, 1.0, epsilon=epsilon)
-        share, error = share / heard, error / heard
+        (share,), error = means(kernel, raw.is_positive, 0.0, 1.0, epsilon=epsilon, heard=heard)
         high = float(share) if share < 1 / 2 - settings.SURE * error else 1 / 2
     (edges, prior), others = floats(_BITS, USUAL), np.flatnonzero(np.isnan(schema.scales))
     for _ in range(chosen):

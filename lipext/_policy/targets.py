@@ -13,7 +13,7 @@ import numpy as np
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.features.numbers import LARGEST_SCALE, LEAST_SCALE
-from lipext._policy.magnitudes import find_quantile, find_spreads, rounding_of
+from lipext._policy.magnitudes import UNRESOLVED, find_quantile, find_spreads, rounding_of
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
@@ -79,10 +79,10 @@ def _spread(
     which, centers, errors = np.ones(1, bool), np.array([center]), np.array([rounding_of(center)])
     find = partial(find_spreads, column, which, centers, errors, allowance, quantile, insist=True)
     _, (scale,) = find(refinements=0)
-    if not scale < 8 * errors[0]:
+    if not scale < UNRESOLVED * errors[0]:
         return center, scale
     octaves, epsilon = np.arange(64.0), allowance.take(2 * settings.MEDIAN_EVIDENCE)
-    distances = partial(numbers.gaps, which, centers, 8 * errors, 0 * errors)
+    distances = partial(numbers.gaps, which, centers, UNRESOLVED * errors, 0.0)
     if chosen := column.quantile(
         distances, np.exp2(octaves[:-1]), 3 / 4, (1.0 + octaves) ** -2, epsilon
     ):
