@@ -182,6 +182,21 @@ class DaskSource:
         return wider
 
 
+def computed(fields: Fields, others: bool) -> list[Any]:
+    """Bring the Dask fields into memory. `others` tells whether other rows are paired with them."""
+    import dask.array as da
+
+    recipes = [_partitions(da.asarray(field)) for field in fields if is_dask(field)]
+    if shuffles.is_partly_shuffled(recipes, others or len(recipes) < len(fields)):
+        raise ValueError(
+            "some of the data comes out of a Dask shuffle (set_index, merge, sort_values) and some "
+            "does not, so the rows cannot be paired. Compute the whole frame once, and pass its "
+            "columns"
+        )
+    results = iter(dask.compute(*shuffles.in_step(recipes, others=False)))
+    return [concatenate(next(results)) if is_dask(field) else field for field in fields]
+
+
 def _partitions(field: Any) -> list[Any]:
     """Return a field's partitions by rows.
 

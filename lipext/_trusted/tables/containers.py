@@ -57,8 +57,6 @@ def rows(field: Any, which: slice | Index) -> Any:
         return array.take(which, axis=0)
     if isinstance(field, sparse.csr_array) and isinstance(which, slice):
         return _consecutive(field, *which.indices(field.shape[0])[:2])
-    if _library(field) == "pyarrow" and not isinstance(which, slice):
-        return field.take(which)
     return getattr(field, "iloc", field)[which]
 
 
@@ -96,39 +94,10 @@ def concatenate(pieces: Sequence[Any]) -> Any:
     first = pieces[0]
     if len(pieces) == 1:
         return first
-    if isinstance(first, np.ndarray):
-        return np.concatenate(pieces)
     if sparse.issparse(first):
         return sparse.vstack(pieces, format="csr")
     if hasattr(first, "iloc"):
         import pandas
 
         return pandas.concat(pieces)
-    if _library(first) == "pyarrow":
-        return _concatenate_arrow(pieces)
-    if _library(first) == "narwhals":
-        import narwhals
-
-        if isinstance(first, narwhals.Series):
-            return narwhals.concat([piece.to_frame() for piece in pieces]).get_column(first.name)
-        return narwhals.concat(pieces)
-    import polars
-
-    return polars.concat(pieces)
-
-
-def _concatenate_arrow(pieces: Sequence[Any]) -> Any:
-    import pyarrow
-
-    first = pieces[0]
-    if isinstance(first, pyarrow.Table):
-        return pyarrow.concat_tables(pieces)
-    if isinstance(first, pyarrow.RecordBatch):
-        return pyarrow.Table.from_batches(pieces)
-    if isinstance(first, pyarrow.ChunkedArray):
-        return pyarrow.chunked_array([c for piece in pieces for c in piece.chunks], first.type)
-    return pyarrow.concat_arrays(pieces)
-
-
-def _library(field: Any) -> str:
-    return type(field).__module__.partition(".")[0]
+    return np.concatenate(pieces)

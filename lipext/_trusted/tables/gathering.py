@@ -7,8 +7,6 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.tables.containers import is_dask
 from lipext._types import Array
@@ -38,33 +36,9 @@ def shaped_fields(data: Sequence[Any], quote_lengths: bool = True) -> tuple[Any,
 
 def record_arrays(data: Sequence[Any], grouped: bool = False) -> tuple[Array, ...]:
     """Return the arrays of a data set, in which record i is row i of every array."""
-
     fields = shaped_fields(data, quote_lengths=not grouped)
     if any(map(is_dask, fields)):
-        fields = shaped_fields(_computed(fields, others=grouped), quote_lengths=not grouped)
+        from lipext._trusted.tables.cluster import computed
+
+        fields = shaped_fields(computed(fields, others=grouped), quote_lengths=not grouped)
     return tuple(finite_array(f"data[{i}]", field) for i, field in enumerate(fields))
-
-
-def _computed(fields: Sequence[Any], others: bool) -> list[Any]:
-    """Compute the Dask fields. `others` tells whether local rows are paired with them too."""
-    import dask
-    import dask.array as da
-
-    from lipext._trusted.tables import shuffles
-
-    lazy = {i: da.asarray(field) for i, field in enumerate(fields) if is_dask(field)}
-    blocks = [array.to_delayed(optimize_graph=False) for array in lazy.values()]
-    recipes = [list(each.ravel()) for each in blocks]
-    if shuffles.is_partly_shuffled(recipes, others or len(lazy) < len(fields)):
-        raise ValueError(
-            "some of the data comes out of a Dask shuffle (set_index, merge, sort_values) and some "
-            "does not, so the rows cannot be paired. Compute the whole frame once, and pass its "
-            "columns"
-        )
-    computed = list(fields)
-    results = dask.compute(*shuffles.in_step(recipes, others=False))
-    for i, layout, parts in zip(lazy, blocks, results, strict=True):
-        for place, part in zip(np.ndindex(layout.shape), parts, strict=True):
-            layout[place] = part
-        computed[i] = np.block(layout.tolist())
-    return computed

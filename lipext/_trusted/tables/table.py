@@ -83,8 +83,8 @@ class Table(Generic[Chunk]):
     def of(*fields: Any, single_pass: bool = False) -> "Table[Fields]":
         """Return the table whose chunks are tuples of slices, in the type that each field has.
 
-        A field is a NumPy array or memory map, a SciPy CSR array, a pandas, polars, pyarrow or
-        narwhals object, or a Dask collection. Every pass sees the same rows in the same order.
+        A field is a NumPy array or memory map, a SciPy CSR array, a pandas object, or a Dask
+        collection. Every pass sees the same rows in the same order.
         A caller that makes only one pass may spare the cost of that promise with `single_pass`.
         """
         entries = sum(map(width, fields))

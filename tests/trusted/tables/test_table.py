@@ -2,11 +2,8 @@ import threading
 
 import dask.array as da
 import dask.dataframe as dd
-import narwhals as nw
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -21,13 +18,6 @@ FRAME = pd.DataFrame(X, columns=list("abc"), index=np.arange(ROWS)[::-1])
 CONTAINERS = {
     "numpy": lambda: (X, Y),
     "pandas": lambda: (FRAME, pd.Series(Y, index=FRAME.index)),
-    "polars": lambda: (pl.DataFrame(X), pl.Series(Y)),
-    "pyarrow": lambda: (pa.table(dict(FRAME.items())), pa.array(Y)),
-    "pyarrow in batches": lambda: (
-        pa.record_batch(dict(FRAME.items())),
-        pa.chunked_array([Y[:9], Y[9:]]),
-    ),
-    "narwhals": lambda: (nw.from_native(FRAME), nw.from_native(pl.Series(Y), series_only=True)),
     "sparse": lambda: (sparse.csr_array(X), Y),
     "sparse and dask": lambda: (sparse.csr_matrix(X), da.from_array(Y, 20_000)),
     "dask arrays cut differently": lambda: (da.from_array(X, (30_000, 2)), da.from_array(Y, 7_001)),
