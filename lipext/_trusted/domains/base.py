@@ -140,7 +140,6 @@ class Delegating(Domain):
     def __init__(self, inner: ConvexSet, text: str, layout: Layout | None = None) -> None:
         self._inner, self._text, self._declared_layout = inner, text, layout
         self._geometry, self._center = inner._geometry, inner._center
-        self._projects_in_batches = inner._projects_in_batches
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -148,7 +147,7 @@ class Delegating(Domain):
             inner = object.__new__(ConicSet)
             for name in ("_form", "_body", "_center", "_geometry", "_rounding"):
                 setattr(inner, name, vars(self).pop(name))
-            inner._rational, inner._projects_in_batches = None, inner._body is None
+            inner._rational = None
             if inner._body is not None:
                 inner._body.batches = None
             Delegating.__init__(self, inner, self._text)

@@ -18,8 +18,6 @@ class ConvexSet(ABC):
 
     _geometry: Geometry
     _center: Array
-    #: Whether many points cost little more than one. If not, each point outside costs a solve.
-    _projects_in_batches = True
     #: What each unit of distance adds to `precise_error` beyond the range of the geometry.
     _error_growth = math.inf
 

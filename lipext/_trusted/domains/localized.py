@@ -30,7 +30,6 @@ class Localized(ConvexSet):
 
     def __init__(self, parent: ConvexSet, center: Array, radius: float) -> None:
         self._parent = parent
-        self._projects_in_batches = parent._projects_in_batches
         self._ball = EuclideanBall(center, radius)
         self._center = self._ball._center
         self._radius = radius

@@ -37,7 +37,6 @@ class Product(ConvexSet):
         self._factors = factors
         self._order = np.argsort(np.concatenate([columns for columns, _ in factors]))
         self._center = self._joined(lambda _, factor: factor._center)
-        self._projects_in_batches = all(factor._projects_in_batches for _, factor in factors)
         self._geometry = _geometry([factor for _, factor in factors])
         self._facets = _facets(self._cones(), self._span())
 

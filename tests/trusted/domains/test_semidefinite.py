@@ -9,6 +9,7 @@ import pytest
 
 from lipext import CertificationError
 from lipext._trusted.domains.conic.cones import KINDS
+from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext.domains import Declared
 from tests.trusted.domains import exact
 
@@ -42,7 +43,7 @@ SETS = {
 def test_projections_quadratics_and_sizes_match_cvxpy(name):
     shape, closed_form, fn = SETS[name]
     domain = pickle.loads(pickle.dumps(Declared(shape, fn)))._flat
-    assert domain._projects_in_batches == closed_form
+    assert isinstance(domain._inner, ConicSet) != closed_form
     rng, S = np.random.default_rng(0), cp.Variable(shape, symmetric=shape[0] == shape[1])
     w, geometry = cp.vec(S, order="C"), domain._geometry
 

@@ -30,7 +30,6 @@ class ConicSet(ConvexSet):
             self._form, self._body = _prepare(form)
             self._rational = rational_set(form, self._form.rank)
         self._center = self._form.origin
-        self._projects_in_batches = self._body is None or self._body.batches is not None
         self._geometry, self._rounding = _geometry(self._form, self._body)
         if self._rational is not None:
             self._error_growth = 0.0

@@ -16,22 +16,12 @@ from lipext._errors import ModelError
 from lipext._search.projections import interior_point
 from lipext._trusted.arithmetic import LARGEST_SIZE, NEGLIGIBLE
 from lipext._trusted.cones import Cone
-from lipext._trusted.domains.conic.cones import KINDS
 from lipext._trusted.domains.conic.form import Form, power_of_two
-from lipext._types import ROUNDOFF, Array, Mask
+from lipext._types import ROUNDOFF, Array
 
 EMPTY = "the domain is empty: no weights satisfy all of its constraints"
 #: Numbers within this many times their rounding error of zero count as zero.
 DOUBTFUL = 32
-
-
-def simplify(form: Form) -> Form:
-    """Even out the scales, and fix the auxiliary variables that a bound decides."""
-    form = _match_units(_balance_squares(_without_remote_rows(form)))
-    kinds = form.kinds.copy()
-    for column in range(form.rank, form.size):
-        kinds[deciding_bound(form, column)] = "zero"
-    return replace(form, kinds=kinds)
 
 
 def eliminate_equalities(form: Form) -> Form:
@@ -46,7 +36,7 @@ def substitute_auxiliaries(form: Form) -> Form:
     """Solve zero rows for auxiliary variables, until no such row has one."""
     while (pivots := np.abs(form.matrix[:, form.rank :]) * (form.kinds == "zero")[:, None]).any():
         row, column = np.unravel_index(pivots.argmax(), pivots.shape)
-        form = _substitute(form, int(row), form.rank + int(column))
+        form = substituted(form, [int(row)], [form.rank + int(column)])
     return form
 
 
@@ -118,40 +108,19 @@ def _likely_size(form: Form, row: Array) -> float:
     return float(limits.min()) if limits.size else 0.0
 
 
-def deciding_bound(form: Form, column: int) -> Mask:
-    """Find the one row that stops an auxiliary variable whose growth helps every other row.
+def substituted(form: Form, rows: list[int], columns: list[int]) -> Form:
+    """Make each row an equality, and solve it for the auxiliary variable in its column.
 
-    The t of ‖w‖ ≤ t ≤ 3 may as well be 3. Then a point is seen to be inside without a solve.
+    No row may involve another row's variable.
     """
-    for entries in (form.matrix[:, column], -form.matrix[:, column]):
-        stops = (form.kinds == "nonneg") & (entries < 0)
-        if stops.sum() != 1 or np.count_nonzero(form.matrix[stops, form.rank :]) != 1:
-            continue
-        if all(_helps(kind, entries[rows]) for kind, rows in form.blocks if entries[rows].any()):
-            return stops
-    return np.zeros(len(form.kinds), dtype=bool)
-
-
-def _helps(kind: str, direction: Array) -> bool:
-    """Say whether a direction lies in a cone. The caller has seen to the non-negative rows."""
-    if kind in ("zero", "nonneg"):
-        return kind == "nonneg"
-    nudged = direction + 1e-13 * np.abs(direction).max() * KINDS[kind].axis(len(direction))
-    return bool(KINDS[kind].holds(nudged, np.zeros(len(nudged))))
-
-
-def _substitute(form: Form, row: int, column: int) -> Form:
-    """Solve one zero row for one auxiliary variable."""
-    factors = form.matrix[:, column] / form.matrix[row, column]
-    change = np.outer(factors, form.matrix[row])
+    shares = sparse.csr_array(form.matrix[:, columns] / form.matrix[rows, columns])
+    change = shares @ form.matrix[rows]
     matrix = form.matrix - change
     matrix[np.abs(matrix) <= DOUBTFUL * ROUNDOFF * np.abs(change)] = 0.0
-    moved = factors * form.offset[row]
-    doubt = form.doubt + np.abs(factors) * form.doubt[row] + 3 * ROUNDOFF * np.abs(moved)
-    form = replace(
-        form, matrix=np.delete(matrix, column, axis=1), offset=form.offset - moved, doubt=doubt
-    )
-    return form.select(np.arange(len(factors)) != row)
+    doubt = form.doubt + abs(shares) @ (form.doubt[rows] + 3 * ROUNDOFF * np.abs(form.offset[rows]))
+    offset = form.offset - shares @ form.offset[rows]
+    form = replace(form, matrix=np.delete(matrix, columns, axis=1), offset=offset, doubt=doubt)
+    return form.select(~np.isin(np.arange(len(offset)), rows))
 
 
 def _restrict_to_flat(form: Form) -> Form:
@@ -199,7 +168,7 @@ _VISIBLE = 1e-8
 
 def center_inside(form: Form) -> Form:
     """Return the same set with no equalities and with ξ = 0 strictly inside the cones."""
-    form = eliminate_equalities(simplify(form))
+    form = eliminate_equalities(_match_units(_balance_squares(_without_remote_rows(form))))
     while len(form.offset):
         point, dual = _search(form)
         form = form.shifted(point)

@@ -9,8 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lipext._trusted.domains.conic import presolve
+from lipext._trusted.domains.conic.cones import KINDS
 from lipext._trusted.domains.conic.form import Form
-from lipext._types import ROUNDOFF, Array, Index
+from lipext._types import ROUNDOFF, Array, Index, Mask
 
 #: A squared radius below this share of the terms that it is left of is mostly rounding error.
 CANCELLED = 1e-6
@@ -117,19 +118,32 @@ def _short_cones_as_rows(form: Form) -> Form:
 
 def _without_decided(form: Form) -> Form:
     """Set each auxiliary variable that one bound decides to that bound, all at once."""
-    stops = {c: presolve.deciding_bound(form, c) for c in range(form.rank, form.size)}
+    stops = {c: _deciding_bound(form, c) for c in range(form.rank, form.size)}
     columns = [column for column, stop in stops.items() if stop.any()]
-    if not columns:
-        return form
     rows = [int(stops[column].argmax()) for column in columns]
-    shares = sparse.csr_array(form.matrix[:, columns] / form.matrix[rows, columns])
-    change = shares @ form.matrix[rows]
-    matrix = form.matrix - change
-    matrix[np.abs(matrix) <= presolve.DOUBTFUL * ROUNDOFF * np.abs(change)] = 0.0
-    doubt = form.doubt + abs(shares) @ (form.doubt[rows] + 3 * ROUNDOFF * np.abs(form.offset[rows]))
-    offset = form.offset - shares @ form.offset[rows]
-    form = replace(form, matrix=np.delete(matrix, columns, axis=1), offset=offset, doubt=doubt)
-    return form.select(~np.isin(np.arange(len(offset)), rows))
+    return presolve.substituted(form, rows, columns) if columns else form
+
+
+def _deciding_bound(form: Form, column: int) -> Mask:
+    """Find the one row that stops an auxiliary variable whose growth helps every other row.
+
+    The t of ‖w‖ ≤ t ≤ 3 may as well be 3. Then a point is seen to be inside without a solve.
+    """
+    for entries in (form.matrix[:, column], -form.matrix[:, column]):
+        stops = (form.kinds == "nonneg") & (entries < 0)
+        if stops.sum() != 1 or np.count_nonzero(form.matrix[stops, form.rank :]) != 1:
+            continue
+        if all(_helps(kind, entries[rows]) for kind, rows in form.blocks if entries[rows].any()):
+            return stops
+    return np.zeros(len(form.kinds), dtype=bool)
+
+
+def _helps(kind: str, direction: Array) -> bool:
+    """Say whether a direction lies in a cone. The caller has seen to the non-negative rows."""
+    if kind in ("zero", "nonneg"):
+        return kind == "nonneg"
+    nudged = direction + 1e-13 * np.abs(direction).max() * KINDS[kind].axis(len(direction))
+    return bool(KINDS[kind].holds(nudged, np.zeros(len(nudged))))
 
 
 def _plain_balls(form: Form) -> Form:
