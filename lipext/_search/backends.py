@@ -23,7 +23,10 @@ _ECOS_LOCK = threading.Lock()
 
 @dataclass(frozen=True)
 class ConeProgram:
-    """Minimise ``cost·x + Σ curvature·x²/2`` with ``offset − matrix @ x`` in `cones`."""
+    """Minimise ``cost·x + Σ curvature·x²/2`` with ``offset − matrix @ x`` in `cones`.
+
+    For Clarabel, `curvature` may be a whole Hessian in place of its diagonal.
+    """
 
     curvature: Array
     cost: Array
@@ -47,57 +50,35 @@ def installed() -> tuple[str, ...]:
 
 def solve(backend: str, program: ConeProgram) -> Guess | None:
     """Return the backend's finite answer, or None if it has none."""
-    if not all(np.isfinite(x).all() for x in (program.cost, program.offset, program.matrix.data)):
+    numbers = program.curvature, program.cost, program.matrix.data, program.offset
+    if not all(np.isfinite(part).all() for part in numbers):
         return None
     try:
         guess = _BACKENDS[backend](program)
-    except Exception:
-        return None
+    except BaseException as error:
+        # Rust's panic derives from BaseException, and its class cannot be imported.
+        if isinstance(error, Exception) or type(error).__name__ == "PanicException":
+            return None
+        raise
     if guess is None:
         return None
     shaped = guess.point.shape == program.cost.shape and guess.dual.shape == program.offset.shape
     return guess if shaped and all(np.isfinite(part).all() for part in guess[:2]) else None
 
 
-def clarabel_guess(
-    matrix: Any,
-    offset: Array,
-    cones: Iterable[Cone],
-    cost: Array,
-    hessian: Any = None,
-) -> Guess | None:
-    """Minimise cost·x + x·hessian·x / 2 with ``offset - matrix @ x`` in the cones.
-
-    The matrices may be dense or sparse. Return None if there is no finite answer.
-    """
-    size = len(cost)
-    matrix = sparse.csc_array(matrix)
-    upper = sparse.csc_array((size, size)) if hessian is None else _upper_triangle(hessian)
-    if not all(np.isfinite(part).all() for part in (upper.data, cost, matrix.data, offset)):
-        return None
+def _with_clarabel(program: ConeProgram) -> Guess | None:
+    curvature = program.curvature
+    upper = np.triu(curvature) if curvature.ndim == 2 else sparse.diags_array(curvature)
+    arrays = sparse.csc_array(upper), program.cost, program.matrix, program.offset
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-    blocks = list(_blocks(cones))
-    try:
-        # Rust reports a panic on standard error, and whether one happens can depend on the data.
-        with silence.held_back():
-            answer = clarabel.DefaultSolver(upper, cost, matrix, offset, blocks, settings).solve()
-    except BaseException as error:
-        # A panic derives from BaseException, and its class cannot be imported.
-        if isinstance(error, Exception) or type(error).__name__ == "PanicException":
-            return None
-        raise
+    # Rust reports a panic on standard error, and whether one happens can depend on the data.
+    with silence.held_back():
+        answer = clarabel.DefaultSolver(*arrays, list(_blocks(program.cones)), settings).solve()
     point, dual = np.array(answer.x, dtype=float), np.array(answer.z, dtype=float)
-    shaped = point.shape == cost.shape and dual.shape == offset.shape
-    if not (shaped and np.isfinite(point).all() and np.isfinite(dual).all()):
-        return None
     return Guess(point, dual, feasible="Infeasible" not in str(answer.status))
-
-
-def _upper_triangle(hessian: Any) -> Any:
-    return sparse.csc_array(sparse.triu(hessian) if sparse.issparse(hessian) else np.triu(hessian))
 
 
 def _blocks(cones: Iterable[Cone]) -> Iterator[Any]:
@@ -114,11 +95,6 @@ def _blocks(cones: Iterable[Cone]) -> Iterator[Any]:
             yield from (clarabel.PSDTriangleConeT(matrix_order(size)) for size in sizes)
         else:
             yield from (clarabel.ExponentialConeT() for _ in sizes)
-
-
-def _with_clarabel(program: ConeProgram) -> Guess | None:
-    hessian = sparse.diags_array(program.curvature)
-    return clarabel_guess(program.matrix, program.offset, program.cones, program.cost, hessian)
 
 
 def _with_ecos(program: ConeProgram) -> Guess | None:

@@ -14,6 +14,11 @@ from lipext._trusted import silence
 from lipext._trusted.cones import Cone
 
 
+def guess(matrix, offset, cones, cost):
+    program = backends.ConeProgram(0 * cost, cost, sparse.csc_array(matrix), offset, tuple(cones))
+    return backends.solve("clarabel", program)
+
+
 def overflowing():
     """Return programs over a 4 × 4 cone, on some of which Clarabel's eigenvalues fail."""
     column = np.ones((10, 1))
@@ -39,7 +44,7 @@ def panicking(capfd):
 
 def test_a_real_panic_prints_nothing_from_any_thread(panicking, capfd):
     with ThreadPoolExecutor(4) as pool:
-        answers = list(pool.map(lambda _: backends.clarabel_guess(*panicking), range(12)))
+        answers = list(pool.map(lambda _: guess(*panicking), range(12)))
     assert answers == [None] * 12
     os.write(2, b"restored")
     assert tuple(capfd.readouterr()) == ("", "restored")
@@ -69,12 +74,9 @@ def test_the_triangle_of_a_semidefinite_cone_runs_by_columns():
     root = np.sqrt(2)
     triangle = np.array([2, root, 3, 0.5 * root, -root, 4])
     identity = np.array([[1.0, 0, 1, 0, 0, 1]]).T
-    solution = backends.clarabel_guess(identity, triangle, [Cone("psd", 6)], -np.ones(1))
+    solution = guess(identity, triangle, [Cone("psd", 6)], -np.ones(1))
     assert solution.point[0] == pytest.approx(np.linalg.eigvalsh(matrix)[0])
 
 
 def test_numbers_that_are_not_finite_have_no_answer():
-    assert (
-        backends.clarabel_guess(np.eye(1), np.full(1, np.nan), [Cone("nonneg", 1)], np.ones(1))
-        is None
-    )
+    assert guess(np.eye(1), np.full(1, np.nan), [Cone("nonneg", 1)], np.ones(1)) is None

@@ -21,7 +21,9 @@ def solve(
     hessian: Array | None = None,
 ) -> Guess:
     """Minimise cost·ξ + ξ·hessian·ξ / 2 with ``offset - matrix @ ξ`` in the cones."""
-    solution = backends.clarabel_guess(matrix, offset, cones, cost, hessian)
+    curvature = np.zeros(len(cost)) if hessian is None else hessian
+    program = backends.ConeProgram(curvature, cost, matrix, offset, cones)
+    solution = backends.solve("clarabel", program)
     if solution is None or not solution.feasible:
         return Guess(np.zeros(len(cost)), np.zeros(len(offset)), feasible=False)
     return solution
