@@ -1,7 +1,6 @@
 """Turns CVXPY constraints into a cone form, or refuses them. Callers hold the lock on CVXPY."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.conic.presolve import EMPTY
 from lipext._trusted.layout import Layout
+from lipext._trusted.silence import quiet
 from lipext._types import Array, Index, Mask
 
 #: CVXPY's kinds of constraint that are our cones, and those that it turns into ours at top level.
@@ -53,11 +53,11 @@ def checked(declared: Any) -> list[Any]:
 def cone_form(layout: Layout, weights: Any, constraints: list[Any]) -> ConeSet:
     """Return the set of the flat `weights` that satisfy the constraints."""
     try:
-        return _compile(weights, [*constraints, *_symmetries(layout, weights, constraints)])
+        return compiled(weights, [*constraints, *_symmetries(layout, weights, constraints)])
     except _InexpressibleError as whole:
         for constraint in constraints:
             try:
-                _compile(weights, [constraint])
+                compiled(weights, [constraint])
             except _InexpressibleError as cause:
                 raise ModelError(f"the constraint {brief(constraint)} {cause}") from None
         raise ModelError(f"the domain {whole}") from None
@@ -105,7 +105,7 @@ def _symmetries(layout: Layout, weights: Any, constraints: list[Any]) -> list[An
     tied = np.zeros(len(first), dtype=bool)
     for side in (c.expr for c in constraints if isinstance(c, cp.constraints.PSD)):
         if first.size and side.ndim == 2 and side.is_real():
-            slopes = _compile(weights, [side == 0]).weights[: side.size].reshape(*side.shape, -1)
+            slopes = compiled(weights, [side == 0]).weights[: side.size].reshape(*side.shape, -1)
             one, other = slopes[..., first], slopes[..., second]
             tied |= _alike(one, other.swapaxes(0, 1)) & ~_alike(one, other)
     return [weights[first[tied]] == weights[second[tied]]] if tied.any() else []
@@ -127,15 +127,15 @@ def _alike(left: Array, right: Array) -> Mask:
     return np.abs(left - right).max(axis=(0, 1)) <= NEGLIGIBLE * np.abs(left).max(axis=(0, 1))
 
 
-def _compile(weights: Any, constraints: list[Any]) -> ConeSet:
+def compiled(weights: Any, constraints: list[Any]) -> ConeSet:
+    """Return the rows into which CVXPY compiles constraints on the vector `weights`."""
     import cvxpy as cp
 
     # The objective's coefficients tell which column of the compiled program holds which weight.
     labels = np.arange(1.0, weights.size + 1)
     problem = cp.Problem(cp.Minimize(labels @ weights), constraints)
     try:
-        with warnings.catch_warnings():  # They concern CVXPY's own calls, or the speed of a solve.
-            warnings.simplefilter("ignore")
+        with quiet():  # Its warnings concern CVXPY's own calls, or the speed of a solve.
             data, _, _ = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
     except cp.SolverError:
         cause = _INTEGERS if problem.is_mixed_integer() else _OTHER_CONE

@@ -14,11 +14,11 @@ from lipext._types import Array, Index
 
 @dataclass(eq=False, repr=False)
 class LinearRecords(Records):
-    """Record i has the loss ``link(signs[i]·(features[i] @ w) + offsets[i])``.
+    """Record i has the loss ``link(signs[i]·(features[i] @ w) + offsets[i]) + constant``.
 
     Every entry is finite, and each sign is ±1. The signs spare a copy of the features.
     For the kernel's closed form alone, the features may be a CSR array, and `weights` may multiply
-    the losses.
+    the losses. The constant is public, and moves values but no minimiser.
     """
 
     link: Link
@@ -26,14 +26,14 @@ class LinearRecords(Records):
     offsets: Array
     signs: Array
     weights: Array | None = field(default=None, kw_only=True)
+    constant: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         self.size, self.dim = self.features.shape
 
     def take(self, index: Index) -> "LinearRecords":
-        return LinearRecords(
-            self.link, self.features[index], self.offsets[index], self.signs[index]
-        )
+        parts = self.features[index], self.offsets[index], self.signs[index]
+        return LinearRecords(self.link, *parts, constant=self.constant)
 
     def table(self) -> "Table[LinearRecords]":
         """Present the records in chunks."""
@@ -44,12 +44,13 @@ class LinearRecords(Records):
     def oracle(self, points: Array) -> Answer:
         r = self.signs * np.vecdot(self.features, points) + self.offsets
         slopes = self.signs * self.link.slope(r)
-        return Answer(self.link.value(r), slopes[:, None] * self.features)
+        return Answer(self.link.value(r) + self.constant, slopes[:, None] * self.features)
 
     @np.errstate(all="ignore")
     def epigraphs(self) -> Epigraphs:
         rows, cost, cones = _cone_form(self.link)
         constant, along, auxiliary = rows[:, 0], rows[:, 1], rows[:, 2:]
+        constant = constant - auxiliary[:, 0] * (self.constant / cost[0])  # v₀ takes it up.
         return Epigraphs(
             weights=along[:, None] * (self.signs[:, None] * self.features)[:, None, :],
             auxiliary=auxiliary,

@@ -9,17 +9,15 @@ import math
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.elementwise.power import Power
 
-from lipext._trusted.cones import Cone
+from lipext._trusted.domains.compilation import compiled
 from lipext._trusted.losses.declared.placeholders import Placeholder
 from lipext._trusted.losses.declared.program import Builder, Program
 from lipext._trusted.losses.declared.records import ConeTemplate
 from lipext._trusted.losses.declared.translation import Translator, translate
 from lipext._trusted.losses.declared.trees import Expression, containing, nodes, rewrite
-from lipext._types import Array
 
 
 def cone_template(root: Expression, w: Expression) -> ConeTemplate | None:
@@ -28,28 +26,23 @@ def cone_template(root: Expression, w: Expression) -> ConeTemplate | None:
         return None  # CVXPY's cone form would be that of another exponent.
     heads = _outermost_curved(root)
     arguments = _affine_arguments(root, heads)
-    remainder = _has_remainder(root)
-    extra = 1 if remainder else 0  # The remainder is one more input, with one more bound.
-    inputs = sum(node.size for node in arguments) + extra
-    unknowns = cp.Variable(inputs + sum(node.size for node in heads) + extra)
+    # The remainder a·w + b is one more input, with one more bound.
+    inputs = sum(node.size for node in arguments) + 1
+    unknowns = cp.Variable(inputs + sum(node.size for node in heads) + 1)
     try:
         bounds = _bounds(heads, arguments, unknowns[:inputs], unknowns[inputs:])
-        if remainder:
-            bounds.append(unknowns[-1] >= unknowns[inputs - 1])
-        compiled = _compile(unknowns, bounds)
+        form = compiled(unknowns, [*bounds, unknowns[-1] >= unknowns[inputs - 1]])
     except Exception:  # A field multiplies a curved term inside an atom, or the like.
         return None
-    if compiled is None:
+    if any(cone.kind == "psd" for cone in form.cones):
         return None
-    matrix, offset, cones = compiled
     return ConeTemplate(
         translate(arguments, w.size) if arguments else None,
         _outer(root, w, heads),
-        remainder,
-        matrix[:, :inputs],
-        matrix[:, inputs:],
-        offset,
-        cones,
+        form.weights[:, :inputs],
+        np.hstack([form.weights[:, inputs:], form.auxiliary]),
+        form.offset,
+        form.cones,
     )
 
 
@@ -70,23 +63,13 @@ def with_continued_powers(root: Expression) -> Expression:
     return rewrite(root, change)
 
 
-def _is_linear_step(node: Expression) -> bool:
-    return not node.is_affine() and node.is_atom_affine()
-
-
 def _outermost_curved(node: Expression) -> list[Expression]:
-    if not _is_linear_step(node):
-        return [] if node.is_affine() else [node]
+    if node.is_affine():
+        return []
+    if not node.is_atom_affine():
+        return [node]
     found = (head for child in node.args for head in _outermost_curved(child))
     return list({id(head): head for head in found}.values())
-
-
-def _has_remainder(node: Expression) -> bool:
-    """Whether an affine term is added to the outermost curved atoms."""
-    if not _is_linear_step(node):
-        return bool(node.is_affine())
-    scales = isinstance(node, MulExpression | DivExpression)
-    return any(_has_remainder(child) for child in node.args if not (scales and child.is_constant()))
 
 
 def _affine_arguments(root: Expression, heads: list[Expression]) -> list[Expression]:
@@ -118,23 +101,6 @@ def _split(vector: Expression, like: list[Expression]) -> list[Expression]:
         cp.reshape(vector[end - node.size : end], node.shape, order="C")
         for node, end in zip(like, ends, strict=True)
     ]
-
-
-def _compile(
-    unknowns: Expression, bounds: list[cp.Constraint]
-) -> tuple[Array, Array, tuple[Cone, ...]] | None:
-    """Return M, c and cones that hold c + M·(unknowns, further variables) where the bounds do."""
-    # The objective only labels the unknowns, so that their columns can be found.
-    labels = np.arange(1.0, unknowns.size + 1)
-    problem = cp.Problem(cp.Minimize(labels @ unknowns), bounds)
-    data, _, _ = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-    sizes = data["dims"]
-    cones = [Cone("zero", sizes.zero), Cone("nonneg", sizes.nonneg)]
-    cones += [Cone("soc", int(size)) for size in sizes.soc] + [Cone("exp", 3)] * sizes.exp
-    if sum(cone.size for cone in cones) != len(data["b"]):
-        return None
-    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
-    return -data["A"].toarray()[:, order], data["b"], tuple(cone for cone in cones if cone.size)
 
 
 def _outer(root: Expression, w: Expression, heads: list[Expression]) -> Program:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from lipext._trusted.cones import Cone, Epigraphs
 from lipext._trusted.domains.base import Domain
@@ -21,11 +20,13 @@ _ROUNDING_ROOM = 1.001
 
 @dataclass(frozen=True, eq=False)
 class ConeTemplate:
-    """The loss is the least s·t over the v = (t, ...) that put c + M·u + N·v in the cones."""
+    """The loss is the least s·t over the v = (t, ...) that put c + M·u + N·v in the cones.
+
+    The remainder a·w + b follows the arguments in u, and t ends with a bound on it that costs 1.
+    """
 
     arguments: Program | None  # u, which is affine in w
     outer: Program  # a·w + s·t + b, as a function of (w, t)
-    remainder: bool  # If so, u ends with a·w + b, and t with a bound on it that costs 1.
     along: Array  # M
     auxiliary: Array  # N
     offset: Array  # c
@@ -35,15 +36,10 @@ class ConeTemplate:
     def stamp(self, dim: int, data: tuple[Array, ...]) -> Epigraphs:
         size = len(data[0])
         constant, (slopes,) = self.outer.bind(data).at_origin()
-        offsets: list[Array] = []
-        rows: list[Array] = []
-        costs = list(slopes[dim:])
+        offsets, rows, costs = [constant[0]], [slopes[:dim]], [*slopes[dim:], np.ones(1)]
         if self.arguments is not None:
-            origin, rows = self.arguments.bind(data).at_origin()
-            offsets = list(origin)
-        if self.remainder:
-            offsets, rows = [*offsets, constant[0]], [*rows, slopes[:dim]]
-            costs.append(np.ones(1))
+            origin, along = self.arguments.bind(data).at_origin()
+            offsets, rows = [*origin, *offsets], [*along, *rows]
         weights = np.zeros((size, len(self.offset), dim))
         offset = np.tile(self.offset, (size, 1))
         for row, entry in zip(*np.nonzero(self.along), strict=True):
@@ -151,32 +147,6 @@ class GroupedRecords(Records):
         return errors
 
 
-@dataclass(eq=False, repr=False)
-class ShiftedLinearRecords(LinearRecords):
-    """A linear model plus a public constant, which moves values but no minimiser."""
-
-    constant: float
-
-    def take(self, index: Index) -> "ShiftedLinearRecords":
-        parts = self.features[index], self.offsets[index], self.signs[index]
-        return ShiftedLinearRecords(self.link, *parts, self.constant)
-
-    @np.errstate(all="ignore")
-    def oracle(self, points: Array) -> Answer:
-        values, gradients = super().oracle(points)
-        return Answer(values + self.constant, gradients)
-
-    def epigraphs(self) -> Epigraphs:
-        plain, last = super().epigraphs(), ((0, 0), (0, 1))
-        return Epigraphs(
-            weights=np.pad(plain.weights, (*last, (0, 0))),
-            auxiliary=linalg.block_diag(plain.auxiliary, 1.0),
-            offset=np.pad(plain.offset, last, constant_values=-self.constant),
-            cost=np.pad(plain.cost, last, constant_values=1.0),
-            cones=(*plain.cones, Cone("nonneg", 1)),
-        )
-
-
 def linear_records(
     link: Link, argument: Program, constant: float, data: tuple[Array, ...]
 ) -> LinearRecords:
@@ -187,6 +157,4 @@ def linear_records(
     failed = ~(np.isfinite(slopes).all(axis=0) & np.isfinite(offsets))
     features[failed] = offsets[failed] = 0.0
     signs = np.broadcast_to(1.0, size)
-    if constant:
-        return ShiftedLinearRecords(link, features, offsets, signs, constant)
-    return LinearRecords(link, features, offsets, signs)
+    return LinearRecords(link, features, offsets, signs, constant=constant)
