@@ -13,6 +13,7 @@ from lipext._policy.schedules import SCHEDULES, make_plan
 from lipext._policy.schedules.following import follow
 from lipext._policy.schedules.moment import MomentBound
 from lipext._policy.schedules.task import Task
+from lipext._trusted.binding import person_codes
 from lipext._trusted.budget.budget import Budget, spendable
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.domains.base import Domain
@@ -20,9 +21,8 @@ from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.noise import Entropy
-from lipext._trusted.tables.containers import is_dask
 from lipext._trusted.tables.gathering import record_arrays, shaped_fields
-from lipext._types import Index, Shape
+from lipext._types import Shape
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ class Problem:
             budget.check(epsilon)
         fields = shaped_fields(data, quote_lengths=groups is None)
         size, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
-        persons = None if groups is None else _persons(groups, size)
+        persons = None if groups is None else person_codes(groups, size)
         unit: Unit = "record" if persons is None else "person"
         size = size if persons is None else int(persons.max()) + 1
         task = self._task(size, epsilon, solver, failure_probability, unit)
@@ -231,15 +231,3 @@ def _field_shapes(shapes: Sequence[Any]) -> tuple[Shape, ...]:
             "shapes must list one tuple for each field of a record, such as [(10,), ()]"
         )
     return tuple(tuple(_validation.count("each length in shapes", k) for k in s) for s in shapes)
-
-
-def _persons(groups: Any, rows: int) -> Index:
-    from lipext._trusted.frames.inputs import as_vector
-    from lipext._trusted.frames.records import persons_of
-
-    if is_dask(groups):
-        raise TypeError("groups is lazy; compute it with the data, or use an estimator")
-    persons = persons_of(as_vector(groups, "groups"))
-    if len(persons) != rows:
-        raise ValueError("groups and the data have mismatched lengths: each row needs one person")
-    return persons

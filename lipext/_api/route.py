@@ -1,40 +1,31 @@
 """Which route a problem takes, judged from its loss, its penalty and the shapes of a record."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 
 from lipext._errors import ModelError
 from lipext._localization.plan import Plan
 from lipext._policy.schedules.following import Model
+from lipext._trusted.binding import Binding
 from lipext._trusted.closed_form.certificate import check_dim
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel.forms.rows import MOST_FORMS
-from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.losses.base import Loss
-from lipext._trusted.losses.black_box import BlackBox
 from lipext._trusted.losses.declared.loss import Declared
-from lipext._trusted.losses.declared.records import linear_records
-from lipext._trusted.losses.linear_records import LinearRecords
-from lipext._trusted.losses.links import Growth, Link, growth_of
+from lipext._trusted.losses.links import Growth, growth_of
 from lipext._trusted.losses.max_affine import MaxAffine
 from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.losses.structure import pieces
 from lipext._trusted.losses.structure.graph import Graph
 from lipext._trusted.losses.structure.model import Function, max_affine
 from lipext._trusted.losses.structure.structure import MOST_COUPLED, Obstacle, Structure
-from lipext._trusted.penalties.oracle import Sum, steepest
+from lipext._trusted.penalties.oracle import steepest
 from lipext._trusted.penalties.parts import parts_of
 from lipext._trusted.penalties.smooth import Parts
-from lipext._trusted.records.persons import by_person
-from lipext._trusted.records.rescaling import screen
 from lipext._trusted.rows.slope_tables import knots_for
-from lipext._trusted.tables import Table
-from lipext._trusted.tables.whole import Whole
-from lipext._types import Array, Index, Shape
+from lipext._types import Shape
 
 #: The rows of all records' pieces are held in memory, if they have no more entries than this.
 _MOST_ENTRIES = 2**28
@@ -48,40 +39,8 @@ _OF_RECORD = f"a function of one form, nor a smooth part of a loss of up to {MOS
 _OF_PENALTY = "a sum over forms or over eigenvalues"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Route:
-    """A loss and its penalties, as far as their structure is known.
-
-    Attributes
-    ----------
-    loss : Loss
-        The whole loss of the flat weights.
-    own : Function or None
-        The terms of a traced loss that use the record.
-    split : Function or None
-        Its other terms.
-    given : Function or None
-        The user's `penalty`, traced.
-    """
-
-    loss: Loss
-    domain: Domain
-    penalty: FlatFunction | None = None
-    own: Function | None = None
-    split: Function | None = None
-    given: Function | None = None
-
-    @property
-    def penalties(self) -> list[Function]:
-        return [each for each in (self.split, self.given) if each is not None]
-
-    @property
-    def link(self) -> Link | None:
-        """φ, if the record's terms are φ(a·w + b) with a closed form."""
-        if not isinstance(self.loss, Declared):
-            return self.loss._link(self.domain.dim)
-        model = None if self.own is None else self.own.linear_model
-        return None if model is None else model.link
+class Route(Binding):
+    """What a plan may know of a loss and its penalties. Nothing here sees a record."""
 
     @property
     def growth(self) -> Growth:
@@ -107,19 +66,6 @@ class Route:
                 return _UNKNOWN.format(each.text(found.slot), _OF_PENALTY)
         return ""
 
-    def check(self, data: tuple[Array, ...], size: int) -> None:
-        """Refuse a model that holds the data of `size` units, or is undefined on the domain.
-
-        A built-in loss also refuses malformed data. The user's functions get made-up records only.
-        """
-        if not isinstance(self.loss, BlackBox | Declared):
-            self.loss._bind(self.domain.dim, data)
-        self.loss._check(self.domain, data, size)
-        if self.penalty is not None:
-            from lipext._trusted.losses.declared.refusals import check_penalty
-
-            check_penalty(self.penalty, self.domain, data, size)
-
     def model(self, plan: Plan) -> Model:
         """Return the public facts that the plan's steps need, or refuse a penalty too steep."""
         if plan.extension != "closed-form":
@@ -131,45 +77,12 @@ class Route:
         knots = knots_for(plan.size, plan.epsilon, plan.dim, self._structure.forms)
         return Model(knots, self._parts(), takes_sum_norm=not self._structure.blocks)
 
-    def closed_form(self, data: tuple[Array, ...]) -> Table[Any]:
-        """Return the records for closed-form steps."""
-        domain = self.domain
-        span = domain._span()
-        normals = null_space(span.T).T if span.shape[1] < domain.dim else span[:0]
-        plane = pieces.Plane(np.ascontiguousarray(normals), normals @ domain._center)
-        if self.link is not None:
-            return _flattened(self._linear_records(data), plane).table()
-        return Table.of(*data).map(partial(pieces.bind, self._structure, plane)).kept()
-
-    def general(self, data: tuple[Array, ...], persons: Index | None, solver: str) -> Whole[Any]:
-        """Return one record of the general solvers for each unit."""
-        if self.own is None or self.split is None:
-            records = self.loss._bind(self.domain.dim, data)
-        else:
-            records = self.own.records(data)
-        records = screen(records, data, self.domain)
-        if persons is not None:
-            records = by_person(records, persons)
-        return Whole.of(AnyLoss(records, solver, self._penalty_oracle()))
-
-    def _penalty_oracle(self) -> Sum | None:
-        return Sum([each.records(()) for each in self.penalties]) if self.penalties else None
-
     def _parts(self) -> Parts | None:
         """Return the pieces of those penalties whose structure is known."""
         whole = pieces.Plane(np.empty((0, self.domain.dim)), np.empty(0))
         known = (each.structure for each in self.penalties)
         bound = [pieces.bind(each, whole, ()) for each in known if isinstance(each, Structure)]
         return parts_of(bound, self.domain) if bound else None
-
-    @property
-    def _structure(self) -> Structure:
-        return cast(Structure, cast(Function, self.own).structure)
-
-    def _linear_records(self, data: tuple[Array, ...]) -> LinearRecords:
-        if self.own is None or (model := self.own.linear_model) is None:
-            return cast(LinearRecords, self.loss._bind(self.domain.dim, data))
-        return linear_records(model.link, self.own.graph.builder.program(model.argument), 0, data)
 
 
 def route_of(
@@ -208,14 +121,3 @@ def _penalty(fn: FlatFunction | None, dim: int) -> Function | None:
 
 def _function(trace: Any, shapes: tuple[Shape, ...]) -> Function:
     return Function(Graph(trace.builder, trace.affine, trace.sources), trace.output, shapes)
-
-
-@np.errstate(all="ignore")
-def _flattened(records: LinearRecords, plane: pieces.Plane) -> LinearRecords:
-    """Leave out of the rows the directions that the domain fixes."""
-    if not len(plane.normals):
-        return records
-    features, heights = plane.flatten(records.features)
-    return LinearRecords(
-        records.link, features, records.offsets + records.signs * heights, records.signs
-    )

@@ -1,0 +1,136 @@
+"""Binds the loss of a `Problem` to its records, and makes of them the kernel's table.
+
+Each unit's term may depend on that unit's rows and on public values alone.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from scipy.linalg import null_space
+
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.kernel.minimization import AnyLoss
+from lipext._trusted.losses.base import Loss
+from lipext._trusted.losses.black_box import BlackBox
+from lipext._trusted.losses.declared.loss import Declared
+from lipext._trusted.losses.declared.records import linear_records
+from lipext._trusted.losses.linear_records import LinearRecords
+from lipext._trusted.losses.links import Link
+from lipext._trusted.losses.shaping import FlatFunction
+from lipext._trusted.losses.structure import pieces
+from lipext._trusted.losses.structure.model import Function
+from lipext._trusted.losses.structure.structure import Structure
+from lipext._trusted.penalties.oracle import Sum
+from lipext._trusted.records.persons import by_person
+from lipext._trusted.records.rescaling import screen
+from lipext._trusted.tables import Table, is_dask
+from lipext._trusted.tables.whole import Whole
+from lipext._types import Array, Index
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Binding:
+    """A loss and its penalties, as far as their structure is known.
+
+    Attributes
+    ----------
+    loss : Loss
+        The whole loss of the flat weights.
+    own : Function or None
+        The terms of a traced loss that use the record.
+    split : Function or None
+        Its other terms.
+    given : Function or None
+        The user's `penalty`, traced.
+    """
+
+    loss: Loss
+    domain: Domain
+    penalty: FlatFunction | None = None
+    own: Function | None = None
+    split: Function | None = None
+    given: Function | None = None
+
+    @property
+    def penalties(self) -> list[Function]:
+        return [each for each in (self.split, self.given) if each is not None]
+
+    @property
+    def link(self) -> Link | None:
+        """φ, if the record's terms are φ(a·w + b) with a closed form."""
+        if not isinstance(self.loss, Declared):
+            return self.loss._link(self.domain.dim)
+        model = None if self.own is None else self.own.linear_model
+        return None if model is None else model.link
+
+    def check(self, data: tuple[Array, ...], size: int) -> None:
+        """Refuse a model that holds the data of `size` units, or is undefined on the domain.
+
+        A built-in loss also refuses malformed data. The user's functions get made-up records only.
+        """
+        if not isinstance(self.loss, BlackBox | Declared):
+            self.loss._bind(self.domain.dim, data)
+        self.loss._check(self.domain, data, size)
+        if self.penalty is not None:
+            from lipext._trusted.losses.declared.refusals import check_penalty
+
+            check_penalty(self.penalty, self.domain, data, size)
+
+    def closed_form(self, data: tuple[Array, ...]) -> Table[Any]:
+        """Return the records for closed-form steps."""
+        domain = self.domain
+        span = domain._span()
+        normals = null_space(span.T).T if span.shape[1] < domain.dim else span[:0]
+        plane = pieces.Plane(np.ascontiguousarray(normals), normals @ domain._center)
+        if self.link is not None:
+            return _flattened(self._linear_records(data), plane).table()
+        return Table.of(*data).map(partial(pieces.bind, self._structure, plane)).kept()
+
+    def general(self, data: tuple[Array, ...], persons: Index | None, solver: str) -> Whole[Any]:
+        """Return one record of the general solvers for each unit."""
+        if self.own is None or self.split is None:
+            records = self.loss._bind(self.domain.dim, data)
+        else:
+            records = self.own.records(data)
+        records = screen(records, data, self.domain)
+        if persons is not None:
+            records = by_person(records, persons)
+        return Whole.of(AnyLoss(records, solver, self._penalty_oracle()))
+
+    def _penalty_oracle(self) -> Sum | None:
+        return Sum([each.records(()) for each in self.penalties]) if self.penalties else None
+
+    @property
+    def _structure(self) -> Structure:
+        return cast(Structure, cast(Function, self.own).structure)
+
+    def _linear_records(self, data: tuple[Array, ...]) -> LinearRecords:
+        if self.own is None or (model := self.own.linear_model) is None:
+            return cast(LinearRecords, self.loss._bind(self.domain.dim, data))
+        return linear_records(model.link, self.own.graph.builder.program(model.argument), 0, data)
+
+
+@np.errstate(all="ignore")
+def _flattened(records: LinearRecords, plane: pieces.Plane) -> LinearRecords:
+    """Leave out of the rows the directions that the domain fixes."""
+    if not len(plane.normals):
+        return records
+    features, heights = plane.flatten(records.features)
+    return LinearRecords(
+        records.link, features, records.offsets + records.signs * heights, records.signs
+    )
+
+
+def person_codes(groups: Any, rows: int) -> Index:
+    """Return a code from 0 up for the person of each of the `rows`."""
+    from lipext._trusted.frames.inputs import as_vector
+    from lipext._trusted.frames.records import persons_of
+
+    if is_dask(groups):
+        raise TypeError("groups is lazy; compute it with the data, or use an estimator")
+    persons = persons_of(as_vector(groups, "groups"))
+    if len(persons) != rows:
+        raise ValueError("groups and the data have mismatched lengths: each row needs one person")
+    return persons
