@@ -6,15 +6,20 @@ to standard output in spite of `output_flag`, or aborts the process, and either 
 record. docs/proofs/projections.md has the figures.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, qr_delete, qr_insert
+from scipy.linalg import lapack, qr
 
 from lipext._search.quadratics.ball import Cholesky
 from lipext._types import ROUNDOFF, Array
+
+#: Guesses of the binding rows that settle at all do so in fewer rounds than this.
+_MOST_GUESSES = 20
+#: A unit normal this near to the span of the others depends on them.
+_DEPENDENT = 1e-9
 
 
 class Optimum(NamedTuple):
@@ -41,30 +46,41 @@ class QuadraticProgram:
     ) -> Optimum:
         """Return the minimum, given a `feasible` step (zero by default).
 
-        The rows `hint` (by default those with no slack), then a least-distance problem, guess which
-        rows bind. That guess is unreliable when the Hessian is ill conditioned, so a primal
+        The rows `hint` (by default those with no slack) are a first guess of which rows bind, and
+        each guess's minimum suggests the next. Guesses can go round in a circle, so a primal
         active-set method, which never leaves the polyhedron, has the last word. `noise` is the
         rounding error of the slack.
         """
-        if hint is None:
-            hint = np.flatnonzero(self.slack == 0).tolist()
-        for rows in self._guesses(hint):
+        rows = np.flatnonzero(self.slack == 0).tolist() if hint is None else hint
+        tried: set[frozenset[int]] = set()
+        best = None
+        while frozenset(rows) not in tried and len(tried) < _MOST_GUESSES:
+            tried.add(frozenset(rows))
             step, multipliers = self._face_minimum(self.gradient, rows, self.slack[rows])
-            if (self.normals @ step - self.slack <= noise + _rounding(step)).all():
+            excess = self.normals @ step - self.slack - noise - _rounding(step)
+            if (excess <= 0).all():
                 if (multipliers >= 0).all():
                     return self._minimum(step, rows, multipliers)
-                if rows is not hint:  # A wrong hint is quicker to replace than to mend.
-                    return self._walk(step, rows)
+                best = step, rows
+            rows = self._next_guess(list(compress(rows, multipliers > 0)), excess)
+        if best is not None:
+            return self._walk(*best)
         step = np.zeros_like(self.gradient) if feasible is None else feasible
         binding = self.slack - self.normals @ step <= noise + _rounding(step)
         return self._walk(step, [row for row in rows if binding[row]])
 
-    def _guesses(self, hint: list[int]) -> Iterator[list[int]]:
-        if hint:
-            yield hint
-        factor = Cholesky(self.hessian)
-        excess = -self.normals @ factor.solve(self.gradient) - self.slack
-        yield [] if (excess <= 0).all() else _binding_rows(factor.whiten(self.normals.T), excess)
+    def _next_guess(self, pushing: list[int], excess: Array) -> list[int]:
+        """Return independent rows from those that push, and then from the most violated."""
+        priorities = np.where(excess > 0, excess / excess.max(), 0.0)
+        priorities[pushing] = 2.0
+        rows = np.flatnonzero(priorities > 0)
+        if not rows.size:
+            return []
+        weighted = self.normals[rows].T * priorities[rows]
+        triangle, order = qr(weighted, mode="r", pivoting=True, check_finite=False)
+        sizes = np.abs(np.diag(triangle))
+        rows = rows[order[: len(sizes)]]
+        return rows[sizes > _DEPENDENT * priorities[rows]].tolist()
 
     def _face_minimum(self, gradient: Array, rows: list[int], slack: Array) -> tuple[Array, Array]:
         """Return the best step at which `rows` bind, and their multipliers; NaN if they depend."""
@@ -122,53 +138,6 @@ class QuadraticProgram:
         full = np.zeros(len(self.slack))
         full[rows] = np.maximum(multipliers, 0.0)
         return Optimum(step, full)
-
-
-def _binding_rows(columns: Array, excess: Array) -> list[int]:
-    """Return independent constraints that bind at the shortest x with columnsᵀ·x ≥ excess.
-
-    This is Lawson and Hanson's reduction to non-negative least squares.
-    """
-    lengths = np.linalg.norm(columns, axis=0)
-    distances = excess / lengths
-    system = np.vstack([columns / lengths, np.maximum(distances / distances.max(), -1e30)])
-    if not np.isfinite(system).all():
-        return []
-    return _positive_columns(system / np.linalg.norm(system, axis=0))
-
-
-def _positive_columns(system: Array) -> list[int]:
-    """Return the support of the w ≥ 0 that brings system·w nearest to the last unit vector.
-
-    `scipy.optimize.nnls` would do, but in SciPy 1.17 it crashes the process on some such systems.
-    """
-    size = len(system)
-    basis, triangle = np.eye(size), np.zeros((size, 0))
-    chosen: list[int] = []
-    weights = np.zeros(0)
-    for _ in range(3 * sum(system.shape)):
-        residual = basis[:, len(chosen) :] @ basis[-1, len(chosen) :]
-        gains = residual @ system
-        gains[chosen] = 0.0
-        best = int(gains.argmax())
-        if len(chosen) == size - 1 or not gains[best] > _rounding(residual):
-            break
-        basis, triangle = qr_insert(
-            basis, triangle, system[:, best], len(chosen), "col", check_finite=False
-        )
-        chosen, weights = [*chosen, best], np.append(weights, 0.0)
-        while chosen:
-            trial = lapack.dtrtrs(triangle[: len(chosen)], basis[-1, : len(chosen)])[0]
-            if (trial > 0).all():
-                weights = trial
-                break
-            shares = np.where(trial > 0, np.inf, np.nan_to_num(weights / (weights - trial)))
-            first = int(shares.argmin())
-            weights = np.delete(weights + shares[first] * (trial - weights), first)
-            basis, triangle = qr_delete(basis, triangle, first, which="col", check_finite=False)
-            if chosen.pop(first) == best:  # Only rounding lets a column leave as it enters.
-                return chosen
-    return chosen
 
 
 def _rounding(vector: Array) -> float:
