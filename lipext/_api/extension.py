@@ -250,21 +250,13 @@ def _in_own_units(oracle: Oracle, estimates: Estimates, point: Array) -> Evaluat
 
 
 def _checked_model(loss: Any, domain: Any) -> Domain:
-    if not isinstance(loss, Loss):
-        raise TypeError(
-            f"loss must be an instance from lipext.losses, such as losses.Absolute(); "
-            f"got {type(loss).__name__}"
-        )
+    _validation.instance("loss", loss, Loss, "lipext.losses.Absolute()")
     return checked_domain(domain)
 
 
 def checked_domain(domain: Any) -> Domain:
     """Refuse anything but a domain, and return it as a set of flat vectors."""
-    if not isinstance(domain, Domain):
-        raise TypeError(
-            f"domain must be an instance from lipext.domains, such as domains.Ball(3, 1); "
-            f"got {type(domain).__name__}"
-        )
+    _validation.instance("domain", domain, Domain, "lipext.domains.Ball(5, 1.0)")
     return domain._flat
 
 

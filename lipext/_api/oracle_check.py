@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lipext import _validation
+from lipext._api.extension import checked_domain
 from lipext._errors import ModelError
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Answer, Loss, Records
@@ -51,18 +52,11 @@ def check_oracle(
     ModelError
         Naming the violation, the record and the points.
     """
-    if not isinstance(loss, Loss):
-        raise TypeError(
-            f"loss must be a loss such as losses.BlackBox(fn), not {type(loss).__name__}"
-        )
-    if not isinstance(domain, Domain):
-        raise TypeError(
-            f"domain must be a domain such as domains.Ball, not {type(domain).__name__}"
-        )
+    _validation.instance("loss", loss, Loss, "lipext.losses.BlackBox(fn)")
+    domain = checked_domain(domain)
     trials = _validation.count("trials", trials)
     tolerance = _validation.positive("tolerance", tolerance)
     generator = np.random.default_rng(random_state)
-    domain = domain._flat
     records = loss._shaped(domain)._bind(domain.dim, record_arrays(data))
     checker = _Checker(records, tolerance, generator)
     with np.errstate(all="ignore"):

@@ -2,9 +2,8 @@
 
 import importlib.util
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import clarabel
@@ -70,31 +69,25 @@ def _with_clarabel(program: ConeProgram) -> Guess | None:
     curvature = program.curvature
     upper = np.triu(curvature) if curvature.ndim == 2 else sparse.diags_array(curvature)
     arrays = sparse.csc_array(upper), program.cost, program.matrix, program.offset
+    cones = [_CLARABEL_CONES[kind](int(size)) for kind, size in program.cones]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
     # Rust reports a panic on standard error, and whether one happens can depend on the data.
     with silence.held_back():
-        answer = clarabel.DefaultSolver(*arrays, list(_blocks(program.cones)), settings).solve()
+        answer = clarabel.DefaultSolver(*arrays, cones, settings).solve()
     point, dual = np.array(answer.x, dtype=float), np.array(answer.z, dtype=float)
     return Guess(point, dual, feasible="Infeasible" not in str(answer.status))
 
 
-def _blocks(cones: Iterable[Cone]) -> Iterator[Any]:
-    """Yield Clarabel's cones, with each run of zero or non-negative rows as one."""
-    for kind, run in groupby(cones, key=lambda cone: cone.kind):
-        sizes = [int(cone.size) for cone in run]
-        if kind == "zero":
-            yield clarabel.ZeroConeT(sum(sizes))
-        elif kind == "nonneg":
-            yield clarabel.NonnegativeConeT(sum(sizes))
-        elif kind == "soc":
-            yield from map(clarabel.SecondOrderConeT, sizes)
-        elif kind == "psd":
-            yield from (clarabel.PSDTriangleConeT(matrix_order(size)) for size in sizes)
-        else:
-            yield from (clarabel.ExponentialConeT() for _ in sizes)
+_CLARABEL_CONES: dict[str, Callable[[int], Any]] = {
+    "zero": clarabel.ZeroConeT,
+    "nonneg": clarabel.NonnegativeConeT,
+    "soc": clarabel.SecondOrderConeT,
+    "exp": lambda _: clarabel.ExponentialConeT(),
+    "psd": lambda size: clarabel.PSDTriangleConeT(matrix_order(size)),
+}
 
 
 def _with_ecos(program: ConeProgram) -> Guess | None:

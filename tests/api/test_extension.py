@@ -15,8 +15,8 @@ SHARED = {"loss": losses.Absolute(), "domain": domains.Ball(2, 1), "lipschitz": 
 MINIMIZE = SHARED | {"data": (X, Y), "regularization": 0.1}
 EVALUATE = SHARED | {"record": (X[0], Y[0]), "w": [0.1, 0.2]}
 BAD = [
-    ({"loss": losses.Absolute}, TypeError, "loss must be an instance"),
-    ({"domain": "ball"}, TypeError, "domain must be an instance"),
+    ({"loss": losses.Absolute}, TypeError, "loss must be a Loss"),
+    ({"domain": "ball"}, TypeError, "domain must be a Domain"),
     ({"domain": domains.Ball(3, 1), "w": np.zeros(3)}, ValueError, "dimension|shape"),
     ({"lipschitz": 0}, ValueError, "lipschitz must be positive"),
     ({"lipschitz": np.inf}, ValueError, "lipschitz must be finite"),
