@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from lipext.domains import BlackBox
 from tests.trusted.domains.catalogue import CATALOGUE, DIM, FURTHER
 
 
@@ -148,6 +149,24 @@ def test_quadratic_is_minimised_to_near_rounding(entry, condition):
     )
     step = u - start
     assert gradient @ step + step @ hessian @ step / 2 == pytest.approx(value, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["ball", "box", "l1-ball"])
+@pytest.mark.parametrize("condition", [1, 1e6, 1e12])
+def test_quadratic_is_minimised_to_the_tolerance_of_an_inexact_black_box(name, condition):
+    exact, tolerance, rng = CATALOGUE[name].domain, 1e-10, np.random.default_rng(2)
+
+    def project(w):
+        return exact.project(w) + tolerance / 6 * np.sin(1e13 * w)
+
+    domain = BlackBox(project, exact.center, exact.diameter, tolerance=tolerance)
+    rotation = np.linalg.qr(rng.normal(size=(DIM, DIM))).Q
+    hessian = (rotation * np.geomspace(1, 1 / condition, DIM)) @ rotation.T
+    for size in (1e-7, 0.1, 30):
+        gradient = size * rng.normal(size=DIM)
+        u = domain._minimize_quadratic(hessian, gradient, domain.center)
+        gap = exact._support_gap(u, -gradient - hessian @ (u - domain.center))[0]
+        assert gap <= 100 * tolerance * (1 + size)
 
 
 @pytest.mark.parametrize(
