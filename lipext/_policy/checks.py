@@ -11,15 +11,12 @@ from lipext._policy import settings
 from lipext._policy.budget import sampled
 from lipext._policy.design import Design
 from lipext._policy.levels import means
-from lipext._policy.rounds import Shape
+from lipext._policy.rounds import Rounds
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import linear
 from lipext._trusted.rows.design import Standard
 from lipext._types import Array
-
-#: What the cells of `FarVote` give to a nearer bound, to the same one, and to a wider one.
-_SUPPORT = np.array([[1, 0, 0, 0], [0, 1, 1, 0], [0, 1, 0, 1]])
 
 
 class Excess(NamedTuple):
@@ -29,7 +26,7 @@ class Excess(NamedTuple):
     error: float
     level: float
 
-    def part_to_keep(self, lost: float, is_skewed: bool) -> float:
+    def part_to_keep(self, lost: float) -> float:
         """Return the part of its way from the constant that the fit keeps.
 
         `lost` is the share of its signal that it was forecast to lose. The smaller it is, the more
@@ -37,27 +34,18 @@ class Excess(NamedTuple):
         to no noise is given up only if most rows lose much.
         """
         trust = -math.log(min(max(lost, math.ulp(0.0)), 1.0))
-        onset = 1 / 2 if is_skewed else 1
-        value = self.value - self.level / 2 * np.clip(trust / settings.SURE - onset, 0, 1)
+        value = self.value - self.level / 2 * np.clip(trust / settings.SURE - 3 / 2, 0, 1)
         doubt = settings.CHECK_DOUBT - settings.CHECK_MARGIN * trust
         return float(np.clip(1 / 2 - (value / self.error + doubt) / settings.CHECK_RAMP, 0, 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """Compares models by their `loss`, whose usual `slope` and `scale` the rounds have found."""
+    """Compares models by their `loss`, after the `rounds` of a fit."""
 
     loss: linear.ScoreLoss
-    shape: Shape
-    slope: float
-    scale: float
+    rounds: Rounds
     score_bounds: tuple[float, float]
-    is_bounded: bool
-
-    @property
-    def stake(self) -> float:
-        """The usual size of a difference between two models' losses on one row."""
-        return self.slope * self.scale
 
     def vote_on_bounds(
         self, kernel: Kernel[Rows], design: Design, w: Array, bound: float, epsilon: float
@@ -67,19 +55,17 @@ class Judge:
         A short tail says nothing of a few rows far past its end, so only farther rows can widen it.
         """
         bounds, near = design.columns.numbers.bounds, max(settings.NEAR * bound, settings.NEAREST)
+        level = self.rounds.slopes[-1] * self.rounds.shape.norm
         vote = linear.FarVote(
-            design.columns,
-            self.loss,
-            w,
-            near,
-            3 / 2 * near,
-            settings.LEEWAY,
-            settings.NEAR * self.stake,
+            design.columns, self.loss, w, near, 3 / 2 * near, settings.LEEWAY, level
         )
-        priors = [np.exp([-settings.SAFE_ODDS, 0.0, -settings.SAFE_ODDS])] * len(bounds)
-        kernel, epsilon = sampled(kernel, min(epsilon, kernel.remaining), self.shape.stored)
-        chosen = kernel.elect(vote, _SUPPORT, priors, epsilon)
-        return design.within(bounds * np.array([near / bound, 1.0, settings.WIDENING])[chosen])
+        priors = [np.exp([0.0, -settings.SAFE_ODDS])] * (3 * len(bounds))
+        kernel, epsilon = sampled(kernel, min(epsilon, kernel.remaining), self.rounds.shape.stored)
+        nearer, follows, harms = np.reshape(
+            kernel.elect(vote, np.eye(2), priors, epsilon), (-1, 3)
+        ).T
+        held = np.where(nearer, near, bounds)
+        return design.within(np.where(follows > harms, settings.WIDENING * bounds, held))
 
     def scored(self, kernel: Kernel[Standard], w: Array) -> Kernel[Standard]:
         """Return the rows with the scores that they would be given, in place of their features."""
@@ -92,8 +78,7 @@ class Judge:
 
         They are clipped at what a row's loss changes by if its score moves as far as `reach`.
         """
-        kernel, epsilon = sampled(kernel, min(epsilon, kernel.remaining), self.shape.stored)
-        level = reach * max(self.slope, reach * (not self.is_bounded))
+        level = reach * max(min(self.rounds.slopes), reach * (not self.rounds.loss.is_bounded))
         excess = partial(linear.loss_over, self.loss, constant)
         (mean,), error = means(self.scored(kernel, w), excess, -level, level, epsilon=epsilon)
         return Excess(float(mean), error, level)

@@ -11,7 +11,7 @@ from lipext._policy.features import Feature, Numbers
 from lipext._trusted.frames.encoding import Encoding
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
-from lipext._trusted.rows.design import Columns, Standard
+from lipext._trusted.rows.design import Columns, Mixing, Standard
 from lipext._types import Array
 
 
@@ -75,9 +75,18 @@ class Design:
         """Return the design with other bounds on its numeric columns."""
         return replace(self, numbers=self.numbers.within(bounds))
 
-    def standardised(self, kernel: Kernel[Rows]) -> Kernel[Standard]:
+    def standardised(self, kernel: Kernel[Rows], mixing: Mixing | None = None) -> Kernel[Standard]:
         """Return the view of the rows in these coordinates."""
-        return kernel.map(self.columns.standardise).kept(self.columns.stored)
+        return kernel.map(replace(self.columns, mixing=mixing).standardise).kept(
+            self.columns.stored
+        )
+
+    def unmixed(self, w: Array, mixing: Mixing) -> Array:
+        """Return the weights that give the same scores without the `mixing`."""
+        matrix = w.reshape(self.dim, -1).copy()
+        matrix[mixing.places] = mixing.matrix.T @ matrix[mixing.places]
+        matrix[-1] -= mixing.means @ matrix[mixing.places]  # They are 0 without an intercept.
+        return matrix.ravel()
 
     @np.errstate(all="ignore")
     def restore(self, weights: Array) -> tuple[Array, Array]:

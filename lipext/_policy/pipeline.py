@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import dropwhile
 
 import numpy as np
 
 from lipext._localization.plan import Plan, Spend
-from lipext._policy import screening, settings, weights
+from lipext._policy import correlations, screening, settings, weights
 from lipext._policy.budget import Allowance, Stage, divide
 from lipext._policy.design import Design
 from lipext._policy.families.base import Baseline, Family
@@ -80,22 +81,25 @@ class Pipeline:
     @cached_property
     def share_of_intervals(self) -> float:
         """The part of the fit's ε that measures its errors, on an ordinary table."""
-        schema = self.schema
-        if not schema.inference or self.chosen:  # A column that is left out would bias the others.
-            return 0.0
-        parts = refit.divide(schema.rank, schema.evidence, self.family.equation)
-        return parts.ingredients if parts else 0.0
+        return parts.ingredients if (parts := self._shares_for_intervals) else 0.0
 
     @cached_property
     def chosen(self) -> int:
         """How many numeric columns the evidence can afford, or 0 if there is no need to choose."""
+        if self._shares_for_intervals:  # A column that is left out would bias the others.
+            return 0
         return screening.count(self.schema, self._spare)
+
+    @property
+    def needs_of_constant(self) -> float:
+        """The evidence that the constant model needs."""
+        stage = self.family.stage(self.schema)
+        return stage.evidence if stage else 0.0
 
     @property
     def can_find_a_constant(self) -> bool:
         """Whether the evidence is at least half of what the constant model needs."""
-        stage = self.stages.get("target")
-        return stage is None or 2 * self.schema.evidence >= stage.evidence
+        return 2 * self.schema.evidence >= self.needs_of_constant
 
     @cached_property
     def can_learn(self) -> bool:
@@ -108,11 +112,16 @@ class Pipeline:
         """Spend the kernel's ε. `advance` is told of each stage that is done."""
         return _Run(self, kernel.map_with_counts(raw.with_weights), advance).fit()
 
+    @cached_property
+    def _shares_for_intervals(self) -> refit.Division | None:
+        """None, unless intervals are wanted and could be finite."""
+        equation = self.family.equation if self.schema.inference else None
+        return refit.divide(self.schema.rank, self.schema.evidence, equation)
+
     @property
     def _spare(self) -> float:
         """The evidence that one model has beyond what a fit of no columns needs."""
-        target = self.family.stage(self.schema)
-        needed = settings.FIT_EVIDENCE + (4 / 3 * target.evidence if target else 0)
+        needed = settings.FIT_EVIDENCE + self.needs_of_constant
         return self.schema.evidence / math.sqrt(self.schema.models) - needed
 
     @cached_property
@@ -142,31 +151,42 @@ class _Run:
         pipeline = self.pipeline = Pipeline(schema, family)
         baseline = family.baseline(self.kernel, schema, mean_weight, self._open("target"))
         self.kernel = baseline.kernel
+        if pipeline.can_learn:  # And what a hard constant has overrun is gone.
+            epsilon = self.kernel.remaining + 2 * pipeline.needs_of_constant / schema.size
+            schema = replace(schema, epsilon=min(schema.epsilon, epsilon))
+            pipeline = self.pipeline = Pipeline(schema, family)
         is_hopeful = pipeline.can_learn and baseline.scale > 0
-        is_hopeful &= self.kernel.remaining > settings.FIT_SHARE * schema.epsilon
         design = self._find_design(baseline, is_hopeful)
         if not (is_hopeful and design.dim):
             return _model(baseline, [Trained.constant(design, each) for each in baseline.families])
 
+        bound = family.bound * settings.BOUND * math.sqrt(schema.evidence)
+        bound = max(bound, settings.NEAREST)
+        design, wants_errors = design.within(bound), pipeline.share_of_intervals > 0
         score_bounds = baseline.families[0].score_bounds(self.kernel, self._open("range"))
+        mixing = None
+        if not wants_errors:  # Intervals have coordinates of their own.
+            mixing = correlations.find_mixing(self.kernel, design, self._open("mixing"))
         training = Training(
             kernel=self.kernel,
             design=design,
+            bound=bound,
+            mixing=mixing,
             heard=self.heard,
             mean_weight=baseline.mean_weight,
             score_bounds=score_bounds,
-            wants_errors=pipeline.share_of_intervals > 0,
+            wants_errors=wants_errors,
         )
         count = len(baseline.families)
         lines = [self._open(key).line / count for key in ("bounds", "check", "last")]
         models = [
-            training.run(each, schema.evidence, self.kernel.remaining / (count - done), *lines)
+            training.run(each, self.kernel.remaining / (count - done), *lines)
             for done, each in enumerate(baseline.families)
         ]
         return _model(baseline, models)
 
     def _open(self, key: object) -> Allowance:
-        """Return a stage's allowance: its line, and a part of the fit's ε if it must overrun.
+        """Return a stage's allowance: its part of what is left, and more if it must overrun.
 
         The constant comes first, so the weights and the target may take much more.
         """
@@ -175,19 +195,18 @@ class _Run:
             return Allowance(0.0, heard=self.heard)
         self.advance(1)
         remaining, needs = self.kernel.remaining, stages[key].evidence
-        parts, keys = divide(stages, schema.evidence), list(stages)
-        line = parts[key] * schema.epsilon
+        to_come = dict(dropwhile(lambda item: item[0] != key, stages.items()))
+        parts = divide(to_come, remaining * schema.size)
+        line = parts[key] * remaining
         if key == "target" and not self.pipeline.can_learn:
             # A mean gains from all that is left, so the steps before it take only their needs.
             has_mean = not self.pipeline.family.is_bounded
             line = min(needs / schema.size, remaining) if has_mean else remaining
             return Allowance(remaining, line, needs, self.heard, is_last=True)
-        later = sum(parts[each] for each in keys[keys.index(key) :]) * schema.epsilon
-        left = line + settings.BORROWING * max(remaining - later, 0.0)
+        most = parts[key] + settings.BORROWING * (1 - sum(parts.values()))
         if key in ("weights", "target"):
-            left = max(left, settings.MOST_AT_ONCE * remaining)
-        left = min(left, settings.MOST_AT_ONCE * remaining)
-        return Allowance(left, min(line, left), needs, self.heard)
+            most = settings.MOST_AT_ONCE
+        return Allowance(most * remaining, line, needs, self.heard)
 
     def _find_design(self, baseline: Baseline, is_hopeful: bool) -> Design:
         """Find the private coordinates. A fit without hope has no numeric column, and no text."""

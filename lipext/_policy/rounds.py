@@ -150,9 +150,10 @@ class Rounds:
     ----------
     scale : float
         The last round's `Terms.scale`.
-    slope, error : float
-        The least slope that a round has clipped at, and the least share of its signal that a round
-        was forecast to lose.
+    slopes : list of float
+        The slope at which each round has clipped a typical row.
+    error : float
+        The least share of its signal that a round was forecast to lose.
     """
 
     kernel: Kernel[Standard]
@@ -160,7 +161,7 @@ class Rounds:
     loss: Loss
     scale: float
     radius: float = math.inf
-    slope: float = math.inf
+    slopes: list[float] = field(default_factory=list)
     error: float = 1.0
     _last: Array = field(init=False)
     _pending: list[float] = field(init=False)
@@ -170,7 +171,6 @@ class Rounds:
         """Spend `epsilon` on as many rounds as the evidence allows."""
         now = self._position(self.kernel, epsilon, start)
         if self.loss.is_bounded:
-            self.slope = 1.0
             self.radius = now.level(linear.norms, self.shape.norm, now.share(settings.SHORTENING))
         parts = settings.ROUND_RATIO ** np.arange(self._count(now.allowance.left))
         self._last, self._pending = start, (now.allowance.left * parts / parts.sum()).tolist()
@@ -200,7 +200,8 @@ class Rounds:
             self._pending = [now.allowance.spend(now.allowance.left * (1 - settings.ROUND_RATIO))]
             self._spare_rounds -= 1
         self.scale = terms.scale
-        self.slope = min(self.slope, terms.lipschitz / shape.norm)
+        slope = terms.lipschitz / shape.norm
+        self.slopes.append(min(slope, 1.0) if self.loss.is_bounded else slope)
         usual = settings.SIGNAL * terms.scale**2
         moved, self._last = float(np.linalg.norm(w - self._last)), w
         unseen = settings.UNSEEN * math.sqrt(usual) * now.noise ** (1 / 8)

@@ -35,7 +35,7 @@ def count(schema: Schema, spare: float) -> int:
 
 def stage(chosen: int) -> Stage | None:
     """Return the line of the plan for `choose`."""
-    needs = settings.MEAN_EVIDENCE + settings.SPLIT_EVIDENCE * chosen
+    needs = 2 * settings.MEAN_EVIDENCE + settings.SPLIT_EVIDENCE * chosen
     return Stage(f"choice of {chosen} of the numeric columns", needs) if chosen else None
 
 

@@ -13,29 +13,38 @@ LARGEST_SHARE = 0.3
 FIT_SHARE = 0.3
 #: A stage that can always use more evidence, as one that counts rare rows can, needs this share.
 LEAST_SHARE = 0.025
+#: A stage that helps only some tables has at most this share.
+OPTIONAL_SHARE = 0.08
 #: A stage may overrun its line by this part of the fit's ε.
 BORROWING = 0.3
 #: A stage, or a mechanism within one, takes at most this part of what is left.
 MOST_AT_ONCE = 0.6
-#: Columns are fitted from the evidence FIT_EVIDENCE + COLUMN_EVIDENCE·columns, beyond 4/3 of what
-#: the constant needs.
+#: Columns are fitted from the evidence FIT_EVIDENCE + COLUMN_EVIDENCE·columns, beyond what the
+#: constant needs.
 FIT_EVIDENCE = 200.0
 COLUMN_EVIDENCE = 40.0
 #: The evidence affords a column for each CHOSEN_EVIDENCE that it has to spare. If there are CROWDED
 #: times as many columns, that many are chosen.
-CHOSEN_EVIDENCE = 350.0
-CROWDED = 3.0
+CHOSEN_EVIDENCE = 280.0
+CROWDED = 2.0
 
 # The evidence that one mechanism needs
 
 #: A mean of numbers in [0, 1] then has an error of 0.08.
 MEAN_EVIDENCE = 17.0
+#: The mean distances above and below a centre then have errors of a sixth of their sum.
+SIDES_EVIDENCE = 25.0
+#: The target's mean and its level then add about a hundredth to the constant's squared error.
+TARGET_EVIDENCE = 110.0
 #: The right magnitude then has odds of about exp(9) against the wrong ones together.
-MAGNITUDE_EVIDENCE = 24.0
-#: A second election, for what few rows vote on, has at least this.
+MAGNITUDE_EVIDENCE = 28.0
+#: A second election, for what few rows vote on, has this, or RARE_SHARE of what its stage may take.
 RARE_EVIDENCE = 150.0
-#: A median among thousands of cells then lies among the values, by odds of exp(15) over its prior.
-MEDIAN_EVIDENCE = 65.0
+RARE_SHARE = 0.06
+#: A median among thousands of cells then lies among the values, by odds of exp(14) over its prior.
+MEDIAN_EVIDENCE = 58.0
+#: With less, its prior loses (CAUTION/evidence)² in the logarithm for each octave above 1.
+CAUTION = 8.0
 #: A level needs LEVEL_EVIDENCE from all units, and BEYOND_EVIDENCE from those beyond it.
 LEVEL_EVIDENCE = 35.0
 BEYOND_EVIDENCE = 4.0
@@ -43,8 +52,11 @@ BEYOND_EVIDENCE = 4.0
 SPLIT_EVIDENCE = 90.0
 #: The last check then has an error of a twentieth of its level.
 CHECK_EVIDENCE = 60.0
-#: The few far rows can then move a bound.
+#: The few far rows can then move a bound. Their vote has at most the part OPTIONAL_SHARE of ε.
 VOTE_EVIDENCE = 1000.0
+#: The second moments of k columns need MOMENTS_EVIDENCE·(k + 2)^2.5 to resolve a variance of 1/3.
+#: They are measured if that is at most the part OPTIONAL_SHARE of all evidence.
+MOMENTS_EVIDENCE = 5.0
 #: Each text column needs this much to show the levels that hold a tenth of the rows.
 TEXT_EVIDENCE = 200.0
 #: A release is believed once it is this many deviations of its noise from what was expected.
@@ -54,58 +66,50 @@ SAFE_ODDS = 4.8
 
 # Levels
 
-#: The prior of a level falls as a power of it, from LEAST_PULL to MOST_PULL.
+#: The prior of a level falls as a power of it, from LEAST_PULL to MOST_PULL. With ample evidence
+#: it is at least FIRM_PULL, so that a level twice too high has odds of 1 in 32.
 LEAST_PULL = 2.0
+FIRM_PULL = 5.0
 MOST_PULL = 25.0
-#: A tail that is too thin to count is taken to fall as this power, or as HEAVY_INDEX for a sum.
+#: A tail that is too thin to count is taken to fall as this power.
 TAIL_INDEX = 3.0
-HEAVY_INDEX = 2.0
-#: The prior peaks this many octaves under the guess, if the evidence can lift a level so far.
-OCTAVES = 1.5
 #: However large ε is, this many stray records set no level and no magnitude.
 STRAYS = 2
-#: A sum clips CLIPPED_BY_SUM/ε records, where their bias is about as large as the noise.
-CLIPPED_BY_SUM = 4.0
+#: A sum clips CLIPPED_BY_SUM/ε records, where their bias is about as large as the noise. Its level
+#: takes the part FOR_LEVEL of its ε.
+CLIPPED_BY_SUM = 6.0
+FOR_LEVEL = 0.4
+#: A tail is long if its level is this many times the guess, or less than this many times the mean.
+LONG_TAIL = 4.0
 #: The *bulk* of a law ends at the level that this share exceeds.
 BULK = 0.3
 #: A first mean is clipped at this many usual sizes, which holds the bulk of a lognormal law.
 WINDOW = 2.8
-#: The target's mean is clipped at no more than MEAN_REACH·√evidence usual sizes.
-MEAN_REACH = 0.2
-#: It is divided by 1 + (MEAN_SHRINKAGE·error/range)², since it seldom lies far from the median.
-MEAN_SHRINKAGE = 12.0
 
 # Scaling
 
 #: A numeric column is taken to have values in at least this share of the rows that have a say.
 LEAST_PRESENT = 0.15
-#: Before it is measured, a mean deviation is taken to be this part of the magnitude.
-FIRST_DEVIATION = 0.55
-#: Deviations are clipped at REACH·√evidence of them, where bias and noise are about equal.
-REACH = 0.35
 #: A deviation is measured again if it moved by more than this factor.
 SETTLED = 1.65
-#: A column's spread is hidden if a side is under this many errors, with its centre far from 0.
-HIDDEN = 1.5
-#: A scale doubles while each doubling brings the share FAR_SHARE of the rows within FAR scales.
-FAR = 12.0
-FAR_SHARE = 0.003
-#: A column of one sign whose mean is under this many mean deviations is mostly 0, and stays so.
-SPARSE_BELOW = 0.6
+#: Columns are mixed if their variances in two directions differ by this factor. Each is taken to be
+#: at least LEAST_VARIANCE.
+COLLINEAR = 4.0
+LEAST_VARIANCE = 0.01
 #: The standardised value of a flag or a level. More would help the rare ones, at a cost to all.
 INDICATOR = 1.8
 
 # Bounds
 
-#: A column is held within BOUND·∛(evidence/weights) scales, since farther rows cannot be counted.
-#: Under a log link, which magnifies, it is held at half of that.
-BOUND = 0.8
+#: A column is held within BOUND·√evidence scales. The 10/ε rows that no count could find then add
+#: 10·BOUND² times its weight's square to the error. Under a log link, it is held at half of that.
+BOUND = 0.08
 #: Rows past the part NEAR of the bound vote on whether the line holds, and the bound may move
 #: there. It never comes nearer than NEAREST scales.
 NEAR = 0.2
-NEAREST = 2.5
-#: If most rows past 3/2 times that follow the line within LEEWAY/2, the bound widens by WIDENING.
-LEEWAY = 0.6
+NEAREST = 2.0
+#: If the rows past 3/2 times that follow the line within LEEWAY/2, the bound widens by WIDENING.
+LEEWAY = 0.8
 WIDENING = 32.0
 #: Under a log link, predictions stay within this factor of the range in which targets were counted.
 RATE_MARGIN = 2.0
@@ -139,7 +143,7 @@ CLIPPING = 8.0
 SHORTENING = 60.0
 MOST_CLIPPED = 0.65
 #: A round has SIGNAL·scale² + FURTHER·(the last move)² of variance left to predict.
-SIGNAL = 0.2
+SIGNAL = 0.3
 FURTHER = 0.3
 #: A round searches this many times √signal around the weights so far.
 SEARCH_RADIUS = 200.0
@@ -237,5 +241,9 @@ UNITS_FOR_EVIDENCE = 4.0
 LEAST_SAMPLE = 2**14
 #: Early rounds read a sample once the table has this many numbers. A cluster sends no more at once.
 LARGE_TABLE = 2**23
+#: A level reads at most as many units as put this many beyond it.
+WITNESSES = 1000.0
+#: Mixing takes as many products for each entry as there are columns, so it takes at most this many.
+MOST_MIXED = 32
 #: A large table is scaled in blocks of at least this many columns.
 BLOCK_COLUMNS = 40

@@ -13,14 +13,19 @@ import numpy as np
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.features.numbers import LARGEST_SCALE, LEAST_SCALE
-from lipext._policy.magnitudes import UNRESOLVED, find_quantile, find_spreads, rounding_of
+from lipext._policy.magnitudes import (
+    UNRESOLVED,
+    elect_spreads,
+    find_quantile,
+    find_spreads,
+    refine_quantile,
+    rounding_of,
+)
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers, raw
-
-#: The mean is a part of every prediction, so it gets more evidence than a column's.
-MEAN_EVIDENCE = 3 * settings.MEAN_EVIDENCE
+from lipext._types import ROUNDOFF
 
 
 class Location(NamedTuple):
@@ -35,7 +40,7 @@ class Location(NamedTuple):
 
 def needs(quantile: float = 0.5) -> float:
     """Return the evidence for `locate`."""
-    return _quantile_evidence(quantile) + 2 * settings.MAGNITUDE_EVIDENCE
+    return _quantile_evidence(quantile) + 3 / 2 * settings.MAGNITUDE_EVIDENCE
 
 
 def stage(schema: Schema, evidence: float) -> Stage | None:
@@ -73,23 +78,26 @@ def _spread(
 ) -> tuple[float, float]:
     """Return a finer centre, and the usual distance of the other targets from it.
 
-    One that is tiny beside the centre may be that of a cluster, far from a quarter of the targets.
+    One that is tiny beside the centre may be that of a cluster, far from many of the targets.
     """
     column = kernel.map(partial(numbers.as_column, raw.targets)).kept(1)
     which, centers, errors = np.ones(1, bool), np.array([center]), np.array([rounding_of(center)])
-    find = partial(find_spreads, column, which, centers, errors, allowance, quantile, insist=True)
-    _, (scale,) = find(refinements=0)
-    if not scale < UNRESOLVED * errors[0]:
+    (scale,) = elect_spreads(column, which, centers, errors, allowance, insist=True)
+    if not scale < UNRESOLVED * errors[0] or allowance.evidence(kernel) < settings.MEDIAN_EVIDENCE:
         return center, scale
-    octaves, epsilon = np.arange(64.0), allowance.take(2 * settings.MEDIAN_EVIDENCE)
-    distances = partial(numbers.gaps, which, centers, UNRESOLVED * errors, 0.0)
-    if chosen := column.quantile(
-        distances, np.exp2(octaves[:-1]), 3 / 4, (1.0 + octaves) ** -2, epsilon
-    ):
-        return center, float(errors[0]) * 2.0 ** (chosen + 1)
-    (center,), (scale,) = find()
+    if allowance.evidence(kernel) > 2 * needs():
+        octaves, epsilon = np.arange(np.finfo(float).nmant), allowance.take(needs())
+        distances = partial(numbers.gaps, which, centers, UNRESOLVED * errors, 0.0)
+        grid, prior = np.exp2(octaves[:-1]), (1.0 + octaves) ** -2
+        if chosen := column.quantile(distances, grid, 1 - settings.BULK, prior, epsilon):
+            return center, float(errors[0]) * 2.0 ** (chosen + 1)
+    epsilon = allowance.take(settings.MEDIAN_EVIDENCE)
+    centers[0], errors[0] = refine_quantile(
+        kernel, raw.targets, center, errors[0], epsilon, quantile
+    )
+    (center,), (scale,) = find_spreads(column, which, centers, errors, allowance, quantile, True)
     return center, scale
 
 
 def _quantile_evidence(quantile: float) -> float:
-    return settings.MEDIAN_EVIDENCE / max(2 * min(quantile, 1 - quantile), 1e-9)
+    return settings.MEDIAN_EVIDENCE / max(2 * min(quantile, 1 - quantile), ROUNDOFF)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lipext._policy import checks, settings
+from lipext._policy import checks, correlations, settings
 from lipext._policy.budget import Stage
 from lipext._policy.design import Design
 from lipext._policy.families.base import Family
@@ -17,7 +17,8 @@ from lipext._policy.rounds import Rounds, Shape
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
-from lipext._types import Array
+from lipext._trusted.rows.design import Mixing
+from lipext._types import ROUNDOFF, Array
 
 
 class Trained(NamedTuple):
@@ -39,10 +40,15 @@ class Trained(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Training:
-    """What all the models of one fit share. `heard` and `mean_weight` are as in `Shape`."""
+    """What all the models of one fit share. `heard` and `mean_weight` are as in `Shape`.
+
+    The numeric columns are held within `bound` scales, and the rounds see them after the `mixing`.
+    """
 
     kernel: Kernel[Rows]
     design: Design
+    bound: float
+    mixing: Mixing | None
     heard: float
     mean_weight: float
     score_bounds: tuple[float, float]
@@ -50,44 +56,34 @@ class Training:
 
     @staticmethod
     def stages(schema: Schema, family: Family) -> dict[object, Stage | None]:
-        """Return the lines of the plan for the range of the scores, the vote and the check."""
-        needs = max(settings.LEAST_SHARE * schema.evidence, settings.VOTE_EVIDENCE)
+        """Return the lines of the plan for the steps before and after the rounds."""
+        needs = min(settings.VOTE_EVIDENCE, settings.OPTIONAL_SHARE * schema.evidence)
+        needs = max(needs, settings.LEAST_SHARE * schema.evidence)
         can_vote = family.votes_on_bounds and not schema.flags.all()
-        can_vote &= needs < schema.evidence / 8
-        vote = Stage("how far the line holds", needs) if can_vote else None
-        needs = settings.CHECK_EVIDENCE * schema.models
-        check = Stage("check against a constant", needs)
+        can_vote &= needs > max(
+            settings.RARE_EVIDENCE, settings.MAGNITUDE_EVIDENCE * schema.unscaled.sum()
+        )
         return {
             "range": family.range_stage(schema),
-            "bounds": vote,
-            "check": check,
+            "mixing": correlations.stage(schema),
+            "bounds": Stage("how far the line holds", needs) if can_vote else None,
+            "check": Stage("check against a constant", settings.CHECK_EVIDENCE * schema.models),
             "last": family.last_stage(schema),
         }
 
     def run(
-        self,
-        family: Family,
-        evidence: float,
-        epsilon: float,
-        vote: float,
-        check: float,
-        last: float,
+        self, family: Family, epsilon: float, vote: float, check: float, last: float
     ) -> Trained:
-        """Spend `epsilon`, of which `vote`, `check` and `last` are for the steps after the rounds.
-
-        `evidence` is that of the whole fit, and says how far out rows could be counted.
-        """
-        bound = family.bound * settings.BOUND * math.cbrt(evidence / self.design.dim)
-        bound = max(bound, settings.NEAREST)
-        kernel, design = self.kernel, self.design.within(bound)
-        vote *= bound > settings.NEAREST and bool(design.columns.numbers.width)
+        """Spend `epsilon`, of which `vote`, `check` and `last` are for what follows the rounds."""
+        kernel, design = self.kernel, self.design
+        vote *= self.bound > settings.NEAREST and bool(design.columns.numbers.width)
         cut = min(epsilon / 2 / (vote + check + last), 1.0)
         vote, check, last = cut * vote, cut * check, cut * last
         epsilon -= vote + check + last
 
         start = Trained.constant(design, family).w
-        shape = self._shape(len(start))
-        rounds = Rounds(design.standardised(kernel), shape, family, family.scale)
+        rows = design.standardised(kernel, self.mixing)
+        rounds = Rounds(rows, self._shape(len(start)), family, family.scale)
         w, sandwich, equation = start, None, family.equation
         if equation and (parts := self._shares_for_errors(equation, epsilon + last)):
             whole, loss = epsilon + last, family.loss(1.0)
@@ -96,28 +92,24 @@ class Training:
             left = 0.0 if sandwich else (kernel.remaining - vote - check) / whole
             epsilon, last = left * epsilon, left * last  # Without intervals, the fit goes on.
         w = sandwich.weights if sandwich else rounds.run(w, epsilon)
+        moved = float(np.linalg.norm(w - start))
+        if self.mixing:
+            w = design.unmixed(w, self.mixing)
 
-        judge = checks.Judge(
-            family.loss(rounds.scale),
-            shape,
-            rounds.slope,
-            rounds.scale,
-            self.score_bounds,
-            family.is_bounded,
-        )
-        rows = rounds.kernel
+        judge = checks.Judge(family.loss(rounds.scale), rounds, self.score_bounds)
         if vote:
-            design = judge.vote_on_bounds(kernel, design, w, bound, vote)
+            design = judge.vote_on_bounds(kernel, design, w, self.bound, vote)
+        if vote or self.mixing:
             rows = kernel.map(design.columns.standardise)
         usual = settings.CHECK_REACH * math.sqrt(settings.SIGNAL) * family.scale
-        reach = float(np.clip(np.linalg.norm(w - start), usual / 2**20, usual))
+        reach = min(max(moved, math.sqrt(ROUNDOFF) * usual), usual)
         constant = family.constant * design.has_intercept
         excess = judge.loss_over_constant(rows, w, constant, reach, check)
         if sandwich and equation:  # Shrinking would bias the intervals, so it is all or nothing.
             if sandwich.is_harmful(excess, equation.most_noise):
                 return Trained(design, start)
             return Trained(design, w, self.score_bounds, sandwich)
-        w = start + excess.part_to_keep(rounds.error, family.is_skewed) * (w - start)
+        w = start + excess.part_to_keep(rounds.error) * (w - start)
         if last:
             w = family.last_step(judge, rows, w, min(last, kernel.remaining))
         return Trained(design, w, self.score_bounds)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from lipext._policy import settings, targets
+from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.families.base import Family
 from lipext._policy.levels import choose_level, share_of
@@ -14,12 +14,15 @@ from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers, raw
 
+#: Levels around a usual weight of this, or of its inverse, are still floats.
+_HEAVIEST = 1e290
+
 
 def stage(schema: Schema) -> Stage | None:
     """Return the line of the plan for `settle`, unless every unit is known to weigh 1."""
     needs = settings.MEAN_EVIDENCE * (schema.weighted or schema.blanks)
     if _has_cap(schema):
-        needs += 2 * settings.LEVEL_EVIDENCE + targets.MEAN_EVIDENCE
+        needs += 2 * settings.LEVEL_EVIDENCE + settings.TARGET_EVIDENCE / 2
     needs += 2 * settings.MAGNITUDE_EVIDENCE * schema.weighted
     return Stage("the rows' weights", needs) if needs else None
 
@@ -42,7 +45,7 @@ def settle(
     if schema.weighted:
         view = kernel.map(partial(numbers.as_column, raw.positive_weights))
         found = find_magnitudes(view, 1, allowance)
-        usual = float(np.clip(np.nan_to_num(found.sizes[0], nan=1.0), 1e-290, 1e290))
+        usual = float(np.clip(np.nan_to_num(found.sizes[0], nan=1.0), 1 / _HEAVIEST, _HEAVIEST))
     factor = settings.SHORTENING if family.is_bounded else settings.CLIPPING
     heaviest = choose_level(
         kernel,
@@ -53,7 +56,7 @@ def settle(
         heard=heard,
     )
     kernel = kernel.map(partial(raw.capped, heaviest))
-    mean = share_of(kernel, raw.weights, allowance, targets.MEAN_EVIDENCE)
+    mean = share_of(kernel, raw.weights, allowance, settings.TARGET_EVIDENCE / 2)
     return kernel, heard, min(mean.value, heard)
 
 

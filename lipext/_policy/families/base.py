@@ -52,8 +52,6 @@ class Family(ABC):
 
     #: Whether the slope is bounded, so that only long rows need weighting down.
     is_bounded: ClassVar[bool] = True
-    #: Whether a few large targets usually make most of a fit's gain, which the last check clips.
-    is_skewed: ClassVar[bool] = False
     #: Whether far rows vote on their bounds. A loss of the margin gains little by it.
     votes_on_bounds: ClassVar[bool] = True
 

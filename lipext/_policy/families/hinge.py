@@ -46,9 +46,10 @@ class Hinge(Classification):
         return Terms(records, now.radius, curvature, 1 / 2, self.scale, smoothing, order)
 
     def last_stage(self, schema: Schema) -> Stage | None:
-        needs = settings.LEVEL_EVIDENCE * schema.models
-        is_cheap = schema.intercept and needs < settings.LEAST_SHARE * schema.evidence
-        return Stage("whether both classes are predicted", needs) if is_cheap else None
+        needs = max(
+            settings.LEVEL_EVIDENCE * schema.models, settings.LEAST_SHARE / 2 * schema.evidence
+        )
+        return Stage("whether both classes are predicted", needs) if schema.intercept else None
 
     def last_step(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> Array:
         """A fit that almost never comes near the rarer class's side cannot beat the constant.
@@ -57,7 +58,9 @@ class Hinge(Classification):
         """
         (common,), rarer = self.constant, min(self.frequency, 1 - self.frequency)
         nearness = partial(linear.nearness, common)
-        few = max(rarer * judge.shape.heard * kernel.size / 8 - settings.SURE / epsilon, 0.0)
-        prior, levels = np.exp([0.0, -settings.SURE]), np.array([-1 / 2, np.inf])
+        few = max(
+            rarer * judge.rounds.shape.heard * kernel.size / 8 - settings.SAFE_ODDS / epsilon, 0.0
+        )
+        prior, levels = np.exp([0.0, -settings.SAFE_ODDS]), np.array([-1 / 2, np.inf])
         predicts_both = judge.scored(kernel, w).level(nearness, levels, prior, epsilon, few)
         return w if predicts_both or abs(common) < 1 else np.append(0 * w[:-1], common)

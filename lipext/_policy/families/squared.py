@@ -28,7 +28,7 @@ class LeastSquares(ResidualFamily):
     Attributes
     ----------
     mean : float
-        The standardised target's mean, once that is known.
+        The standardised target's mean, once that is known. A skewed target's is far from 0.
     """
 
     mean: float = 0.0
@@ -36,18 +36,21 @@ class LeastSquares(ResidualFamily):
     is_bounded = False
 
     def stage(self, schema: Schema) -> Stage | None:
-        return targets.stage(schema, targets.needs() + targets.MEAN_EVIDENCE)
+        return targets.stage(schema, targets.needs() + settings.TARGET_EVIDENCE)
 
     def baseline(
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
     ) -> Baseline:
-        """Move from the median towards the mean, as far as its noise allows."""
+        """Move from the median to the mean."""
         found = super().baseline(kernel, schema, mean_weight, allowance)
         if not (schema.intercept and found.scale and allowance.left):
             return found
-        epsilon, heard = allowance.take_last(targets.MEAN_EVIDENCE), allowance.heard
-        mean = find_mean(found.kernel, raw.weighted_targets, 1.0, epsilon=epsilon, heard=heard)
-        return replace(found, families=[LeastSquares(mean=mean * heard / mean_weight)])
+        mean, _ = find_mean(found.kernel, raw.weighted_targets, 1.0, allowance)
+        return replace(found, families=[LeastSquares(mean=mean * allowance.heard / mean_weight)])
+
+    @property
+    def scale(self) -> float:
+        return math.hypot(1, self.mean)
 
     @property
     def constant(self) -> Array:
@@ -61,7 +64,7 @@ class LeastSquares(ResidualFamily):
         return linear.OfResidual(Quadratic())
 
     def terms(self, now: Position) -> Terms:
-        clipped = now.share(settings.CLIPPING)
+        clipped = now.share(settings.CLIPPING / (1 + abs(self.mean)))
         usual = now.shape.norm * math.sqrt(-math.log(clipped))
         level = now.level(partial(linear.gradient_norms, now.w), usual * now.scale, clipped)
         scale = now.rescaled(level / usual)

@@ -42,10 +42,9 @@ class Tweedie(Family):
     spread: float = 1.0
 
     is_bounded = False
-    is_skewed = True
 
     def stage(self, schema: Schema) -> Stage:
-        needs = targets.needs() + targets.MEAN_EVIDENCE
+        needs = targets.needs() + settings.TARGET_EVIDENCE
         return Stage("the mean rate", needs)
 
     def baseline(
@@ -54,23 +53,21 @@ class Tweedie(Family):
         """Find the mean rate. A median of zero means that few rows tell of it, which costs more."""
         center, scale = location = targets.locate(kernel, schema, allowance, is_centered=True)
         rate, positive = abs(center), 1.0
-        if self.power < 2 and center < 2 * scale and allowance.evidence(kernel) > 100:
+        if (
+            self.power < 2
+            and center < 2 * scale
+            and allowance.evidence(kernel) > settings.TARGET_EVIDENCE
+        ):
             share, error = share_of(kernel, raw.is_positive, allowance)
             if share < allowance.heard - settings.SURE * error:
                 positive = share / allowance.heard
         if scale:
-            epsilon = allowance.take_last(targets.MEAN_EVIDENCE / positive)
             rows, least = location.standardised(kernel), min(-center / scale, 0.0)
             # A rate that varies as much as its size is skewed, and too low a mean costs the most.
             guess = 1 + min(scale / (rate or scale), 1.0)
-            mean = find_mean(
-                rows,
-                raw.weighted_targets,
-                guess,
-                epsilon=epsilon,
-                heard=allowance.heard,
-                least=least,
-            )
+            needs = settings.TARGET_EVIDENCE / positive
+            mean, error = find_mean(rows, raw.weighted_targets, guess, allowance, needs, least)
+            mean = mean if center else max(mean, error / 2)
             rate = max(center + scale * mean * allowance.heard / mean_weight, rate / 2)
         usual = math.log(rate or 1 / math.sqrt(schema.evidence + 1))
         center = usual * schema.intercept
@@ -114,8 +111,8 @@ class Tweedie(Family):
         # Half as many are clipped as under least squares, since these targets are more skewed.
         clipped = min(now.share(settings.CLIPPING / 2), settings.MOST_CLIPPED * self.positive / 2)
         usual, heavy = (2 + jump) * norm, min(4 * clipped / self.positive, 1 / 2)
-        if now.later_rounds > 2 or not (now.is_last or now.w.any()):  # The means are still rough.
-            heavy = max(heavy, settings.BULK)
+        if now.later_rounds > 1:
+            heavy = max(heavy, settings.BULK)  # The means are still rough.
         most = now.level(partial(loss.expected, now.w, jump), usual, heavy)
         rows = now.kernel.map(partial(loss.shortened, now.w, jump, most)).kept(now.shape.stored)
         level = now.level(
@@ -130,7 +127,7 @@ class Tweedie(Family):
         )
 
     def last_stage(self, schema: Schema) -> Stage | None:
-        needs = min(settings.BALANCE * math.sqrt(schema.evidence), schema.evidence / 5)
+        needs = min(settings.BALANCE * math.sqrt(schema.evidence), schema.evidence / 4)
         is_useful = schema.intercept and needs > 2 * settings.RARE_EVIDENCE
         return Stage("the predicted total", needs) if is_useful else None
 
@@ -163,18 +160,21 @@ class Tweedie(Family):
 
         A shift multiplies all means. The one that cancels the slopes is a ratio of two sums.
         """
-        rows, heard = judge.scored(kernel, w).kept(3), judge.shape.heard
-        curvature = judge.shape.mean_weight
+        rows, heard = judge.scored(kernel, w).kept(3), judge.rounds.shape.heard
+        curvature = judge.rounds.shape.mean_weight
         if self.power < 2:
             statistic, part = partial(linear.curvatures, judge.loss), epsilon / 16
             (found,), error = means(rows, statistic, 0.0, settings.WINDOW**2, epsilon=part)
             trust, epsilon = 1 / (1 + (2 * error / curvature) ** 2), epsilon - part
             curvature = max(curvature + trust * (found - curvature), curvature / 4)
         slopes = partial(linear.downhill, judge.loss)
-        usual = judge.scale * judge.shape.heard_weight / self.positive
+        usual = judge.rounds.scale * judge.rounds.shape.heard_weight / self.positive
         # No slope is under minus its curvature, which for a Gamma is the row's weight.
         least = -1.0 if self.power == 2 else -settings.WINDOW if self.positive < 1 else -np.inf
-        slope = find_mean(rows, slopes, usual, epsilon=epsilon, heard=heard, least=least)
+        allowance = Allowance(epsilon, heard=heard, is_last=True)
+        slope, error = find_mean(rows, slopes, usual, allowance, least=least)
+        slope += error  # What was clipped of the long tail is about as large as the noise.
+        slope /= 1 + (error * heard / (curvature * judge.rounds.scale)) ** 2
         factor = max(1 + slope * heard / curvature, 1 / settings.RATE_MARGIN**2)
         return np.append(w[:-1], w[-1] + math.log(factor))
 
@@ -184,7 +184,7 @@ class _Equation(equations.Equation):
     family: Tweedie
 
     is_bounded = False
-    most_noise = 2 * settings.HARM  # An error in a score multiplies the mean.
+    most_noise = settings.HARM  # An error in a score multiplies the mean.
 
     @property
     def needs_refining(self) -> bool:

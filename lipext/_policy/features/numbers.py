@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from lipext._policy import settings
-from lipext._policy.budget import Allowance, Stage, sampled
+from lipext._policy.budget import Allowance, Stage
 from lipext._policy.features import scaling
 from lipext._policy.features.base import Feature
 from lipext._policy.schema import Schema
@@ -20,7 +20,8 @@ from lipext._trusted.rows.design import Scaled
 from lipext._types import Array, Index
 
 #: A scale and its inverse must both be floats.
-LEAST_SCALE, LARGEST_SCALE = 2.0**-1020, 2.0**1020
+LARGEST_SCALE = 2.0**1020
+LEAST_SCALE = 1 / LARGEST_SCALE
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +44,6 @@ class Numbers(Feature):
     @classmethod
     def stage(cls, schema: Schema) -> Stage | None:
         needs = scaling.needs(int(schema.unscaled.sum()))
-        if needs and schema.blanks:  # A centre then stands in for blanks, so it must be precise.
-            needs = max(needs, settings.LEAST_SHARE / 2 * schema.evidence)
         return Stage("scaling: the columns' centres and scales", needs) if needs else None
 
     @classmethod
@@ -52,8 +51,10 @@ class Numbers(Feature):
         is_centered, centers = schema.intercept and not schema.sparse, np.nan_to_num(schema.centers)
         scales = schema.scales if is_centered else np.hypot(centers, schema.scales)
         wanted = np.flatnonzero(np.isnan(scales))
-        found = np.array([centers * is_centered, scales, 0 * centers + 0.8])
-        found[:, wanted] = np.array(scaling.as_flags(np.full(len(wanted), 1 / 6), is_centered))
+        found = np.array([centers * is_centered, scales, 0 * centers + scaling.NORMAL_DEVIATION])
+        found[:, wanted] = np.array(
+            scaling.as_flags(np.full(len(wanted), settings.LEAST_PRESENT), is_centered)
+        )
         if allowance.left and len(wanted):
             for units, own, part in _blocks(kernel, wanted, allowance):
                 values = units.map(partial(numbers.of_rows, own)).kept(len(own))
@@ -110,23 +111,20 @@ def _blocks(
 
     A unit's say is divided among its columns. So if each of k blocks of units speaks of one block
     of columns, every column gets as much evidence as before, from 1/k of the entries. The dearest
-    block sets the cost for all, so only a large table is cut.
+    block sets the cost for all, so only a large table is cut, whose steps are too dear
+    to read samples.
     """
-    units = settings.UNITS_FOR_EVIDENCE * scaling.needs(len(wanted)) / allowance.heard
-    # A sample is paid for in advance, so it holds a reserve for the medians that it may need.
-    reserve = 4 * settings.MEDIAN_EVIDENCE * len(wanted) / (kernel.size * allowance.heard)
-    paid = min(allowance.line + reserve, allowance.left, 2 * allowance.line)
-    sample, epsilon = sampled(kernel, paid, len(wanted), max(units, kernel.size * paid))
-    if sample is not kernel:
-        allowance = replace(allowance, left=epsilon, line=allowance.line * epsilon / paid)
-    count = 1
-    if sample.size * len(wanted) > 2 * settings.LARGE_TABLE:
-        by_units = 2 * sample.size * min(2 * allowance.left, 1.0) / settings.LEAST_SAMPLE
+    size, count = kernel.size, 1
+    if (
+        size * len(wanted) > 2 * settings.LARGE_TABLE
+        and allowance.line > 1 / settings.UNITS_FOR_EVIDENCE**2
+    ):
+        by_units = 2 * size * min(2 * allowance.left, 1.0) / settings.LEAST_SAMPLE
         count = max(math.floor(min(by_units, len(wanted) / settings.BLOCK_COLUMNS)), 1)
-    ends = [sample.size * block // count for block in range(count + 1)]
+    ends = [size * block // count for block in range(count + 1)]
     return [
         (
-            sample if count == 1 else sample.block(ends[block], ends[block + 1]),
+            kernel if count == 1 else kernel.block(ends[block], ends[block + 1]),
             wanted[block::count],
             replace(allowance, line=allowance.line * count),
         )

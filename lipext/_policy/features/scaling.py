@@ -19,11 +19,8 @@ from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers
 from lipext._types import Array, Mask
 
-#: A normal variable's standard deviation over its mean deviation.
-_NORMAL = (np.pi / 2) ** 0.5
-#: Deviations are measured at most this many times.
-_REPEATS = 4
-_MOST_DOUBLINGS = 20
+#: A normal variable's mean deviation over its standard deviation.
+NORMAL_DEVIATION = math.sqrt(2 / math.pi)
 
 
 class Scaling(NamedTuple):
@@ -35,14 +32,15 @@ class Scaling(NamedTuple):
 
 
 def needs(columns: int) -> float:
-    """Return the evidence for two elections, a mean and two sides of so many ordinary columns."""
-    return columns * (1.5 * settings.MAGNITUDE_EVIDENCE + 3.25 * settings.MEAN_EVIDENCE)
+    """Return the evidence for a magnitude, a mean and twice the sides of so many columns."""
+    per_column = settings.MAGNITUDE_EVIDENCE + settings.MEAN_EVIDENCE + 2 * settings.SIDES_EVIDENCE
+    return columns * per_column
 
 
 def as_flags(shares: Array, is_centered: bool) -> Scaling:
     """Scale columns that are 1 in these shares of the rows, and else 0.
 
-    A centre at the commoner value keeps most rows short.
+    A centre at the commoner value keeps most rows short. Between even values it is a half.
     """
     centers = np.digitize(shares, [1 / 3, 2 / 3]) / 2 * is_centered
     deviations = settings.INDICATOR * (centers * (1 - shares) + (1 - centers) * shares)
@@ -65,25 +63,7 @@ def find_scaling(
     if is_centered:
         scaled_flags.scales[known.find_ones(is_flag)] = np.inf
     known.settle(~is_flag, is_centered)
-    varying = ~is_flag & np.isfinite(known.deviations)
-    if blanks and varying.any() and allowance.needs > 2 * needs(len(flags)):
-        known.measure_sides(varying, allowance.take(allowance.needs / 2))  # Centres fill blanks.
-    found = Scaling(*np.where(is_flag, scaled_flags, known.scaling(is_centered)))
-    return _covering_tails(kernel, found, allowance)
-
-
-def _covering_tails(kernel: Kernel[Array], found: Scaling, allowance: Allowance) -> Scaling:
-    """Double a scale for as long as that brings many far rows in. Clipped deviations miss them.
-
-    Only the far rows vote, each for the factors that would bring it in.
-    """
-    doublings, epsilon = np.arange(_MOST_DOUBLINGS), allowance.spend(allowance.left / 16)
-    vote = partial(numbers.octave_votes, found.centers, settings.FAR * found.scales, len(doublings))
-    prior = np.exp(-settings.SAFE_ODDS * (doublings > 0)) / 2.0**doublings
-    costs = settings.FAR_SHARE * allowance.heard * kernel.size * np.minimum(doublings, 4)
-    priors, support = [prior] * len(found.scales), np.tri(len(prior))
-    factors = np.exp2(kernel.elect(vote, support, priors, epsilon, -costs))
-    return Scaling(found.centers, found.scales * factors, found.deviations / factors)
+    return Scaling(*np.where(is_flag, scaled_flags, known.scaling(is_centered)))
 
 
 class _Estimates:
@@ -94,19 +74,15 @@ class _Estimates:
 
     def __init__(self, kernel: Kernel[Array], allowance: Allowance, count: int) -> None:
         self.kernel, self.allowance, self.count = kernel, allowance, count
-        self.sizes, self.centers, self.deviations, self.errors = np.full((4, count), np.nan)
+        self.sizes, self.centers = np.full(count, np.nan), np.zeros(count)
+        self.deviations, self.errors = np.zeros(count), np.zeros(count)
         self.positive, self.negative = np.ones(count, bool), np.zeros(count, bool)
         self.heard = np.full(count, allowance.heard)
 
     def elect_magnitudes(self, wanted: Mask) -> None:
-        """Elect them among the values other than 0 and 1, so that flags cost nothing."""
-        allowance, voting = self.allowance, float(wanted.sum())
-        if voting > 8:  # With fewer, counting those that vote would cost more than it saves.
-            unusual, epsilon = partial(numbers.share_unusual, wanted), allowance.take(voting)
-            (share,), error = means(self.kernel, unusual, 0.0, 1.0, epsilon=epsilon)
-            voting = min(voting * (share + error) / allowance.heard + 2, voting)
+        """Elect them among the values other than 0 and 1, so that flags do not vote."""
         view = self.kernel.map(partial(numbers.without_ones, wanted))
-        found = find_magnitudes(view, int(wanted.sum()), allowance, voting)
+        found = find_magnitudes(view, int(wanted.sum()), self.allowance)
         self.sizes[wanted], self.positive[wanted], self.negative[wanted] = found
 
     def count_blanks(self) -> None:
@@ -120,73 +96,79 @@ class _Estimates:
         )
 
     def take_means(self) -> None:
-        windows = np.nan_to_num(settings.WINDOW * self.sizes, nan=1.0)
-        epsilon = self.allowance.take(settings.MEAN_EVIDENCE * self.count)
-        everything = np.ones(self.count, bool)
+        """Take the means of the columns of one sign. The others lie about zero."""
+        which = self.positive != self.negative
+        self.deviations, self.errors = self.sizes / 2, self.sizes / 2
+        if not which.any():
+            return
+        windows = np.nan_to_num(settings.WINDOW * self.sizes[which], nan=1.0)
         found, errors = means(
             self.kernel,
-            partial(numbers.offsets, everything, 0 * windows, windows),
-            -1.0 * self.negative,
-            1.0 * self.positive,
-            epsilon=epsilon,
-            width=self.count,
-            heard=self.heard,
+            partial(numbers.in_units, which, windows),
+            -1.0 * self.negative[which],
+            1.0 * self.positive[which],
+            epsilon=self.allowance.take(settings.MEAN_EVIDENCE * len(windows)),
+            width=len(windows),
+            heard=self.heard[which],
         )
-        self.centers, self.errors = windows * found, windows * errors
-        self.deviations = settings.FIRST_DEVIATION * np.maximum(self.sizes, np.abs(self.centers))
+        self.centers[which], self.errors[which] = windows * found, windows * errors
+        self.deviations[which] = np.maximum(self.sizes, np.abs(self.centers))[which] / 2
 
     def find_ones(self, flags: Mask) -> Mask:
-        """Return the flags that a closer look cannot tell from a column of ones."""
-        doubted = flags & (self.centers > np.maximum(1 - 3 * self.errors, 2 / 3))
-        is_cheap = self.allowance.evidence(self.kernel) > 8 * settings.RARE_EVIDENCE
-        doubted &= is_cheap  # Such a column is 0 once it is centred, so it harms no prediction.
-        if count := int(doubted.sum()):
-            epsilon = self.allowance.take(settings.RARE_EVIDENCE * math.sqrt(count))
-            gaps = partial(numbers.gaps, doubted, 1.0, 1.0, 0.0)
-            found, errors = means(
-                self.kernel, gaps, 0.0, 1.0, epsilon=epsilon, width=count, heard=self.heard[doubted]
-            )
-            doubted[doubted] = found < 4 * errors
+        """Return the flags that a closer look cannot tell from a column of ones.
+
+        Such a column is 0 once it is centred, so it harms no prediction, and the look is a luxury.
+        """
+        doubted = flags & (self.centers > np.maximum(1 - settings.SURE * self.errors, 1 / 2))
+        count = int(doubted.sum())
+        needed = settings.RARE_EVIDENCE * math.sqrt(count)
+        if not 0 < needed < settings.LARGEST_SHARE * self.allowance.evidence(self.kernel):
+            return np.zeros(self.count, bool)
+        gaps, epsilon = partial(numbers.gaps, doubted, 1.0, 1.0, 0.0), self.allowance.take(needed)
+        found, errors = means(
+            self.kernel, gaps, 0.0, 1.0, epsilon=epsilon, width=count, heard=self.heard[doubted]
+        )
+        doubted[doubted] = found < (settings.SURE + 1) * errors
         return np.asarray(doubted)
 
     def settle(self, which: Mask, is_centered: bool) -> None:
         """Measure the deviations again and again, for the columns whose estimate still moves."""
-        for count in range(_REPEATS):
+        for count in range(settings.MOST_ROUNDS // 2):
             which = which & np.isfinite(self.deviations)
-            is_spent = self.allowance.left < 2 * settings.MEAN_EVIDENCE * self.allowance.price
+            is_spent = self.allowance.left < settings.SIDES_EVIDENCE * self.allowance.price
             if not which.any() or (count and is_spent):
                 return
-            before = self.deviations.copy()
-            epsilon = self.allowance.take(1.5 * settings.MEAN_EVIDENCE * which.sum())
-            lesser = self.measure_sides(which, epsilon)
-            offsets = np.abs(self.centers) / self.deviations / settings.WINDOW
-            hidden = (offsets > 1) & (lesser < settings.HIDDEN * np.sqrt(offsets))
-            hidden &= is_centered & np.isfinite(self.sizes)
+            before, lesser = self.deviations.copy(), self._measure_sides(which)
+            hidden = self._hidden(lesser) & is_centered & np.isfinite(self.sizes)
             self._find_medians(hidden)
             moved = np.maximum(self.deviations / before, before / self.deviations)
             which = which & (hidden | (moved > settings.SETTLED))
 
     def scaling(self, is_centered: bool) -> Scaling:
-        """Leave a column uncentred if it is mostly zero, or its mean cannot be told from zero."""
-        centers, one_sign = self.centers, self.positive != self.negative
-        least = np.where(one_sign, settings.SPARSE_BELOW * self.deviations, self.errors)
-        plain = (np.abs(centers) < least) | (not is_centered)
-        # About zero, a sparse column's mean deviation is about half of that about its mean.
-        from_zero = np.where(one_sign, settings.SPARSE_BELOW, 1.0) * self.deviations
-        deviations = np.where(plain, np.maximum(np.abs(centers), from_zero), self.deviations)
-        least = np.nan_to_num((plain & one_sign) * self.sizes / settings.INDICATOR)
-        scales = np.maximum(_NORMAL * deviations, least)
-        sizes, scales = deviations / scales, np.where(scales > 0, scales, np.inf)
-        return Scaling(np.where(plain, 0.0, centers), scales, sizes)
+        """Leave a column uncentred if its mean cannot be told from zero.
 
-    def measure_sides(self, which: Mask, epsilon: float) -> Array:
-        """Measure both sides of each centre, and return the lesser in units of its noise."""
-        centers, guess, sizes = self.centers[which], self.deviations[which], self.sizes[which]
-        count, heard = len(centers), self.heard[which]
-        reach = np.clip(settings.REACH * np.sqrt(epsilon * self.kernel.size * heard / count), 2, 30)
-        is_sparse = np.abs(centers) < sizes / settings.WINDOW
-        windows = np.fmax(reach * guess, settings.WINDOW * sizes * is_sparse)
+        If it also has one sign it is mostly zero, and its other values are then sized as flags are.
+        """
+        plain = (np.abs(self.centers) < self.errors) | (not is_centered)
+        deviations = np.maximum(plain * np.abs(self.centers), self.deviations)
+        is_sparse = plain & (self.positive != self.negative)
+        least = np.nan_to_num(is_sparse * self.sizes / settings.INDICATOR)
+        scales = np.maximum(deviations / NORMAL_DEVIATION, least)
+        sizes, scales = deviations / scales, np.where(scales > 0, scales, np.inf)
+        return Scaling(np.where(plain, 0.0, self.centers), scales, sizes)
+
+    def _measure_sides(self, which: Mask) -> Array:
+        """Measure both sides of each centre, and return the lesser in units of its noise.
+
+        Where evidence is cheap the window is wider, so that a long tail counts in the deviation.
+        """
+        centers, guess, heard = self.centers[which], self.deviations[which], self.heard[which]
+        count, needs = len(centers), settings.SIDES_EVIDENCE * len(centers)
+        plenty = settings.RARE_SHARE * self.allowance.evidence(self.kernel) / needs
+        plenty = min(max(plenty, 1.0), settings.LONG_TAIL)
+        windows = settings.WINDOW * plenty * guess
         sides = partial(numbers.sides, which, centers, windows)
+        epsilon = self.allowance.take(plenty * needs)
         found, errors = means(
             self.kernel, sides, 0.0, 1.0, epsilon=epsilon, width=2 * count, heard=np.tile(heard, 2)
         )
@@ -195,17 +177,26 @@ class _Estimates:
         self.centers[which] += windows * (above - below) * doubt / (doubt + 2 * noise**2)
         # About the new centre, the mean deviation lies between this and the sum of the sides.
         even = 2 * np.sqrt(np.maximum(above, noise) * np.maximum(below, noise))
-        deviations = windows * np.sqrt(even * np.maximum(above + below, even))
-        deviations /= np.clip(1.2 - above - below, 0.3, 1.0)  # What the window cut off.
-        trust = 1 / (1 + (noise * reach / 0.4) ** 2)
-        self.deviations[which] = guess * (deviations / guess) ** trust
+        self.deviations[which] = windows * np.sqrt(even * np.maximum(above + below, even))
         self.errors[which], lesser = windows * noise, np.full(self.count, np.inf)
         lesser[which] = np.minimum(above, below) / noise
         return lesser
 
+    def _hidden(self, lesser: Array) -> Mask:
+        """Return the columns whose `lesser` side may be only noise, though they are not near zero.
+
+        Where a closer look is cheap, any doubt is enough.
+        """
+        offsets = np.abs(self.centers) / self.deviations
+        doubted = (offsets > 1 / 2) & (lesser < settings.SURE + 1)
+        cost = 2 * settings.MEDIAN_EVIDENCE * doubted.sum()
+        if cost < settings.RARE_SHARE * self.allowance.evidence(self.kernel):
+            return np.asarray(doubted)
+        return np.asarray((offsets > settings.WINDOW) & (lesser < np.sqrt(offsets)))
+
     def _find_medians(self, hidden: Mask) -> None:
-        """Find the columns whose spread is hidden by the error of their centre, such as years."""
-        allowance, radii = self.allowance, 2 * self.deviations + 3 * self.errors
+        """Look closely at the columns whose spread is hidden by the error of their centre."""
+        allowance, radii = self.allowance, 2 * self.deviations + settings.SURE * self.errors
         affordable = int(allowance.evidence(self.kernel) / (2 * settings.MEDIAN_EVIDENCE))
         order = np.argsort(self.deviations / np.abs(self.centers))
         chosen, cells = np.zeros(self.count, bool), np.zeros(self.count)

@@ -11,7 +11,7 @@ from scipy.special import boxcox, ndtri
 
 from lipext._policy import settings
 from lipext._policy.budget import Allowance
-from lipext._policy.levels import level_within
+from lipext._policy.levels import for_level, level_within
 from lipext._policy.magnitudes import refine_quantile
 from lipext._policy.rounds import Shape
 from lipext._trusted.kernel import Kernel
@@ -105,9 +105,8 @@ class Position:
 
     def distance(self, guess: float, share: float) -> float:
         """Choose the distance from their targets that this share of the rows lie within."""
-        left, size, reach = self.allowance.left, self.size, 8 * guess
-        needed = settings.LEVEL_EVIDENCE / (size * share)
-        epsilon = self.allowance.spend(min(max(needed, left / 32), left / 3))
+        needed, reach = settings.LEVEL_EVIDENCE / (self.size * share), 8 * guess
+        epsilon = self.allowance.spend(for_level(needed, self.allowance.left))
         distances = partial(whitened.distances, self.u)
         return max(refine_quantile(self.kernel, distances, reach, reach, epsilon, share))
 

@@ -10,6 +10,7 @@ from scipy import sparse
 from lipext._trusted.frames import hashing
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.matrices import Matrix
+from lipext._trusted.rows import raw
 from lipext._types import Array, Index
 
 #: NumPy's loops are slow over short rows, so rows are joined into lines of about this many entries.
@@ -61,10 +62,31 @@ class Scaled:
         _hold(lines, self._common_bound or bounds)
         return block[:size]
 
+    def with_one(self, places: Index, length: float, rows: Rows) -> Array:
+        """Return the dense columns at `places` and a 1, over `length`. A row with no say is 0."""
+        block = np.ones((len(rows.target), len(places) + 1))
+        block[:, :-1] = self.matrix(rows.numbers, self.width)[:, places]
+        lengths = np.maximum(np.sqrt(np.vecdot(block, block)), length)
+        return np.asarray(block * (raw.has_say(rows) / lengths)[:, None])
+
     @cached_property
     def _common_bound(self) -> float | None:
         """Clipping at one number is several times as quick as at an array."""
         return float(self.bounds[0]) if len(set(self.bounds)) == 1 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Mixing:
+    """Replaces the dense scaled columns x at `places` by `matrix`·(x − `means`)."""
+
+    places: Index
+    means: Array
+    matrix: Array
+
+    def apply(self, block: Array) -> None:
+        """Change the rows in place. A product of matrices may round a row by where it stands."""
+        centred = np.ascontiguousarray(block[:, self.places] - self.means)
+        block[:, self.places] = np.vecdot(centred[:, None, :], self.matrix)
 
 
 class Entries(Protocol):
@@ -132,6 +154,7 @@ class Columns:
 
     numbers: Scaled
     others: tuple[Entries, ...]
+    mixing: Mixing | None = None
 
     @property
     def width(self) -> int:
@@ -149,6 +172,8 @@ class Columns:
 
     def _features(self, rows: Rows) -> Matrix:
         block, count = self.numbers.matrix(rows.numbers, self.stored), self.numbers.width
+        if self.mixing:
+            self.mixing.apply(block)
         columns, values = self._entries(rows)
         if sparse.issparse(block):
             return _appended(block, columns, values, self.width)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -194,10 +195,14 @@ def loss_over(loss: ScoreLoss, constant: Array, rows: Standard) -> Array:
 class FarVote:
     """What a row says of each numeric column in which it lies more than `near` scales out.
 
-    It names cell 0 if its loss is less where the line stops at `near`. Otherwise it names cell 1
-    within `far` scales. Past that it names cell 3 if the line is better than one whose further rise
-    is more, or less, by the part `leeway`; and otherwise cell 2. It has a whole vote once the loss
-    that is at stake reaches `stake`.
+    Each column has three ballots, on which cell 1 means yes.
+
+    1. Is the loss less if the line stops at `near` than at the bound? The claim grows with the
+       gradient between the two, up to the norm `level`, so large residuals count as in a mean.
+    2. Past `far`: is the line better than one whose rise from `near` is less by the part `leeway`?
+       A row that prefers as much more abstains, as half of them would if the rise were only noise.
+       A yes leaves out the first ballot, so that it has the row's whole vote.
+    3. Past the bound: would it raise the loss to follow the line there?
     """
 
     columns: Columns
@@ -206,26 +211,32 @@ class FarVote:
     near: float
     far: float
     leeway: float
-    stake: float
+    level: float
 
     def __call__(self, rows: Rows) -> tuple[Index, Array]:
-        numbers = self.columns.numbers
+        numbers, size = self.columns.numbers, len(rows.target)
         places, columns, values = _far_entries(numbers, self.near, rows)
-        cells = np.zeros((len(rows.target), numbers.width), np.int8)
-        claims = np.zeros(cells.shape)
-        if not len(places):
-            return cells, claims
-        sizes, slopes = np.abs(values), np.sign(values) * self.w[columns]
-        scores = scores_of(self.w, self.columns.standardise(rows))[places]
-        stopped = scores - (np.minimum(sizes, numbers.bounds[columns]) - self.near) * slopes
+        standard, loss = (
+            self.columns.standardise(rows),
+            partial(self.loss.values, rows.target[places]),
+        )
+        sizes, bounds = np.abs(values), numbers.bounds[columns]
+        slopes, rises = np.sign(values) * self.w[columns], np.minimum(sizes, bounds) - self.near
+        stopped = scores_of(self.w, standard)[places] - rises * slopes
         flat, under, line, over = (
-            self.loss.values(rows.target[places], stopped + part * (sizes - self.near) * slopes)
+            loss(stopped + part * (sizes - self.near) * slopes)
             for part in (0.0, 1 - self.leeway, 1.0, 1 + self.leeway)
         )
-        for_line = np.where(sizes > self.far, 2 + (line < np.minimum(under, over)), 1)
-        cells[places, columns] = np.where(line < flat, for_line, 0)
-        claims[places, columns] = raw.weights(rows)[places] * np.abs(line - flat) / self.stake
-        return cells, claims
+        held, weights = loss(stopped + rises * slopes), standard.weights[places]
+        rates = np.abs((flat - held) / slopes) / np.maximum(rises, self.near / 2)
+        gradients = weights * rates * norms(standard)[places] / self.level
+        follows, is_asked = line < under, (sizes > self.far) & (line < over)
+        cells = np.zeros((size, numbers.width, 3), np.int8)
+        claims = np.zeros(cells.shape)
+        cells[places, columns] = np.c_[flat < held, follows, held < line]
+        claims[places, columns] = np.c_[gradients * ~(follows & is_asked), is_asked, sizes > bounds]
+        claims[standard.weights == 0] = 0.0
+        return cells.reshape(size, -1), claims.reshape(size, -1)
 
 
 def _far_entries(numbers: Scaled, near: float, rows: Rows) -> tuple[Index, Index, Array]:

@@ -42,8 +42,8 @@ def without_ones(which: Mask, values: Array) -> Array:
     return np.asarray(values * (values != 1))
 
 
-def offsets(which: Mask, centers: Array | float, units: Array | float, values: Array) -> Array:
-    return np.asarray((picked(which, values) - centers) / units)
+def in_units(which: Mask, units: Array, values: Array) -> Array:
+    return np.asarray(picked(which, values) / units)
 
 
 def gaps(which: Mask, centers: Any, units: Any, least: Any, values: Array) -> Array:
@@ -56,9 +56,9 @@ def is_present(values: Array) -> Mask:
     return ~np.isnan(values)
 
 
-def share_unusual(which: Mask, values: Array) -> Array:
-    """Return the share of these columns whose value is neither 0, 1 nor blank."""
-    return np.asarray((np.abs(without_ones(which, values)) > 0).mean(axis=1))
+def share_nonzero(which: Mask, values: Array) -> Array:
+    """Return the share of these columns whose value is neither 0 nor blank."""
+    return np.asarray((np.abs(picked(which, values)) > 0).mean(axis=1))
 
 
 def sides(which: Mask, centers: Array, windows: Array, values: Array) -> Array:
@@ -96,11 +96,6 @@ def magnitude_votes(exponents: range, values: Array) -> tuple[Index, Mask]:
     return cells, voting
 
 
-def octave_votes(centers: Array, reaches: Array, count: int, values: Array) -> tuple[Index, Mask]:
-    """Name how often each reach must double to hold the value. One within it abstains."""
-    ratios = np.abs(values - centers) / reaches
-    return np.minimum(np.frexp(ratios)[1], count - 1), ratios > 1
-
-
-def at_least(least: float, sign: float, statistic: Callable[[Any], Array], chunk: Any) -> Array:
-    return np.maximum(sign * statistic(chunk), least)
+def sizes(least: float, statistic: Callable[[Any], Array], chunk: Any) -> Array:
+    """Return the size of a statistic, or `least` if that is more."""
+    return np.maximum(np.abs(statistic(chunk)), least)
