@@ -53,17 +53,15 @@ class Judge:
         """Move each `bound` in if far rows leave the line, and out if they follow it closely.
 
         A short tail says nothing of a few rows far past its end, so only farther rows can widen it.
+        Those past the bound can forbid that, as they do if correlated columns would not cancel.
         """
         bounds, near = design.columns.numbers.bounds, max(settings.NEAR * bound, settings.NEAREST)
-        level = self.rounds.slopes[-1] * self.rounds.shape.norm
-        vote = linear.FarVote(
-            design.columns, self.loss, w, near, 3 / 2 * near, settings.LEEWAY, level
-        )
-        priors = [np.exp([0.0, -settings.SAFE_ODDS])] * (3 * len(bounds))
+        far, level = 3 / 2 * near, self.rounds.slopes[-1] * self.rounds.shape.norm
+        vote = linear.FarVote(design.columns, self.loss, w, near, far, settings.LEEWAY, level)
+        priors = [np.exp([0.0, -settings.SAFE_ODDS])] * (vote.BALLOTS * len(bounds))
         kernel, epsilon = sampled(kernel, min(epsilon, kernel.remaining), self.rounds.shape.stored)
-        nearer, follows, harms = np.reshape(
-            kernel.elect(vote, np.eye(2), priors, epsilon), (-1, 3)
-        ).T
+        answers = kernel.elect(vote, np.eye(2), priors, epsilon)
+        nearer, follows, harms = np.reshape(answers, (-1, vote.BALLOTS)).T
         held = np.where(nearer, near, bounds)
         return design.within(np.where(follows > harms, settings.WIDENING * bounds, held))
 

@@ -19,14 +19,20 @@ from lipext._trusted.domains.base import Geometry
 from lipext._trusted.kernel.steps import ObjectiveStep
 from lipext._types import Array
 
-#: The candidates: λ over the mean curvature, the softness θ, and the solver's share of ε.
+#: The candidates: λ over the mean curvature; the softness θ, finest near 1; the solver's share.
 _RIDGES, _SOFTNESSES, _OUTPUT_SHARES = np.ix_(
     2.0 ** np.arange(-36, 12, 0.25),
-    np.r_[2.0 ** np.arange(-48, -6, 2), 2.0 ** np.arange(-6, 1.1, 0.5)],
+    2.0 ** (1 - np.linspace(0, 7, 32) ** 2),
     np.array([0.004, 0.03, 0.2]),
 )
 #: An unbiased step has at least this λ over the mean curvature, and gives the solver this share.
 _LEAST_RIDGE, _UNBIASED_OUTPUT_SHARE = 1e-5, 0.01
+
+
+def gradient_noise(dim: int, level: float, evidence: float, euclidean: int | None = 0) -> float:
+    """Return the variance of a step's noise in the mean gradient, summed over the weights."""
+    per_weight = dim + 1 if euclidean is None else max(euclidean + 1, 2)
+    return dim * per_weight * (2 * level / evidence) ** 2
 
 
 def spectrum(signal: float) -> tuple[Array, Array, Array]:
@@ -84,11 +90,7 @@ class Forecast:
 
     @property
     def noise(self) -> float:
-        """The variance of the noise in the mean gradient, summed over the weights."""
-        per_weight = (
-            self.dim + 1 if self.euclidean is None else self.euclidean + 1 + (not self.euclidean)
-        )
-        return self.dim * per_weight * (2 * self.lipschitz / (self.size * self.epsilon)) ** 2
+        return gradient_noise(self.dim, self.lipschitz, self.size * self.epsilon, self.euclidean)
 
     def best(self, geometry: Geometry) -> tuple[ObjectiveStep, float]:
         """Return the step of least error, and that error. Free curvature ties β to θ·λ."""

@@ -40,7 +40,8 @@ def choose_level(
 
     The mechanism pushes a level up for each unit above it, and its prior pulls the level down as a
     power. In a tail of the usual index, the two balance with pull/(index·ε) units above. The prior
-    peaks as far under `guess` as the units together can safely lift it.
+    peaks as far under `guess` as the units together can safely lift it. If fewer than the
+    strays are wanted above, the level is raised along such a tail.
 
     `heard` is the share of the units that do not abstain, and `width` the numbers in a row.
     """
@@ -48,14 +49,14 @@ def choose_level(
     size = kernel.size * heard
     wanted, index = beyond * size, settings.TAIL_INDEX
     lift = (size - wanted) * epsilon
-    pull = max(
-        index, wanted * epsilon / index, min(lift / settings.LEVEL_EVIDENCE, settings.FIRM_PULL)
-    )
+    firm = min(lift / settings.LEVEL_EVIDENCE, settings.FIRM_PULL)
+    pull = max(index, firm, wanted * epsilon / index)
     pull = min(pull, max(lift / index, settings.LEAST_PULL), settings.MOST_PULL)
     above_peak = _OCTAVES + min(lift / pull / index, -_OCTAVES[0])
     prior = 2.0 ** -np.minimum(np.maximum(pull * above_peak, -above_peak), _FLOAT_OCTAVES)
     grid, spared = guess * 2.0**_OCTAVES, max(wanted - pull / epsilon / index, strays(size))
-    return float(grid[kernel.level(statistic, grid, prior, epsilon, spared)])
+    raised = max(strays(size) / wanted, 1.0) ** (1 / index)
+    return float(raised * grid[kernel.level(statistic, grid, prior, epsilon, spared)])
 
 
 def strays(size: float) -> float:

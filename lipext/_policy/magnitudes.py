@@ -141,7 +141,7 @@ def find_spreads(
 
     A spread that is no larger than the error of its centre is only that error. The centre is then
     refined, until the values are seen to vary, or to equal it. If the evidence runs out first, the
-    spread counts as unseen, or with `insist` as that error.
+    spread is that error. But without `insist`, one that is tiny beside the centre counts as unseen.
     """
     centers, errors, which = centers.copy(), errors.copy(), which.copy()
     spreads = np.full(len(which), np.nan)
@@ -153,14 +153,13 @@ def find_spreads(
         for place in np.flatnonzero(which).tolist():
             if allowance.evidence(kernel) < settings.MEDIAN_EVIDENCE:
                 break
-            column, epsilon = (
-                partial(numbers.column, place),
-                allowance.take(settings.MEDIAN_EVIDENCE),
-            )
+            column = partial(numbers.column, place)
+            epsilon = allowance.take(settings.MEDIAN_EVIDENCE)
             centers[place], errors[place] = refine_quantile(
                 kernel, column, centers[place], errors[place], epsilon, quantile
             )
-    spreads[which & (not insist)] = np.nan
+    if not insist:
+        spreads[which & (spreads < math.sqrt(_ROUNDING) * np.abs(centers))] = np.nan
     return centers, spreads
 
 

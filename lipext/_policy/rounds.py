@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol
 
 import numpy as np
 
 from lipext._localization.recursive import Round, localize
 from lipext._policy import settings
-from lipext._policy.budget import Allowance, sampled
-from lipext._policy.forecast import Forecast
+from lipext._policy.budget import Allowance, Chunk, sampled
+from lipext._policy.forecast import Forecast, gradient_noise
 from lipext._policy.levels import level_within
 from lipext._trusted.domains.ball import Ball
 from lipext._trusted.kernel import Kernel
@@ -76,12 +76,12 @@ class Shape:
         return self.mean_weight / self.heard
 
     def noise(self, size: int, epsilon: float) -> float:
-        """Return `Forecast.noise` for a typical row and a slope of 1."""
-        return 2 * self.dim * (2 * self.norm / (self.mean_weight * size * epsilon)) ** 2
+        """Return `gradient_noise` for a typical row and a slope of 1."""
+        return gradient_noise(self.dim, self.norm, self.mean_weight * size * epsilon)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Position:
+class Position(Generic[Chunk]):
     """Where a fit stands when a round begins, and what the round may spend.
 
     Attributes
@@ -91,10 +91,10 @@ class Position:
     scale : float
         The `Terms.scale` of the round before.
     radius : float
-        The norm past which the rows of a bounded loss are weighted down.
+        The norm past which rows are weighted down, if the loss does that.
     """
 
-    kernel: Kernel[Standard]
+    kernel: Kernel[Chunk]
     shape: Shape
     allowance: Allowance
     w: Array
@@ -116,10 +116,10 @@ class Position:
 
     def level(
         self,
-        statistic: Callable[[Standard], Array],
+        statistic: Callable[[Chunk], Array],
         guess: float,
         beyond: float,
-        rows: Kernel[Standard] | None = None,
+        rows: Kernel[Chunk] | None = None,
     ) -> float:
         """Choose the level that about the share `beyond` of a statistic exceeds."""
         rows = rows or self.kernel
@@ -139,7 +139,7 @@ class Loss(Protocol):
     @property
     def first_noise(self) -> float: ...
 
-    def terms(self, now: Position) -> Terms: ...
+    def terms(self, now: Position[Standard]) -> Terms: ...
 
 
 @dataclass(repr=False, eq=False)
@@ -225,7 +225,7 @@ class Rounds:
 
     def _position(
         self, kernel: Kernel[Standard], epsilon: float, w: Array, later_rounds: int = 0
-    ) -> Position:
+    ) -> Position[Standard]:
         return Position(
             kernel=kernel,
             shape=self.shape,

@@ -103,7 +103,7 @@ INDICATOR = 1.8
 
 #: A column is held within BOUND·√evidence scales. The 10/ε rows that no count could find then add
 #: 10·BOUND² times its weight's square to the error. Under a log link, it is held at half of that.
-BOUND = 0.08
+BOUND = 0.1
 #: Rows past the part NEAR of the bound vote on whether the line holds, and the bound may move
 #: there. It never comes nearer than NEAREST scales.
 NEAR = 0.2
@@ -113,7 +113,7 @@ LEEWAY = 0.8
 WIDENING = 32.0
 #: Under a log link, predictions stay within this factor of the range in which targets were counted.
 RATE_MARGIN = 2.0
-#: Their total is balanced with the evidence BALANCE·√evidence, at most a fifth of it all.
+#: Their total is balanced with the evidence BALANCE·√evidence, at most a quarter of it all.
 BALANCE = 60.0
 
 # Text

@@ -59,10 +59,8 @@ class Training:
         """Return the lines of the plan for the steps before and after the rounds."""
         needs = min(settings.VOTE_EVIDENCE, settings.OPTIONAL_SHARE * schema.evidence)
         needs = max(needs, settings.LEAST_SHARE * schema.evidence)
-        can_vote = family.votes_on_bounds and not schema.flags.all()
-        can_vote &= needs > max(
-            settings.RARE_EVIDENCE, settings.MAGNITUDE_EVIDENCE * schema.unscaled.sum()
-        )
+        least = max(settings.RARE_EVIDENCE, settings.MAGNITUDE_EVIDENCE * schema.unscaled.sum())
+        can_vote = family.votes_on_bounds and not schema.flags.all() and needs > least
         return {
             "range": family.range_stage(schema),
             "mixing": correlations.stage(schema),

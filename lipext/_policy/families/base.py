@@ -66,7 +66,7 @@ class Family(ABC):
         """Find the constant model."""
 
     @abstractmethod
-    def terms(self, now: Position) -> Terms:
+    def terms(self, now: Position[Standard]) -> Terms:
         """Choose a round's levels, and return its loss."""
 
     @abstractmethod

@@ -35,9 +35,9 @@ class Classification(Family):
     ) -> Baseline:
         """Count the classes, and again with more evidence if one of them is rare."""
         shares = _count(kernel, schema.classes, allowance.spend(allowance.line))
-        if allowance.left > allowance.line and shares.min() < 1 / 8:
-            epsilon = allowance.spend(allowance.line / shares.min() / 4)
-            shares = _count(kernel, schema.classes, epsilon)
+        if allowance.left > allowance.line and shares.min() < settings.BULK / 2:
+            needs = allowance.needs * settings.BULK / shares.min()
+            shares = _count(kernel, schema.classes, allowance.spend(needs * allowance.price))
         high = float(shares[-1])
         if schema.class_weight is not None:
             given = schema.class_weight

@@ -34,7 +34,7 @@ class Hinge(Classification):
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfMargin(Kinked(0.0, 1.0), self.label, margin=1.0)
 
-    def terms(self, now: Position) -> Terms:
+    def terms(self, now: Position[Standard]) -> Terms:
         rows = now.kernel
         if now.shape.mean_weight < now.shape.heard:  # Clipping would undo the classes' weights.
             rows = rows.map(partial(linear.shortened, now.radius))

@@ -14,6 +14,7 @@ from lipext._policy.intervals import equation as equations
 from lipext._policy.rounds import Position, Terms
 from lipext._trusted.losses.links import Quadratic
 from lipext._trusted.rows import linear, whitened
+from lipext._trusted.rows.design import Standard
 
 #: A normal variable's median distance from its centre, and how fast the share within a distance
 #: grows there with its logarithm.
@@ -34,7 +35,7 @@ class Huber(ResidualFamily):
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfResidual(Quadratic(steepest=self.threshold * scale))
 
-    def terms(self, now: Position) -> Terms:
+    def terms(self, now: Position[Standard]) -> Terms:
         """Early rounds fit the median, whose residuals no outliers on one side can inflate."""
         if not now.is_last:
             return Quantile().terms(now)
@@ -57,24 +58,24 @@ class _Equation(equations.Equation):
     def curved_share(self, scarcity: float) -> float:
         return math.erf(self.family.threshold / math.sqrt(2))
 
-    def terms(self, now: equations.Position) -> equations.Terms:
+    def terms(self, now: equations.Whitened) -> equations.Setting:
         """A threshold that few residuals reach is no use as a level."""
         scale, threshold = now.distance(_MEDIAN * now.scale, 1 / 2) / _MEDIAN, self.family.threshold
         loss, curvature = now.weighted(self.family.loss(scale)), self.curved_share(now.scarcity)
-        terms = equations.Terms(loss, now.radius**2, curvature, scale, bending=1 / scale)
+        terms = equations.Setting(loss, now.radius**2, curvature, scale, bending=1 / scale)
         if threshold > settings.SURE + 1:
             return now.clipped(terms)
         return terms._replace(lipschitz=threshold * scale * now.radius)
 
     def review(
-        self, now: equations.Position, terms: equations.Terms, solved: whitened.Solved
+        self, now: equations.Whitened, terms: equations.Setting, solved: whitened.Solved
     ) -> equations.Review:
         """A wrong threshold shifts the mean slope by its error times the imbalance beyond it."""
         kink, epsilon = (
             self.family.threshold * terms.scale,
             now.allowance.spend(now.allowance.left / 5),
         )
-        sides = partial(whitened.sides, now.u, _MEDIAN * terms.scale, kink)
+        sides = partial(whitened.sides, now.w, _MEDIAN * terms.scale, kink)
         (inside, imbalance), noise = now.kernel.means(sides, 2, epsilon)
         inside, imbalance, noise = np.array([inside, imbalance, noise]) / now.shape.heard
         error = math.hypot(inside, noise, now.size**-0.5) / 2

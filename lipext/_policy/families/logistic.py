@@ -16,6 +16,7 @@ from lipext._policy.schema import Schema
 from lipext._trusted.kernel.slopes import ProperScore
 from lipext._trusted.losses.links import Softplus
 from lipext._trusted.rows import linear, whitened
+from lipext._trusted.rows.design import Standard
 from lipext._types import Array
 
 #: The most weights and classes of a multinomial fit, which has less noise but a larger Hessian.
@@ -46,7 +47,7 @@ class Logistic(Classification):
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfMargin(Softplus(), self.label)
 
-    def terms(self, now: Position) -> Terms:
+    def terms(self, now: Position[Standard]) -> Terms:
         sharpening = min(settings.SHARPENING * math.sqrt(now.noise), settings.MOST_SHARPENING)
         link = ProperScore(1 + sharpening)
         records = now.kernel.map(linear.OfMargin(link, self.label).records)
@@ -81,7 +82,7 @@ class Multinomial(Logistic):
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfClasses(len(self.frequencies))
 
-    def terms(self, now: Position) -> Terms:
+    def terms(self, now: Position[Standard]) -> Terms:
         records = now.kernel.map(self.loss(self.scale).records)
         return Terms(records, 2 * now.radius, self._curvature, 1.0, self.scale)
 
@@ -92,14 +93,14 @@ class _Equation(equations.Equation):
 
     family: Logistic
 
-    def terms(self, now: equations.Position) -> equations.Terms:
+    def terms(self, now: equations.Whitened) -> equations.Setting:
         link, radius = ProperScore(), now.radius / math.sqrt(now.shape.heard_weight)
-        loss = whitened.Weighted(linear.OfMargin(link, self.family.label), now.u)
+        loss = whitened.Weighted(linear.OfMargin(link, self.family.label), now.w)
         curvature = settings.SEPARATED * self.family.variance
-        return equations.Terms(loss, link.curvature * radius**2, curvature, 1.0, 1.0, radius)
+        return equations.Setting(loss, link.curvature * radius**2, curvature, 1.0, 1.0, radius)
 
     def review(
-        self, now: equations.Position, terms: equations.Terms, solved: whitened.Solved
+        self, now: equations.Whitened, terms: equations.Setting, solved: whitened.Solved
     ) -> equations.Review:
         """If a class is rare, few rows come near the cap."""
         lengths = partial(whitened.lengths, solved.curvatures)

@@ -12,6 +12,7 @@ from lipext._policy.intervals import equation as equations
 from lipext._policy.rounds import Position, Terms
 from lipext._trusted.losses.links import Kinked
 from lipext._trusted.rows import linear, whitened
+from lipext._trusted.rows.design import Standard
 
 #: Twice the peak of the normal density.
 _NORMAL_PEAK = math.sqrt(2 / math.pi)
@@ -30,7 +31,7 @@ class Quantile(ResidualFamily):
     def loss(self, scale: float, width: float = 0.0) -> linear.OfResidual:
         return linear.OfResidual(Kinked(-2 * self.quantile, 2 - 2 * self.quantile, width))
 
-    def terms(self, now: Position) -> Terms:
+    def terms(self, now: Position[Standard]) -> Terms:
         scale, rows = self.residual_scale(now, settings.BULK), now.kernel
         tails = 2 * min(self.quantile, 1 - self.quantile)
         if tails < 1:  # Clipping a long row would treat the two sides of the kink unequally.
@@ -62,20 +63,20 @@ class _Equation(equations.Equation):
         window = np.clip((scarcity / settings.WINDOW_SCARCITY) ** (1 / 4), 1 / 2, 3 / 2)
         return float(min(self._tail * window, 1 / 2))
 
-    def terms(self, now: equations.Position) -> equations.Terms:
+    def terms(self, now: equations.Whitened) -> equations.Setting:
         share, size = self.curved_share(now.scarcity), now.size
         width, loss = now.distance(now.scale * share, share), self.family.loss(1.0)
         scale, steepest = width / share, loss.link.steepest
         if now.is_last:
             evidence = size * now.allowance.left * math.sqrt(now.shape.heard_weight)
             sampling = math.sqrt(self._tail * (1 - self._tail) / size)
-            error = math.hypot(sampling, steepest * (len(now.u) + 1) / evidence)
+            error = math.hypot(sampling, steepest * (len(now.w) + 1) / evidence)
             width *= min(math.sqrt(settings.BIAS * error / self._shift(share)), 1.0)
         cap, level = now.radius**2 / width, steepest * now.radius
-        return equations.Terms(now.weighted(loss), cap, 1 / scale, scale, 1 / scale, level)
+        return equations.Setting(now.weighted(loss), cap, 1 / scale, scale, 1 / scale, level)
 
     def review(
-        self, now: equations.Position, terms: equations.Terms, solved: whitened.Solved
+        self, now: equations.Whitened, terms: equations.Setting, solved: whitened.Solved
     ) -> equations.Review:
         """Measure the density over a wider window, which tells how many rows the fit's held."""
         share = self.curved_share(now.scarcity)

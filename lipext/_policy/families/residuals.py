@@ -12,6 +12,7 @@ from lipext._policy.schema import Schema
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import linear
+from lipext._trusted.rows.design import Standard
 
 
 class ResidualFamily(Family):
@@ -34,7 +35,7 @@ class ResidualFamily(Family):
         )
 
     @staticmethod
-    def residual_scale(now: Position, beyond: float = 0.5) -> float:
+    def residual_scale(now: Position[Standard], beyond: float = 0.5) -> float:
         """Return the deviation of a normal law that has as many residuals `beyond` some level."""
         normal = float(-ndtri(beyond / 2))
         level = now.level(partial(linear.residuals, now.w), normal * now.scale, beyond)

@@ -18,6 +18,7 @@ from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.links import Quadratic
 from lipext._trusted.rows import linear, raw
+from lipext._trusted.rows.design import Standard
 from lipext._types import Array
 
 
@@ -63,7 +64,7 @@ class LeastSquares(ResidualFamily):
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfResidual(Quadratic())
 
-    def terms(self, now: Position) -> Terms:
+    def terms(self, now: Position[Standard]) -> Terms:
         clipped = now.share(settings.CLIPPING / (1 + abs(self.mean)))
         usual = now.shape.norm * math.sqrt(-math.log(clipped))
         level = now.level(partial(linear.gradient_norms, now.w), usual * now.scale, clipped)
@@ -75,6 +76,6 @@ class LeastSquares(ResidualFamily):
 class _Equation(equations.Equation):
     is_bounded = False
 
-    def terms(self, now: equations.Position) -> equations.Terms:
+    def terms(self, now: equations.Whitened) -> equations.Setting:
         loss = now.weighted(linear.OfResidual(Quadratic()))
-        return now.clipped(equations.Terms(loss, now.radius**2, 1.0, now.scale, bending=0.0))
+        return now.clipped(equations.Setting(loss, now.radius**2, 1.0, now.scale, bending=0.0))

@@ -102,7 +102,7 @@ class Tweedie(Family):
     def loss(self, scale: float) -> linear.OfRatio:
         return linear.OfRatio(self.power, self.usual)
 
-    def terms(self, now: Position) -> Terms:
+    def terms(self, now: Position[Standard]) -> Terms:
         """Weight down the rows that are expected to be steep, and clip those that still are.
 
         Weights that do not depend on the target leave a true model unbiased, as clipping does not.
@@ -191,15 +191,15 @@ class _Equation(equations.Equation):
         """Where most targets are zero, they and not the start's error set the levels."""
         return self.family.positive > 1 / 2
 
-    def terms(self, now: equations.Position) -> equations.Terms:
+    def terms(self, now: equations.Whitened) -> equations.Setting:
         """The cap lets the means grow by a third during a round."""
         scale = now.scale if self.needs_refining else 1 / self.family.positive
         loss = now.weighted(self.family.loss(1.0))
-        terms = now.clipped(equations.Terms(loss, math.inf, 1.0, scale, bending=1.0))
+        terms = now.clipped(equations.Setting(loss, math.inf, 1.0, scale, bending=1.0))
         return terms._replace(cap=now.radius * (4 / 3 * now.radius + terms.lipschitz))
 
     def review(
-        self, now: equations.Position, terms: equations.Terms, solved: whitened.Solved
+        self, now: equations.Whitened, terms: equations.Setting, solved: whitened.Solved
     ) -> equations.Review:
         """The expected curvature has no heavy tail, as the observed one has."""
         return equations.Review(now.weighted(terms.loss.loss).curvatures, now.radius**2, terms.bias)

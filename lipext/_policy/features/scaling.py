@@ -96,23 +96,18 @@ class _Estimates:
         )
 
     def take_means(self) -> None:
-        """Take the means of the columns of one sign. The others lie about zero."""
-        which = self.positive != self.negative
-        self.deviations, self.errors = self.sizes / 2, self.sizes / 2
-        if not which.any():
-            return
-        windows = np.nan_to_num(settings.WINDOW * self.sizes[which], nan=1.0)
+        windows = np.nan_to_num(settings.WINDOW * self.sizes, nan=1.0)
         found, errors = means(
             self.kernel,
-            partial(numbers.in_units, which, windows),
-            -1.0 * self.negative[which],
-            1.0 * self.positive[which],
-            epsilon=self.allowance.take(settings.MEAN_EVIDENCE * len(windows)),
-            width=len(windows),
-            heard=self.heard[which],
+            partial(numbers.in_units, windows),
+            -1.0 * self.negative,
+            1.0 * self.positive,
+            epsilon=self.allowance.take(settings.MEAN_EVIDENCE * self.count),
+            width=self.count,
+            heard=self.heard,
         )
-        self.centers[which], self.errors[which] = windows * found, windows * errors
-        self.deviations[which] = np.maximum(self.sizes, np.abs(self.centers))[which] / 2
+        self.centers, self.errors = windows * found, windows * errors
+        self.deviations = np.maximum(self.sizes, np.abs(self.centers)) / 2
 
     def find_ones(self, flags: Mask) -> Mask:
         """Return the flags that a closer look cannot tell from a column of ones.
@@ -189,8 +184,8 @@ class _Estimates:
         """
         offsets = np.abs(self.centers) / self.deviations
         doubted = (offsets > 1 / 2) & (lesser < settings.SURE + 1)
-        cost = 2 * settings.MEDIAN_EVIDENCE * doubted.sum()
-        if cost < settings.RARE_SHARE * self.allowance.evidence(self.kernel):
+        cost = settings.MEDIAN_EVIDENCE * doubted.sum()
+        if cost < settings.OPTIONAL_SHARE * self.allowance.evidence(self.kernel):
             return np.asarray(doubted)
         return np.asarray((offsets > settings.WINDOW) & (lesser < np.sqrt(offsets)))
 

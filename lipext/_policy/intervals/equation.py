@@ -10,19 +10,17 @@ from typing import ClassVar, NamedTuple
 from scipy.special import boxcox, ndtri
 
 from lipext._policy import settings
-from lipext._policy.budget import Allowance
-from lipext._policy.levels import for_level, level_within
+from lipext._policy.levels import for_level
 from lipext._policy.magnitudes import refine_quantile
-from lipext._policy.rounds import Shape
-from lipext._trusted.kernel import Kernel
+from lipext._policy.rounds import Position
 from lipext._trusted.rows import whitened
 from lipext._trusted.rows.linear import ScoreLoss
 from lipext._trusted.rows.whitened import Solved, Weighted, White
 from lipext._types import Array
 
 
-class Terms(NamedTuple):
-    """A round's loss.
+class Setting(NamedTuple):
+    """A round's loss, its limits, and what they cost in bias.
 
     Attributes
     ----------
@@ -64,27 +62,10 @@ class Review(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Position:
-    """Where the whitened weights `u` stand when a round begins, and what the round may spend.
+class Whitened(Position[White]):
+    """A round's position in whitened coordinates. Only the last round's bias matters."""
 
-    Attributes
-    ----------
-    radius : float
-        The length beyond which a row is weighted down.
-    scale : float
-        A guess at the scale of the residuals.
-    is_last : bool
-        Whether the round's bias matters.
-    """
-
-    kernel: Kernel[White]
-    shape: Shape
-    allowance: Allowance
-    u: Array
-    radius: float
-    scale: float
     scarcity: float
-    is_last: bool = False
 
     @property
     def size(self) -> float:
@@ -97,26 +78,22 @@ class Position:
         return min(settings.LONG_ROWS * self.scarcity, 1 / 2)
 
     def weighted(self, loss: ScoreLoss) -> Weighted:
-        return Weighted(loss, self.u, self.radius)
-
-    def level(self, statistic: Callable[[White], Array], guess: float, beyond: float) -> float:
-        """Choose the level that about the share `beyond` of a statistic exceeds."""
-        return level_within(self.allowance, self.kernel, statistic, guess, beyond, len(self.u))
+        return Weighted(loss, self.w, self.radius)
 
     def distance(self, guess: float, share: float) -> float:
         """Choose the distance from their targets that this share of the rows lie within."""
         needed, reach = settings.LEVEL_EVIDENCE / (self.size * share), 8 * guess
         epsilon = self.allowance.spend(for_level(needed, self.allowance.left))
-        distances = partial(whitened.distances, self.u)
+        distances = partial(whitened.distances, self.w)
         return max(refine_quantile(self.kernel, distances, reach, reach, epsilon, share))
 
-    def clipped(self, terms: Terms) -> Terms:
+    def clipped(self, terms: Setting) -> Setting:
         """Set C for unbounded gradients, so that clipping them biases less than the noise.
 
         A level is chosen that k gradients exceed. Under a Pareto tail, those beyond F times that
         level exceed it by k·F^−index/(index − 1) times itself in all.
         """
-        size, dim, norms = self.kernel.size, len(self.u), terms.loss.gradient_norms
+        size, dim, norms = self.kernel.size, len(self.w), terms.loss.gradient_norms
         usual = terms.scale * math.sqrt(dim * self.shape.heard_weight)
         if not self.is_last:
             level = self.level(norms, usual, settings.BULK)
@@ -154,10 +131,10 @@ class Equation(ABC):
         return 1.0
 
     @abstractmethod
-    def terms(self, now: Position) -> Terms:
+    def terms(self, now: Whitened) -> Setting:
         """Choose a round's loss."""
 
-    def review(self, now: Position, terms: Terms, solved: Solved) -> Review:
+    def review(self, now: Whitened, terms: Setting, solved: Solved) -> Review:
         """Look again, at the weights that `terms` led to."""
         return Review(solved.curvatures, now.radius**2, terms.bias)
 

@@ -13,7 +13,7 @@ from lipext._policy import settings
 from lipext._policy.budget import Allowance
 from lipext._policy.design import Design
 from lipext._policy.forecast import Forecast
-from lipext._policy.intervals.equation import Equation, Position, Review, Terms
+from lipext._policy.intervals.equation import Equation, Review, Setting, Whitened
 from lipext._policy.intervals.sandwich import Sandwich
 from lipext._policy.intervals.whitening import find_whitening, stretch
 from lipext._policy.rounds import Rounds
@@ -85,22 +85,23 @@ def refit(
         rows, design, loss, start, shape=shape, scarcity=scarcity, allowance=spare
     )
     dim, left = whitening.basis.shape[1], (1 - parts.start - parts.ingredients) * epsilon
-    now = Position(
+    now = Whitened(
         kernel=rows.map(whitening).kept(dim + 4),
         shape=shape,
         allowance=Allowance(left + spare.left, heard=shape.heard),
-        u=np.zeros(dim),
+        w=np.zeros(dim),
         radius=math.sqrt(dim * stretch(scarcity / equation.curved_share(scarcity))),
         scale=done.scale,
         scarcity=scarcity,
+        later_rounds=1,
     )
-    lengths = partial(whitened.lengths, Weighted(loss, now.u).curvatures)
+    lengths = partial(whitened.lengths, Weighted(loss, now.w).curvatures)
     radius = min(now.level(lengths, math.sqrt(dim), now.long_rows), now.radius)
     # The last round allows longer rows, which keeps a wrong model's weights near the ordinary ones.
     wider = math.sqrt(min(stretch(scarcity), settings.LAST_STRETCH))
     rounds = _Rounds(equation, replace(now, radius=radius))
-    u = localize(rounds.refining(parts.refining * epsilon), now.u)
-    rounds.now = replace(rounds.now, allowance=now.allowance, radius=radius * wider, is_last=True)
+    u = localize(rounds.refining(parts.refining * epsilon), now.w)
+    rounds.now = replace(rounds.now, allowance=now.allowance, radius=radius * wider, later_rounds=0)
     last, now, terms, step = rounds.plan(u), rounds.now, rounds.terms, rounds.step
     # The rows that were set aside keep the start's errors, which add to the noise.
     if rounds.noise * (1 + len(whitening.rare)) > equation.most_noise:
@@ -112,12 +113,12 @@ def refit(
         Solved(terms.loss, step, found),
         Allowance(parts.hessian * epsilon, heard=shape.heard),
     )
-    after = replace(now, u=found, radius=radius * math.sqrt(wider), allowance=spare)
+    after = replace(now, w=found, radius=radius * math.sqrt(wider), allowance=spare)
     review = equation.review(after, terms, solved)
     return Sandwich(
         whitening=whitening,
         step=step,
-        center=now.u,
+        center=now.w,
         found=found,
         hessian=_hessian(after, review, equation.curved_share(scarcity)),
         covariance=_covariance(now, terms, solved, parts.covariance * epsilon),
@@ -132,8 +133,8 @@ class _Rounds:
     """Plans the rounds, and remembers the last one's position, terms, step and noise in u."""
 
     equation: Equation
-    now: Position
-    terms: Terms = field(init=False)
+    now: Whitened
+    terms: Setting = field(init=False)
     step: ObjectiveStep = field(init=False)
     noise: float = field(init=False)
 
@@ -142,7 +143,7 @@ class _Rounds:
 
         More rounds follow while they still shrink fast.
         """
-        whole, needed = self.now.allowance, settings.LEVEL_EVIDENCE * len(self.now.u) ** 1.5
+        whole, needed = self.now.allowance, settings.LEVEL_EVIDENCE * len(self.now.w) ** 1.5
         count = min(max(int(epsilon * self.now.size / needed), 1), settings.MOST_ROUNDS // 2)
         for done in range(1, 1 + settings.MOST_ROUNDS * self.equation.needs_refining):
             scale, part = self.now.scale, whole.spend(epsilon / count)
@@ -152,8 +153,8 @@ class _Rounds:
                 break
 
     def plan(self, u: Array) -> Round:
-        terms = self.terms = self.equation.terms(replace(self.now, u=u))
-        now = self.now = replace(self.now, u=u, scale=terms.scale)
+        terms = self.terms = self.equation.terms(replace(self.now, w=u))
+        now = self.now = replace(self.now, w=u, scale=terms.scale)
         forecast = Forecast(
             size=now.kernel.size,
             epsilon=now.allowance.left,
@@ -170,21 +171,21 @@ class _Rounds:
         return Round(now.kernel.map(terms.loss.records), self.step, ball, u)
 
 
-def _reach(now: Position, terms: Terms) -> float:
-    return settings.SEARCH_RADIUS * max(terms.scale, 1.0) + 2 * float(np.linalg.norm(now.u))
+def _reach(now: Whitened, terms: Setting) -> float:
+    return settings.SEARCH_RADIUS * max(terms.scale, 1.0) + 2 * float(np.linalg.norm(now.w))
 
 
-def _hessian(now: Position, review: Review, curved_share: float) -> Noisy:
+def _hessian(now: Whitened, review: Review, curved_share: float) -> Noisy:
     """Return the Hessian, whose deviation counts its sampling error too."""
     roots = partial(whitened.roots, review.curvatures, review.cap)
-    values, deviation = now.kernel.second_moments(roots, len(now.u), now.allowance.left)
+    values, deviation = now.kernel.second_moments(roots, len(now.w), now.allowance.left)
     sampling = np.trace(values) / len(values) / math.sqrt(now.size * curved_share)
     return Noisy(review.cap * values, review.cap * math.hypot(deviation, sampling))
 
 
-def _covariance(now: Position, terms: Terms, solved: Solved, epsilon: float) -> Noisy:
+def _covariance(now: Whitened, terms: Setting, solved: Solved, epsilon: float) -> Noisy:
     """Return the covariance of a unit's gradient."""
-    dim, most = len(now.u), min(now.radius**2 / now.size, 1 / 2)
+    dim, most = len(now.w), min(now.radius**2 / now.size, 1 / 2)
     level = min(terms.level, terms.lipschitz) / (1 - most)
     gradients = partial(solved.gradients, most, level)
     values, deviation = now.kernel.second_moments(gradients, dim, epsilon, pooled=True)

@@ -213,6 +213,8 @@ class FarVote:
     leeway: float
     level: float
 
+    BALLOTS = 3
+
     def __call__(self, rows: Rows) -> tuple[Index, Array]:
         numbers, size = self.columns.numbers, len(rows.target)
         places, columns, values = _far_entries(numbers, self.near, rows)
@@ -231,7 +233,7 @@ class FarVote:
         rates = np.abs((flat - held) / slopes) / np.maximum(rises, self.near / 2)
         gradients = weights * rates * norms(standard)[places] / self.level
         follows, is_asked = line < under, (sizes > self.far) & (line < over)
-        cells = np.zeros((size, numbers.width, 3), np.int8)
+        cells = np.zeros((size, numbers.width, self.BALLOTS), np.int8)
         claims = np.zeros(cells.shape)
         cells[places, columns] = np.c_[flat < held, follows, held < line]
         claims[places, columns] = np.c_[gradients * ~(follows & is_asked), is_asked, sizes > bounds]

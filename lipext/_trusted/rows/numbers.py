@@ -42,8 +42,8 @@ def without_ones(which: Mask, values: Array) -> Array:
     return np.asarray(values * (values != 1))
 
 
-def in_units(which: Mask, units: Array, values: Array) -> Array:
-    return np.asarray(picked(which, values) / units)
+def in_units(units: Array, values: Array) -> Array:
+    return np.asarray(values / units)
 
 
 def gaps(which: Mask, centers: Any, units: Any, least: Any, values: Array) -> Array:
