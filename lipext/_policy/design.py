@@ -1,5 +1,6 @@
 """The private coordinates of a fit: its blocks of features, and the way back from them."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -22,6 +23,7 @@ class Design:
     declared: Encoding
     numbers: Numbers
     others: tuple[Feature, ...]
+    sparse: bool
 
     @property
     def features(self) -> tuple[Feature, ...]:
@@ -76,10 +78,12 @@ class Design:
         return replace(self, numbers=self.numbers.within(bounds))
 
     def standardised(self, kernel: Kernel[Rows], mixing: Mixing | None = None) -> Kernel[Standard]:
-        """Return the view of the rows in these coordinates."""
-        return kernel.map(replace(self.columns, mixing=mixing).standardise).kept(
-            self.columns.stored
-        )
+        """Return the view of the rows in these coordinates.
+
+        Sparse rows are slow to build. How many entries they have is private, so it is guessed.
+        """
+        stored = math.isqrt(self.columns.stored) if self.sparse else self.columns.stored
+        return kernel.map(replace(self.columns, mixing=mixing).standardise).kept(stored)
 
     def unmixed(self, w: Array, mixing: Mixing) -> Array:
         """Return the weights that give the same scores without the `mixing`."""

@@ -221,7 +221,7 @@ class _Run:
             for kind in KINDS
         )
         assert isinstance(numbers, Numbers)
-        return Design(schema.encoding, numbers, tuple(others))
+        return Design(schema.encoding, numbers, tuple(others), schema.sparse)
 
 
 @np.errstate(all="ignore")

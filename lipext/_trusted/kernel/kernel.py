@@ -40,7 +40,7 @@ Result = TypeVar("Result")
 #: Quantiles are rounded to multiples of one over this.
 _RANKS = 2**12
 #: `kept` holds no more numbers than this in memory.
-_MOST_KEPT = 2**22
+_MOST_KEPT = 2**23
 
 
 class Noisy(NamedTuple):

@@ -48,7 +48,7 @@ class Scaled:
         numbers = numbers if self.width == numbers.shape[1] else numbers[:, self.places]
         if sparse.issparse(numbers):
             values = numbers.data / self.scales.take(numbers.indices)
-            _hold(values, self.bounds.take(numbers.indices))
+            _hold(values, self._common_bound or self.bounds.take(numbers.indices))
             return sparse.csr_array((values, numbers.indices, numbers.indptr), shape=numbers.shape)
         size, joined = len(numbers), max(_LINE // max(width, 1), 1)
         lines = np.empty((-(-size // joined), joined * width))
