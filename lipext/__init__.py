@@ -19,7 +19,7 @@ from lipext._errors import (
 )
 from lipext._localization.plan import Plan
 from lipext._policy.schedules.moment import MomentBound
-from lipext._trusted.budget.budget import Budget
+from lipext._trusted.budget import Budget
 
 if TYPE_CHECKING:
     from lipext import theory

@@ -4,9 +4,8 @@ from lipext._trusted.domains.ball import Ball
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.black_box import BlackBox
 from lipext._trusted.domains.box import Box
-from lipext._trusted.domains.declared import Declared
+from lipext._trusted.domains.declared import Declared, Polytope
 from lipext._trusted.domains.ellipsoid import Ellipsoid
-from lipext._trusted.domains.polytope import Polytope
 from lipext._trusted.domains.simplex import L1Ball, Simplex
 
 __all__ = [

@@ -3,19 +3,19 @@
 from lipext._api.oracle_check import check_oracle
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.losses.black_box import BlackBox
-from lipext._trusted.losses.declared.loss import Declared
-from lipext._trusted.losses.linear import (
+from lipext._trusted.losses.built_in import (
     Absolute,
     Affine,
     EpsilonInsensitive,
     Hinge,
     Huber,
     Logistic,
+    MaxAffine,
     Pinball,
     ReLU,
     Squared,
 )
-from lipext._trusted.losses.max_affine import MaxAffine
+from lipext._trusted.losses.declared.loss import Declared
 
 __all__ = [
     "Absolute",

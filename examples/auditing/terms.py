@@ -12,12 +12,8 @@ from scipy import sparse
 
 from lipext import domains
 from lipext._trusted.kernel import Kernel
-from lipext._trusted.kernel.deviances import Deviance
-from lipext._trusted.kernel.forms.multinomial import Multinomial
-from lipext._trusted.kernel.forms.radial import Radial
-from lipext._trusted.kernel.forms.softmax import Softmax
-from lipext._trusted.kernel.forms.tabulated import Tabulated
-from lipext._trusted.kernel.slopes import ProperScore
+from lipext._trusted.kernel.forms import Multinomial, Radial, Softmax, Tabulated
+from lipext._trusted.kernel.slopes import Deviance, ProperScore
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Quadratic
 from lipext._trusted.noise import Entropy

@@ -12,19 +12,17 @@ from lipext import _validation
 from lipext._errors import CertificationError
 from lipext._search.cone_programs import interior_point
 from lipext._trusted.arithmetic import norm_bound, row_norms
-from lipext._trusted.arrays import finite_array
-from lipext._trusted.certificates import multipliers
+from lipext._trusted.arrays import finite_array, record_arrays
 from lipext._trusted.certificates.dispatch import certify, check_solver
-from lipext._trusted.certificates.extension import Extension
+from lipext._trusted.certificates.extension import Extension, certified_claims
 from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
 from lipext._trusted.certificates.oracle import VALUE_ERROR, Oracle, backward_error
 from lipext._trusted.certificates.steep_records import Estimates
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Loss, Records
+from lipext._trusted.losses.built_in import MaxAffineRecords
 from lipext._trusted.losses.linear_records import LinearRecords
-from lipext._trusted.losses.max_affine import MaxAffineRecords
 from lipext._trusted.records.rescaling import STEEPEST
-from lipext._trusted.tables.gathering import record_arrays
 from lipext._types import ROUNDOFF, Array
 
 #: Records that must shrink by more than this are not tried as they are.
@@ -227,7 +225,7 @@ def _estimates(
     if backend in ("clarabel", "ecos"):
         claims = interior_point(oracle, backend, np.arange(1), point)
         if claims.owners.size:
-            yield backend, multipliers.certified(oracle, claims, point, tolerance)
+            yield backend, certified_claims(oracle, claims, point, tolerance)
             extension.suggest(claims.owners, claims.minimisers, point)
     inside = oracle.domain._distance(point) <= oracle.backward_error / 2
     for _ in range(10 + 2 * len(point)):

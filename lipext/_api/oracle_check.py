@@ -8,9 +8,9 @@ import numpy as np
 from lipext import _validation
 from lipext._api.extension import checked_domain
 from lipext._errors import ModelError
+from lipext._trusted.arrays import record_arrays
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Answer, Loss, Records
-from lipext._trusted.tables.gathering import record_arrays
 from lipext._types import Array, Mask
 
 #: Short steps expose a wrong gradient of a curved loss, and long ones a lack of convexity.

@@ -13,15 +13,15 @@ from lipext._policy.schedules import SCHEDULES, make_plan
 from lipext._policy.schedules.following import follow
 from lipext._policy.schedules.moment import MomentBound
 from lipext._policy.schedules.task import Task
+from lipext._trusted.arrays import record_arrays, shaped_fields
 from lipext._trusted.binding import person_codes
-from lipext._trusted.budget.budget import Budget, spendable
+from lipext._trusted.budget import Budget, spendable
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import Kernel
+from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.base import Loss
-from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.noise import Entropy
-from lipext._trusted.tables.gathering import record_arrays, shaped_fields
 from lipext._types import Shape
 
 

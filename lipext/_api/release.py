@@ -8,7 +8,7 @@ import numpy as np
 
 from lipext._api.storage import files
 from lipext._localization.plan import Plan
-from lipext._trusted.losses.shaping import read_weights
+from lipext._trusted.layout import read_weights
 
 
 @dataclass(frozen=True, eq=False)

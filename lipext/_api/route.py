@@ -11,20 +11,18 @@ from lipext._policy.schedules.following import Model
 from lipext._trusted.binding import Binding
 from lipext._trusted.closed_form.certificate import check_dim
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.kernel.forms.rows import MOST_FORMS
+from lipext._trusted.kernel.forms import MOST_FORMS
+from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.base import Loss
+from lipext._trusted.losses.built_in import MaxAffine
 from lipext._trusted.losses.declared.loss import Declared
 from lipext._trusted.losses.links import Growth, growth_of
-from lipext._trusted.losses.max_affine import MaxAffine
-from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.losses.structure import pieces
 from lipext._trusted.losses.structure.graph import Graph
 from lipext._trusted.losses.structure.model import Function, max_affine
 from lipext._trusted.losses.structure.structure import MOST_COUPLED, Obstacle, Structure
-from lipext._trusted.penalties.oracle import steepest
-from lipext._trusted.penalties.parts import parts_of
-from lipext._trusted.penalties.smooth import Parts
-from lipext._trusted.rows.slope_tables import knots_for
+from lipext._trusted.penalties import Parts, parts_of, steepest
+from lipext._trusted.rows.pieces import knots_for
 from lipext._types import Shape
 
 #: The rows of all records' pieces are held in memory, if they have no more entries than this.

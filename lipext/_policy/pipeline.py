@@ -17,7 +17,7 @@ from lipext._policy.features import KINDS, Numbers
 from lipext._policy.intervals import refit
 from lipext._policy.schema import Model, Schema
 from lipext._policy.training import Trained, Training
-from lipext._trusted.budget.budget import spendable
+from lipext._trusted.budget import spendable
 from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.noise import shares

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from lipext._search import backends
-from lipext._search.cutting_plane.method import cutting_plane
+from lipext._search.cutting_plane import cutting_plane
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.multipliers import Claims
+from lipext._trusted.certificates.extension import Claims
 from lipext._trusted.certificates.objective import LARGEST_TABLE, ExtendedObjective
 from lipext._trusted.certificates.oracle import Oracle
 from lipext._trusted.cones import Cone, ConeSet, Epigraphs

@@ -12,21 +12,20 @@ from scipy.linalg import null_space
 
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel.minimization import AnyLoss
+from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.losses.black_box import BlackBox
 from lipext._trusted.losses.declared.loss import Declared
 from lipext._trusted.losses.declared.records import linear_records
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Link
-from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.losses.structure import pieces
 from lipext._trusted.losses.structure.model import Function
 from lipext._trusted.losses.structure.structure import Structure
-from lipext._trusted.penalties.oracle import Sum
+from lipext._trusted.penalties import Sum
 from lipext._trusted.records.persons import by_person
 from lipext._trusted.records.rescaling import screen
-from lipext._trusted.tables import Table, is_dask
-from lipext._trusted.tables.whole import Whole
+from lipext._trusted.tables import Table, Whole, is_dask
 from lipext._types import Array, Index
 
 

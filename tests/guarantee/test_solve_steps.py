@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lipext import Budget, ModelError, Problem, domains, losses
+from lipext._trusted.arrays import record_arrays
 from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.records.persons import by_person
 from lipext._trusted.rows import statistics
-from lipext._trusted.tables.gathering import record_arrays
 
 BALL, ROWS, MARK = domains.Ball(2, 1.0), 76, 1.23456
 X = np.random.default_rng(0).normal(size=(ROWS, 2))

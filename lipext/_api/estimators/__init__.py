@@ -1,8 +1,14 @@
 """scikit-learn estimators that fit raw columns privately, with no bounds."""
 
 from lipext._api.estimators.classifiers import LinearSVC, LogisticRegression
-from lipext._api.estimators.log_link import GammaRegressor, PoissonRegressor, TweedieRegressor
-from lipext._api.estimators.regressors import HuberRegressor, LinearRegression, QuantileRegressor
+from lipext._api.estimators.regressors import (
+    GammaRegressor,
+    HuberRegressor,
+    LinearRegression,
+    PoissonRegressor,
+    QuantileRegressor,
+    TweedieRegressor,
+)
 
 __all__ = [
     "GammaRegressor",

@@ -25,7 +25,7 @@ from lipext._policy.families.base import Family
 from lipext._policy.intervals.sandwich import MOST_FREEDOM
 from lipext._policy.pipeline import Pipeline
 from lipext._policy.schema import Model, Schema
-from lipext._trusted.budget.budget import Budget, spendable
+from lipext._trusted.budget import Budget, spendable
 from lipext._trusted.closed_form.certificate import check_dim
 from lipext._trusted.frames import inputs, records, schema
 from lipext._trusted.frames.encoding import Encoding

@@ -13,9 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from lipext import _validation
 from lipext._api.estimators.base import PrivateLinearModel
-from lipext._api.estimators.docstrings import CLASSIFIER, documented
 from lipext._api.estimators.intervals import IntervalsMixin
-from lipext._api.estimators.parameters import parameters
+from lipext._api.estimators.parameters import CLASSIFIER, documented, parameters
 from lipext._policy.families.base import Family
 from lipext._policy.families.hinge import Hinge
 from lipext._policy.families.logistic import Logistic

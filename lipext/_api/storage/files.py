@@ -9,8 +9,7 @@ from dataclasses import fields as declared
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from lipext._localization.phases import LengthChoice, LevelChoice, NormChoice
-from lipext._localization.plan import Phase, Plan, Spend
+from lipext._localization.plan import LengthChoice, LevelChoice, NormChoice, Phase, Plan, Spend
 from lipext._trusted.kernel.steps import ObjectiveStep, OutputStep
 
 _STEPS = {"output": OutputStep, "objective": ObjectiveStep}

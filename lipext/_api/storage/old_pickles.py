@@ -67,7 +67,7 @@ HOMES = {
     ],
     "_api.estimators.intervals": ["_estimators.summary Summary"],
     "_api.storage.old_pickles:_StoredLocalized": ["domains._localized Localized"],
-    "_localization.phases": [
+    "_localization.plan": [
         "_localization.choices LengthChoice LevelChoice NormChoice",
         "_localization.phases Phase Spend",
         "_localization.plan Phase Spend",
@@ -77,7 +77,7 @@ HOMES = {
         "domains._conic.cut_balls BatchProjector",
     ],
     "_search.projections.interior_point:ScaledProgram": ["domains._conic.program Program"],
-    "_trusted.budget.budget": ["_privacy.budget Charge _attached _detached"],
+    "_trusted.budget": ["_privacy.budget Charge _attached _detached"],
     "_trusted.certificates.steep_records": ["solvers._certificates.steep_records NotFiniteError"],
     "_trusted.cones": ["_cones Cone ConeSet"],
     "_trusted.domains.base": ["domains._base Delegating"],

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lipext._localization.phases import Choice, LengthChoice, LevelChoice, NormChoice
+from lipext._localization.plan import Choice, LengthChoice, LevelChoice, NormChoice
 from lipext._policy import settings
 from lipext._policy.budget import Stage, divide
 from lipext._policy.levels import choose_level

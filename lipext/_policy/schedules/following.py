@@ -7,8 +7,7 @@ from functools import partial
 from typing import Any
 
 from lipext._localization import floors, population
-from lipext._localization.phases import LengthChoice, LevelChoice, NormChoice, Phase
-from lipext._localization.plan import Plan
+from lipext._localization.plan import LengthChoice, LevelChoice, NormChoice, Phase, Plan
 from lipext._localization.population import progress_bar
 from lipext._localization.recursive import Round
 from lipext._policy import settings
@@ -17,7 +16,7 @@ from lipext._policy.schedules.smoothing import smoothed, with_zeros
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.steps import ObjectiveStep, Step
-from lipext._trusted.penalties.smooth import Parts, SmoothPenalty
+from lipext._trusted.penalties import Parts, SmoothPenalty
 from lipext._trusted.rows import pieces, statistics
 from lipext._types import Array
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import chain
 
 from lipext._localization import floors
-from lipext._localization.phases import Choice, Phase
+from lipext._localization.plan import Choice, Phase
 from lipext._policy import settings
 from lipext._policy.forecast import Forecast
 from lipext._policy.schedules import choosing

@@ -5,7 +5,7 @@ from itertools import chain, product
 
 import numpy as np
 
-from lipext._localization.phases import Choice, Phase
+from lipext._localization.plan import Choice, Phase
 from lipext._policy import settings
 from lipext._policy.forecast import error_after, spectrum
 from lipext._policy.schedules import choosing

@@ -10,9 +10,10 @@ import numpy as np
 
 from lipext._localization import floors
 from lipext._trusted.domains.base import Domain, Geometry
-from lipext._trusted.kernel.forms.radial import Radial, sizes
+from lipext._trusted.kernel.forms import Radial
+from lipext._trusted.kernel.forms import radial_sizes as sizes
 from lipext._trusted.kernel.steps import Step
-from lipext._trusted.penalties.smooth import Parts, Separable, SmoothPenalty
+from lipext._trusted.penalties import Parts, Separable, SmoothPenalty
 from lipext._types import Array, Mask
 
 #: A kink at zero is a jump between slopes that are nearly constant within this share of the domain.

@@ -9,7 +9,7 @@ from lipext._localization.plan import Phase, Plan, Unit
 from lipext._policy import settings
 from lipext._policy.schedules.moment import MomentBound
 from lipext._search.subgradient import PRACTICAL_ITERATIONS
-from lipext._trusted.budget.budget import spendable
+from lipext._trusted.budget import spendable
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.domains.base import Geometry
 from lipext._trusted.kernel.steps import OutputStep

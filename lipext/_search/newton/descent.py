@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lipext._search.quadratics.ball import Cholesky
+from lipext._search.quadratics import Cholesky
 from lipext._trusted.closed_form.objective import Penalty, Point
 from lipext._trusted.domains.base import Domain
 from lipext._types import Array

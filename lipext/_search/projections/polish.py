@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipext._search.projections.interior_point import ScaledProgram
-from lipext._search.quadratics.polyhedron import QuadraticProgram
+from lipext._search.quadratics import QuadraticProgram
 from lipext._trusted.arithmetic import polar
 from lipext._trusted.cones import to_matrix, to_triangle, triangle_places
 from lipext._trusted.domains.conic.cones import CURVED

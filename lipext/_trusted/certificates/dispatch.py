@@ -13,7 +13,7 @@ from lipext import _validation
 from lipext._errors import CertificationError
 from lipext._search import backends
 from lipext._search.cone_programs import joint_program
-from lipext._search.cutting_plane.method import cutting_plane
+from lipext._search.cutting_plane import cutting_plane
 from lipext._search.subgradient import dual_subgradient, subgradient
 from lipext._trusted.certificates.objective import (
     LARGEST_TABLE,

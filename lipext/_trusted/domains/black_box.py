@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from lipext import _validation
 from lipext._errors import ModelError
-from lipext._search.quadratics.any_set import minimize_by_normal_map
+from lipext._search.quadratics import minimize_by_normal_map
 from lipext._trusted.arithmetic import dots, norm_bound, norms, polar, round_up
 from lipext._trusted.arrays import finite_array, finite_vector
 from lipext._trusted.domains.base import Domain, describe

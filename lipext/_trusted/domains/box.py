@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lipext._errors import ModelError
-from lipext._search.quadratics.polyhedron import QuadraticProgram
+from lipext._search.quadratics import QuadraticProgram
 from lipext._trusted.arithmetic import dot_bounds, norm_bound
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lipext._search.quadratics.ball import ball_step
+from lipext._search.quadratics import ball_step
 from lipext._trusted.arithmetic import (
     LARGEST_SIZE,
     SPHERE_STEPS,

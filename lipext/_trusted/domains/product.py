@@ -21,8 +21,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from lipext._search.quadratics.any_set import minimize_by_normal_map
-from lipext._search.quadratics.polyhedron import QuadraticProgram
+from lipext._search.quadratics import QuadraticProgram, minimize_by_normal_map
 from lipext._trusted.arithmetic import NEGLIGIBLE, norm_bound, norms
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains.convex_set import ConvexSet

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from lipext import _validation
-from lipext._search.quadratics.polyhedron import QuadraticProgram
+from lipext._search.quadratics import QuadraticProgram
 from lipext._trusted.arithmetic import dot_bounds, norms, round_up
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.base import Domain

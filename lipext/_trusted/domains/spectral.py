@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lipext._errors import CertificationError
-from lipext._search.quadratics.any_set import minimize_by_normal_map
+from lipext._search.quadratics import minimize_by_normal_map
 from lipext._trusted.arithmetic import dot_bounds, drawn_in, norm_bound, norms, rescale, round_up
 from lipext._trusted.cones import ConeSet, symmetric_basis, to_triangle
 from lipext._trusted.domains.convex_set import ConvexSet

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.kernel import minimization, moments, sampling, tallies
+from lipext._trusted.kernel import minimization, sampling, tallies
 from lipext._trusted.kernel.ledger import Ledger, Section
 from lipext._trusted.kernel.steps import Step
 from lipext._trusted.kernel.tallies import UNIT, Norm
@@ -30,8 +30,7 @@ from lipext._trusted.noise import (
     round_up,
     select,
 )
-from lipext._trusted.tables import Table
-from lipext._trusted.tables.whole import Whole
+from lipext._trusted.tables import Table, Whole
 from lipext._types import Array, Index
 
 Chunk = TypeVar("Chunk")
@@ -177,22 +176,26 @@ class Kernel(Generic[Chunk]):
         """Return the mean over units of u·uᵀ, for a vector u held to the Euclidean unit ball.
 
         A person's rows are averaged after the product is taken, or before it if `pooled`. The
-        deviation is that of an entry off the diagonal. `moments` proves the sensitivity.
+        deviation is that of an entry off the diagonal. `tallies` proves the sensitivity.
         """
-        grid, size = moments.grid(self.size), self.size
-        scale = round_up(Fraction(moments.SENSITIVITY) * grid**2 / self._ledger.debit(epsilon))
+        grid, size = tallies.moment_grid(self.size), self.size
+        scale = round_up(
+            Fraction(tallies.MOMENT_SENSITIVITY) * grid**2 / self._ledger.debit(epsilon)
+        )
         if pooled and self._persons is not None:
             rows = self._rows.map(
                 lambda pair: tallies.bounded(function(pair[0]), pair[1], width, "euclidean")
             )
-            sums = moments.of_persons(rows.beside(self._persons).collect(tuple), size, width, grid)
+            sums = tallies.moments_of_persons(
+                rows.beside(self._persons).collect(tuple), size, width, grid
+            )
         else:
             sums = self._rows.sum(
-                lambda pair: moments.of_rows(function(pair[0]), pair[1], width, grid)
+                lambda pair: tallies.moments_of_rows(function(pair[0]), pair[1], width, grid)
             )
-        noisy, whole = add_laplace(moments.packed(sums), scale, self._entropy), grid**2 * size
-        deviation = (len(noisy) + 1) ** 0.5 * scale / moments.OFF_DIAGONAL
-        return Noisy(moments.unpacked(noisy, width) / whole, deviation / whole)
+        noisy, whole = add_laplace(tallies.packed(sums), scale, self._entropy), grid**2 * size
+        deviation = (len(noisy) + 1) ** 0.5 * scale / tallies.OFF_DIAGONAL
+        return Noisy(tallies.unpacked(noisy, width) / whole, deviation / whole)
 
     def histogram(
         self,

@@ -15,12 +15,12 @@ from lipext._trusted.certificates import dispatch
 from lipext._trusted.closed_form import certificate
 from lipext._trusted.closed_form.objective import Limits, Objective, Penalty
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.kernel.forms import chunks
+from lipext._trusted.kernel import forms
 from lipext._trusted.kernel.steps import ObjectiveStep, Step
 from lipext._trusted.losses.base import Records
 from lipext._trusted.noise import Entropy, draw_laplace
 from lipext._trusted.records.rescaling import Probes
-from lipext._trusted.tables.whole import Whole
+from lipext._trusted.tables import Whole
 from lipext._types import Array, Index
 
 
@@ -82,7 +82,7 @@ def certified_point(
         tilt = draw_laplace(domain.dim, step.tilt_scale, entropy, euclidean) / step.size
         tilt_error = 2.0**-49 * (float(np.linalg.norm(tilt)) + step.tilt_scale / step.size)
     objective = Objective(
-        table=chunks.bounded(rows, euclidean, rank_one),
+        table=forms.bounded(rows, euclidean, rank_one),
         units=step.size,
         limits=limits,
         regularization=step.regularization,

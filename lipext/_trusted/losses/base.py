@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lipext._trusted.arrays import record_arrays
 from lipext._trusted.cones import Epigraphs
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.layout import Layout
+from lipext._trusted.layout import Layout, read_weights
 from lipext._trusted.losses.closures import refuse_copy_in
 from lipext._trusted.losses.links import Link
-from lipext._trusted.losses.shaping import read_weights
-from lipext._trusted.tables.gathering import record_arrays
 from lipext._types import Array, Index, Mask
 
 

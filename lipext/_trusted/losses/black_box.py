@@ -9,11 +9,10 @@ import numpy as np
 
 from lipext._errors import ModelError
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.layout import Layout
+from lipext._trusted.layout import FlatOracle, Layout
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Answer, Loss, Records
 from lipext._trusted.losses.closures import refuse_reading_the_table
-from lipext._trusted.losses.shaping import FlatOracle
 from lipext._trusted.losses.trials import read_only
 from lipext._trusted.silence import quiet
 from lipext._types import Array, Index, Shape

@@ -23,11 +23,9 @@ import numpy as np
 
 from lipext._errors import ModelError
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.domains.declared import Declared
-from lipext._trusted.domains.polytope import Polytope
-from lipext._trusted.layout import Layout
+from lipext._trusted.domains.declared import Declared, Polytope
+from lipext._trusted.layout import FlatFunction, Layout
 from lipext._trusted.losses import trials
-from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.silence import quiet
 from lipext._types import Array
 

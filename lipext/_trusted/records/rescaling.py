@@ -25,8 +25,8 @@ from lipext._trusted.domains.box import Box
 from lipext._trusted.domains.geometry import Geometry
 from lipext._trusted.domains.simplex import L1Ball, Simplex
 from lipext._trusted.losses.base import Answer, Records
+from lipext._trusted.losses.built_in import MaxAffineRecords
 from lipext._trusted.losses.linear_records import LinearRecords
-from lipext._trusted.losses.max_affine import MaxAffineRecords
 from lipext._trusted.losses.trials import NEAR
 from lipext._trusted.records.persons import PersonRecords
 from lipext._types import Array, Index, Mask

@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 
 from lipext._trusted import matrices
 from lipext._trusted.frames.rows import Rows
-from lipext._trusted.kernel.deviances import Deviance
-from lipext._trusted.kernel.forms.multinomial import Multinomial
+from lipext._trusted.kernel.forms import Multinomial
+from lipext._trusted.kernel.slopes import Deviance
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Link
 from lipext._trusted.rows import raw

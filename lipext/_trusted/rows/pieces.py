@@ -1,22 +1,168 @@
 """How a record's pieces are put to a step, and what they say to the private choices.
 
 Each answer depends on its own record alone. The kernel enforces the limits, so aiming at them here
-serves only to keep the terms close to the loss.
+serves only to keep the terms close to the loss. Scalar pieces become tables of their slopes.
 """
 
+import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lipext._trusted.closed_form.objective import Limits
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.kernel.forms import radial, softmax
-from lipext._trusted.kernel.forms.chunks import Part
-from lipext._trusted.kernel.forms.rows import overlaps
-from lipext._trusted.losses.structure.pieces import Pieces
-from lipext._trusted.penalties.parts import block_part
-from lipext._trusted.rows.slope_tables import BARRIER, SlopeTable, points, tabulated
+from lipext._trusted.kernel import forms
+from lipext._trusted.kernel.forms import Part, Radial, Softmax, Tabulated
+from lipext._trusted.losses.structure import tabulation
+from lipext._trusted.losses.structure.pieces import Pieces, Restrictions, Scalars
+from lipext._trusted.penalties import block_part
 from lipext._types import Array
+
+#: Steeper than this is an atom outside its domain, which says nothing of the loss's scale.
+BARRIER = 1e40
+#: Slopes stop at this share of their limit, which they could reach only with no curvature left.
+_REACHED = 0.97
+#: A slope has turned once it has changed by this share of its limit, or of its whole range.
+_TURNED = 0.25
+#: Where a slope's range is sampled, to find the middle of a ramp.
+_NODES = (np.arange(8) + 0.5) / 8
+#: Keeps a table gentle enough for the kernel to leave it alone.
+_ROOM = 1.001
+_FEWEST_KNOTS, _MOST_KNOTS = 24, 256
+#: Tabulating takes time in proportion to the pieces times the square of the knots.
+_WORK = 2**26
+
+
+def knots_for(size: int, epsilon: float, dim: int, pieces: int) -> int:
+    """Return the length of a table. Its error falls as the square of that, and the noise as nε."""
+    wanted, affordable = math.sqrt(size * epsilon / dim), math.sqrt(_WORK / (size * pieces))
+    return max(_FEWEST_KNOTS, round(min(wanted, affordable, _MOST_KNOTS)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SlopeTable:
+    """The slopes of m records' k pieces. From `tops` on, arrays are (m, k, 1) or (m, k, knots)."""
+
+    rows: Array
+    shares: Array
+    grows: bool
+    is_centered: bool  # Whether the step's centre is an earlier round's estimate of the optimum.
+    tops: Array  # Lⱼ
+    cap_shares: Array  # κⱼ/β
+    here: Array  # The argument at the step's centre.
+    at_center: Array
+    distances: Array  # From `here` to each knot.
+    slopes: Array
+
+    def turning(self) -> Array:
+        """Return the β that each record needs: its steepest secant from the centre."""
+        changes = np.abs(self.slopes - self.at_center)
+        enough = _TURNED * np.minimum(self.tops, self.slopes[..., -1:] - self.slopes[..., :1])
+        rates = np.where(changes > enough, changes / np.abs(self.distances), 0.0).max(axis=2)
+        return np.asarray(rates.sum(axis=1) * (2.0 if self.grows and rates.shape[1] > 1 else 1.0))
+
+    def stretched(self, limits: Limits) -> Tabulated:
+        """Move knots apart where the slope rises too fast.
+
+        A slope that grows keeps its zero, or after a first round goes halfway to keeping its value
+        at the centre. A bounded one keeps its integral, which centres a ramp on each kink.
+        """
+        caps = limits.curvature * self.cap_shares / _ROOM
+        lines = self._unsoftened(self.slopes, limits.softness)
+        slack = self.distances - lines / caps
+        if self.grows:
+            anchors = (lines, self.distances) if self.is_centered else (lines,)
+            slack = np.mean([_anchored(slack, rising) for rising in anchors], axis=0)
+        else:
+            low, high = self.slopes[..., :1], self.slopes[..., -1:]
+            middle = self._unsoftened(low + _NODES * (high - low), limits.softness)
+            passed = middle.mean(axis=2, keepdims=True) - lines[..., :1]
+            share = np.clip(np.nan_to_num(passed / (lines[..., -1:] - lines[..., :1])), 0.0, 1.0)
+            slack = share * _lowest_ahead(slack) + (1 - share) * _rising(slack)
+        return Tabulated(self.rows, self.shares, self.here + slack + lines / caps, lines)
+
+    def _unsoftened(self, slopes: Array, softness: float) -> Array:
+        """Return the arguments at which the kernel's `soften` gives these slopes."""
+        zone, sizes = softness * self.tops, np.abs(slopes)
+        bend = np.minimum(zone, self.tops)
+        past = -zone * np.log(np.minimum((self.tops - sizes) / bend, 1.0))
+        return np.asarray(np.copysign(np.minimum(sizes, self.tops - bend) + past, slopes))
+
+
+def _anchored(values: Array, rising: Array) -> Array:
+    """Make `values` rise too, leaving them as they are where `rising` passes zero."""
+    anchor, is_after = _at_zero(rising, values), rising > 0
+    after = _rising(np.where(is_after, np.maximum(values, anchor), anchor))
+    before = _lowest_ahead(np.where(is_after, anchor, np.minimum(values, anchor)))
+    return np.where(is_after, after, before)
+
+
+def _at_zero(rising: Array, values: Array) -> Array:
+    """Interpolate `values` to where `rising` passes zero, or comes nearest to it."""
+    after = np.clip((rising <= 0).sum(axis=2, keepdims=True), 1, rising.shape[2] - 1)
+    (low, start), (high, end) = (
+        (np.take_along_axis(array, at, axis=2) for array in (rising, values))
+        for at in (after - 1, after)
+    )
+    return np.asarray(start + (end - start) * np.clip(np.nan_to_num(low / (low - high)), 0, 1))
+
+
+def _rising(values: Array) -> Array:
+    return np.maximum.accumulate(values, axis=2)
+
+
+def _lowest_ahead(values: Array) -> Array:
+    return np.minimum.accumulate(values[..., ::-1], axis=2)[..., ::-1]
+
+
+def points(
+    scalars: Scalars | Restrictions, domain: Domain, center: Array
+) -> tuple[Array, Array, Array]:
+    """Return each piece's argument at `center`, and bounds on it over the domain."""
+    here, middle = (np.vecdot(scalars.rows, w).T.copy() for w in (center, domain._center))
+    return here, middle - domain._geometry.radius, middle + domain._geometry.radius
+
+
+def tabulated(
+    pieces: Pieces,
+    domain: Domain,
+    center: Array,
+    lipschitz: float,
+    euclidean: int | None,
+    count: int,
+) -> SlopeTable:
+    """Share `lipschitz` among each record's pieces, and tabulate their slopes within it."""
+    scalars, radius = pieces.scalars, domain._geometry.radius
+    assert scalars is not None
+    here, low, high = points(scalars, domain, center)
+    at_center = scalars.slopes(here)
+    sizes = np.fmin(np.maximum(np.abs(scalars.slopes(low)), np.abs(scalars.slopes(high))), BARRIER)
+    if pieces.grows:  # A piece that is flat at the centre need not be so at the optimum.
+        local = np.fmin(np.abs(at_center), BARRIER)
+        sizes = (sizes > 0) * (local + local.max(axis=0) / 2 + 1 / BARRIER)
+    shares = np.ascontiguousarray((sizes / sizes.max(axis=0)).T)
+    slope_shares, cap_shares = forms.allot(scalars.rows, shares, euclidean)
+    tops = lipschitz * slope_shares.T
+    # A piece with no slope at the centre is dropped. Elsewhere NaN is an overflow.
+    reach = np.where(np.isnan(at_center), 0.0, _REACHED * tops)
+
+    def held(slopes: Array, side: Array) -> Array:
+        slopes = np.where(np.isnan(slopes), np.copysign(reach, side), slopes)
+        return np.minimum(np.maximum(slopes, -reach), reach)
+
+    steps, slopes = tabulation.tabulate(
+        lambda steps: held(scalars.slopes(tabulation.positions(here, radius, steps)), steps),
+        tabulation.steps_to(here, radius, low),
+        tabulation.steps_to(here, radius, high),
+        count,
+    )
+    columns = (a[..., None] for a in (tops, cap_shares.T, here, held(at_center, here)))
+    tables = tabulation.positions(np.zeros(1), radius, steps), slopes
+    arrays = (np.ascontiguousarray(a.swapaxes(0, 1)[: pieces.size]) for a in (*columns, *tables))
+    kind = pieces.grows, not np.array_equal(center, domain._center)
+    return SlopeTable(scalars.rows[: pieces.size], shares[: pieces.size], *kind, *arrays)
+
 
 #: A softened maximum strays farther than a ramp, so it asks for this many times its jump's square.
 _MAXIMUM = 12.0
@@ -25,7 +171,7 @@ _MAXIMUM = 12.0
 class Surveyed(NamedTuple):
     """Records with their scalar pieces tabulated, and the rate at which their slopes turn."""
 
-    blocks: list[softmax.Softmax | radial.Radial]
+    blocks: list[Softmax | Radial]
     table: SlopeTable | None
     turning: Array
 
@@ -35,7 +181,7 @@ def norm_ratio(pieces: Pieces) -> Array:
     if pieces.scalars is None:
         return np.full(pieces.size, np.inf)
     rows = pieces.scalars.rows[: pieces.size]
-    return np.sqrt(overlaps(rows, 0).sum(axis=(1, 2)) / overlaps(rows).sum(axis=(1, 2)))
+    return np.sqrt(forms.overlaps(rows, 0).sum(axis=(1, 2)) / forms.overlaps(rows).sum(axis=(1, 2)))
 
 
 def steepness(domain: Domain, center: Array, euclidean: int | None, pieces: Pieces) -> Array:
@@ -45,7 +191,7 @@ def steepness(domain: Domain, center: Array, euclidean: int | None, pieces: Piec
     if (scalars := pieces.scalars) is not None:
         here, low, high = (np.abs(scalars.slopes(t)).T for t in points(scalars, domain, center))
         slopes = np.ascontiguousarray(here if pieces.grows else np.maximum(low, high))
-        products = overlaps(scalars.rows, euclidean)
+        products = forms.overlaps(scalars.rows, euclidean)
         sizes.append(np.sqrt(np.vecdot(slopes, np.vecdot(products, slopes[:, None]))))
     steepest = len(sizes) * np.max(sizes, axis=0)[: pieces.size]
     return np.where((steepest > 0) & (steepest < BARRIER), steepest, np.nan)
@@ -69,32 +215,32 @@ def within(step: Any, surveyed: Surveyed) -> list[Part]:
     blocks, table, _ = surveyed
     count = len(blocks) + (table is not None)
     share = Limits(step.lipschitz / count, step.curvature / count, step.softness)
-    parts = [_weighted(b, share) if isinstance(b, softmax.Softmax) else b for b in blocks]
+    parts = [_weighted(b, share) if isinstance(b, Softmax) else b for b in blocks]
     return [*parts] if table is None else [*parts, table.stretched(share)]
 
 
-def _size(part: softmax.Softmax | radial.Radial) -> Array:
-    size = (radial.sizes if isinstance(part, radial.Radial) else softmax.spread)(part.rows)[0]
+def _size(part: Softmax | Radial) -> Array:
+    size = (forms.radial_sizes if isinstance(part, Radial) else forms.softmax_sizes)(part.rows)[0]
     return np.where(part.rows.any(axis=(1, 2)), size, 0.0)
 
 
-def _turning(part: softmax.Softmax | radial.Radial, center: Array) -> Array:
+def _turning(part: Softmax | Radial, center: Array) -> Array:
     """Return the curvature of a softmax, and for a kink its jump over its distance."""
-    forms = np.vecdot(part.rows, center) + part.offsets
-    if isinstance(part, radial.Radial):
-        return np.asarray(2 * radial.sizes(part.rows)[1] / np.sqrt(np.vecdot(forms, forms)))
-    lead = (forms.max(axis=1, keepdims=True) - forms).sum(axis=1) / max(1, forms.shape[1] - 1)
-    return softmax.spread(part.rows)[1] * np.where(
+    values = np.vecdot(part.rows, center) + part.offsets
+    if isinstance(part, Radial):
+        return np.asarray(2 * forms.radial_sizes(part.rows)[1] / np.sqrt(np.vecdot(values, values)))
+    lead = (values.max(axis=1, keepdims=True) - values).sum(axis=1) / max(1, values.shape[1] - 1)
+    return forms.softmax_sizes(part.rows)[1] * np.where(
         np.isinf(part.sharpness), _MAXIMUM / lead, part.sharpness
     )
 
 
-def _weighted(part: softmax.Softmax, limits: Limits) -> softmax.Softmax:
-    largest, variance, padded = softmax.spread(part.rows)
+def _weighted(part: Softmax, limits: Limits) -> Softmax:
+    largest, variance, padded = forms.softmax_sizes(part.rows)
     load, stiffness = largest / limits.lipschitz, part.sharpness / limits.curvature
     soft = limits.softness * stiffness
     excess = np.minimum(soft * variance + load, np.maximum(2 * soft * largest**2, load))
     excess = np.maximum(np.maximum(excess, stiffness * padded), 1.0)
     excess = np.where(np.isfinite(excess), excess, 1.0)
     scaled = part.rows / excess[:, None, None], part.offsets / excess[:, None]
-    return softmax.Softmax(*scaled, part.sharpness * excess)
+    return Softmax(*scaled, part.sharpness * excess)

@@ -3,6 +3,9 @@
 Every pass must see the same rows, in the same order.
 A graph that has no shuffle, and gives the same rows twice, is computed anew in each pass. Any other
 is computed once and held. Whatever Dask may compute again is compared with a checksum in each pass.
+
+Dask's shuffle through the disk appends rows in the order in which its tasks happen to finish. Its
+other shuffles keep the order of their input. Tasks are recognised by name, which tests pin.
 """
 
 import copy
@@ -10,9 +13,10 @@ import os
 import pickle
 import tempfile
 import threading
+import warnings
 import weakref
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from fractions import Fraction
 from itertools import islice, pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -23,7 +27,6 @@ from dask.base import get_scheduler
 from dask.delayed import Delayed
 from scipy import sparse
 
-from lipext._trusted.tables import shuffles
 from lipext._trusted.tables.containers import (
     Fields,
     common_length,
@@ -148,12 +151,12 @@ class DaskSource:
 
     def __init__(self, fields: Fields, single_pass: bool) -> None:
         lazy = list(filter(is_dask, fields))
-        recipes = shuffles.in_step(list(map(_partitions, lazy)), others=len(lazy) < len(fields))
+        recipes = in_step(list(map(_partitions, lazy)), others=len(lazy) < len(fields))
         parts = [part for recipe in recipes for part in recipe]
         if single_pass and all(map(_has_known_lengths, lazy)):
             pinned = Pinned(parts, [size for field in lazy for size in field.chunks[0]])
         else:
-            pinned = pin(parts, shuffled=any(map(shuffles.is_shuffled, recipes)))
+            pinned = pin(parts, shuffled=any(map(is_shuffled, recipes)))
         pairs, counts = zip(pinned.parts, pinned.lengths, strict=True), map(len, recipes)
         divided = [
             _with_edges(list(islice(pairs, next(counts))) if is_dask(f) else [(f, length(f))])
@@ -187,13 +190,13 @@ def computed(fields: Fields, others: bool) -> list[Any]:
     import dask.array as da
 
     recipes = [_partitions(da.asarray(field)) for field in fields if is_dask(field)]
-    if shuffles.is_partly_shuffled(recipes, others or len(recipes) < len(fields)):
+    if is_partly_shuffled(recipes, others or len(recipes) < len(fields)):
         raise ValueError(
             "some of the data comes out of a Dask shuffle (set_index, merge, sort_values) and some "
             "does not, so the rows cannot be paired. Compute the whole frame once, and pass its "
             "columns"
         )
-    results = iter(dask.compute(*shuffles.in_step(recipes, others=False)))
+    results = iter(dask.compute(*in_step(recipes, others=False)))
     return [concatenate(next(results)) if is_dask(field) else field for field in fields]
 
 
@@ -233,3 +236,69 @@ def _between(parts: list[Any], edges: list[int], start: int, stop: int) -> Any:
             return parts[i]
         pieces.append(dask.delayed(rows)(parts[i], slice(max(start - low, 0), stop - low)))
     return dask.delayed(lambda *pieces: concatenate(pieces), pure=False)(*pieces)
+
+
+_ANY_SHUFFLE = "shuffle"
+_APPEND = "shuffle-partition-"
+_STORE = "zpartd-"
+_OUTPUT = "diskshuffle-"
+
+
+def is_shuffled(parts: list[Delayed]) -> bool:
+    """Tell whether computing a field's partitions runs a shuffle."""
+    return any(_ANY_SHUFFLE in name for name in _names(parts))
+
+
+def is_partly_shuffled(fields: list[list[Delayed]], others: bool) -> bool:
+    """Tell whether some fields have no fixed order of rows, while the rest, or `others`, do."""
+    shuffles = list(map(_disk_shuffles, fields))
+    return any(shuffles) and (others or not all(shuffles))
+
+
+def in_step(fields: list[list[Delayed]], others: bool) -> list[list[Delayed]]:
+    """Return the partitions of Dask fields, so that one computation gives all the same order.
+
+    Columns of one frame share its shuffle. Arrays made from them each have their own, because Dask
+    optimises each as it is made. `others` tells whether the table has local fields too.
+    """
+    if is_partly_shuffled(fields, others):
+        warnings.warn(
+            "Some of the data comes out of a Dask shuffle (set_index, merge, sort_values), whose "
+            "order of rows can change between computations, and some does not. Rows are paired by "
+            "position, so they may be mismatched. Pass columns of one Dask frame, uncomputed.",
+            UserWarning,
+            stacklevel=2,
+        )
+    shuffles = {frozenset(_disk_shuffles(parts)) for parts in fields}
+    return fields if len(shuffles) == 1 else list(map(_in_input_order, fields))
+
+
+def _disk_shuffles(parts: list[Delayed]) -> set[str]:
+    names = _names(parts)
+    runs = any(name.startswith(_APPEND) for name in names)
+    return {name for name in names if runs and name.startswith(_OUTPUT)}
+
+
+def _in_input_order(parts: list[Delayed]) -> list[Delayed]:
+    """Make each append wait for the one before it, and go to the disk at once."""
+    graph = dict(parts[0].dask)
+    for key, task in graph.items():
+        if _name(key).startswith(_APPEND) and key[1] > 0:
+            graph[key] = (_after, (key[0], key[1] - 1), task)
+        elif _name(key).startswith(_STORE):
+            store = copy.copy(task[0])
+            store.buffer = False  # A full buffer returns its late rows before its early ones.
+            graph[key] = (store,)
+    return [Delayed(part.key, graph) for part in parts]
+
+
+def _after(earlier: Any, result: Any) -> Any:
+    return result
+
+
+def _names(parts: list[Delayed]) -> set[str]:
+    return set(map(_name, parts[0].dask))  # A field's partitions share one graph.
+
+
+def _name(key: Hashable) -> str:
+    return str(key[0] if isinstance(key, tuple) else key)

@@ -10,12 +10,9 @@ from lipext import Problem, domains, losses
 from lipext._search.newton.descent import Goal, descend
 from lipext._trusted.closed_form.certificate import distance_bound, minimize
 from lipext._trusted.closed_form.objective import Limits, Objective
-from lipext._trusted.kernel.forms import chunks
-from lipext._trusted.kernel.forms.multinomial import Multinomial
-from lipext._trusted.kernel.forms.radial import Radial
-from lipext._trusted.kernel.forms.softmax import Softmax
-from lipext._trusted.kernel.forms.tabulated import Tabulated
-from lipext._trusted.penalties.smooth import SmoothPenalty
+from lipext._trusted.kernel import forms
+from lipext._trusted.kernel.forms import Multinomial, Radial, Softmax, Tabulated
+from lipext._trusted.penalties import SmoothPenalty
 from lipext._trusted.tables import Table
 
 SIZE, DIM, RIDGE, CAP = 12, 4, 0.5, 20.0
@@ -99,7 +96,7 @@ def test_the_certified_distance_covers_an_independent_program(terms, name):
     reference.solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
 
     table = Table.of(np.ones(SIZE, int)).map(lambda fields: (chunk, fields[0]))
-    bounded = chunks.bounded(table, None, rank_one=False)
+    bounded = forms.bounded(table, None, rank_one=False)
     objective = Objective(bounded, SIZE, LIMITS, RIDGE, np.zeros(DIM), TILT, 0.0, penalty)
     assert np.linalg.norm(minimize(objective, BALL, 1e-8) - w.value) <= 1e-8 + REFERENCE
     first = objective.at(np.zeros(DIM), hessian=True)

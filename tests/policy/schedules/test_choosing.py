@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lipext import domains, losses
-from lipext._localization.phases import LengthChoice, LevelChoice
+from lipext._localization.plan import LengthChoice, LevelChoice
 from lipext._policy.schedules import choosing
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.noise import Entropy

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lipext._errors import BudgetExceededError
-from lipext._trusted.budget.budget import Budget, spendable
+from lipext._trusted.budget import Budget, spendable
 from tests.trusted.noise.forking import in_forked_child
 
 

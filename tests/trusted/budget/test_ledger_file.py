@@ -16,7 +16,7 @@ from sklearn.model_selection import cross_val_score
 
 import lipext
 from lipext import Budget, BudgetExceededError, LedgerError
-from lipext._trusted.budget import accounts
+from lipext._trusted import budget as budgets
 
 X = np.random.default_rng(0).normal(size=(300, 2))
 Y = X @ [1.0, -1.0]
@@ -102,8 +102,8 @@ def test_a_kill_in_the_middle_of_a_charge_leaves_the_ledger_whole(path):
     budget.spend(0.25)
 
     def die_before_the_checksum():
-        checksum = accounts._checksum
-        accounts._checksum = lambda *a: kill() if len(a[-1]) == 2 else checksum(*a)
+        checksum = budgets._checksum
+        budgets._checksum = lambda *a: kill() if len(a[-1]) == 2 else checksum(*a)
         budget.spend(0.5, "long enough to overflow the cache and reach the file" * 10**5)
 
     size = path.stat().st_size
@@ -183,7 +183,7 @@ def test_a_ledger_that_was_rolled_back_or_made_anew_is_refused(path):
 
 def test_a_locked_ledger_says_so(path, monkeypatch):
     budget = Budget(1, ledger=path)
-    monkeypatch.setattr(accounts, "_WAIT_SECONDS", 0.01)
+    monkeypatch.setattr(budgets, "_WAIT_SECONDS", 0.01)
     with closing(sqlite3.connect(path)) as rival:
         rival.execute("BEGIN IMMEDIATE")
         with pytest.raises(LedgerError, match="locked"):

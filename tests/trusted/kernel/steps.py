@@ -3,11 +3,10 @@
 import numpy as np
 
 from lipext._trusted.closed_form.objective import Objective
-from lipext._trusted.kernel import Kernel
-from lipext._trusted.kernel.forms import chunks
+from lipext._trusted.kernel import Kernel, forms
 from lipext._trusted.kernel.minimization import AnyLoss, certified_point
 from lipext._trusted.noise import Entropy
-from lipext._trusted.tables.whole import Whole
+from lipext._trusted.tables import Whole
 
 
 def kernel_of(records, solver=None, epsilon=1e9):
@@ -21,6 +20,6 @@ def point_of(kernel, step, domain):
 
 
 def objective_of(records, limits, regularization=0.0, center=None, tilt=None):
-    zero, table = np.zeros(records.dim), chunks.bounded(kernel_of(records)._rows, None, False)
+    zero, table = np.zeros(records.dim), forms.bounded(kernel_of(records)._rows, None, False)
     center, tilt = (zero if vector is None else vector for vector in (center, tilt))
     return Objective(table, records.size, limits, regularization, center, tilt, 0.0)

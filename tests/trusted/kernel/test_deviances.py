@@ -11,8 +11,7 @@ from sklearn.metrics import mean_tweedie_deviance
 from lipext._trusted.closed_form.certificate import slope_error
 from lipext._trusted.closed_form.objective import Limits
 from lipext._trusted.kernel import terms
-from lipext._trusted.kernel.deviances import Deviance
-from lipext._trusted.kernel.slopes import Bounds, slopes
+from lipext._trusted.kernel.slopes import Bounds, Deviance, slopes
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.noise.balls import precision
 

@@ -10,8 +10,8 @@ import pytest
 from scipy import sparse
 
 from lipext import Budget, ModelError, Problem, domains, losses
+from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.declared import refusals
-from lipext._trusted.losses.shaping import FlatFunction
 
 N, DIM = 200, 3
 GENERATOR = np.random.default_rng(0)

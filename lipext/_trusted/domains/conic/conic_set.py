@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lipext._search.projections.polish import QuadraticObjective
-from lipext._search.quadratics.ball import Cholesky
+from lipext._search.quadratics import Cholesky
 from lipext._trusted.arithmetic import FAR, dot_bounds, norm_bound, norms, polar, round_up
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.conic.body import Body

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from lipext._errors import ModelError
+from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Records
 from lipext._trusted.losses.declared import per_record, tracing
@@ -18,7 +19,6 @@ from lipext._trusted.losses.declared.recognition import LinearModel, recognise
 from lipext._trusted.losses.declared.records import ProgramRecords, linear_records
 from lipext._trusted.losses.declared.translation import Translator, translate
 from lipext._trusted.losses.declared.trees import Expression, brief
-from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Array, Shape
 

@@ -13,9 +13,9 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.elementwise.power import Power
 
 from lipext._trusted.domains.compilation import compiled
-from lipext._trusted.losses.declared.placeholders import Placeholder
 from lipext._trusted.losses.declared.program import Builder, Program
 from lipext._trusted.losses.declared.records import ConeTemplate
+from lipext._trusted.losses.declared.tracing import Placeholder
 from lipext._trusted.losses.declared.translation import Translator, translate
 from lipext._trusted.losses.declared.trees import Expression, containing, nodes, rewrite
 

@@ -7,7 +7,7 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.quad_form import QuadForm
 
 from lipext._errors import ModelError
-from lipext._trusted.losses.declared.placeholders import Placeholder
+from lipext._trusted.losses.declared.tracing import Placeholder
 from lipext._trusted.losses.declared.trees import (
     Expression,
     children,

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.layout import Layout
+from lipext._trusted.layout import FlatFunction, Layout
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Loss, Records
-from lipext._trusted.losses.shaping import FlatFunction
 from lipext._types import Array
 
 

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from lipext._errors import ModelError
 from lipext._trusted.domains.base import Domain
+from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.closures import (
     ADVICE,
@@ -28,7 +29,6 @@ from lipext._trusted.losses.declared.operations import Entrywise, MatrixProduct
 from lipext._trusted.losses.declared.program import BoundProgram, Step
 from lipext._trusted.losses.declared.rounding import may_overflow
 from lipext._trusted.losses.declared.trees import Expression, nodes
-from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Array, Mask, Shape
 

@@ -34,8 +34,8 @@ from lipext._trusted.losses.declared.operations import (
     Reduction,
     SortedProduct,
 )
-from lipext._trusted.losses.declared.placeholders import Indicator, Placeholder
 from lipext._trusted.losses.declared.program import WEIGHTS, Builder, Program
+from lipext._trusted.losses.declared.tracing import Indicator, Placeholder
 from lipext._trusted.losses.declared.trees import Expression
 
 _OF_EIGENVALUES = {

@@ -1,10 +1,17 @@
-"""Questions about the steps of a compiled function, and programs cut out of them."""
+"""Questions about the steps of a compiled function, and programs cut out of them.
 
+The rewritings are exact. After them, equivalent spellings have the same structure.
+"""
+
+import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from itertools import combinations, product
+from typing import Any, TypeGuard
 
 import numpy as np
 
+from lipext._trusted.losses.declared import rules
+from lipext._trusted.losses.declared.operations import Entrywise, Gather, Reduction
 from lipext._trusted.losses.declared.program import WEIGHTS, Builder, Program, is_linear
 
 
@@ -96,3 +103,122 @@ class Graph:
                 (position,) = self.builder.program(slot).fields.values()
                 new[slot] = builder.field(position, step.size)
         return builder.program(new[output])
+
+
+_SQUARE = Entrywise(rules.power, (2.0,))
+_OF_ONE_ENTRY = (rules.total, rules.largest, rules.smallest, rules.log_sum_exp)
+#: A maximum of sums of maxima is not multiplied out past this many branches.
+_MOST_BRANCHES = 1024
+
+
+def simplified(graph: Graph, output: int) -> int:
+    """Write every quadratic as a sum of squares, and drop the reductions of one entry."""
+    new: dict[int, int] = {}
+    for slot in graph.curved([output]):
+        step, first_new = graph.steps[slot], len(graph.steps)
+        assert step.operation is not None
+        args = [new.get(arg, arg) for arg in step.args]
+        same = graph.builder.apply(step.operation, args, step.size)
+        new[slot] = _simpler(graph, same)
+        for made in range(first_new, len(graph.steps)):
+            graph.sources[made] = graph.sources.get(slot)
+    return new.get(output, output)
+
+
+def _simpler(graph: Graph, slot: int) -> int:
+    step = graph.steps[slot]
+    operation, args, rule, inner = step.operation, step.args, step.rule, graph.steps[step.args[0]]
+    if isinstance(operation, Reduction):
+        if rule is rules.sum_squares:
+            return _sum_of_squares(graph, args[0], operation)
+        if operation.length == 1 and rule in _OF_ONE_ENTRY:
+            return args[0]
+        if operation.length == 1 and rule is rules.norm and operation.settings[0] >= 1:
+            return graph.builder.each(rules.absolute, args[0])
+    if operation == _SQUARE and is_euclidean_norm(inner.operation):
+        return _sum_of_squares(graph, inner.args[0], inner.operation)
+    if operation == _SQUARE and inner.rule is rules.absolute:
+        return graph.builder.each(rules.power, inner.args[0], settings=(2.0,))
+    return slot
+
+
+def is_euclidean_norm(operation: object) -> TypeGuard[Reduction]:
+    return (
+        isinstance(operation, Reduction)
+        and operation.rule is rules.norm
+        and operation.settings == (2.0,)
+    )
+
+
+def _sum_of_squares(graph: Graph, vector: int, like: Reduction) -> int:
+    squares = graph.builder.each(rules.power, vector, settings=(2.0,))
+    if like.length == 1:
+        return squares
+    total = Reduction(rules.total, like.length, like.groups)
+    return graph.builder.apply(total, [squares], like.groups)
+
+
+def summands(graph: Graph, slot: int, factors: tuple[tuple[int, int], ...] = ()) -> list[int]:
+    """Split a scalar into slots that add up to it, multiplying out its constant factors."""
+    step = graph.steps[slot]
+    if step.varies and step.rule in (rules.add, rules.total) and graph.size(step.args[0]) == 1:
+        return [part for arg in step.args for part in summands(graph, arg, factors)]
+    if step.varies and step.rule in (rules.negate, rules.multiply, rules.divide):
+        varying = [i for i, arg in enumerate(step.args) if arg not in graph.builder.constants]
+        if len(varying) == 1 and graph.is_linear(slot):
+            return summands(graph, step.args[varying[0]], ((slot, varying[0]), *factors))
+    for outer, position in factors:
+        slot = _with_argument(graph, outer, position, slot)
+    return [slot]
+
+
+def branches(graph: Graph, slot: int) -> list[int] | None:
+    """Return affine slots whose entrywise maximum, or minimum if it is concave, is `slot`.
+
+    The DCP rules have put only convex steps under a maximum and only concave ones under a minimum.
+    """
+    if not graph.is_curved(slot):
+        return [slot]
+    step = graph.steps[slot]
+    if step.rule is rules.absolute and not graph.is_curved(step.args[0]):
+        return [step.args[0], graph.builder.each(rules.negate, step.args[0])]
+    lists = [found for arg in step.args if (found := branches(graph, arg)) is not None]
+    operation = step.operation
+    if len(lists) < len(step.args) or operation is None:
+        return None
+    if step.rule in (rules.maximum, rules.minimum):
+        return [branch for found in lists for branch in found]
+    if isinstance(operation, Reduction):
+        return _of_reduction(graph, operation, lists[0])
+    if isinstance(operation, Gather):
+        count = max(map(len, lists))
+        choices = [[found[min(i, len(found) - 1)] for found in lists] for i in range(count)]
+    elif isinstance(operation, Entrywise) and graph.is_linear(slot):
+        if np.prod([float(len(found)) for found in lists]) > _MOST_BRANCHES:
+            return None
+        choices = [list(choice) for choice in product(*lists)]
+    else:
+        return None
+    return [graph.builder.apply(operation, choice, step.size) for choice in choices]
+
+
+def _of_reduction(graph: Graph, operation: Reduction, inner: list[int]) -> list[int] | None:
+    """The sum of the k largest entries is the largest sum of k entries. A maximum has k = 1."""
+    counts = {rules.largest: 1.0, rules.smallest: 1.0, rules.total: float(operation.length)}
+    if operation.rule is rules.sum_largest:
+        counts[operation.rule] = min(operation.settings[0], operation.length)
+    if not (taken := float(counts.get(operation.rule, math.nan))).is_integer():
+        return None
+    if math.comb(operation.length, int(taken)) * len(inner) ** int(taken) > _MOST_BRANCHES:
+        return None
+    rows = np.arange(operation.length * operation.groups).reshape(operation.length, -1)
+    entries = [[graph.builder.gather([branch], row) for branch in inner] for row in rows]
+    sums = (each for chosen in combinations(entries, int(taken)) for each in product(*chosen))
+    return [each[0] if len(each) == 1 else graph.builder.each(rules.add, *each) for each in sums]
+
+
+def _with_argument(graph: Graph, slot: int, position: int, argument: int) -> int:
+    step = graph.steps[slot]
+    assert step.operation is not None
+    args = (*step.args[:position], argument, *step.args[position + 1 :])
+    return graph.builder.apply(step.operation, args, step.size)

@@ -8,8 +8,8 @@ from lipext._trusted.losses.declared.operations import MatrixProduct, Reduction
 from lipext._trusted.losses.declared.program import WEIGHTS, Builder
 from lipext._trusted.losses.declared.recognition import LinearModel, recognise
 from lipext._trusted.losses.declared.records import ProgramRecords
-from lipext._trusted.losses.structure import pieces, rewriting, structure
-from lipext._trusted.losses.structure.graph import Graph
+from lipext._trusted.losses.structure import pieces, structure
+from lipext._trusted.losses.structure.graph import Graph, simplified, summands
 from lipext._trusted.losses.structure.structure import Obstacle, Structure
 from lipext._types import Array, Shape
 
@@ -25,7 +25,7 @@ class Function:
     @cached_property
     def simple(self) -> int:
         """The slot of the same function, rewritten."""
-        return rewriting.simplified(self.graph, self.slot)
+        return simplified(self.graph, self.slot)
 
     @cached_property
     def linear_model(self) -> LinearModel | None:
@@ -60,7 +60,7 @@ class Function:
         intercept does in y·exp(−r) + r.
         """
         graph = self.graph
-        terms = [t for t in rewriting.summands(graph, self.slot) if graph.steps[t].varies]
+        terms = [t for t in summands(graph, self.slot) if graph.steps[t].varies]
         private = [term for term in terms if graph.is_private(term)]
         linear = [term for term in terms if term not in private and not graph.is_curved(term)]
         if len(private) in (0, len(terms)):

@@ -13,8 +13,8 @@ from lipext._trusted.layout import Layout
 from lipext._trusted.losses.declared import compiler, rules, tracing
 from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.operations import Reduction
-from lipext._trusted.losses.declared.placeholders import Placeholder
 from lipext._trusted.losses.declared.program import Step
+from lipext._trusted.losses.declared.tracing import Placeholder
 from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Shape
 

@@ -15,8 +15,7 @@ from lipext._trusted.losses.declared.matrices import SpectralAtom
 from lipext._trusted.losses.declared.operations import Entrywise, Gather, Reduction
 from lipext._trusted.losses.declared.program import WEIGHTS, Program
 from lipext._trusted.losses.links import Growth
-from lipext._trusted.losses.structure import rewriting
-from lipext._trusted.losses.structure.graph import Graph
+from lipext._trusted.losses.structure.graph import Graph, branches, is_euclidean_norm
 from lipext._types import Array, Index, Shape
 
 CONSTANT = -1  # The label of a form that does not depend on the weights.
@@ -211,10 +210,10 @@ def _block(graph: Graph, atom: int) -> Block | None:
         kind = operation
     elif isinstance(operation, Reduction) and operation.rule is rules.log_sum_exp:
         kind = "softmax"
-    elif rewriting.is_euclidean_norm(operation):
+    elif is_euclidean_norm(operation):
         kind = "norm"
     if kind is not None and not graph.is_curved(step.args[0]):
         return Block(kind, graph.program(step.args), step.size)
-    if (branches := rewriting.branches(graph, atom)) is None:
+    if (affine := branches(graph, atom)) is None:
         return None
-    return Block("maximum", graph.program(branches), step.size)
+    return Block("maximum", graph.program(affine), step.size)

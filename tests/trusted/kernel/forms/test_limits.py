@@ -6,12 +6,8 @@ from scipy import sparse
 from scipy.special import softmax
 
 from lipext._trusted.closed_form.objective import Limits
-from lipext._trusted.kernel import Kernel
-from lipext._trusted.kernel.forms import chunks
-from lipext._trusted.kernel.forms.multinomial import Multinomial
-from lipext._trusted.kernel.forms.radial import Radial
-from lipext._trusted.kernel.forms.softmax import Softmax
-from lipext._trusted.kernel.forms.tabulated import Tabulated, hold
+from lipext._trusted.kernel import Kernel, forms
+from lipext._trusted.kernel.forms import Multinomial, Radial, Softmax, Tabulated, hold
 from lipext._trusted.kernel.steps import ObjectiveStep
 from lipext._trusted.noise import Entropy
 from lipext._trusted.tables import Table
@@ -55,7 +51,7 @@ def multinomial(generator):
 
 def terms_of(chunk, euclidean=None):
     table = Table.of(np.ones(1, int)).map(lambda fields: (chunk, fields[0]))
-    return chunks.bounded(table, euclidean, rank_one=False).collect(lambda terms: terms)[0]
+    return forms.bounded(table, euclidean, rank_one=False).collect(lambda terms: terms)[0]
 
 
 def spoil(chunk, generator):

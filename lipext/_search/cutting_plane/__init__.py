@@ -1,1 +1,0 @@
-"""The cutting-plane method, which needs only values and subgradients."""

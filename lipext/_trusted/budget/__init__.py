@@ -1,1 +1,0 @@
-"""Budgets that several fits share, in memory or in a file."""
