@@ -1,7 +1,11 @@
 """Certified solvers for the Lipschitz extension of a loss. Nothing here is private."""
 
-from lipext._api.any_function import adaptive_subgradient
-from lipext._api.extension import Evaluation, evaluate_extension, minimize_extension
+from lipext._api.building_blocks import (
+    Evaluation,
+    adaptive_subgradient,
+    evaluate_extension,
+    minimize_extension,
+)
 from lipext._trusted.certificates.objective import Minimum
 
 __all__ = [

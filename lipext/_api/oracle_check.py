@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lipext import _validation
-from lipext._api.extension import checked_domain
+from lipext._api.building_blocks import checked_domain
 from lipext._errors import ModelError
 from lipext._trusted.arrays import record_arrays
 from lipext._trusted.domains.base import Domain

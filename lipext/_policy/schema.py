@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lipext._trusted.frames.encoding import Encoding
+from lipext._trusted.frames.schema import Encoding
 from lipext._types import Array, Index, Mask
 
 

@@ -13,8 +13,7 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from lipext._trusted.arithmetic import SPHERE_STEPS, norms
-from lipext._trusted.domains.convex_set import ConvexSet
-from lipext._trusted.domains.geometry import Geometry
+from lipext._trusted.domains.convex_set import ConvexSet, Geometry
 from lipext._types import ROUNDOFF, Array
 
 

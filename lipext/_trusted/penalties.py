@@ -26,7 +26,7 @@ from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.continuation import continued_rule
-from lipext._trusted.losses.declared.matrices import SpectralAtom
+from lipext._trusted.losses.declared.operations import SpectralAtom
 from lipext._trusted.losses.structure import tabulation
 from lipext._trusted.losses.structure.pieces import Forms, Pieces, Scalars
 from lipext._types import ROUNDOFF, Array, Index

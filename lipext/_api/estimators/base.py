@@ -28,8 +28,7 @@ from lipext._policy.schema import Model, Schema
 from lipext._trusted.budget import Budget, spendable
 from lipext._trusted.closed_form.certificate import check_dim
 from lipext._trusted.frames import inputs, records, schema
-from lipext._trusted.frames.encoding import Encoding
-from lipext._trusted.frames.schema import Column, describe
+from lipext._trusted.frames.schema import Column, Encoding, describe
 from lipext._trusted.frames.targets import Target
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.noise.seeds import entropy_for

@@ -22,7 +22,7 @@ from lipext._api.storage.files import with_integers
 from lipext._localization.plan import Plan
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.frames import hashing
-from lipext._trusted.frames.encoding import Encoding
+from lipext._trusted.frames.schema import Encoding
 from lipext._types import Array
 
 

@@ -81,17 +81,16 @@ HOMES = {
     "_trusted.certificates.steep_records": ["solvers._certificates.steep_records NotFiniteError"],
     "_trusted.cones": ["_cones Cone ConeSet"],
     "_trusted.domains.base": ["domains._base Delegating"],
-    "_trusted.domains.conic.body": [
+    "_trusted.domains.composite": ["domains._moved _Moved", "domains._product Product"],
+    "_trusted.domains.conic.conic_set": [
         "domains._conic.body Body",
         "domains._conic.certificate Certificate",
+        "domains._conic.conic_set ConicSet",
     ],
-    "_trusted.domains.conic.conic_set": ["domains._conic.conic_set ConicSet"],
     "_trusted.domains.conic.form": ["domains._conic.form Form"],
     "_trusted.domains.conic.rational": ["domains._conic.rational RationalSet"],
     "_trusted.domains.euclidean": ["domains._euclidean EuclideanBall"],
-    "_trusted.domains.geometry": ["domains._base Geometry", "domains._geometry Geometry"],
-    "_trusted.domains.moved": ["domains._moved _Moved"],
-    "_trusted.domains.product": ["domains._product Product"],
+    "_trusted.domains.convex_set": ["domains._base Geometry", "domains._geometry Geometry"],
     "_trusted.domains.spectral": ["domains._spectral Spectral"],
     "_trusted.kernel.steps": [
         "_kernel.steps ObjectiveStep OutputStep",

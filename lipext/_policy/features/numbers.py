@@ -12,8 +12,8 @@ from lipext._policy.budget import Allowance, Stage
 from lipext._policy.features import scaling
 from lipext._policy.features.base import Feature
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.encoding import Encoding
 from lipext._trusted.frames.rows import Rows
+from lipext._trusted.frames.schema import Encoding
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers
 from lipext._trusted.rows.design import Scaled

@@ -16,9 +16,8 @@ from lipext._policy.budget import Allowance, Stage
 from lipext._policy.features.categories import Categories
 from lipext._policy.schema import Schema
 from lipext._trusted.frames import hashing
-from lipext._trusted.frames.encoding import Encoding
 from lipext._trusted.frames.rows import Rows
-from lipext._trusted.frames.schema import label
+from lipext._trusted.frames.schema import Encoding, label
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import raw
 from lipext._trusted.rows.design import Lookup

@@ -24,7 +24,7 @@ from lipext._trusted.certificates.objective import (
 from lipext._trusted.certificates.oracle import backward_error
 from lipext._trusted.certificates.steep_records import NotFiniteError
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.domains.geometry import Geometry
+from lipext._trusted.domains.convex_set import Geometry
 from lipext._trusted.losses.base import Records
 from lipext._trusted.records.rescaling import LARGEST_ERROR, STEEPEST
 from lipext._types import Array

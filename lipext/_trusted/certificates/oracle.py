@@ -12,7 +12,7 @@ import numpy as np
 from lipext._trusted.arithmetic import SAFE_TO_SQUARE, dots, row_norms
 from lipext._trusted.certificates import boundary
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.domains.geometry import Geometry, rounding_tolerance
+from lipext._trusted.domains.convex_set import Geometry, rounding_tolerance
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.records.persons import PersonRecords
 from lipext._types import ROUNDOFF, Array, Index

@@ -20,7 +20,7 @@ import math
 import numpy as np
 
 from lipext._errors import CertificationError
-from lipext._search.newton.method import proposals
+from lipext._search.newton import proposals
 from lipext._trusted.closed_form.objective import Objective, Penalty, Point
 from lipext._trusted.domains.base import Domain, Geometry
 from lipext._trusted.tables import CHUNK_ROWS, SUM_DEPTH

@@ -11,8 +11,7 @@ from lipext._trusted.arithmetic import norm_bound, round_up
 from lipext._trusted.arrays import finite_array, finite_vector
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains.conic.conic_set import ConicSet
-from lipext._trusted.domains.convex_set import ConvexSet
-from lipext._trusted.domains.geometry import LOCALIZED_TOLERANCE, Geometry
+from lipext._trusted.domains.convex_set import LOCALIZED_TOLERANCE, ConvexSet, Geometry
 from lipext._trusted.domains.localized import Localized
 from lipext._trusted.layout import Layout
 from lipext._types import Array

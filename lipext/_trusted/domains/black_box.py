@@ -11,8 +11,7 @@ from lipext._search.quadratics import minimize_by_normal_map
 from lipext._trusted.arithmetic import dots, norm_bound, norms, polar, round_up
 from lipext._trusted.arrays import finite_array, finite_vector
 from lipext._trusted.domains.base import Domain, describe
-from lipext._trusted.domains.convex_set import ball_gap
-from lipext._trusted.domains.geometry import Geometry, rounding_tolerance
+from lipext._trusted.domains.convex_set import Geometry, ball_gap, rounding_tolerance
 from lipext._types import Array
 
 #: The user's function sees no point beyond this many diameters, where its squares could overflow.

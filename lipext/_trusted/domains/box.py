@@ -9,7 +9,7 @@ from lipext._trusted.arithmetic import dot_bounds, norm_bound
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.base import Domain, describe
-from lipext._trusted.domains.geometry import Geometry
+from lipext._trusted.domains.convex_set import Geometry
 from lipext._types import Array
 
 

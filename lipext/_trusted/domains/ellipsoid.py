@@ -20,7 +20,7 @@ from lipext._trusted.arithmetic import (
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.base import Domain, describe
-from lipext._trusted.domains.geometry import NEAR, Geometry, rounding_tolerance
+from lipext._trusted.domains.convex_set import NEAR, Geometry, rounding_tolerance
 from lipext._types import ROUNDOFF, Array
 
 #: Points beyond this many radii are drawn in along their ray, which moves no projection by a bit.

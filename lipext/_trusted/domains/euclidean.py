@@ -5,8 +5,7 @@ import numpy as np
 from lipext._search.quadratics import ball_step
 from lipext._trusted.arithmetic import norm_bound, polar, round_up
 from lipext._trusted.cones import Cone, ConeSet
-from lipext._trusted.domains.convex_set import ConvexSet, ball_gap
-from lipext._trusted.domains.geometry import Geometry
+from lipext._trusted.domains.convex_set import ConvexSet, Geometry, ball_gap
 from lipext._types import Array
 
 

@@ -10,7 +10,7 @@ from lipext._search.quadratics import QuadraticProgram
 from lipext._trusted.arithmetic import dot_bounds, norms, round_up
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.domains.geometry import Geometry
+from lipext._trusted.domains.convex_set import Geometry
 from lipext._types import ROUNDOFF, Array
 
 

@@ -21,8 +21,7 @@ from lipext._errors import CertificationError
 from lipext._search.quadratics import minimize_by_normal_map
 from lipext._trusted.arithmetic import dot_bounds, drawn_in, norm_bound, norms, rescale, round_up
 from lipext._trusted.cones import ConeSet, symmetric_basis, to_triangle
-from lipext._trusted.domains.convex_set import ConvexSet
-from lipext._trusted.domains.geometry import rounding_tolerance
+from lipext._trusted.domains.convex_set import ConvexSet, rounding_tolerance
 from lipext._types import ROUNDOFF, Array, Index
 
 #: The roundoffs, for each row or column, by which a decomposition may miss. LAPACK's SVD

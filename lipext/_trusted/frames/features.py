@@ -13,8 +13,7 @@ from scipy import sparse
 
 from lipext._trusted import matrices
 from lipext._trusted.frames import hashing, inputs, series, values
-from lipext._trusted.frames.encoding import Encoding
-from lipext._trusted.frames.schema import label
+from lipext._trusted.frames.schema import Encoding, label
 from lipext._trusted.tables import is_dask
 from lipext._types import Mask
 

@@ -22,7 +22,7 @@ from lipext._trusted.cones import Epigraphs
 from lipext._trusted.domains.ball import Ball
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.box import Box
-from lipext._trusted.domains.geometry import Geometry
+from lipext._trusted.domains.convex_set import Geometry
 from lipext._trusted.domains.simplex import L1Ball, Simplex
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.losses.built_in import MaxAffineRecords

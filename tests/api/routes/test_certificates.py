@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lipext import Problem, domains, losses
-from lipext._search.newton.descent import Goal, descend
+from lipext._search.newton import Goal, descend
 from lipext._trusted.closed_form.certificate import distance_bound, minimize
 from lipext._trusted.closed_form.objective import Limits, Objective
 from lipext._trusted.kernel import forms

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from lipext import CertificationError, domains, losses
-from lipext._search.newton import method
+from lipext._search import newton
 from lipext._trusted.closed_form import certificate
 from lipext._trusted.closed_form.certificate import distance_floor, minimize
 from lipext._trusted.closed_form.objective import Limits, Objective
@@ -117,8 +117,8 @@ def test_a_large_smooth_fit_takes_few_passes(dim, has_rare_column, monkeypatch):
 
 
 def test_a_starved_solver_raises(monkeypatch):
-    descend = method.descend
-    monkeypatch.setattr(method, "descend", lambda *given: descend(*given[:3], 1, *given[4:]))
+    descend = newton.descend
+    monkeypatch.setattr(newton, "descend", lambda *given: descend(*given[:3], 1, *given[4:]))
     objective = objective_of(losses.Absolute()._bind(DIM, table(40)), np.zeros(DIM))
     with pytest.raises(CertificationError):
         minimize(objective, domains.Ball(DIM, 5.0), 1e-9)

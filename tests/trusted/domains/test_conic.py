@@ -12,7 +12,7 @@ from lipext import CertificationError, ModelError
 from lipext._search.backends import Guess
 from lipext._search.projections import interior_point, polish
 from lipext._search.projections.batch import BatchProjector
-from lipext._trusted.domains.conic import body
+from lipext._trusted.domains.conic import conic_set
 from lipext._trusted.domains.conic.cones import KINDS
 from lipext.domains import Declared, Polytope
 
@@ -197,7 +197,7 @@ def test_the_search_along_the_ray_suffices_alone(name, depth, monkeypatch):
     domain, point = Declared(4, SETS[name][0]), np.array([0.9, 0.4, -1.2, 3.0])
     nearest = domain.project(point)
     point = nearest + depth * (point - nearest)
-    monkeypatch.setattr(body, "candidates", lambda form, _, q: polish.from_boundary(form, q))
+    monkeypatch.setattr(conic_set, "candidates", lambda form, _, q: polish.from_boundary(form, q))
     monkeypatch.setattr(domain._inner._body, "batches", None)
     np.testing.assert_allclose(domain.project(point), nearest, atol=1e-10)
 

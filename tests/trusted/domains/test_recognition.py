@@ -5,7 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from lipext._trusted.domains.conic.body import Body
+from lipext._trusted.domains.conic.conic_set import Body
 from lipext.domains import Ball, Box, Declared, Ellipsoid, L1Ball, Polytope, Simplex
 from tests.trusted.domains import exact
 

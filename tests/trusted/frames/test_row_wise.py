@@ -19,7 +19,7 @@ from scipy import sparse
 
 import lipext
 from lipext._trusted.frames import inputs, records, schema, targets, values
-from lipext._trusted.frames.encoding import Encoding
+from lipext._trusted.frames.schema import Encoding
 
 pytestmark = pytest.mark.filterwarnings("error")
 

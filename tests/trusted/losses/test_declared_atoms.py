@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lipext import domains, losses
-from lipext._trusted.losses.declared.opaque import Opaque
 from lipext._trusted.losses.declared.records import ProgramRecords
+from lipext._trusted.losses.declared.translation import Opaque
 from tests.trusted.losses.references import assert_subgradients, epigraph_values
 
 DIM = 4

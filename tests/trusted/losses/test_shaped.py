@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lipext import ModelError, Problem, domains, losses
-from lipext._trusted.losses.declared.opaque import Opaque
 from lipext._trusted.losses.declared.records import GroupedRecords, ProgramRecords
+from lipext._trusted.losses.declared.translation import Opaque
 from tests.trusted.losses.references import epigraph_values
 
 GENERATOR = np.random.default_rng(0)

@@ -1,7 +1,7 @@
 """Finds the quickest set that a cone form describes, however its constraints were spelled.
 
 `rewriting` removes the auxiliary variables that it can and splits the form into independent
-factors. `vectors` and `matrices` match each factor against the sets with a closed form. A match
+factors. `matching` compares each factor with the sets that have a closed form. A match
 is the same set but for the rounding of its numbers, and from then on it is the domain: its own
 geometry is what plans and certificates rest on.
 """
@@ -12,13 +12,12 @@ import numpy as np
 
 from lipext._errors import ModelError
 from lipext._trusted.cones import ConeSet
+from lipext._trusted.domains.composite import Product
 from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext._trusted.domains.conic.form import Form
 from lipext._trusted.domains.convex_set import ConvexSet
-from lipext._trusted.domains.product import Product
-from lipext._trusted.domains.recognition.matrices import spectral_set
+from lipext._trusted.domains.recognition.matching import spectral_set, vector_set
 from lipext._trusted.domains.recognition.rewriting import factors, rewrite
-from lipext._trusted.domains.recognition.vectors import vector_set
 
 
 @np.errstate(all="ignore")

@@ -15,8 +15,13 @@ import numpy as np
 
 from lipext._trusted.arithmetic import TINY
 from lipext._trusted.losses.declared import rules
-from lipext._trusted.losses.declared.matrices import MatrixFraction, SpectralAtom
-from lipext._trusted.losses.declared.operations import Entrywise, Operation, Reduction
+from lipext._trusted.losses.declared.operations import (
+    Entrywise,
+    MatrixFraction,
+    Operation,
+    Reduction,
+    SpectralAtom,
+)
 from lipext._trusted.losses.declared.program import BoundProgram, Program, Step
 from lipext._trusted.losses.declared.rules import Slopes
 from lipext._types import Array

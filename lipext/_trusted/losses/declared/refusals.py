@@ -24,10 +24,10 @@ from lipext._trusted.losses.closures import (
 from lipext._trusted.losses.declared import compiler, per_record, rules
 from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.continuation import continued, is_restricted
-from lipext._trusted.losses.declared.opaque import Opaque
 from lipext._trusted.losses.declared.operations import Entrywise, MatrixProduct
 from lipext._trusted.losses.declared.program import BoundProgram, Step
 from lipext._trusted.losses.declared.rounding import may_overflow
+from lipext._trusted.losses.declared.translation import Opaque
 from lipext._trusted.losses.declared.trees import Expression, nodes
 from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Array, Mask, Shape

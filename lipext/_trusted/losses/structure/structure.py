@@ -11,8 +11,7 @@ import numpy as np
 
 from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.continuation import continued
-from lipext._trusted.losses.declared.matrices import SpectralAtom
-from lipext._trusted.losses.declared.operations import Entrywise, Gather, Reduction
+from lipext._trusted.losses.declared.operations import Entrywise, Gather, Reduction, SpectralAtom
 from lipext._trusted.losses.declared.program import WEIGHTS, Program
 from lipext._trusted.losses.links import Growth
 from lipext._trusted.losses.structure.graph import Graph, branches, is_euclidean_norm

@@ -1,19 +1,4 @@
-"""The product of sets over disjoint coordinates.
-
-Lengths add in squares. So do tolerances, since Σ τᵢ·aᵢ ≤ ‖τ‖·‖a‖. A point near the product may be
-far from a small factor, so each factor must keep its tolerance τ at any distance. Each does:
-
-- Within τ of the exact projection y*, whatever the distance: a ball, box, simplex or ℓ₁ ball, and a
-  rational projection. Then (p − y)·(u − y) ≤ (p − y)·(y* − y) + (y* − y)·(u − y*), which is at most
-  τ·(‖p − y‖ + ‖u − y‖).
-- A relative error e in the argument, as in a moved set, a spectral set, an ellipsoid or a conic
-  set's change of variables, adds at most e·(‖p − y‖ + reach)·‖u − y‖. As ‖u − y‖ is bounded by the
-  factor's own diameter, `Geometry.perturbed` needs no bound on ‖p − y‖.
-- A conic set's certificate checks the inequality itself, at the point that was given.
-- Drawing a point in to `FAR` sizes turns p − y by about 1/FAR, which is far less than a roundoff.
-
-The distance to the exact projection does grow with ‖p − y‖, at the rate `_error_growth`.
-"""
+"""Composite sets: one scaled and shifted, and the product of sets over disjoint coordinates."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,15 +7,81 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lipext._search.quadratics import QuadraticProgram, minimize_by_normal_map
-from lipext._trusted.arithmetic import NEGLIGIBLE, norm_bound, norms
+from lipext._trusted.arithmetic import NEGLIGIBLE, drawn_in, norm_bound, norms, round_up
 from lipext._trusted.cones import ConeSet
-from lipext._trusted.domains.convex_set import ConvexSet
-from lipext._trusted.domains.geometry import NEAR, Geometry, rounding_tolerance
+from lipext._trusted.domains.convex_set import NEAR, ConvexSet, Geometry, rounding_tolerance
 from lipext._types import ROUNDOFF, Array, Index
+
+#: Each way, the change of variables rounds twice.
+_ERROR = round_up(2 * ROUNDOFF)
+
+
+def moved(inner: ConvexSet, scale: float, shift: Array) -> ConvexSet:
+    """Return the set of ``shift + scale * u`` for u in `inner`."""
+    return inner if scale == 1 and not shift.any() else _Moved(inner, scale, shift)
+
+
+class _Moved(ConvexSet):
+    def __init__(self, inner: ConvexSet, scale: float, shift: Array) -> None:
+        self._inner, self._scale, self._shift = inner, scale, shift
+        self._center = shift + scale * inner._center
+        self._error_growth = inner._error_growth + _ERROR
+        known = inner._geometry
+        reach = round_up(norm_bound(shift) + scale * known.reach)
+        self._geometry = Geometry(
+            known.dim,
+            diameter=round_up(scale * known.diameter),
+            radius=round_up(scale * known.radius + _ERROR * reach),
+            reach=reach,
+            tolerance=scale * known.tolerance,
+            projection_error=scale * known.projection_error,
+        ).perturbed(_ERROR)
+
+    def _project(self, points: Array) -> Array:
+        near = drawn_in(points, self._center, self._geometry.reach)
+        reduced = (near - self._shift) / self._scale
+        nearest = self._inner._project(reduced)
+        unmoved = (nearest == reduced).all(axis=1, keepdims=True)
+        return np.where(unmoved, points, self._shift + self._scale * nearest)
+
+    def _scaled_gap(self, points: Array, directions: Array) -> Array:
+        offsets = points - self._shift
+        gaps = self._scale * self._inner._scaled_gap(offsets / self._scale, directions)
+        return gaps + 2 * _ERROR * (np.abs(gaps) + norms(directions) * norms(offsets))
+
+    def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
+        reduced = (start - self._shift) / self._scale
+        best = self._inner._minimize_quadratic(hessian, gradient / self._scale, reduced)
+        return self._shift + self._scale * best
+
+    def _span(self) -> Array:
+        return self._inner._span()
+
+    def _cones(self) -> ConeSet | None:
+        cones = self._inner._cones()
+        if cones is None:
+            return None
+        return replace(cones, offset=self._scale * cones.offset - cones.weights @ self._shift)
 
 
 class Product(ConvexSet):
-    """The points whose given coordinates lie in each factor. Factors must have cone forms."""
+    """The points whose given coordinates lie in each factor. Factors must have cone forms.
+
+    Lengths add in squares. So do tolerances, since Σ τᵢ·aᵢ ≤ ‖τ‖·‖a‖. A point near the product may
+    be far from a small factor, so each factor must keep its tolerance τ at any distance. Each does:
+
+    - Within τ of the exact projection y*, whatever the distance: a ball, box, simplex or ℓ₁ ball,
+      and a rational projection. Then (p − y)·(u − y) ≤ (p − y)·(y* − y) + (y* − y)·(u − y*), which
+      is at most τ·(‖p − y‖ + ‖u − y‖).
+    - A relative error e in the argument, as in a moved set, a spectral set, an ellipsoid or a conic
+      set's change of variables, adds at most e·(‖p − y‖ + reach)·‖u − y‖. As ‖u − y‖ is bounded by
+      the factor's own diameter, `Geometry.perturbed` needs no bound on ‖p − y‖.
+    - A conic set's certificate checks the inequality itself, at the point that was given.
+    - Drawing a point in to `FAR` sizes turns p − y by about 1/FAR, which is far less than a
+      roundoff.
+
+    The distance to the exact projection does grow with ‖p − y‖, at the rate `_error_growth`.
+    """
 
     def __init__(self, factors: list[tuple[Index, ConvexSet]]) -> None:
         self._factors = factors

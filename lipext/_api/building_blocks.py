@@ -1,6 +1,10 @@
-"""The certified building blocks that users call. None of them is private."""
+"""The certified building blocks that users call. None of them is private.
 
-from collections.abc import Iterator
+They evaluate and minimise the extension, and run the paper's Algorithm 4 on any convex function.
+"""
+
+import math
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,19 +15,22 @@ from numpy.typing import ArrayLike
 from lipext import _validation
 from lipext._errors import CertificationError
 from lipext._search.cone_programs import interior_point
-from lipext._trusted.arithmetic import norm_bound, row_norms
-from lipext._trusted.arrays import finite_array, record_arrays
+from lipext._search.subgradient import algorithm_4
+from lipext._trusted.arithmetic import norm_bound, round_up, row_norms
+from lipext._trusted.arrays import finite_array, finite_vector, record_arrays
+from lipext._trusted.certificates import boundary
 from lipext._trusted.certificates.dispatch import certify, check_solver
 from lipext._trusted.certificates.extension import Extension, certified_claims
+from lipext._trusted.certificates.mixtures import IterateCuts, cuts_at
 from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
 from lipext._trusted.certificates.oracle import VALUE_ERROR, Oracle, backward_error
 from lipext._trusted.certificates.steep_records import Estimates
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.losses.base import Loss, Records
+from lipext._trusted.losses.base import Answer, Loss, Records
 from lipext._trusted.losses.built_in import MaxAffineRecords
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.records.rescaling import STEEPEST
-from lipext._types import ROUNDOFF, Array
+from lipext._types import ROUNDOFF, Array, Index
 
 #: Records that must shrink by more than this are not tried as they are.
 _HOPELESS = 1e-4
@@ -261,3 +268,101 @@ def checked_domain(domain: Any) -> Domain:
 def _fields(data: Any) -> tuple[Any, ...]:
     """Return the fields of a tuple or list. Anything else is the only field."""
     return tuple(data) if isinstance(data, tuple | list) else (data,)
+
+
+class _Function(Records):
+    """The user's function as a single record. No data is involved, so its faults may raise."""
+
+    def __init__(self, oracle: Callable[[Array], Any], dim: int) -> None:
+        self._oracle, self.size, self.dim = oracle, 1, dim
+
+    def take(self, index: Index) -> Records:
+        return self
+
+    def oracle(self, points: Array) -> Answer:
+        answer = self._oracle(points.flatten())
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise TypeError("oracle must return a pair (value, subgradient)")
+        value = finite_array("the oracle's value", answer[0], ndim=0)
+        gradient = finite_vector("the oracle's subgradient", answer[1], self.dim)
+        return Answer(value[None], gradient[None])
+
+
+def adaptive_subgradient(
+    oracle: Callable[[Array], tuple[float, ArrayLike]],
+    domain: Domain,
+    *,
+    accuracy: float,
+    start: ArrayLike | None = None,
+    max_iterations: int = 100_000,
+) -> Minimum:
+    """Minimise a convex function over a domain by the paper's Algorithm 4.
+
+    It needs no Lipschitz constant L, and ends within (3DL/α)² iterations. It stops sooner if the
+    subgradients seen so far prove the accuracy. The result is not private.
+
+    Parameters
+    ----------
+    oracle : callable
+        ``oracle(w)`` returns the function's value and a subgradient of shape (d,).
+    domain : Domain
+    accuracy : float
+        The paper's α: the largest gap to accept.
+    start : array of shape (d,), optional
+        The first point, which is projected onto the domain. The domain's centre by default.
+    max_iterations : int, default 100,000
+        The most steps to take.
+
+    Returns
+    -------
+    Minimum
+        The point `w`, and a `gap` of at most `accuracy`.
+
+    Raises
+    ------
+    CertificationError
+        If the accuracy is not proven within `max_iterations`.
+    """
+    if not callable(oracle):
+        raise TypeError(f"oracle must be a function, not {type(oracle).__name__}")
+    domain = checked_domain(domain)
+    accuracy = _validation.positive("accuracy", accuracy)
+    max_iterations = _validation.count("max_iterations", max_iterations)
+    first = domain.center if start is None else domain._vector("start", start)
+    function = _Function(oracle, domain.dim)
+    with np.errstate(all="ignore"):
+        points = domain.project(domain.project(first[None]))
+        unit = norm_bound(function.oracle(points).gradients[0]) or accuracy
+        best = _search(Oracle(function, domain, unit), points, accuracy, max_iterations)
+    if not best.gap <= accuracy:
+        raise CertificationError(
+            f"Algorithm 4 proved a gap of {best.gap:.3g}, not {accuracy:.3g}; "
+            f"raise accuracy or max_iterations"
+        )
+    return best
+
+
+def _search(oracle: Oracle, start: Array, accuracy: float, max_iterations: int) -> Minimum:
+    """Return the best point seen, and its distance above the best mean cut's least value."""
+    domain, unit = oracle.domain, oracle.lipschitz
+    best, upper, lower, gap = start[0], math.inf, -math.inf, math.inf
+
+    def ask(points: Array) -> tuple[Array, IterateCuts]:
+        nonlocal best, upper
+        bounds = oracle.ask(points)
+        if bounds.upper[0] < upper:
+            best, upper = points[0], float(bounds.upper[0])
+        return bounds.gradients, cuts_at(domain, points, points, bounds)
+
+    for _, (points, levels, slopes, sizes) in algorithm_4(
+        ask, domain, start, accuracy / unit, max_iterations
+    ):
+        ask(boundary.nearest(domain, points))
+        least = levels - boundary.support(domain, -slopes) - 4 * ROUNDOFF * sizes
+        lower = max(lower, float(least[0]))
+        if lower > upper:
+            raise CertificationError(NOT_CONVEX)
+        gap = round_up((upper - lower) * unit)
+        if gap <= accuracy:
+            break
+    return Minimum(best.copy(), gap)

@@ -1,1 +1,0 @@
-"""Newton's method, for terms whose gradients have a closed form."""
