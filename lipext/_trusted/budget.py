@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from lipext._errors import BudgetExceededError, LedgerError
 from lipext._trusted.noise.arithmetic import round_down
@@ -31,22 +31,6 @@ class Entry(NamedTuple):
     time: datetime
     amount: Fraction
     label: str
-
-
-class Account(Protocol):
-    """Charges in the order in which they were made."""
-
-    def entries(self) -> list[Entry]:
-        """Return the charges so far."""
-
-    def spent(self) -> Fraction:
-        """Return their sum."""
-
-    def check_open(self) -> None:
-        """Raise if this object may not add a charge."""
-
-    def add(self, decide: Callable[[Fraction], Entry]) -> None:
-        """Record `decide(spent)`, unless it raises. No other charge comes between the two."""
 
 
 class MemoryAccount:
@@ -66,12 +50,15 @@ class MemoryAccount:
         return account
 
     def entries(self) -> list[Entry]:
+        """Return the charges so far, in the order in which they were made."""
         return list(self._entries)
 
     def spent(self) -> Fraction:
+        """Return their sum."""
         return self._spent
 
     def check_open(self) -> None:
+        """Raise if this object may not add a charge."""
         if self._process != os.getpid():
             raise BudgetExceededError(
                 "this Budget is a copy that was pickled or sent to another process, so it refuses "
@@ -81,6 +68,7 @@ class MemoryAccount:
             )
 
     def add(self, decide: Callable[[Fraction], Entry]) -> None:
+        """Record `decide(spent)`, unless it raises. No other charge comes between the two."""
         self.check_open()  # Before the lock, which a forked child may have inherited held.
         with self._lock:
             entry = decide(self._spent)
@@ -105,7 +93,7 @@ _Row = tuple[Any, ...]
 
 @dataclass
 class LedgerFile:
-    """An `Account` that holds no connection, so that it can be pickled, and opened anywhere."""
+    """Charges in a file. It holds no connection, so it can be pickled and opened anywhere."""
 
     path: str
     total: Fraction
@@ -300,7 +288,7 @@ class Budget:
 
     def __init__(self, epsilon: float, ledger: str | os.PathLike[str] | None = None) -> None:
         self._total = _meaning(positive("epsilon", epsilon))
-        self._account: Account = (
+        self._account: MemoryAccount | LedgerFile = (
             MemoryAccount() if ledger is None else LedgerFile.open(ledger, self._total)
         )
 

@@ -4,7 +4,6 @@
 standard error, which `sys.stderr` cannot intercept. Locks guard the state that dependencies share.
 """
 
-import contextlib
 import os
 import tempfile
 import threading
@@ -93,7 +92,7 @@ class _Diversion:
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._leave_to_parent)
 
-    @contextlib.contextmanager
+    @contextmanager
     def held_back(self) -> Iterator[None]:
         """Delay standard error while any thread is in such a block; drop it if one fails.
 
@@ -132,7 +131,7 @@ class _Diversion:
             return
         os.dup2(self._original, _STDERR)
         os.close(self._original)
-        with held, contextlib.suppress(OSError):
+        with held, suppress(OSError):
             if not self._discard and held.tell():
                 held.seek(0)
                 with open(_STDERR, "wb", closefd=False) as stream:

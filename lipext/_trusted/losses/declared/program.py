@@ -1,6 +1,6 @@
 """A loss compiled to a list of NumPy steps, which runs on all records at once without CVXPY."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -166,13 +166,17 @@ class Builder:
             return args[0]
         return self.apply(Gather(index, sizes), args, len(index))
 
+    def below(self, slots: Iterable[int], enter: Callable[[int], bool]) -> list[int]:
+        """Return `slots` and, in order, all that they need by way of the steps that we `enter`."""
+        found = set(slots)
+        for slot in range(max(found, default=WEIGHTS), WEIGHTS, -1):
+            if slot in found and enter(slot):
+                found.update(self.steps[slot].args)
+        return sorted(found)
+
     def needed(self, output: int) -> list[int]:
         """Return the slots that `output` needs, in the order that its program has them."""
-        needed = {WEIGHTS, output}
-        for slot in range(output, WEIGHTS, -1):
-            if slot in needed:
-                needed.update(self.steps[slot].args)
-        return sorted(needed)
+        return self.below([WEIGHTS, output], lambda slot: True)
 
     def program(self, output: int) -> Program:
         """Return the steps that `output` needs."""

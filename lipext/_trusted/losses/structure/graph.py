@@ -4,7 +4,7 @@ The rewritings are exact. After them, equivalent spellings have the same structu
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations, product
 from typing import Any, TypeGuard
 
@@ -62,26 +62,20 @@ class Graph:
             is_field = not (step.args or step.varies or slot in self.builder.constants)
             self._private.append(is_field or any(self._private[arg] for arg in step.args))
 
-    def below(self, slots: Iterable[int], enter: Callable[[int], bool]) -> list[int]:
-        """Return `slots` and, in order, all that they need by way of the steps that we `enter`."""
-        found = set(slots)
-        for slot in range(max(found, default=WEIGHTS), WEIGHTS, -1):
-            if slot in found and enter(slot):
-                found.update(self.steps[slot].args)
-        return sorted(found)
-
     def curved(self, slots: Iterable[int]) -> list[int]:
         """Return, in order, the curved slots among `slots` and all that they need."""
-        return [slot for slot in self.below(slots, self.is_curved) if self.is_curved(slot)]
+        return [slot for slot in self.builder.below(slots, self.is_curved) if self.is_curved(slot)]
 
     def atoms(self, output: int) -> list[int]:
         """Return the outermost curved steps. `output` is linear in them and the weights."""
-        reached = self.below([output], lambda slot: self.is_curved(slot) and self.is_linear(slot))
+        reached = self.builder.below(
+            [output], lambda slot: self.is_curved(slot) and self.is_linear(slot)
+        )
         return [slot for slot in reached if self.is_curved(slot) and not self.is_linear(slot)]
 
     def forms(self, atoms: Iterable[int]) -> list[int]:
         """Return the affine slots through which `atoms` depend on the weights."""
-        reached = self.below(atoms, self.is_curved)
+        reached = self.builder.below(atoms, self.is_curved)
         return [slot for slot in reached if self.steps[slot].varies and not self.is_curved(slot)]
 
     def program(self, slots: Sequence[int], inputs: Sequence[int] = (WEIGHTS,)) -> Program:
@@ -91,7 +85,7 @@ class Graph:
         for slot in inputs:
             new[slot] = builder.gather([WEIGHTS], np.arange(start, start + self.size(slot)))
             start += self.size(slot)
-        for slot in self.below([output], lambda slot: slot not in inputs):
+        for slot in self.builder.below([output], lambda slot: slot not in inputs):
             step = self.steps[slot]
             if slot in inputs:
                 continue

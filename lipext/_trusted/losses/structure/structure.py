@@ -147,7 +147,7 @@ def decompose(graph: Graph, output: int, records: tuple[Array, ...]) -> Structur
     labels = direction_labels(graph.program(forms), records) if atoms else np.empty(0, int)
     scalar = of_one_form(graph, atoms, forms, labels)
     others, blocks = [atom for atom in atoms if atom not in scalar], []
-    has_linear = WEIGHTS in graph.below([output], lambda slot: slot not in atoms)
+    has_linear = WEIGHTS in graph.builder.below([output], lambda slot: slot not in atoms)
     linear: Literal["apart", "none"] = "apart" if has_linear else "none"
     for atom in others:
         block = _block(graph, atom)
