@@ -13,7 +13,7 @@ from lipext import _validation
 from lipext._errors import CertificationError
 from lipext._search import backends
 from lipext._search.cone_programs import joint_program
-from lipext._search.cutting_plane.method import cutting_plane
+from lipext._search.cutting_plane import cutting_plane
 from lipext._search.subgradient import dual_subgradient, subgradient
 from lipext._trusted.certificates.objective import (
     LARGEST_TABLE,
@@ -24,7 +24,7 @@ from lipext._trusted.certificates.objective import (
 from lipext._trusted.certificates.oracle import backward_error
 from lipext._trusted.certificates.steep_records import NotFiniteError
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.domains.geometry import Geometry
+from lipext._trusted.domains.convex_set import Geometry
 from lipext._trusted.losses.base import Records
 from lipext._trusted.records.rescaling import LARGEST_ERROR, STEEPEST
 from lipext._types import Array

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from lipext._errors import ModelError
 from lipext._trusted.domains.base import Domain
+from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.closures import (
     ADVICE,
@@ -23,12 +24,11 @@ from lipext._trusted.losses.closures import (
 from lipext._trusted.losses.declared import compiler, per_record, rules
 from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.continuation import continued, is_restricted
-from lipext._trusted.losses.declared.opaque import Opaque
 from lipext._trusted.losses.declared.operations import Entrywise, MatrixProduct
 from lipext._trusted.losses.declared.program import BoundProgram, Step
 from lipext._trusted.losses.declared.rounding import may_overflow
+from lipext._trusted.losses.declared.translation import Opaque
 from lipext._trusted.losses.declared.trees import Expression, nodes
-from lipext._trusted.losses.shaping import FlatFunction
 from lipext._trusted.silence import CVXPY_LOCK, quiet
 from lipext._types import Array, Mask, Shape
 
