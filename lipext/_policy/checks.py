@@ -58,10 +58,12 @@ class Judge:
         bounds, near = design.columns.numbers.bounds, max(settings.NEAR * bound, settings.NEAREST)
         far, level = 3 / 2 * near, self.rounds.slopes[-1] * self.rounds.shape.norm
         vote = linear.FarVote(design.columns, self.loss, w, near, far, settings.LEEWAY, level)
-        priors = [np.exp([0.0, -settings.SAFE_ODDS])] * (vote.BALLOTS * len(bounds))
+        # A wrong objection only leaves the bound where it is, so it needs far fewer votes.
+        odds = settings.SAFE_ODDS, settings.SAFE_ODDS, settings.OBJECTION_ODDS
+        priors = [np.exp([0.0, -each]) for each in odds] * len(bounds)
         kernel, epsilon = sampled(kernel, min(epsilon, kernel.remaining), self.rounds.shape.stored)
         answers = kernel.elect(vote, np.eye(2), priors, epsilon)
-        nearer, follows, harms = np.reshape(answers, (-1, vote.BALLOTS)).T
+        nearer, follows, harms = np.reshape(answers, (-1, len(odds))).T
         held = np.where(nearer, near, bounds)
         return design.within(np.where(follows > harms, settings.WIDENING * bounds, held))
 

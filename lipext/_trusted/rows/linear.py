@@ -202,7 +202,8 @@ class FarVote:
     2. Past `far`: is the line better than one whose rise from `near` is less by the part `leeway`?
        A row that prefers as much more abstains, as half of them would if the rise were only noise.
        A yes leaves out the first ballot, so that it has the row's whole vote.
-    3. Past the bound: would it raise the loss to follow the line there?
+    3. Past the bound: would it raise the loss to follow the line there? A yes leaves out the
+       second ballot.
     """
 
     columns: Columns
@@ -212,8 +213,6 @@ class FarVote:
     far: float
     leeway: float
     level: float
-
-    BALLOTS = 3
 
     def __call__(self, rows: Rows) -> tuple[Index, Array]:
         numbers, size = self.columns.numbers, len(rows.target)
@@ -232,10 +231,11 @@ class FarVote:
         held, weights = loss(stopped + rises * slopes), standard.weights[places]
         rates = np.abs((flat - held) / slopes) / np.maximum(rises, self.near / 2)
         gradients = weights * rates * norms(standard)[places] / self.level
-        follows, is_asked = line < under, (sizes > self.far) & (line < over)
-        cells = np.zeros((size, numbers.width, self.BALLOTS), np.int8)
+        objects = (sizes > bounds) & (held < line)
+        follows, is_asked = line < under, (sizes > self.far) & (line < over) & ~objects
+        cells = np.zeros((size, numbers.width, 3), np.int8)
         claims = np.zeros(cells.shape)
-        cells[places, columns] = np.c_[flat < held, follows, held < line]
+        cells[places, columns] = np.c_[flat < held, follows, objects]
         claims[places, columns] = np.c_[gradients * ~(follows & is_asked), is_asked, sizes > bounds]
         claims[standard.weights == 0] = 0.0
         return cells.reshape(size, -1), claims.reshape(size, -1)

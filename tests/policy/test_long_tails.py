@@ -1,0 +1,59 @@
+"""Skewed targets and columns with long tails, where a median or a head count would mislead."""
+
+import numpy as np
+import pytest
+from sklearn import linear_model
+from sklearn.metrics import mean_poisson_deviance
+
+import lipext
+from lipext._policy.magnitudes import refine_quantile
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.noise import Entropy
+from lipext._trusted.tables import Table
+
+
+@pytest.mark.parametrize("kind", [lipext.LinearRegression, lipext.TweedieRegressor])
+def test_the_constant_of_a_skewed_target_is_near_its_mean(kind):
+    """The mean is about four times the median, and the column says nothing."""
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(4000, 1))
+    y = np.where(generator.random(4000) < 0.3, 15.0, 1.0) * generator.lognormal(0, 0.3, 4000)
+    means = [kind(random_state=seed).fit(X, y).predict(X).mean() for seed in range(7)]
+    assert np.median(means) == pytest.approx(y.mean(), rel=0.15)
+
+
+def test_rare_events_do_not_pull_a_bound_in():
+    """Most far rows have no event, and would each lose less under a lower prediction."""
+    generator = np.random.default_rng(0)
+    X = generator.exponential(size=(100_000, 1))
+    y = generator.poisson(0.02 * np.exp(0.45 * X[:, 0]))
+    best = mean_poisson_deviance(y, linear_model.PoissonRegressor(alpha=0).fit(X, y).predict(X))
+    gain = mean_poisson_deviance(y, np.full(len(y), y.mean())) - best
+    for seed in range(3):
+        predicted = lipext.PoissonRegressor(random_state=seed).fit(X, y).predict(X)
+        assert mean_poisson_deviance(y, predicted) - best < 0.05 * gain
+
+
+def test_rows_past_a_bound_can_keep_it_from_widening():
+    """The line holds for all but the farthest fiftieth of the rows."""
+    generator = np.random.default_rng(0)
+    x = generator.standard_t(2, 40_000)
+    y = x + 0.1 * generator.normal(size=len(x))
+    x[:800] = 5000.0
+    for seed in range(3):
+        model = lipext.LinearRegression(random_state=seed).fit(x[:, None], y)
+        assert model.bounds_[1, 0] < 200
+
+
+def test_small_centred_columns_are_seldom_taken_for_flags():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(6000, 20)) / 100
+    models = (lipext.LinearRegression(random_state=s).fit(X, 100 * X[:, 0]) for s in range(3))
+    assert np.mean([model.bounds_[1] < 0.5 for model in models]) > 0.8
+
+
+@pytest.mark.parametrize(("center", "radius"), [(np.inf, 1.0), (1.0, np.inf), (np.nan, np.nan)])
+def test_a_quantile_can_be_refined_from_numbers_that_overflowed(center, radius):
+    kernel = Kernel(Table.of(np.ones(50)), 1.0, Entropy(0))
+    found = refine_quantile(kernel, lambda chunk: chunk[0], center, radius, 1.0)
+    assert np.isfinite(found).all()
