@@ -112,7 +112,7 @@ NEAREST = 2.0
 LEEWAY = 0.8
 WIDENING = 32.0
 #: The rows past the bound can forbid that, against these log odds.
-OBJECTION_ODDS = 1.5
+OBJECTION_ODDS = 3.0
 #: Under a log link, predictions stay within this factor of the range in which targets were counted.
 RATE_MARGIN = 2.0
 #: Their total is balanced with the evidence BALANCE·√evidence, at most a quarter of it all.

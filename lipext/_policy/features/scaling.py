@@ -77,7 +77,7 @@ class _Estimates:
         self.sizes, self.centers = np.full(count, np.nan), np.zeros(count)
         self.deviations, self.errors = np.zeros(count), np.zeros(count)
         self.positive, self.negative = np.ones(count, bool), np.zeros(count, bool)
-        self.heard = np.full(count, allowance.heard)
+        self.heard, self.precision = np.full(count, allowance.heard), 1.0
 
     def elect_magnitudes(self, wanted: Mask) -> None:
         """Elect them among the values other than 0 and 1, so that flags do not vote."""
@@ -86,6 +86,8 @@ class _Estimates:
         self.sizes[wanted], self.positive[wanted], self.negative[wanted] = found
 
     def count_blanks(self) -> None:
+        """A centre will stand in for them, so it is also made more precise, where that is cheap."""
+        self.precision = settings.LONG_TAIL
         epsilon = self.allowance.take(settings.MEAN_EVIDENCE * self.count / 2)
         shares, error = means(
             self.kernel, numbers.is_present, 0.0, 1.0, epsilon=epsilon, width=self.count
@@ -160,8 +162,8 @@ class _Estimates:
         centers, guess, heard = self.centers[which], self.deviations[which], self.heard[which]
         count, needs = len(centers), settings.SIDES_EVIDENCE * len(centers)
         plenty = settings.RARE_SHARE * self.allowance.evidence(self.kernel) / needs
-        plenty = min(max(plenty, 1.0), settings.LONG_TAIL)
-        windows = settings.WINDOW * plenty * guess
+        plenty = min(max(plenty, 1.0), settings.LONG_TAIL * self.precision)
+        windows = settings.WINDOW * min(plenty, settings.LONG_TAIL) * guess
         sides = partial(numbers.sides, which, centers, windows)
         epsilon = self.allowance.take(plenty * needs)
         found, errors = means(
