@@ -11,7 +11,6 @@ from itertools import islice
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
@@ -101,7 +100,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         kernel = Kernel(data.table, spendable(float(self.epsilon)), entropy, data.persons)
         schema = Schema(
             size=kernel.size,
-            sparse=sparse.issparse(X),
+            sparse=inputs.is_sparse(X),
             weighted=weights is not None,
             persons=groups is not None,
             **facts,

@@ -41,19 +41,27 @@ def as_matrix(X: Any) -> Any:
         )
     if 0 in X.shape:  # This raises in scikit-learn's words, and must not tell the number of rows.
         check_array(np.empty((min(X.shape[0], 1), X.shape[1])), input_name="X")
-    return _with_canonical_blocks(X) if is_dask(X) else _canonical_block(X)
+    if is_dask(X):  # Blocks take the declared form, since their own could depend on the records.
+        return X.map_blocks(_in_form, is_sparse(X), meta=_declared(X))
+    return _in_form(X, is_sparse(X))
 
 
-def _with_canonical_blocks(array: Any) -> Any:
-    """Return a Dask array whose blocks, if sparse, are canonical before any are cut or joined."""
+def is_sparse(X: Any) -> bool:
+    """Tell whether a matrix is sparse, or a Dask array that declares sparse blocks."""
+    return bool(sparse.issparse(_declared(X) if is_dask(X) and not is_frame(X) else X))
+
+
+def _declared(array: Any) -> Any:
     from dask.array.utils import meta_from_array
 
-    # An array that declares dense blocks may hold sparse ones, so each block is asked.
-    return array.map_blocks(_canonical_block, meta=meta_from_array(array))
+    return meta_from_array(array)
 
 
-def _canonical_block(block: Any) -> Any:
-    return matrices.canonical(block) if sparse.issparse(block) else block
+def _in_form(block: Any, is_sparse: bool) -> Any:
+    """A sparse block is made canonical before it is cut or joined to another."""
+    if not sparse.issparse(block):
+        return sparse.csr_array(block) if is_sparse else block
+    return matrices.canonical(block) if is_sparse else matrices.canonical(block).toarray()
 
 
 def _from_rows(rows: Sequence[Any]) -> Any:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lipext._trusted.cones import Cone, Epigraphs
+from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.losses.links import Kinked, Link, Quadratic
 from lipext._trusted.tables import Table
-from lipext._types import Array, Index
+from lipext._types import ROUNDOFF, Array, Index
 
 
 @dataclass(eq=False, repr=False)
@@ -45,6 +46,11 @@ class LinearRecords(Records):
         r = self.signs * np.vecdot(self.features, points) + self.offsets
         slopes = self.signs * self.link.slope(r)
         return Answer(self.link.value(r) + self.constant, slopes[:, None] * self.features)
+
+    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
+        """A large offset can cancel the constant or the link's width, and leave their rounding."""
+        flat = self.link.steepest * self.link.width if isinstance(self.link, Kinked) else 0.0
+        return np.full(self.size, 4 * ROUNDOFF * (abs(self.constant) + flat))
 
     @np.errstate(all="ignore")
     def epigraphs(self) -> Epigraphs:

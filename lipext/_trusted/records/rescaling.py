@@ -92,6 +92,8 @@ class Probes:
     def __init__(self, records: Records, domain: Domain) -> None:
         self._persons = records.runs if isinstance(records, PersonRecords) else None
         records = records.rows if isinstance(records, PersonRecords) else records
+        if isinstance(records, LinearRecords):
+            records = replace(records, constant=0.0)
         self.records, self.domain = records, domain
         self._far = boundary.axis_ends(domain)
         self._slopes, self._errors, self._heights = _survey(records, domain, self._far)
@@ -170,7 +172,7 @@ def _may_overflow(records: Records, geometry: Geometry) -> Mask:
 def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Array, Array]:
     """Return each record's largest slope and error over the probes, and its size at the centre.
 
-    The slope is inf if an answer fails. The built-in losses are known to make no error.
+    The slope is inf if an answer fails. The built-in losses state their own errors.
     """
     geometry, center = domain._geometry, domain.center
     trusted = isinstance(records, LinearRecords | MaxAffineRecords)

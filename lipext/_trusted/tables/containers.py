@@ -100,4 +100,4 @@ def concatenate(pieces: Sequence[Any]) -> Any:
         import pandas
 
         return pandas.concat(pieces)
-    return np.concatenate(pieces)
+    return (np.ma if any(map(np.ma.isMaskedArray, pieces)) else np).concatenate(pieces)

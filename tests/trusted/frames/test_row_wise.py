@@ -78,6 +78,24 @@ def test_sparse_dask_blocks_may_divide_the_columns(form):
     assert np.array_equal(read(da.from_array(X, chunks=2).map_blocks(form))[1], X)
 
 
+@pytest.mark.parametrize("meta", [sparse.csr_array((0, 0)), np.empty((0, 0))])
+def test_a_fit_reads_every_dask_block_in_the_declared_form(meta):
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(20_000, 3)) + generator.normal(5, 2, (20_000, 1))
+    y = X @ [1.0, 2.0, 3.0] + generator.normal(size=len(X))
+    blocks = lazy([X[:5000], sparse.coo_array(X[5000:])], meta)
+    local = sparse.csr_array(X) if sparse.issparse(meta) else X
+    found, expected = (lipext.LinearRegression(random_state=0).fit(t, y) for t in (blocks, local))
+    assert found.predict(X) == pytest.approx(expected.predict(X), abs=1e-3)
+
+
+def test_a_mask_survives_the_gathering_of_dask_blocks():
+    y = da.from_array(np.ma.array(np.ones(40), mask=np.arange(40) == 5), 10, asarray=False)
+    problem = lipext.Problem(lipext.losses.Absolute(), lipext.domains.Ball(1, 1.0))
+    with pytest.raises(ValueError, match="mask"):
+        problem.solve(np.ones((40, 1)), y, epsilon=1.0)
+
+
 def test_a_dictionary_column_that_dask_reads_from_parquet_is_text(tmp_path):
     table = pa.table({"a": pa.array(["north", None, "south"]).dictionary_encode()})
     pq.write_table(table, tmp_path / "a.parquet")
@@ -301,5 +319,6 @@ def test_the_first_usual_value_in_a_blank_column_changes_no_kind(table, value):
 def test_a_signalling_nan_is_a_blank_in_a_fit_and_in_a_prediction():
     column = singles([None] + [0x3F800000, 0x40000000] * 50)
     X = pd.DataFrame({"a": column, "b": np.arange(101)})
-    model = lipext.LinearRegression(nan_policy="impute", random_state=0).fit(X, column, column)
+    model = lipext.LinearRegression(epsilon=3, nan_policy="impute", random_state=0)
+    model.fit(X, column, column)
     assert np.isfinite(model.predict(X)).all()

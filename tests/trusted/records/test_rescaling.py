@@ -1,5 +1,6 @@
 """The rule for extreme records, and solves at the accuracy floor on anything it lets through."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -186,3 +187,16 @@ def test_units_do_not_matter(lipschitz, stiffness):
     data = features * lipschitz, targets * lipschitz
     scaled = solve(losses.Absolute(), BALL, data, lipschitz, stiffness * lipschitz)
     np.testing.assert_allclose(scaled.w, plain.w, atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["cutting-plane", "clarabel"])
+def test_a_target_that_cancels_a_huge_public_number_is_certified(solver):
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(200, DIM)) / 2, generator.normal(size=200)
+    y[:3] = 1e12 + np.array([0.0, 0.25, 0.5])
+    solve(losses.EpsilonInsensitive(1e12), BALL, (X, y), solver=solver)
+    lowered = losses.Declared(lambda w, x, y: cp.abs(x @ w - y) - 1e12)
+    found, plain = (
+        solve(each, BALL, (X, y), solver=solver) for each in (lowered, losses.Absolute())
+    )
+    assert found.w == pytest.approx(plain.w, abs=1e-4)
