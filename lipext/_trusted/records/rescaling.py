@@ -92,7 +92,7 @@ class Probes:
     def __init__(self, records: Records, domain: Domain) -> None:
         self._persons = records.runs if isinstance(records, PersonRecords) else None
         records = records.rows if isinstance(records, PersonRecords) else records
-        if isinstance(records, LinearRecords):
+        if isinstance(records, LinearRecords) and records.constant:
             records = replace(records, constant=0.0)
         self.records, self.domain = records, domain
         self._far = boundary.axis_ends(domain)
