@@ -163,7 +163,8 @@ class _Run:
         bound = family.bound * settings.BOUND * math.sqrt(schema.evidence)
         bound = max(bound, settings.NEAREST)
         design, wants_errors = design.within(bound), pipeline.share_of_intervals > 0
-        score_bounds = baseline.families[0].score_bounds(self.kernel, self._open("range"))
+        allowance = self._open("range")
+        families = [each.with_range(self.kernel, allowance) for each in baseline.families]
         mixing = None
         if not wants_errors:  # Intervals have coordinates of their own.
             mixing = correlations.find_mixing(self.kernel, design, self._open("mixing"))
@@ -174,14 +175,13 @@ class _Run:
             mixing=mixing,
             heard=self.heard,
             mean_weight=baseline.mean_weight,
-            score_bounds=score_bounds,
             wants_errors=wants_errors,
         )
-        count = len(baseline.families)
+        count = len(families)
         lines = [self._open(key).line / count for key in ("bounds", "check", "last")]
         models = [
             training.run(each, self.kernel.remaining / (count - done), *lines)
-            for done, each in enumerate(baseline.families)
+            for done, each in enumerate(families)
         ]
         return _model(baseline, models)
 

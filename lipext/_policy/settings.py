@@ -182,7 +182,7 @@ SHARP_KINK = 12.0
 #: Softness θ multiplies the noise by 1 + SOFTNESS_COST·θ².
 SOFTNESS_COST = 0.2
 #: A column that may be empty gets a weight of UNSEEN·√signal·noise^(1/8) from noise alone.
-UNSEEN = 1.2
+UNSEEN = 0.6
 #: The noise that hides the solver's error is this small beside the step's other noise.
 OUTPUT_NOISE = 0.05
 #: However large ε is, the solver's error is this small beside √signal.

@@ -51,7 +51,6 @@ class Training:
     mixing: Mixing | None
     heard: float
     mean_weight: float
-    score_bounds: tuple[float, float]
     wants_errors: bool
 
     @staticmethod
@@ -94,7 +93,7 @@ class Training:
         if self.mixing:
             w = design.unmixed(w, self.mixing)
 
-        judge = checks.Judge(family.loss(rounds.scale), rounds, self.score_bounds)
+        judge = checks.Judge(family.loss(rounds.scale), rounds, family.score_bounds)
         if vote:
             design = judge.vote_on_bounds(kernel, design, w, self.bound, vote)
         if vote or self.mixing:
@@ -106,11 +105,16 @@ class Training:
         if sandwich and equation:  # Shrinking would bias the intervals, so it is all or nothing.
             if sandwich.is_harmful(excess, equation.most_noise):
                 return Trained(design, start)
-            return Trained(design, w, self.score_bounds, sandwich)
+            return Trained(design, w, family.score_bounds, sandwich)
+        if last / 4 > check and excess.part_to_keep(rounds.error) < 1:  # Look closer, and farther.
+            excess = judge.loss_over_constant(
+                rows, w, constant, 2 * settings.WINDOW * reach, last / 4
+            )
+            last *= 3 / 4
         w = start + excess.part_to_keep(rounds.error) * (w - start)
         if last:
             w = family.last_step(judge, rows, w, min(last, kernel.remaining))
-        return Trained(design, w, self.score_bounds)
+        return Trained(design, w, family.score_bounds)
 
     def _shares_for_errors(self, equation: Equation, epsilon: float) -> refit.Division | None:
         """Return how to divide the fit's ε, if any interval is wanted and could be finite."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class Family(ABC):
     is_bounded: ClassVar[bool] = True
     #: Whether far rows vote on their bounds. A loss of the margin gains little by it.
     votes_on_bounds: ClassVar[bool] = True
+    #: The range within which standardised scores are held.
+    score_bounds: tuple[float, float] = (-np.inf, np.inf)
 
     @abstractmethod
     def stage(self, schema: Schema) -> Stage | None:
@@ -99,12 +101,12 @@ class Family(ABC):
         return settings.FIRST_NOISE
 
     def range_stage(self, schema: Schema) -> Stage | None:
-        """Return the line of the plan for `score_bounds`, unless that needs no records."""
+        """Return the line of the plan for `with_range`, unless that needs no records."""
         return None
 
-    def score_bounds(self, kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
-        """Return the range within which standardised scores are held."""
-        return -np.inf, np.inf
+    def with_range(self, kernel: Kernel[Rows], allowance: Allowance) -> Self:
+        """Return the family with its `score_bounds` found."""
+        return self
 
     def last_stage(self, schema: Schema) -> Stage | None:
         """Return the line of the plan for `last_step`, if the family has one."""

@@ -93,6 +93,8 @@ class _Equation(equations.Equation):
 
     family: Logistic
 
+    most_noise = settings.LOGIT_SCALE**2
+
     def terms(self, now: equations.Whitened) -> equations.Setting:
         link, radius = ProperScore(), now.radius / math.sqrt(now.shape.heard_weight)
         loss = whitened.Weighted(linear.OfMargin(link, self.family.label), now.w)

@@ -6,6 +6,7 @@ A row's target is a rate and its weight an exposure. Their product is its *amoun
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -40,6 +41,7 @@ class Tweedie(Family):
     positive: float = 1.0
     usual: float = 0.0
     spread: float = 1.0
+    score_bounds: tuple[float, float] = (-np.inf, np.inf)
 
     is_bounded = False
 
@@ -100,7 +102,7 @@ class Tweedie(Family):
         return _Equation(self)
 
     def loss(self, scale: float) -> linear.OfRatio:
-        return linear.OfRatio(self.power, self.usual)
+        return linear.OfRatio(self.power, self.usual, self.score_bounds[1])
 
     def terms(self, now: Position[Standard]) -> Terms:
         """Weight down the rows that are expected to be steep, and clip those that still are.
@@ -111,8 +113,8 @@ class Tweedie(Family):
         # Half as many are clipped as under least squares, since these targets are more skewed.
         clipped = min(now.share(settings.CLIPPING / 2), settings.MOST_CLIPPED * self.positive / 2)
         usual, heavy = (2 + jump) * norm, min(4 * clipped / self.positive, 1 / 2)
-        if now.later_rounds > 1:
-            heavy = max(heavy, settings.BULK)  # The means are still rough.
+        if now.later_rounds > 1:  # The means are still rough.
+            heavy = max(heavy, min(now.share(settings.SHORTENING), settings.BULK))
         most = now.level(partial(loss.expected, now.w, jump), usual, heavy)
         rows = now.kernel.map(partial(loss.shortened, now.w, jump, most)).kept(now.shape.stored)
         level = now.level(
@@ -135,8 +137,8 @@ class Tweedie(Family):
         needs = max(2 * settings.LEVEL_EVIDENCE, settings.LEAST_SHARE / 4 * schema.evidence)
         return Stage("the range of the targets", needs)
 
-    def score_bounds(self, kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
-        """Return the range in which targets were counted, widened. Zeros leave it open below."""
+    def with_range(self, kernel: Kernel[Rows], allowance: Allowance) -> Self:
+        """It is the range in which targets were counted, widened. Zeros leave it open below."""
         heard = allowance.heard * self.positive
 
         def end(sign: float) -> float:
@@ -153,7 +155,8 @@ class Tweedie(Family):
             margin = settings.RATE_MARGIN * max(epsilon, 1.0) ** 2  # It must not bind at a huge ε.
             return self.usual + sign * math.log1p(margin * max(level - 1, self.spread))
 
-        return (end(-1.0) if self.positive == 1 else -np.inf), end(1.0)
+        low = end(-1.0) if self.positive == 1 else -np.inf
+        return replace(self, score_bounds=(low, end(1.0)))
 
     def last_step(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> Array:
         """A tariff must predict the total, of which clipping takes a large part if it is skewed.
@@ -162,15 +165,16 @@ class Tweedie(Family):
         """
         rows, heard = judge.scored(kernel, w).kept(3), judge.rounds.shape.heard
         curvature = judge.rounds.shape.mean_weight
+        most = settings.WINDOW * max(epsilon, 1.0)  # It must not bind at a huge ε.
         if self.power < 2:
             statistic, part = partial(linear.curvatures, judge.loss), epsilon / 16
-            (found,), error = means(rows, statistic, 0.0, settings.WINDOW**2, epsilon=part)
+            (found,), error = means(rows, statistic, 0.0, settings.WINDOW * most, epsilon=part)
             trust, epsilon = 1 / (1 + (2 * error / curvature) ** 2), epsilon - part
             curvature = max(curvature + trust * (found - curvature), curvature / 4)
         slopes = partial(linear.downhill, judge.loss)
         usual = judge.rounds.scale * judge.rounds.shape.heard_weight / self.positive
         # No slope is under minus its curvature, which for a Gamma is the row's weight.
-        least = -1.0 if self.power == 2 else -settings.WINDOW if self.positive < 1 else -np.inf
+        least = -1.0 if self.power == 2 else -most if self.positive < 1 else -np.inf
         allowance = Allowance(epsilon, heard=heard, is_last=True)
         slope, error = find_mean(rows, slopes, usual, allowance, least=least)
         slope += error  # What was clipped of the long tail is about as large as the noise.

@@ -119,7 +119,7 @@ class Equation(ABC):
     #: With bounded gradients the last round needs little ε, and the Hessian gets more.
     is_bounded: ClassVar[bool] = True
     #: Intervals are given up if their noise would add more variance than this to the scores.
-    most_noise: ClassVar[float] = math.inf
+    most_noise: ClassVar[float] = settings.SIGNAL
 
     @property
     def needs_refining(self) -> bool:

@@ -65,10 +65,9 @@ class Sandwich:
         """
         hessian, moved = self.hessian.values, self.found - self.center
         curvature = max(float(np.trace(hessian)), self.hessian.deviation)
-        variance = max(float(np.trace(self.covariance.values)), 0.0)
-        usual = (variance + len(moved) * self.covariance.deviation) / curvature
+        usual = max(float(np.trace(self.covariance.values)), self.covariance.deviation) / curvature
         excess = max(loss.value, float(moved @ hessian @ moved) / 2)
-        is_sure = loss.value > settings.SURE * loss.error
+        is_sure = loss.value > (settings.SURE - 1) * loss.error
         return bool(is_sure and excess > min(settings.HARM * usual, most))
 
     @np.errstate(all="ignore")

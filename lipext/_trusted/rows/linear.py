@@ -93,11 +93,13 @@ class OfClasses(ScoreLoss):
 class OfRatio(ScoreLoss):
     """Half the Tweedie deviance of exp(score). The target is a logarithm too.
 
-    The loss is divided by its curvature at the score `usual`.
+    The loss is divided by its curvature at the score `usual`. Levels and weights take no score for
+    more than `highest`, so a row that a round has overshot keeps its say, and sets no huge level.
     """
 
     power: float
     usual: float = 0.0
+    highest: float = np.inf
 
     def records(self, rows: Standard) -> LinearRecords:
         logs = np.maximum(rows.target, self.usual + _LOG_OF_ZERO)
@@ -131,7 +133,8 @@ class OfRatio(ScoreLoss):
 
     def _scores(self, w: Array, rows: Standard) -> Array:
         """Weights of zero, from which a fit starts, stand for the usual score."""
-        return scores_of(w, rows) if w.any() else np.full(len(rows.target), self.usual)
+        scores = scores_of(w, rows) if w.any() else np.full(len(rows.target), self.usual)
+        return np.minimum(scores, self.highest)
 
 
 def scores_of(w: Array, rows: Standard) -> Array:
