@@ -35,7 +35,7 @@ def count(schema: Schema, spare: float) -> int:
 
 def stage(chosen: int) -> Stage | None:
     """Return the line of the plan for `choose`."""
-    needs = 2 * settings.MEAN_EVIDENCE + settings.SPLIT_EVIDENCE * chosen
+    needs = 3 * settings.MEAN_EVIDENCE + settings.SPLIT_EVIDENCE * chosen
     return Stage(f"choice of {chosen} of the numeric columns", needs) if chosen else None
 
 
@@ -44,9 +44,9 @@ def choose(
 ) -> Schema:
     """Keep so many of the columns without a public scale. `high` is as in `Baseline`."""
     if high is None:
-        epsilon, heard = allowance.take(2 * settings.MEAN_EVIDENCE), allowance.heard
+        epsilon, heard = allowance.take(3 * settings.MEAN_EVIDENCE), allowance.heard
         (share,), error = means(kernel, raw.is_positive, 0.0, 1.0, epsilon=epsilon, heard=heard)
-        high = float(share) if share < 1 / 2 - settings.SURE * error else 1 / 2
+        high = float(share) if abs(share - 1 / 2) > 3 / 2 * error else 1 / 2  # Ties skew it.
     (edges, prior), others = floats(_BITS, USUAL), np.flatnonzero(np.isnan(schema.scales))
     for _ in range(chosen):
         sample, epsilon = sampled(kernel, allowance.take(settings.SPLIT_EVIDENCE), len(others))

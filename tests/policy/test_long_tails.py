@@ -34,6 +34,34 @@ def test_rare_events_do_not_pull_a_bound_in():
         assert mean_poisson_deviance(y, predicted) - best < 0.05 * gain
 
 
+@pytest.mark.parametrize("epsilon", [100, 1e9])
+def test_a_log_link_recovers_from_overshooting_far_rows(epsilon):
+    """The mean is linear in the column, so a slope that suits most rows explodes on the others."""
+    generator = np.random.default_rng(0)
+    X = generator.lognormal(0, 2, (5000, 1))
+    y = generator.poisson(X[:, 0])
+    peer = linear_model.PoissonRegressor(alpha=0, solver="newton-cholesky").fit(X, y)
+    models = (lipext.PoissonRegressor(epsilon=epsilon, random_state=s) for s in range(3))
+    assert np.median([model.fit(X, y).score(X, y) for model in models]) > peer.score(X, y) - 0.01
+
+
+def test_the_noise_of_the_last_check_does_not_shrink_a_weak_tariff():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(60_000, 2))
+    y = generator.poisson(0.05 * np.exp(0.2 * X[:, 0]))
+    slopes = [lipext.PoissonRegressor(random_state=s).fit(X, y).coef_[0] for s in range(24)]
+    assert min(slopes) > 0.7 * linear_model.PoissonRegressor(alpha=0).fit(X, y).coef_[0]
+
+
+@pytest.mark.parametrize("kind", [lipext.LinearRegression, lipext.PoissonRegressor])
+def test_the_best_column_is_chosen_although_counts_tie_at_their_median(kind):
+    generator = np.random.default_rng(0)
+    X = np.c_[generator.normal(size=(5000, 5)), np.zeros((5000, 30))]
+    y = generator.poisson(np.exp(0.8 * X[:, 0]))
+    slopes = [kind(epsilon=0.5, random_state=seed).fit(X, y).coef_[0] for seed in range(8)]
+    assert np.mean(np.array(slopes) > 0.3) >= 3 / 4
+
+
 def test_rows_past_a_bound_can_keep_it_from_widening():
     """The line holds for all but the farthest fiftieth of the rows."""
     generator = np.random.default_rng(0)

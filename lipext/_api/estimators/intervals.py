@@ -18,7 +18,7 @@ from lipext._types import Array
 
 _TITLE = "Private Regression Results"
 _LEAST_WIDTH = 78
-_INFINITE = "An infinite interval means too few records for that coefficient at this epsilon."
+_INFINITE = "An infinite interval means too few records at this epsilon, or a redundant column."
 
 
 @dataclass(frozen=True, repr=False, eq=False)

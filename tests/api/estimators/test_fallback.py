@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
+from sklearn.base import is_classifier
 from sklearn.exceptions import NotFittedError
 
 import lipext
@@ -124,3 +125,14 @@ def test_the_advice_of_the_warning_works(kind):
     X, y = table_for(kind, 20)
     model = kind(epsilon=0.01, target_center=500, target_scale=60, random_state=0).fit(X, y)
     assert model.predict(X) == pytest.approx(500, abs=120)
+
+
+@pytest.mark.parametrize("kind", [lipext.LinearRegression, lipext.LogisticRegression])
+def test_intervals_are_given_up_before_they_ruin_the_fit(kind):
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(700, 2))
+    y = X[:, 0] + generator.normal(size=700) > 0
+    for seed in range(10):
+        model = kind(inference=True, random_state=seed).fit(X, 1 * y)
+        predicted = model.predict_proba(X)[:, 1] if is_classifier(model) else model.predict(X)
+        assert np.mean((predicted - y) ** 2) < 1.1 * y.var()
