@@ -82,7 +82,11 @@ def _spread(
     """
     column = kernel.map(partial(numbers.as_column, raw.targets)).kept(1)
     which, centers, errors = np.ones(1, bool), np.array([center]), np.array([rounding_of(center)])
-    (scale,) = elect_spreads(column, which, centers, errors, allowance, insist=True)
+    scale = math.nan
+    if not (center.is_integer() and abs(center) < 2**7):  # It may lie in a gap beside many zeros.
+        (scale,) = elect_spreads(column.map(numbers.nonzero), which, centers, errors, allowance)
+    if math.isnan(scale):
+        (scale,) = elect_spreads(column, which, centers, errors, allowance, insist=True)
     if not scale < UNRESOLVED * errors[0] or allowance.evidence(kernel) < settings.MEDIAN_EVIDENCE:
         return center, scale
     if allowance.evidence(kernel) > 2 * needs():

@@ -22,6 +22,17 @@ def test_the_constant_of_a_skewed_target_is_near_its_mean(kind):
     assert np.median(means) == pytest.approx(y.mean(), rel=0.15)
 
 
+@pytest.mark.parametrize("epsilon", [0.14, 10])
+def test_a_target_that_is_zero_in_half_of_the_rows(epsilon):
+    """Its median may be anywhere in the gap above zero, and says nothing of the amounts."""
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(5000, 2))
+    scores = X[:, 0] + generator.normal(size=5000)
+    y = (scores > np.median(scores)) * generator.lognormal(7, 0.5, 5000)
+    models = (lipext.LinearRegression(epsilon=epsilon, random_state=seed) for seed in range(15))
+    assert min(model.fit(X, y).score(X, y) for model in models) > 0
+
+
 def test_rare_events_do_not_pull_a_bound_in():
     """Most far rows have no event, and would each lose less under a lower prediction."""
     generator = np.random.default_rng(0)

@@ -52,7 +52,7 @@ class Division(NamedTuple):
 def divide(dim: int, evidence: float, equation: Equation | None) -> Division | None:
     """Return the shares, or None if no interval could be finite. Each grows as √scarcity."""
     scarcity = dim**2.5 / evidence
-    if equation is None or not 0 < dim <= _MOST_WEIGHTS:
+    if equation is None or not 0 < dim <= _MOST_WEIGHTS or evidence < 3 * settings.FIT_EVIDENCE:
         return None
     if (curved := scarcity / equation.curved_share(scarcity)) > settings.HOPELESS:
         return None

@@ -52,6 +52,10 @@ def gaps(which: Mask, centers: Any, units: Any, least: Any, values: Array) -> Ar
     return np.asarray(np.where(distances <= least, 0.0, distances / units))
 
 
+def nonzero(values: Array) -> Array:
+    return np.where(values == 0, np.nan, values)
+
+
 def is_present(values: Array) -> Mask:
     return ~np.isnan(values)
 
