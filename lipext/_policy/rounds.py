@@ -205,13 +205,15 @@ class Rounds:
         usual = settings.SIGNAL * terms.scale**2
         moved, self._last = float(np.linalg.norm(w - self._last)), w
         unseen = settings.UNSEEN * math.sqrt(usual) * now.noise ** (1 / 8)
+        # Long rows that the radius leaves whole need more curvature than a typical one.
+        stretch = self.radius / (2 * shape.norm) if self.loss.is_bounded else 1.0
         forecast = Forecast(
             size=kernel.size,
             epsilon=min(now.allowance.left, kernel.remaining),
             dim=len(w),
             lipschitz=terms.lipschitz,
             curvature=terms.curvature * shape.mean_weight,
-            peak=terms.peak * shape.square,
+            peak=terms.peak * shape.square * max(stretch, 1.0),
             signal=usual + settings.FURTHER * moved**2,
             smoothing=settings.SMOOTHING * terms.smoothing * usual,
             order=terms.order,

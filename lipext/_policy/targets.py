@@ -62,7 +62,9 @@ def locate(
     if math.isnan(scale):
         center = 0.0
         if is_centered:
-            epsilon = allowance.take(_quantile_evidence(quantile))
+            # All else rests on this quantile, so it has its full need even if other steps do not.
+            shortage = max(1 / (allowance.price * schema.size), 1.0)
+            epsilon = allowance.take(shortage * _quantile_evidence(quantile))
             # A quantile too near the edge could not be told from the empty space beyond it.
             edge = min(settings.MEDIAN_EVIDENCE / (epsilon * allowance.heard * kernel.size), 1) / 2
             quantile = min(max(quantile, edge), 1 - edge)

@@ -1,5 +1,6 @@
 """The rows' weights: how many units have a say, and a cap on the heaviest."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,7 @@ def stage(schema: Schema) -> Stage | None:
     needs = settings.MEAN_EVIDENCE * (schema.weighted or schema.blanks)
     if _has_cap(schema):
         needs += 2 * settings.LEVEL_EVIDENCE + settings.TARGET_EVIDENCE / 2
-    needs += 2 * settings.MAGNITUDE_EVIDENCE * schema.weighted
+        needs += 2 * settings.MAGNITUDE_EVIDENCE * schema.weighted
     return Stage("the rows' weights", needs) if needs else None
 
 
@@ -40,7 +41,8 @@ def settle(
         heard = 1.0 if share > max(1 - settings.SURE * error, 1 / 2) else share
         allowance.heard, allowance.line = heard, allowance.line / heard
     if not (allowance.left and _has_cap(schema)):
-        return kernel.map(partial(raw.capped, 1.0)) if schema.persons else kernel, heard, heard
+        is_uneven = schema.persons or schema.weighted
+        return kernel.map(partial(raw.capped, math.ulp(0.0))) if is_uneven else kernel, heard, heard
     usual = settings.WINDOW
     if schema.weighted:
         view = kernel.map(partial(numbers.as_column, raw.positive_weights))
@@ -55,12 +57,14 @@ def settle(
         epsilon=allowance.take(2 * settings.LEVEL_EVIDENCE),
         heard=heard,
     )
-    kernel = kernel.map(partial(raw.capped, heaviest))
+    # A cap of k usual weights may leave the fit only 1/k of its evidence.
+    most = max(schema.evidence * heard / (settings.FIT_EVIDENCE * schema.dim), settings.WINDOW)
+    kernel = kernel.map(partial(raw.capped, min(heaviest, most * usual)))
     mean = share_of(kernel, raw.weights, allowance, settings.TARGET_EVIDENCE / 2)
     return kernel, heard, min(mean.value, heard)
 
 
 def _has_cap(schema: Schema) -> bool:
-    """Whether to choose a cap. With little evidence, all persons count alike instead."""
+    """Whether to choose a cap. With little evidence, all units that have a say count alike."""
     is_cheap = settings.LEAST_SHARE * schema.evidence > settings.LEVEL_EVIDENCE
-    return schema.weighted or (schema.persons and is_cheap)
+    return (schema.weighted or schema.persons) and is_cheap

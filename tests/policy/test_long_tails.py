@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sklearn import linear_model
-from sklearn.metrics import mean_poisson_deviance
+from sklearn.metrics import log_loss, mean_poisson_deviance
 
 import lipext
 from lipext._policy.magnitudes import refine_quantile
@@ -31,6 +31,44 @@ def test_a_target_that_is_zero_in_half_of_the_rows(epsilon):
     y = (scores > np.median(scores)) * generator.lognormal(7, 0.5, 5000)
     models = (lipext.LinearRegression(epsilon=epsilon, random_state=seed) for seed in range(15))
     assert min(model.fit(X, y).score(X, y) for model in models) > 0
+
+
+@pytest.mark.parametrize("epsilon", [0.06, 0.15, 0.6])
+def test_uneven_weights_do_no_harm_with_little_evidence(epsilon):
+    generator = np.random.default_rng(0)
+    X, weights = generator.normal(size=(5000, 3)), generator.lognormal(0, 1.5, 5000)
+    y = 1000 + 10 * X[:, 0] + 10 * generator.normal(size=5000)
+    for seed in range(10):
+        model = lipext.LinearRegression(epsilon=epsilon, random_state=seed).fit(X, y, weights)
+        assert model.score(X, y, weights) > -0.15
+
+
+def test_a_log_link_finds_a_target_that_varies_by_a_hundredth():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(5000, 3))
+    y = 1000 + 10 * X[:, 0] + 10 * generator.normal(size=5000)
+    models = (lipext.GammaRegressor(epsilon=0.12, random_state=seed) for seed in range(20))
+    assert min(model.fit(X, y).score(X, y) for model in models) > -0.5
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_a_huge_epsilon_gives_long_rows_their_whole_say(classes):
+    """The classes follow the logarithm, so the few long rows decide the slopes."""
+    generator = np.random.default_rng(0)
+    logs = generator.normal(size=(4000, 3))
+    X, scores = np.exp(2 * logs), logs[:, 0] + generator.logistic(size=4000) / 2
+    y = np.digitize(scores, np.quantile(scores, np.arange(1, classes) / classes))
+    peer = linear_model.LogisticRegression(C=1e9, tol=1e-8, max_iter=5000).fit(X / 50, y)
+    model = lipext.LogisticRegression(epsilon=1e9, classes=range(classes), random_state=0).fit(X, y)
+    assert log_loss(y, model.predict_proba(X)) < 1.002 * log_loss(y, peer.predict_proba(X / 50))
+
+
+def test_a_skewed_target_keeps_its_intervals():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(10_000, 4))
+    y = np.exp(0.3 * X[:, 0] + 1.7 * generator.normal(size=10_000))
+    models = (lipext.LinearRegression(inference=True, random_state=seed) for seed in range(6))
+    assert np.mean([np.isfinite(model.fit(X, y).conf_int()).all() for model in models]) > 0.8
 
 
 def test_rare_events_do_not_pull_a_bound_in():

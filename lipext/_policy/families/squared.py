@@ -59,7 +59,7 @@ class LeastSquares(ResidualFamily):
 
     @property
     def equation(self) -> equations.Equation:
-        return _Equation()
+        return _Equation(self.mean)
 
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfResidual(Quadratic())
@@ -73,8 +73,16 @@ class LeastSquares(ResidualFamily):
         return Terms(records, usual * scale, 1 - clipped, 1 - clipped, scale)
 
 
+@dataclass(frozen=True)
 class _Equation(equations.Equation):
+    mean: float
+
     is_bounded = False
+
+    @property
+    def most_noise(self) -> float:
+        """A mean far from the median shows a variance that is much larger than the scale says."""
+        return settings.SIGNAL * (1 + (settings.LONG_TAIL * self.mean) ** 2)
 
     def terms(self, now: equations.Whitened) -> equations.Setting:
         loss = now.weighted(linear.OfResidual(Quadratic()))

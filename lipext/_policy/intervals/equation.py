@@ -118,8 +118,11 @@ class Equation(ABC):
 
     #: With bounded gradients the last round needs little ε, and the Hessian gets more.
     is_bounded: ClassVar[bool] = True
-    #: Intervals are given up if their noise would add more variance than this to the scores.
-    most_noise: ClassVar[float] = settings.SIGNAL
+
+    @property
+    def most_noise(self) -> float:
+        """Intervals are given up if their noise would add more variance than this to the scores."""
+        return settings.SIGNAL
 
     @property
     def needs_refining(self) -> bool:

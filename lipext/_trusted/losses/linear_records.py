@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lipext._trusted.arithmetic import row_norms
 from lipext._trusted.cones import Cone, Epigraphs
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.base import Answer, Records
-from lipext._trusted.losses.links import Kinked, Link, Quadratic
+from lipext._trusted.losses.links import Kinked, Link, Quadratic, Softplus
 from lipext._trusted.tables import Table
 from lipext._types import ROUNDOFF, Array, Index
 
@@ -47,10 +48,16 @@ class LinearRecords(Records):
         slopes = self.signs * self.link.slope(r)
         return Answer(self.link.value(r) + self.constant, slopes[:, None] * self.features)
 
+    @np.errstate(all="ignore")
     def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
-        """A large offset can cancel the constant or the link's width, and leave their rounding."""
-        flat = self.link.steepest * self.link.width if isinstance(self.link, Kinked) else 0.0
-        return np.full(self.size, 4 * ROUNDOFF * (abs(self.constant) + flat))
+        """An offset can cancel the constant or a kink's width, or be far above a softplus."""
+        link, sizes = self.link, np.full(self.size, abs(self.constant))
+        if isinstance(link, Kinked):
+            sizes += link.steepest * link.width
+        elif isinstance(link, Softplus):
+            highest = self.offsets + row_norms(self.features) * domain._geometry.reach
+            sizes += np.maximum(-self.offsets, 0.0) * link.slope(highest)
+        return 4 * ROUNDOFF * sizes
 
     @np.errstate(all="ignore")
     def epigraphs(self) -> Epigraphs:
