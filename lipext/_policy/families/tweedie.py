@@ -188,7 +188,11 @@ class _Equation(equations.Equation):
     family: Tweedie
 
     is_bounded = False
-    most_noise = settings.HARM  # An error in a score multiplies the mean.
+
+    @property
+    def most_noise(self) -> float:
+        """An error in a score multiplies the mean, so it must be small however wide the spread."""
+        return min(settings.SIGNAL * self.family.spread**2, 2 * settings.HARM)
 
     @property
     def needs_refining(self) -> bool:
