@@ -1,6 +1,6 @@
-"""Type aliases and floating-point constants shared by every layer."""
+"""Types and floating-point constants shared by every layer."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,3 +12,24 @@ Shape: TypeAlias = tuple[int, ...]
 
 #: The largest relative error of one correctly rounded float64 operation.
 ROUNDOFF = 2.0**-53
+
+
+class Rows(NamedTuple):
+    """A chunk of m records, as an estimator gives them to the kernel. Row i is of record i alone.
+
+    Attributes
+    ----------
+    numbers : array or CSR array of shape (m, p)
+        The numeric and boolean columns, in any real dtype. NaN stands for the column's centre.
+    codes : integer array of shape (m, q)
+        Each nominal column's level, counted from 0.
+    target : array of shape (m,)
+        The target, or the number of the class. NaN omits the record.
+    weights : array of shape (m,), optional
+        Finite and not negative.
+    """
+
+    numbers: Any
+    codes: Index
+    target: Array
+    weights: Array | None = None

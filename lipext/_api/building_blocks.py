@@ -100,11 +100,11 @@ def minimize_extension(
     CertificationError
         If no solver could prove the accuracy, or the loss was caught not being convex.
     """
-    domain = _checked_model(loss, domain)
+    check_model(loss, domain)
     lipschitz = _validation.positive("lipschitz", lipschitz)
     regularization = _validation.positive("regularization", regularization)
     accuracy = _validation.positive("accuracy", accuracy)
-    point = domain.center if center is None else domain._vector("center", center)
+    point = domain._center if center is None else domain._vector("center", center)
     arrays = record_arrays(_fields(data))
     check_solver(solver, len(arrays[0]), domain.dim)
     records = loss._shaped(domain)._bind(domain.dim, arrays)
@@ -196,7 +196,7 @@ def evaluate_extension(
     CertificationError
         If the accuracy could not be proven.
     """
-    domain = _checked_model(loss, domain)
+    check_model(loss, domain)
     lipschitz = _validation.positive("lipschitz", lipschitz)
     accuracy = _validation.positive("accuracy", accuracy)
     point = domain._vector("w", w)
@@ -241,11 +241,9 @@ def _estimates(
 
 def _in_own_units(oracle: Oracle, estimates: Estimates, point: Array) -> Evaluation:
     """Multiply by C, rounding outwards, and keep the subgradient's norm from rounding past C."""
-    lower, upper, gradient = (
-        float(estimates.lower[0]),
-        float(estimates.upper[0]),
-        estimates.gradients[0],
-    )
+    lower = float(estimates.lower[0])
+    upper = float(estimates.upper[0])
+    gradient = estimates.gradients[0]
     shrink = max(1.0, norm_bound(gradient) * (1 + (len(point) + 4) * ROUNDOFF))
     span = norm_bound(point - oracle.center) + oracle.domain._geometry.radius
     lower -= (shrink - 1 + 4 * ROUNDOFF) * span + 4 * ROUNDOFF * abs(lower)
@@ -254,15 +252,10 @@ def _in_own_units(oracle: Oracle, estimates: Estimates, point: Array) -> Evaluat
     return Evaluation(lower * scale, upper * scale, gradient / shrink * scale)
 
 
-def _checked_model(loss: Any, domain: Any) -> Domain:
+def check_model(loss: Any, domain: Any) -> None:
+    """Refuse anything but a loss and a domain."""
     _validation.instance("loss", loss, Loss, "lipext.losses.Absolute()")
-    return checked_domain(domain)
-
-
-def checked_domain(domain: Any) -> Domain:
-    """Refuse anything but a domain, and return it as a set of flat vectors."""
     _validation.instance("domain", domain, Domain, "lipext.domains.Ball(5, 1.0)")
-    return domain._flat
 
 
 def _fields(data: Any) -> tuple[Any, ...]:
@@ -325,10 +318,10 @@ def adaptive_subgradient(
     """
     if not callable(oracle):
         raise TypeError(f"oracle must be a function, not {type(oracle).__name__}")
-    domain = checked_domain(domain)
+    _validation.instance("domain", domain, Domain, "lipext.domains.Ball(5, 1.0)")
     accuracy = _validation.positive("accuracy", accuracy)
     max_iterations = _validation.count("max_iterations", max_iterations)
-    first = domain.center if start is None else domain._vector("start", start)
+    first = domain._center if start is None else domain._vector("start", start)
     function = _Function(oracle, domain.dim)
     with np.errstate(all="ignore"):
         points = domain.project(domain.project(first[None]))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lipext import _validation
-from lipext._api.building_blocks import checked_domain
+from lipext._api.building_blocks import check_model
 from lipext._errors import ModelError
 from lipext._trusted.arrays import record_arrays
 from lipext._trusted.domains.base import Domain
@@ -52,8 +52,7 @@ def check_oracle(
     ModelError
         Naming the violation, the record and the points.
     """
-    _validation.instance("loss", loss, Loss, "lipext.losses.BlackBox(fn)")
-    domain = checked_domain(domain)
+    check_model(loss, domain)
     trials = _validation.count("trials", trials)
     tolerance = _validation.positive("tolerance", tolerance)
     generator = np.random.default_rng(random_state)
@@ -76,7 +75,7 @@ def _segments(
     domain: Domain, size: int, trials: int, generator: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
     """Yield the ends of one segment for each record: inside, on the boundary and at the centre."""
-    center, count = domain.center, 4 * trials
+    center, count = domain._center, 4 * trials
     reach = domain.diameter / np.sqrt(len(center)) * 10 ** generator.uniform(-2, 0.5, (count, 1))
     pool = domain.project(center + reach * generator.standard_normal((count, len(center))))
     for trial in range(trials):

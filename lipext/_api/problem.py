@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lipext import _validation
+from lipext._api.building_blocks import check_model
 from lipext._api.release import Release
 from lipext._api.route import Route, route_of
 from lipext._localization.plan import Plan, Unit
@@ -49,8 +50,7 @@ class Problem:
     penalty: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
-        _validation.instance("loss", self.loss, Loss, "lipext.losses.Absolute()")
-        _validation.instance("domain", self.domain, Domain, "lipext.domains.Ball(5, 1.0)")
+        check_model(self.loss, self.domain)
         if self.moment is not None:
             _validation.instance("moment", self.moment, MomentBound, "MomentBound(3.0, order=2)")
         if not (self.penalty is None or callable(self.penalty)):
@@ -187,7 +187,7 @@ class Problem:
 
     def _route(self, shapes: tuple[Shape, ...] | None, solver: str) -> Route:
         penalty = None if self.penalty is None else FlatFunction(self.penalty, self.domain._layout)
-        route = route_of(self.loss._on(self.domain), penalty, self.domain._flat, shapes)
+        route = route_of(self.loss._on(self.domain), penalty, self.domain, shapes)
         # With a named solver, the loss keeps its public terms.
         return route if solver == "auto" else replace(route, split=None)
 

@@ -12,11 +12,10 @@ from lipext._policy.budget import sampled
 from lipext._policy.design import Design
 from lipext._policy.levels import means
 from lipext._policy.rounds import Rounds
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import linear
 from lipext._trusted.rows.design import Standard
-from lipext._types import Array
+from lipext._types import Array, Rows
 
 
 class Excess(NamedTuple):

@@ -13,9 +13,9 @@ from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage, sampled
 from lipext._policy.design import Design
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows.design import Mixing
+from lipext._types import Rows
 
 
 def stage(schema: Schema) -> Stage | None:

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lipext._policy.features import Feature, Numbers
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.frames.schema import Encoding
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows.design import Columns, Mixing, Standard
-from lipext._types import Array
+from lipext._types import Array, Rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +17,6 @@ from lipext._types import Array
 _OCTAVES = np.arange(-24, 40, 1 / 32)
 #: A prior stays above 2 to minus this, and so above zero.
 _FLOAT_OCTAVES = -np.finfo(float).minexp
-
-
-class Estimate(NamedTuple):
-    """A released number, and the standard deviation of its noise."""
-
-    value: float
-    error: float
 
 
 def choose_level(
@@ -113,15 +106,15 @@ def share_of(
     statistic: Callable[[Any], Any],
     allowance: Allowance,
     evidence: float = settings.MEAN_EVIDENCE,
-) -> Estimate:
-    """Return the mean of numbers in [0, 1]. A small one is measured again, with more evidence."""
+) -> tuple[float, float]:
+    """Return the mean of numbers in [0, 1], and its error. A small one is measured again."""
     for _ in range(2):
         (value,), error = means(kernel, statistic, 0.0, 1.0, epsilon=allowance.take(evidence))
         value = min(max(value, error), 1.0)
         if value > allowance.heard / 2:
             break
         evidence *= allowance.heard / value
-    return Estimate(float(value), error)
+    return float(value), error
 
 
 def find_mean(
@@ -131,8 +124,8 @@ def find_mean(
     allowance: Allowance,
     evidence: float = settings.TARGET_EVIDENCE,
     least: float = -np.inf,
-) -> Estimate:
-    """Return the mean of a statistic that is at least `least`, and of the usual size `guess`.
+) -> tuple[float, float]:
+    """Return the mean of a statistic, at least `least` and usually of size `guess`, and its error.
 
     It is clipped where the bias is about as large as the noise, or with little evidence at twice
     the guess. A level far past the guess, or a mean near the level, shows a long tail. Both are
@@ -155,4 +148,4 @@ def find_mean(
         if not is_long or allowance.left < settings.LONG_TAIL * epsilon:
             break
         epsilon = allowance.take(evidence)
-    return Estimate(float(mean), error)
+    return float(mean), error

@@ -18,10 +18,10 @@ from lipext._policy.intervals import refit
 from lipext._policy.schema import Model, Schema
 from lipext._policy.training import Trained, Training
 from lipext._trusted.budget import spendable
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.noise import shares
 from lipext._trusted.rows import raw
+from lipext._types import Rows
 
 CONSTANT_NOTE = (
     "n is too small to learn from the columns at this ε, so the model is a constant. More "

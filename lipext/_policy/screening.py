@@ -14,9 +14,9 @@ from lipext._policy.budget import Allowance, Stage, sampled
 from lipext._policy.levels import means
 from lipext._policy.magnitudes import USUAL, floats
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers, raw
+from lipext._types import Rows
 
 #: Thresholds have this many bits.
 _BITS = 3

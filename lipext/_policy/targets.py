@@ -22,10 +22,9 @@ from lipext._policy.magnitudes import (
     rounding_of,
 )
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers, raw
-from lipext._types import ROUNDOFF
+from lipext._types import ROUNDOFF, Rows
 
 
 class Location(NamedTuple):

@@ -15,10 +15,9 @@ from lipext._policy.intervals.equation import Equation
 from lipext._policy.intervals.sandwich import Sandwich
 from lipext._policy.rounds import Rounds, Shape
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows.design import Mixing
-from lipext._types import ROUNDOFF, Array
+from lipext._types import ROUNDOFF, Array, Rows
 
 
 class Trained(NamedTuple):

@@ -11,9 +11,9 @@ from lipext._policy.families.base import Family
 from lipext._policy.levels import choose_level, share_of
 from lipext._policy.magnitudes import find_magnitudes
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers, raw
+from lipext._types import Rows
 
 #: Levels around a usual weight of this, or of its inverse, are still floats.
 _HEAVIEST = 1e290
@@ -60,8 +60,8 @@ def settle(
     # A cap of k usual weights may leave the fit only 1/k of its evidence.
     most = max(schema.evidence * heard / (settings.FIT_EVIDENCE * schema.dim), settings.WINDOW)
     kernel = kernel.map(partial(raw.capped, min(heaviest, most * usual)))
-    mean = share_of(kernel, raw.weights, allowance, settings.TARGET_EVIDENCE / 2)
-    return kernel, heard, min(mean.value, heard)
+    mean, _ = share_of(kernel, raw.weights, allowance, settings.TARGET_EVIDENCE / 2)
+    return kernel, heard, min(mean, heard)
 
 
 def _has_cap(schema: Schema) -> bool:

@@ -161,7 +161,7 @@ class Proposer:
         self.breadth = 8 * dim + 40
         self.cuts = Cuts(objective, pooled=4 * dim + 30, separate=3 * self.breadth)
         self._pooled, self._separate = self.cuts.pooled, self.cuts.separate
-        self._half_spaces = Pool(objective.domain.center, 6 * dim + 20)
+        self._half_spaces = Pool(objective.domain._center, 6 * dim + 20)
         self._pressure = np.zeros(dim)
 
     def propose(self, incumbent: Sample, metric: Array) -> Proposal | None:

@@ -47,7 +47,7 @@ def row_sizes(features: Matrix, euclidean: int | None) -> tuple[Array, Array]:
     if euclidean is None or euclidean >= features.shape[1]:
         return squares, np.sqrt(squares)
     rest = features[:, euclidean:] if euclidean else features
-    sizes = _with_entries(rest, np.abs(rest.data)) if sparse.issparse(rest) else np.abs(rest)
+    sizes = with_entries(rest, np.abs(rest.data)) if sparse.issparse(rest) else np.abs(rest)
     norms = products(sizes, np.ones(rest.shape[1]))
     return squares, norms + np.sqrt(_squares(features[:, :euclidean])) if euclidean else norms
 
@@ -65,7 +65,7 @@ def scaled_rows(features: Matrix, factors: Array) -> Matrix:
     """Return a copy with each row multiplied by its factor."""
     if not sparse.issparse(features):
         return features * factors[:, None]
-    return _with_entries(features, features.data * np.repeat(factors, np.diff(features.indptr)))
+    return with_entries(features, features.data * np.repeat(factors, np.diff(features.indptr)))
 
 
 def without_rows(features: Matrix, dropped: Mask) -> Matrix:
@@ -73,7 +73,7 @@ def without_rows(features: Matrix, dropped: Mask) -> Matrix:
     if not sparse.issparse(features):
         return np.where(dropped[:, None], 0.0, features)
     gone = np.repeat(dropped, np.diff(features.indptr))
-    return _with_entries(features, np.where(gone, 0.0, features.data))
+    return with_entries(features, np.where(gone, 0.0, features.data))
 
 
 def combination(features: Matrix, factors: Array) -> Array:
@@ -105,8 +105,8 @@ def gram(features: Matrix, factors: Array, rough: bool = False) -> Array:
 def _squares(features: Matrix) -> Array:
     if not sparse.issparse(features):
         return np.asarray(np.vecdot(features, features))
-    return products(_with_entries(features, features.data**2), np.ones(features.shape[1]))
+    return products(with_entries(features, features.data**2), np.ones(features.shape[1]))
 
 
-def _with_entries(features: Matrix, entries: Array) -> Matrix:
+def with_entries(features: Matrix, entries: Array) -> Matrix:
     return sparse.csr_array((entries, features.indices, features.indptr), shape=features.shape)

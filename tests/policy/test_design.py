@@ -6,8 +6,8 @@ from scipy import sparse
 
 from lipext._policy import settings
 from lipext._policy.features import Categories, Intercept, Numbers
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.rows.design import Columns
+from lipext._types import Rows
 
 SIZE = 3001
 CENTERS, SCALES = np.array([5.0, 0.0, 1.0, -2.0]), np.array([2.0, 0.5, np.inf, 3.0])

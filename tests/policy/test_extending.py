@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 
 import lipext
 from lipext._policy import pipeline
-from lipext._policy.families.residuals import ResidualFamily
+from lipext._policy.families.base import ResidualFamily
 from lipext._policy.features import KINDS, Feature
 from lipext._policy.rounds import Terms
 from lipext._trusted.losses.links import Kinked

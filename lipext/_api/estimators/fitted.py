@@ -18,12 +18,12 @@ from lipext._policy.pipeline import CONSTANT_NOTE
 from lipext._trusted.frames import features, hashing, inputs, records, schema
 from lipext._trusted.frames.features import Fault, FeatureReader, feature_faults, refuse
 from lipext._trusted.frames.records import blank_codes
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.frames.schema import Encoding
 from lipext._trusted.frames.targets import Target
+from lipext._trusted.matrices import with_entries
 from lipext._trusted.noise.seeds import SeedGuard
 from lipext._trusted.tables import Table
-from lipext._types import Array
+from lipext._types import Array, Rows
 
 #: Multiplied by this, no finite term overflows.
 _SHRINK = 2.0**-600
@@ -101,7 +101,7 @@ class Scorer:
 def _filled(numbers: Any, fill_values: Array) -> Any:
     if not sparse.issparse(numbers):
         return np.where(np.isnan(numbers), fill_values, numbers)
-    return _with_entries(numbers, _filled(numbers.data, fill_values[numbers.indices]))
+    return with_entries(numbers, _filled(numbers.data, fill_values[numbers.indices]))
 
 
 def _clipped(numbers: Any, low: Array, high: Array) -> Any:
@@ -112,11 +112,7 @@ def _clipped(numbers: Any, low: Array, high: Array) -> Any:
         stored = numbers.tocoo()
         places = np.r_[stored.row, rows], np.r_[stored.col, full[columns]]
         numbers = sparse.csr_array((np.r_[stored.data, 0.0 * rows], places), numbers.shape)
-    return _with_entries(numbers, numbers.data.clip(low[numbers.indices], high[numbers.indices]))
-
-
-def _with_entries(matrix: Any, entries: Array) -> Any:
-    return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+    return with_entries(numbers, numbers.data.clip(low[numbers.indices], high[numbers.indices]))
 
 
 _UNBOUNDED = (-np.inf, np.inf)

@@ -53,7 +53,7 @@ class Regressor(RegressorMixin, IntervalsMixin, PrivateLinearModel):  # type: ig
         return self._inverse_link(self._linear(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R² on the rows that `nan_policy` does not omit. It is not private."""
+        """Return R², or under a log link D², on the rows not omitted. It is not private."""
         inputs.check_alignment(X, y=y, sample_weight=sample_weight)
         target = self._target(inputs.as_vector(y, "y", warn=False))
         scores, truth, weights = self._scored(X, target, sample_weight)
@@ -141,10 +141,6 @@ class LogLinkRegressor(Regressor):
 
     def _metric(self, truth: Array, predicted: Array, weights: Array | None) -> float:
         return float(d2_tweedie_score(truth, predicted, sample_weight=weights, power=self._power()))
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return D², the share of the deviance that is explained. It is not private."""
-        return super().score(X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

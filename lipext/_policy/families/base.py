@@ -1,23 +1,27 @@
-"""What a fit asks of a family: its constant model, its loss, and each round's terms."""
+"""What a fit asks of a family: its constant model, its loss, and each round's terms.
+
+`ResidualFamily` holds what the losses of a residual share.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy.special import ndtri
 
-from lipext._policy import settings
+from lipext._policy import settings, targets
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.checks import Judge
 from lipext._policy.intervals.equation import Equation
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
+from lipext._trusted.rows import linear
 from lipext._trusted.rows.design import Standard
-from lipext._trusted.rows.linear import ScoreLoss
-from lipext._types import Array
+from lipext._types import Array, Rows
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -72,7 +76,7 @@ class Family(ABC):
         """Choose a round's levels, and return its loss."""
 
     @abstractmethod
-    def loss(self, scale: float) -> ScoreLoss:
+    def loss(self, scale: float) -> linear.ScoreLoss:
         """Return the loss by which fits are judged, for residuals of this scale."""
 
     @property
@@ -115,3 +119,30 @@ class Family(ABC):
     def last_step(self, judge: Judge, kernel: Kernel[Standard], w: Array, epsilon: float) -> Array:
         """Return the final weights, given those that the last check has left."""
         return w
+
+
+class ResidualFamily(Family):
+    """A loss of the score less the target. Its constant model is a quantile of the target."""
+
+    quantile: float = 0.5
+
+    def stage(self, schema: Schema) -> Stage | None:
+        return targets.stage(schema, targets.needs(self.quantile))
+
+    def baseline(
+        self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
+    ) -> Baseline:
+        center, scale = location = targets.locate(
+            kernel, schema, allowance, is_centered=schema.intercept, quantile=self.quantile
+        )
+        scaled = location.standardised(kernel)
+        return Baseline(
+            kernel=scaled, families=[self], mean_weight=mean_weight, center=center, scale=scale
+        )
+
+    @staticmethod
+    def residual_scale(now: Position[Standard], beyond: float = 0.5) -> float:
+        """Return the deviation of a normal law that has as many residuals `beyond` some level."""
+        normal = float(-ndtri(beyond / 2))
+        level = now.level(partial(linear.residuals, now.w), normal * now.scale, beyond)
+        return now.rescaled(level / normal)

@@ -10,10 +10,9 @@ from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage, sampled
 from lipext._policy.families.base import Baseline, Family
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import raw
-from lipext._types import Array
+from lipext._types import Array, Rows
 
 
 @dataclass(frozen=True)

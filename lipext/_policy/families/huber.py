@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from lipext._policy import settings
+from lipext._policy.families.base import ResidualFamily
 from lipext._policy.families.quantile import Quantile
-from lipext._policy.families.residuals import ResidualFamily
 from lipext._policy.intervals import equation as equations
 from lipext._policy.rounds import Position, Terms
 from lipext._trusted.losses.links import Quadratic
@@ -71,10 +71,8 @@ class _Equation(equations.Equation):
         self, now: equations.Whitened, terms: equations.Setting, solved: whitened.Solved
     ) -> equations.Review:
         """A wrong threshold shifts the mean slope by its error times the imbalance beyond it."""
-        kink, epsilon = (
-            self.family.threshold * terms.scale,
-            now.allowance.spend(now.allowance.left / 5),
-        )
+        kink = self.family.threshold * terms.scale
+        epsilon = now.allowance.spend(now.allowance.left / 5)
         sides = partial(whitened.sides, now.w, _MEDIAN * terms.scale, kink)
         (inside, imbalance), noise = now.kernel.means(sides, 2, epsilon)
         inside, imbalance, noise = np.array([inside, imbalance, noise]) / now.shape.heard

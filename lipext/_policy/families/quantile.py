@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from lipext._policy import settings
-from lipext._policy.families.residuals import ResidualFamily
+from lipext._policy.families.base import ResidualFamily
 from lipext._policy.intervals import equation as equations
 from lipext._policy.rounds import Position, Terms
 from lipext._trusted.losses.links import Kinked
@@ -81,10 +81,8 @@ class _Equation(equations.Equation):
         """Measure the density over a wider window, which tells how many rows the fit's held."""
         share = self.curved_share(now.scarcity)
         width = now.distance(terms.scale * share, share)
-        cap, densities = (
-            now.radius**2 / width,
-            partial(whitened.densities, now.weighted(terms.loss.loss), width),
-        )
+        cap = now.radius**2 / width
+        densities = partial(whitened.densities, now.weighted(terms.loss.loss), width)
         shift = self._shift(share * cap / terms.cap)
         return equations.Review(
             densities, cap, shift * math.sqrt(now.shape.mean_weight * now.shape.heard)

@@ -8,18 +8,16 @@ import numpy as np
 
 from lipext._policy import settings, targets
 from lipext._policy.budget import Allowance, Stage
-from lipext._policy.families.base import Baseline
-from lipext._policy.families.residuals import ResidualFamily
+from lipext._policy.families.base import Baseline, ResidualFamily
 from lipext._policy.intervals import equation as equations
 from lipext._policy.levels import find_mean
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.links import Quadratic
 from lipext._trusted.rows import linear, raw
 from lipext._trusted.rows.design import Standard
-from lipext._types import Array
+from lipext._types import Array, Rows
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,10 @@ from lipext._policy.intervals import equation as equations
 from lipext._policy.levels import choose_level, find_mean, means, share_of
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import linear, raw, whitened
 from lipext._trusted.rows.design import Standard
-from lipext._types import Array
+from lipext._types import Array, Rows
 
 
 @dataclass(frozen=True)

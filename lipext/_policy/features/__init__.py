@@ -1,8 +1,7 @@
 """The kinds of feature. Nothing else knows which exist, but that numbers have bounds."""
 
-from lipext._policy.features.base import Feature
+from lipext._policy.features.base import Feature, Intercept
 from lipext._policy.features.categories import Categories
-from lipext._policy.features.intercept import Intercept
 from lipext._policy.features.numbers import Numbers
 from lipext._policy.features.text import Text
 

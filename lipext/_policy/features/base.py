@@ -1,16 +1,17 @@
-"""What a fit asks of a kind of feature."""
+"""What a fit asks of a kind of feature, and the simplest kind: the intercept."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.frames.schema import Encoding
 from lipext._trusted.kernel import Kernel
-from lipext._types import Array
+from lipext._trusted.rows.design import Constant
+from lipext._types import Array, Rows
 
 
 class Feature(ABC):
@@ -60,3 +61,29 @@ class Feature(ABC):
     def warnings(self, encoding: Encoding) -> list[str]:
         """Return what the user should know, from released values."""
         return []
+
+
+@dataclass(frozen=True)
+class Intercept(Feature):
+    """A column of ones, or no column."""
+
+    width: int
+
+    @classmethod
+    def find(cls, kernel: Kernel[Rows], schema: Schema, allowance: Allowance) -> Self:
+        return cls(int(schema.intercept))
+
+    @property
+    def columns(self) -> Constant:
+        return Constant(self.width)
+
+    @property
+    def typical(self) -> tuple[float, float]:
+        return self.width, self.width
+
+    @property
+    def totals(self) -> Array:
+        return np.eye(self.width)
+
+    def restore(self, weights: Array, encoding: Encoding) -> tuple[Array, Array]:
+        return np.zeros((len(weights), encoding.width)), weights.sum(axis=1)

@@ -10,11 +10,10 @@ from lipext._policy import settings
 from lipext._policy.budget import Allowance
 from lipext._policy.features.base import Feature
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.frames.schema import Encoding
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows.design import Lookup
-from lipext._types import Array, Index
+from lipext._types import Array, Index, Rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,11 @@ from lipext._policy.budget import Allowance, Stage
 from lipext._policy.features import scaling
 from lipext._policy.features.base import Feature
 from lipext._policy.schema import Schema
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.frames.schema import Encoding
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers
 from lipext._trusted.rows.design import Scaled
-from lipext._types import Array, Index
+from lipext._types import Array, Index, Rows
 
 #: A scale and its inverse must both be floats.
 LARGEST_SCALE = 2.0**1020

@@ -16,12 +16,11 @@ from lipext._policy.budget import Allowance, Stage
 from lipext._policy.features.categories import Categories
 from lipext._policy.schema import Schema
 from lipext._trusted.frames import hashing
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.frames.schema import Encoding, label
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import raw
 from lipext._trusted.rows.design import Lookup
-from lipext._types import Array, Index, Mask
+from lipext._types import Array, Index, Mask, Rows
 
 #: The fewest and the most buckets of a column, and the most of all: each takes a draw of noise.
 _FEWEST_BUCKETS, _MOST_BUCKETS, _MOST_DRAWS = 2**6, 2**12, 2**14

@@ -18,14 +18,13 @@ from lipext._policy.intervals.sandwich import Sandwich
 from lipext._policy.intervals.whitening import find_whitening, stretch
 from lipext._policy.rounds import Rounds
 from lipext._trusted.domains.ball import Ball
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.kernel import Noisy
 from lipext._trusted.kernel.steps import ObjectiveStep
 from lipext._trusted.rows import whitened
 from lipext._trusted.rows.linear import ScoreLoss
 from lipext._trusted.rows.whitened import Solved, Weighted
-from lipext._types import Array
+from lipext._types import Array, Rows
 
 #: A column that is held within bounds would bias its weight. These only prevent overflow.
 _NO_BOUND = 2.0**100
@@ -109,10 +108,8 @@ def refit(
     if not np.linalg.norm(found := localize([last], u)) < _reach(now, terms) / 2:
         return None
 
-    solved, spare = (
-        Solved(terms.loss, step, found),
-        Allowance(parts.hessian * epsilon, heard=shape.heard),
-    )
+    solved = Solved(terms.loss, step, found)
+    spare = Allowance(parts.hessian * epsilon, heard=shape.heard)
     after = replace(now, w=found, radius=radius * math.sqrt(wider), allowance=spare)
     review = equation.review(after, terms, solved)
     return Sandwich(

@@ -6,14 +6,11 @@ from functools import lru_cache
 
 from lipext._localization.plan import Plan
 from lipext._policy import settings
-from lipext._policy.schedules import choosing, localized, paper
+from lipext._policy.schedules import auto, choosing, localized, paper
 from lipext._policy.schedules.moment import MomentBound
-from lipext._policy.schedules.objective import objective_phases
-from lipext._policy.schedules.output import output_phases
-from lipext._policy.schedules.task import TOO_SMALL, Task
+from lipext._policy.schedules.task import Task
 
 SCHEDULES = ("auto", "localized", "paper")
-_AUTO = "This schedule is tuned for ordinary sizes. It proves privacy, but no bound on risk."
 
 
 @lru_cache(maxsize=64)
@@ -22,8 +19,7 @@ def make_plan(schedule: str, task: Task) -> Plan:
     if task.geometry.diameter == 0:
         return task.plan(schedule, (), ["The domain is a single point, so no data is needed."])
     if schedule == "auto":
-        phases, error = (output_phases if task.growth is None else objective_phases)(task)
-        return task.plan(schedule, phases, [_AUTO, TOO_SMALL] if error > 1 / 2 else [_AUTO])
+        return auto.auto(task)
     make = paper.paper if schedule == "paper" else localized.localized
     return make(task) if task.moment is not None else _with_private_moment(make, task)
 

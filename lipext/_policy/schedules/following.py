@@ -55,13 +55,11 @@ def follow(
     progress: bool = False,
 ) -> Array:
     """Run the plan, and return its last centre with the zeros that a penalty holds."""
-    chosen, total = (
-        _Chosen(kernel, domain, model),
-        sum(p.blocks * len(p.rounds) for p in plan.phases),
-    )
+    chosen = _Chosen(kernel, domain, model)
+    total = sum(p.blocks * len(p.rounds) for p in plan.phases)
     with progress_bar(total, progress) as advance:
         phases = (partial(chosen.blocks, phase) for phase in plan.phases)
-        w = population.localize_population(phases, domain.center, advance, n_jobs, backend)
+        w = population.localize_population(phases, domain._center.copy(), advance, n_jobs, backend)
     if model.penalty is None or not plan.phases:
         return w
     step, smooth = chosen.last

@@ -79,7 +79,7 @@ class Oracle:
         self.records = records
         self.domain = domain
         self.lipschitz = lipschitz
-        self.center = domain.center
+        self.center = domain._center
         self.backward_error = backward_error(domain._geometry)
         values, gradients = consult(records, self.center, domain._geometry)
         slopes = np.maximum(row_norms(gradients), lipschitz)

@@ -47,7 +47,7 @@ class Bundles:
     """
 
     def __init__(self, domain: Domain) -> None:
-        self._center, self._geometry = domain.center, domain._geometry
+        self._center, self._geometry = domain._center, domain._geometry
         self._backward_error = backward_error(self._geometry)
         slots = _FIXED + 2 * _ARRIVALS
         self._normals = np.zeros((0, slots, domain.dim))

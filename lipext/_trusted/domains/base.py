@@ -1,6 +1,5 @@
 """The public face of a domain: it checks arguments, and speaks in the user's shapes."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,13 +29,11 @@ class Domain(ConvexSet):
     """
 
     _declared_layout: Layout | None = None
-    _center_is_flat = False
 
     @property
     def center(self) -> Any:
         """A point of the set, in its relative interior unless the user chose otherwise."""
-        center = self._center.copy()
-        return center if self._center_is_flat else self._layout.unflatten(center)
+        return self._layout.unflatten(self._center.copy())
 
     def project(self, points: Any) -> Any:
         """Return the nearest point of the set to a point, or to each of several.
@@ -99,23 +96,12 @@ class Domain(ConvexSet):
                 f"the least is {_LEAST_RADIUS * geometry.tolerance:.3g}"
             )
         text = f"{self!r}.localize({describe(point)}, {radius:g})"
-        part = Delegating(Localized(self, point, radius), text, self._layout)
-        part._center_is_flat = self._center_is_flat
-        return part
+        return Delegating(Localized(self, point, radius), text, self._layout)
 
     @property
     def _layout(self) -> Layout:
         """The shape in which the user sees the weights."""
         return self._declared_layout or Layout(((self.dim,),))
-
-    @property
-    def _flat(self) -> "Domain":
-        """The same set for code that works on flat vectors: its `center` is one."""
-        if self._center_is_flat or self._layout.is_vector:
-            return self
-        twin = copy.copy(self)
-        twin._center_is_flat = True
-        return twin
 
     def _vector(self, name: str, point: Any) -> Array:
         """Check one point, shaped or flat, and return it flat."""

@@ -10,11 +10,10 @@ import numpy as np
 
 from lipext._trusted.frames import features, hashing, inputs, series, values
 from lipext._trusted.frames.features import FeatureReader
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.frames.schema import Encoding
 from lipext._trusted.frames.targets import Target, read_numbers
 from lipext._trusted.tables import Table, is_dask
-from lipext._types import Array, Index
+from lipext._types import Array, Index, Rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -47,7 +47,7 @@ def probes(domain: Domain, share: float) -> Array:
     center = domain._center
     directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, domain.dim))
     directions *= domain._geometry.radius / np.linalg.norm(directions, axis=1, keepdims=True)
-    ends = domain._flat.project(center + np.vstack([directions, -directions]))
+    ends = domain.project(center + np.vstack([directions, -directions]))
     return np.vstack([center, center + share * (ends - center)])
 
 

@@ -103,7 +103,7 @@ class Probes:
 
     @cached_property
     def _near_slopes(self) -> Array:
-        center = self.domain.center
+        center = self.domain._center
         near = self.domain.project(center + NEAR * (self._far - center))
         return _survey(self.records, self.domain, near)[0]
 
@@ -174,7 +174,7 @@ def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Arr
 
     The slope is inf if an answer fails. The built-in losses state their own errors.
     """
-    geometry, center = domain._geometry, domain.center
+    geometry, center = domain._geometry, domain._center
     trusted = isinstance(records, LinearRecords | MaxAffineRecords)
     slopes, errors, heights = np.zeros((3, records.size))
     for part in batches(records.size, records.dim):
@@ -234,7 +234,7 @@ def screen(records: Records, fields: tuple[Array, ...], domain: Domain) -> Recor
 
 def _own_vectors(records: Records, fields: tuple[Array, ...], domain: Domain) -> Iterator[Array]:
     """Yield each record's gradient at the centre, and its fields that could multiply w."""
-    yield consult(records, domain.center, domain._geometry).gradients
+    yield consult(records, domain._center, domain._geometry).gradients
     for field in fields:
         if field.ndim > 1 and field.size and domain.dim - field.shape[-1] in (0, 1):
             stacked = field.reshape(len(field), -1, field.shape[-1])
@@ -247,7 +247,7 @@ def _giving_out(records: Records, domain: Domain, directions: Array) -> Mask:
 
     All records are asked every time: a smaller batch could round some answers differently.
     """
-    inner = np.tile(domain.center, (records.size, 1))
+    inner = np.tile(domain._center, (records.size, 1))
     outer = _ends(records, domain, directions)
     failing = ~_probe(records, domain, outer)[0]
     if not failing.any():
@@ -265,7 +265,7 @@ def _ends(records: Records, domain: Domain, directions: Array) -> Array:
         return boundary.farthest(domain, directions)
     # On other domains a batch could round one record's end by the others. So each end is found
     # alone, which is spared where the record is finite farther out.
-    ends = domain.center + domain._geometry.radius * directions
+    ends = domain._center + domain._geometry.radius * directions
     for row in np.flatnonzero(~_probe(records, domain, ends)[0]):
         with suppress(CertificationError):
             ends[row] = boundary.farthest(domain, directions[row, None])[0]

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from lipext._trusted.frames import hashing
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.matrices import Matrix
 from lipext._trusted.rows import raw
-from lipext._types import Array, Index
+from lipext._types import Array, Index, Rows
 
 #: NumPy's loops are slow over short rows, so rows are joined into lines of about this many entries.
 _LINE = 2**13

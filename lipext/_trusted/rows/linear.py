@@ -10,14 +10,13 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 from lipext._trusted import matrices
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.kernel.forms import Multinomial
 from lipext._trusted.kernel.slopes import Deviance
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Link
 from lipext._trusted.rows import raw
 from lipext._trusted.rows.design import Columns, Scaled, Standard
-from lipext._types import Array, Index
+from lipext._types import Array, Index, Rows
 
 #: A rate of zero counts as this far below the usual rate, in the logarithm.
 _LOG_OF_ZERO = -80.0
@@ -220,10 +219,8 @@ class FarVote:
     def __call__(self, rows: Rows) -> tuple[Index, Array]:
         numbers, size = self.columns.numbers, len(rows.target)
         places, columns, values = _far_entries(numbers, self.near, rows)
-        standard, loss = (
-            self.columns.standardise(rows),
-            partial(self.loss.values, rows.target[places]),
-        )
+        standard = self.columns.standardise(rows)
+        loss = partial(self.loss.values, rows.target[places])
         sizes, bounds = np.abs(values), numbers.bounds[columns]
         slopes, rises = np.sign(values) * self.w[columns], np.minimum(sizes, bounds) - self.near
         stopped = scores_of(self.w, standard)[places] - rises * slopes

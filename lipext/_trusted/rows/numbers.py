@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lipext._trusted.frames.rows import Rows
 from lipext._trusted.rows import raw
-from lipext._types import Array, Index, Mask
+from lipext._types import Array, Index, Mask, Rows
 
 
 def of_rows(places: Index, rows: Rows) -> Array:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from lipext._trusted.frames import hashing
-from lipext._trusted.frames.rows import Rows
-from lipext._types import Array, Index, Mask
+from lipext._types import Array, Index, Mask, Rows
 
 #: Standardised targets are clipped here, far beyond where a record's influence stops growing.
 _LARGEST_TARGET = 2.0**100

@@ -110,8 +110,8 @@ def test_tables_are_refused_under_a_plan_whose_proof_does_not_cover_them():
 def test_not_a_bit_of_a_records_term_depends_on_its_position_or_its_neighbours(name):
     model, problem = MODELS[name], MODELS[name].problem()
     shapes = tuple(array.shape[1:] for array in model.data)
-    structure, domain = problem._route(shapes, "auto").own.structure, problem.domain._flat
-    step, center = problem.plan(SIZE, 1.0, shapes=shapes).steps[-1], domain.center + 0.01
+    structure, domain = problem._route(shapes, "auto").own.structure, problem.domain
+    step, center = problem.plan(SIZE, 1.0, shapes=shapes).steps[-1], domain._center + 0.01
     plane = Plane(np.full((1, domain.dim), domain.dim**-0.5), np.ones(1))
 
     def numbers(rows):

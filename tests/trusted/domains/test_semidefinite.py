@@ -42,7 +42,7 @@ SETS = {
 @pytest.mark.parametrize("name", SETS)
 def test_projections_quadratics_and_sizes_match_cvxpy(name):
     shape, closed_form, fn = SETS[name]
-    domain = pickle.loads(pickle.dumps(Declared(shape, fn)))._flat
+    domain = pickle.loads(pickle.dumps(Declared(shape, fn)))
     assert isinstance(domain._inner, ConicSet) != closed_form
     rng, S = np.random.default_rng(0), cp.Variable(shape, symmetric=shape[0] == shape[1])
     w, geometry = cp.vec(S, order="C"), domain._geometry
@@ -51,15 +51,15 @@ def test_projections_quadratics_and_sizes_match_cvxpy(name):
         problem = cp.Problem(cp.Minimize(objective), fn(S))
         return problem.solve(cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
 
-    points = domain.center + 3 * rng.normal(size=(12, domain.dim))
+    points = domain.center.ravel() + 3 * rng.normal(size=(12, domain.dim))
     nearest = domain.project(points)
     distance = np.linalg.norm(points[0] - nearest[0])
     assert distance == pytest.approx(least(cp.norm(w - points[0])), abs=1e-5)
     np.testing.assert_allclose(nearest[0], w.value, atol=5e-3)
     assert domain._support(points[1:2])[0] >= -least(-points[1] @ w) - 1e-5
     assert np.linalg.norm(nearest[:, None] - nearest, axis=2).max() <= geometry.diameter
-    assert np.linalg.norm(nearest - domain.center, axis=1).max() <= geometry.radius + 1e-12
-    assert domain._span().shape[1] == np.linalg.matrix_rank(nearest - domain.center, tol=1e-9)
+    assert np.linalg.norm(nearest - domain._center, axis=1).max() <= geometry.radius + 1e-12
+    assert domain._span().shape[1] == np.linalg.matrix_rank(nearest - domain._center, tol=1e-9)
     assert geometry.tolerance < 1e-10
     assert domain.contains(domain.center)
     assert domain.contains(domain.project(1e307 * points[0] / 20))

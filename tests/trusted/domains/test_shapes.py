@@ -50,8 +50,8 @@ def test_a_matrix_domain_speaks_in_matrices_and_flat_vectors():
     assert domain.contains(upper)
     assert not domain.contains(upper[::-1])
     np.testing.assert_array_equal(domain.localize(upper, 1).center, upper)
-    np.testing.assert_array_equal(domain._flat.localize(upper.ravel(), 1).center, upper.ravel())
-    assert domain._flat._layout == domain._layout == Layout.of((2, 3))
+    np.testing.assert_array_equal(domain.localize(upper.ravel(), 1).center, upper)
+    assert domain._layout == Layout.of((2, 3))
 
 
 def test_a_named_domain_speaks_in_dicts():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lipext import MomentBound, domains, losses
-from lipext._policy.schedules import output
+from lipext._policy.schedules import auto
 from lipext._policy.schedules.task import Task
 from lipext._trusted.kernel.steps import ObjectiveStep, OutputStep, largest_tilt
 from lipext._trusted.losses.links import growth_of
@@ -103,7 +103,7 @@ def test_one_record_moves_the_certified_point_within_the_sensitivity(
     task = Task(
         size=size, epsilon=5.0, geometry=domain._geometry, moment=MomentBound(2.0), growth=growth
     )
-    step = output.output_phases(task)[0][-1].rounds[0]
+    step = auto._output_step(task, level=2.0, epsilon=5.0, ridge=0.1)
     table, points = np.random.default_rng(size).standard_t(2, (size, 3)), []
     for table[0] in rows:
         labelled = isinstance(loss, losses.Hinge | losses.Logistic)
