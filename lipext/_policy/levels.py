@@ -129,7 +129,7 @@ def find_mean(
 
     It is clipped where the bias is about as large as the noise, or with little evidence at twice
     the guess. A level far past the guess, or a mean near the level, shows a long tail. Both are
-    then measured again, with more evidence.
+    then measured again, with more evidence. A mean that may be mostly noise is shrunk towards 0.
     """
     heard, sizes = allowance.heard, partial(numbers.sizes, guess, statistic)
     size, level, epsilon = kernel.size * heard, guess, allowance.take_last(evidence)
@@ -148,4 +148,4 @@ def find_mean(
         if not is_long or allowance.left < settings.LONG_TAIL * epsilon:
             break
         epsilon = allowance.take(evidence)
-    return float(mean), error
+    return float(mean) / (1 + (settings.SURE * error / max(guess, 2 * abs(mean))) ** 2), error

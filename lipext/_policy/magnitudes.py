@@ -52,7 +52,7 @@ def find_magnitudes(
     to itself. A third follows if many columns still vote, or with `insist`, which takes all it may.
     """
     found = Magnitudes(np.full(count, np.nan), np.ones(count, bool), np.zeros(count, bool))
-    evidence, voting = settings.MAGNITUDE_EVIDENCE * (count + 1), 0.0
+    evidence, voting = settings.MAGNITUDE_EVIDENCE * (count + 1 / 2), 0.0
     for attempt in range(3):
         odds = settings.SAFE_ODDS * (1 - voting)
         _elect(kernel, found, np.isnan(found.sizes), USUAL, evidence, allowance, odds)

@@ -43,11 +43,13 @@ def settle(
     if not (allowance.left and _has_cap(schema)):
         is_uneven = schema.persons or schema.weighted
         return kernel.map(partial(raw.capped, math.ulp(0.0))) if is_uneven else kernel, heard, heard
-    usual = settings.WINDOW
+    usual, most = settings.WINDOW, math.inf
     if schema.weighted:
         view = kernel.map(partial(numbers.as_column, raw.positive_weights))
         found = find_magnitudes(view, 1, allowance)
         usual = float(np.clip(np.nan_to_num(found.sizes[0], nan=1.0), 1 / _HEAVIEST, _HEAVIEST))
+        # A cap of k usual weights may leave the fit only 1/k of its evidence.
+        most = max(schema.evidence * heard / (settings.FIT_EVIDENCE * schema.dim), settings.WINDOW)
     factor = settings.SHORTENING if family.is_bounded else settings.CLIPPING
     heaviest = choose_level(
         kernel,
@@ -57,8 +59,6 @@ def settle(
         epsilon=allowance.take(2 * settings.LEVEL_EVIDENCE),
         heard=heard,
     )
-    # A cap of k usual weights may leave the fit only 1/k of its evidence.
-    most = max(schema.evidence * heard / (settings.FIT_EVIDENCE * schema.dim), settings.WINDOW)
     kernel = kernel.map(partial(raw.capped, min(heaviest, most * usual)))
     mean, _ = share_of(kernel, raw.weights, allowance, settings.TARGET_EVIDENCE / 2)
     return kernel, heard, min(mean, heard)

@@ -161,7 +161,7 @@ class _Estimates:
         """
         centers, guess, heard = self.centers[which], self.deviations[which], self.heard[which]
         count, needs = len(centers), settings.SIDES_EVIDENCE * len(centers)
-        plenty = settings.RARE_SHARE * self.allowance.evidence(self.kernel) / needs
+        plenty = 2 * settings.OPTIONAL_SHARE * self.allowance.evidence(self.kernel) / needs
         plenty = min(max(plenty, 1.0), settings.LONG_TAIL * self.precision)
         windows = settings.WINDOW * min(plenty, settings.LONG_TAIL) * guess
         sides = partial(numbers.sides, which, centers, windows)
