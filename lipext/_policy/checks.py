@@ -49,14 +49,14 @@ class Judge:
     def vote_on_bounds(
         self, kernel: Kernel[Rows], design: Design, w: Array, bound: float, epsilon: float
     ) -> Design:
-        """Move each `bound` in if far rows leave the line, and out if they follow it.
+        """Move each `bound` in if far rows leave the line, and out if they follow it closely.
 
         A short tail says nothing of a few rows far past its end, so only farther rows can widen it.
         Those past the bound can forbid that, as they do if correlated columns would not cancel.
         """
         bounds, near = design.columns.numbers.bounds, max(settings.NEAR * bound, settings.NEAREST)
         far, level = 3 / 2 * near, self.rounds.slopes[-1] * self.rounds.shape.norm
-        vote = linear.FarVote(design.columns, self.loss, w, near, far, level)
+        vote = linear.FarVote(design.columns, self.loss, w, near, far, settings.LEEWAY, level)
         # A wrong objection only leaves the bound where it is, so it needs fewer votes.
         odds = settings.SAFE_ODDS, settings.SAFE_ODDS, settings.OBJECTION_ODDS
         priors = [np.exp([0.0, -each]) for each in odds] * len(bounds)

@@ -108,7 +108,8 @@ BOUND = 0.1
 #: there. It never comes nearer than NEAREST scales.
 NEAR = 0.2
 NEAREST = 2.0
-#: If the rows past 3/2 times that follow the line, the bound widens by WIDENING.
+#: If the rows past 3/2 times that follow the line within LEEWAY/2, the bound widens by WIDENING.
+LEEWAY = 0.8
 WIDENING = 32.0
 #: The rows past the bound can forbid that, against these log odds.
 OBJECTION_ODDS = 3.0

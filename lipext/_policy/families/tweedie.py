@@ -113,7 +113,8 @@ class Tweedie(Family):
         clipped = min(now.share(settings.CLIPPING / 2), settings.MOST_CLIPPED * self.positive / 2)
         usual, heavy = (2 + jump) * norm, min(4 * clipped / self.positive, 1 / 2)
         if now.later_rounds > 1:  # The means are still rough.
-            heavy = max(heavy, min(now.share(settings.SHORTENING), settings.BULK))
+            rough = now.share(settings.SHORTENING * settings.CLIPPING)
+            heavy = max(heavy, min(rough, settings.BULK))
         most = now.level(partial(loss.expected, now.w, jump), usual, heavy)
         rows = now.kernel.map(partial(loss.shortened, now.w, jump, most)).kept(now.shape.stored)
         level = now.level(

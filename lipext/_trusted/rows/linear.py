@@ -201,8 +201,8 @@ class FarVote:
 
     1. Is the loss less if the line stops at `near` than at the bound? The claim grows with the
        gradient between the two, up to the norm `level`, so large residuals count as in a mean.
-    2. Past `far`: is the line better than one that stops at `near`? A row that prefers twice the
-       rise abstains, as half of them would if the rise were only noise.
+    2. Past `far`: is the line better than one whose rise from `near` is less by the part `leeway`?
+       A row that prefers as much more abstains, as half of them would if the rise were only noise.
        A yes leaves out the first ballot, so that it has the row's whole vote.
     3. Past the bound: would it raise the loss to follow the line there? A yes leaves out the
        second ballot.
@@ -213,6 +213,7 @@ class FarVote:
     w: Array
     near: float
     far: float
+    leeway: float
     level: float
 
     def __call__(self, rows: Rows) -> tuple[Index, Array]:
@@ -223,12 +224,15 @@ class FarVote:
         sizes, bounds = np.abs(values), numbers.bounds[columns]
         slopes, rises = np.sign(values) * self.w[columns], np.minimum(sizes, bounds) - self.near
         stopped = scores_of(self.w, standard)[places] - rises * slopes
-        flat, line, over = (loss(stopped + k * (sizes - self.near) * slopes) for k in range(3))
+        flat, under, line, over = (
+            loss(stopped + part * (sizes - self.near) * slopes)
+            for part in (0.0, 1 - self.leeway, 1.0, 1 + self.leeway)
+        )
         held, weights = loss(stopped + rises * slopes), standard.weights[places]
         rates = np.abs((flat - held) / slopes) / np.maximum(rises, self.near / 2)
         gradients = weights * rates * norms(standard)[places] / self.level
         objects = (sizes > bounds) & (held < line)
-        follows, is_asked = line < flat, (sizes > self.far) & (line < over) & ~objects
+        follows, is_asked = line < under, (sizes > self.far) & (line < over) & ~objects
         cells = np.zeros((size, numbers.width, 3), np.int8)
         claims = np.zeros(cells.shape)
         cells[places, columns] = np.c_[flat < held, follows, objects]
