@@ -19,7 +19,9 @@ def draw(size: int, count: int, entropy: Entropy) -> Index:
     while 4 * count <= size:
         words = (_words(2 * count, entropy) % np.uint64(2 ** size.bit_length())).astype(np.int64)
         drawn = np.r_[drawn, words[words < size]]
-        drawn = drawn[np.sort(np.unique(drawn, return_index=True)[1])]
+        order = np.argsort(drawn)  # `np.unique` would use a stable sort, which is far slower.
+        starts = np.flatnonzero(np.diff(drawn[order], prepend=-1))
+        drawn = drawn[np.sort(np.minimum.reduceat(order, starts))]
         if len(drawn) >= count:
             return drawn[:count]
     while True:

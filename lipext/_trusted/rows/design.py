@@ -53,10 +53,11 @@ class Scaled:
         lines = np.empty((-(-size // joined), joined * width))
         block = lines.reshape(len(lines) * joined, width)
         block[:size, : self.width], block[:size, self.width :], block[size:] = numbers, 0.0, 0.0
-        padded = np.zeros((3, width))
-        padded[:, : self.width] = self.centers, 1 / self.scales, self.bounds
-        centers, factors, bounds = np.tile(padded, joined)
-        lines -= centers
+        padded = np.zeros((3, joined, width))
+        padded[..., : self.width] = np.array([self.centers, 1 / self.scales, self.bounds])[:, None]
+        centers, factors, bounds = padded.reshape(3, joined * width)
+        if self.centers.any():
+            lines -= centers
         lines *= factors
         _hold(lines, self._common_bound or bounds)
         return block[:size]
