@@ -149,6 +149,7 @@ def main(arguments=None):
         peer = None if options.no_peer else options.peer or install_peer(folder)
         results = measure(options.tables or TABLES, options.fits, peer)
     report(results)
+    options.output.mkdir(parents=True, exist_ok=True)
     plot(results, options.output / "accuracy.png")
     return results
 
