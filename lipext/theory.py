@@ -52,10 +52,6 @@ def upper_rate(
         G₂, the bound of order 2. It is at most G_k, which is the default.
     failure_probability : float, optional
         δ. The default gives the rate at constant probability, in which L and d·L are 1 and d.
-
-    Returns
-    -------
-    float
     """
     setting = _Setting(dim, epsilon, diameter, moment, second_moment, failure_probability)
     return setting.upper(_validation.count("n", n))
@@ -75,10 +71,6 @@ def lower_rate(
 
     It is `upper_rate` with d + L for d·L, and takes the same parameters. The paper proves it for
     ε ≤ 1 and δ < 1/5, over instances that meet `moment` but need not meet `second_moment`.
-
-    Returns
-    -------
-    float
     """
     setting = _Setting(dim, epsilon, diameter, moment, second_moment, failure_probability)
     hardness = setting.dim + (0 if failure_probability is None else setting.logarithm)
@@ -104,10 +96,6 @@ def sample_size(
     ----------
     target : float
         The excess risk to reach.
-
-    Returns
-    -------
-    int
     """
     target = _validation.positive("target", target)
     setting = _Setting(dim, epsilon, diameter, moment, second_moment, failure_probability)
@@ -244,10 +232,6 @@ def packing(
         G_k and k.
     diameter : float, default 2
         The ball's diameter.
-
-    Returns
-    -------
-    Instance
     """
     _validation.instance("moment", moment, MomentBound, "MomentBound(1.0, order=2)")
     vector = finite_array("direction", direction, ndim=1)
@@ -277,10 +261,6 @@ def two_point(dim: int, tilt: float, *, moment: MomentBound, diameter: float = 2
         Its bound is G. The records meet it at every order.
     diameter : float, default 2
         The ball's diameter.
-
-    Returns
-    -------
-    Instance
     """
     _validation.instance("moment", moment, MomentBound, "MomentBound(1.0, order=2)")
     tilt = _validation.real("tilt", tilt)

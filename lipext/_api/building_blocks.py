@@ -187,10 +187,6 @@ def evaluate_extension(
         "dual-subgradient" from Clarabel's. An active-set method on the oracle's cuts serves the
         other solvers, and takes over if there is no cone form or the duals are too inaccurate.
 
-    Returns
-    -------
-    Evaluation
-
     Raises
     ------
     CertificationError
@@ -241,8 +237,7 @@ def _estimates(
 
 def _in_own_units(oracle: Oracle, estimates: Estimates, point: Array) -> Evaluation:
     """Multiply by C, rounding outwards, and keep the subgradient's norm from rounding past C."""
-    lower = float(estimates.lower[0])
-    upper = float(estimates.upper[0])
+    lower, upper = float(estimates.lower[0]), float(estimates.upper[0])
     gradient = estimates.gradients[0]
     shrink = max(1.0, norm_bound(gradient) * (1 + (len(point) + 4) * ROUNDOFF))
     span = norm_bound(point - oracle.center) + oracle.domain._geometry.radius

@@ -130,10 +130,6 @@ class Problem:
         progress : bool, default False
             Whether to show a bar over the plan's steps.
 
-        Returns
-        -------
-        Release
-
         Raises
         ------
         BudgetExceededError
@@ -157,7 +153,7 @@ class Problem:
         plan = _planned(task, route, schedule)
         arrays = record_arrays(fields, grouped=persons is not None)
         route.check(arrays, size)
-        model = route.model(plan)
+        model = replace(route.model(plan), loss_over=route.loss_over)
         if budget is not None:
             budget.spend(epsilon, label="Problem.solve")
         table: Any  # Only from here on may the user's function see a record.

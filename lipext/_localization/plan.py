@@ -90,7 +90,7 @@ Choice: TypeAlias = LevelChoice | LengthChoice | NormChoice
 
 @dataclass(frozen=True)
 class Spend:
-    """A mechanism that an estimator runs on all records, such as a step of scaling."""
+    """A mechanism that runs on all records, such as a step of scaling or the last check."""
 
     purpose: str
     epsilon: float
@@ -176,7 +176,7 @@ class Plan:
     phases : tuple
         A problem's private steps, in order. With none, the result is the domain's centre.
     spends : tuple
-        An estimator's mechanisms, each with its `purpose` and `epsilon`.
+        An estimator's mechanisms or a problem's last check, each with its `purpose` and `epsilon`.
     notes : tuple of str
         What the plan guarantees, and warnings such as that n is too small.
     unit : {"record", "person"}
@@ -257,13 +257,13 @@ class Plan:
     def __str__(self) -> str:
         everyone = f"{self.size:,}"
         rows: list[tuple[str, ...]] = [("step", f"{self.unit}s", *_NUMBERS)]
-        rows += [(spend.purpose, everyone, _number(spend.epsilon)) for spend in self.spends]
         for number, phase in enumerate(self.phases, start=1):
             for choice in phase.choices:
                 rows.append(
                     (f"choose the {_CHOSEN[type(choice)]}", everyone, _number(choice.epsilon))
                 )
             rows += _rounds(number, phase, self.dim)
+        rows += [(spend.purpose, everyone, _number(spend.epsilon)) for spend in self.spends]
         title = (
             f"Plan {self.schedule!r}: {everyone} {self.unit}s, {self.dim} weights, "
             f"ε = {self.epsilon:g}\nRoute: {_ROUTES[self.route]}."

@@ -1,41 +1,19 @@
 """What the records say of a finished fit: how far its line holds, and if it beats a constant."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from lipext._policy import settings
 from lipext._policy.budget import sampled
 from lipext._policy.design import Design
-from lipext._policy.levels import means
+from lipext._policy.levels import Excess, means
 from lipext._policy.rounds import Rounds
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import linear
 from lipext._trusted.rows.design import Standard
 from lipext._types import Array, Rows
-
-
-class Excess(NamedTuple):
-    """A fit's mean loss over the constant's, its error, and the level that it was clipped at."""
-
-    value: float
-    error: float
-    level: float
-
-    def part_to_keep(self, lost: float) -> float:
-        """Return the part of its way from the constant that the fit keeps.
-
-        `lost` is the share of its signal that it was forecast to lose. The smaller it is, the more
-        clearly the constant must win. Clipping hides a gain that few rows make, so a fit with next
-        to no noise is given up only if most rows lose much.
-        """
-        trust = -math.log(min(max(lost, math.ulp(0.0)), 1.0))
-        value = self.value - self.level / 2 * np.clip(trust / settings.SURE - 3 / 2, 0, 1)
-        doubt = settings.CHECK_DOUBT - settings.CHECK_MARGIN * trust
-        return float(np.clip(1 / 2 - (value / self.error + doubt) / settings.CHECK_RAMP, 0, 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,9 @@
 """The private choice of a level that a share of the units exceed, and means clipped at one."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,6 +100,26 @@ def means(
     middle, half = (high + low) / 2, (high - low) / 2
     errors: Any = half * deviation / heard
     return Noisy(np.clip((middle + half * found) / heard, low, high), errors)
+
+
+class Excess(NamedTuple):
+    """A fit's mean loss over the constant's, its error, and the level that it was clipped at."""
+
+    value: float
+    error: float
+    level: float
+
+    def part_to_keep(self, lost: float) -> float:
+        """Return the part of its way from the constant that the fit keeps.
+
+        `lost` is the share of its signal that it was forecast to lose. The smaller it is, the more
+        clearly the constant must win. Clipping hides a gain that few rows make, so a fit with next
+        to no noise is given up only if most rows lose much.
+        """
+        trust = -math.log(min(max(lost, math.ulp(0.0)), 1.0))
+        value = self.value - self.level / 2 * np.clip(trust / settings.SURE - 3 / 2, 0, 1)
+        doubt = settings.CHECK_DOUBT - settings.CHECK_MARGIN * trust
+        return float(np.clip(1 / 2 - (value / self.error + doubt) / settings.CHECK_RAMP, 0, 1))
 
 
 def share_of(

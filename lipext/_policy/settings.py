@@ -163,12 +163,15 @@ UNEXPLAINED = 0.7
 CHECK_REACH = 2.0
 #: With z the fit's loss over the constant in deviations, and e the share of its signal that it was
 #: forecast to lose, it keeps the part 1/2 − (z + CHECK_DOUBT + CHECK_MARGIN·log e)/CHECK_RAMP.
-#: From e = exp(−SURE) down, z is lowered further: see `checks.Excess`.
+#: From e = exp(−SURE) down, z is lowered further: see `levels.Excess`.
 CHECK_DOUBT = 1.3
 CHECK_MARGIN = 0.8
 CHECK_RAMP = 2.5
 #: Weights that have intervals are given up only if they lose this part of the residuals' variance.
+#: A `Problem` is checked only if it may lose this share of its signal.
 HARM = 0.05
+#: It keeps this part of its way from the centre at least: so short a step nearly always gains.
+LEAST_KEPT = 1 / 32
 
 # The forecast of the error
 

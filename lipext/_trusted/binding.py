@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.layout import FlatFunction
-from lipext._trusted.losses.base import Loss
+from lipext._trusted.losses.base import Loss, Records
 from lipext._trusted.losses.black_box import BlackBox
 from lipext._trusted.losses.declared.loss import Declared
 from lipext._trusted.losses.declared.records import linear_records
@@ -24,7 +24,7 @@ from lipext._trusted.losses.structure.model import Function
 from lipext._trusted.losses.structure.structure import Structure
 from lipext._trusted.penalties import Sum
 from lipext._trusted.records.persons import by_person
-from lipext._trusted.records.rescaling import screen
+from lipext._trusted.records.rescaling import aligned_answer, screen
 from lipext._trusted.tables import Table, Whole, is_dask
 from lipext._types import Array, Index
 
@@ -97,6 +97,16 @@ class Binding:
         if persons is not None:
             records = by_person(records, persons)
         return Whole.of(AnyLoss(records, solver, self._penalty_oracle()))
+
+    def loss_over(self, center: Array, w: Array, chunk: Any) -> Array:
+        """Return each record's loss at `w` less that at `center`, with the penalties."""
+        if isinstance(chunk, pieces.Pieces):
+            records: Records = cast(Function, self.own).records(chunk.fields)
+        else:
+            records = chunk.records if isinstance(chunk, AnyLoss) else chunk
+        terms = [records, *(each.records(()) for each in self.penalties)]
+        rises = [aligned_answer(f, w).values - aligned_answer(f, center).values for f in terms]
+        return np.asarray(sum(rises))[: chunk.size]
 
     def _penalty_oracle(self) -> Sum | None:
         return Sum([each.records(()) for each in self.penalties]) if self.penalties else None

@@ -15,6 +15,7 @@ PROBLEM = Problem(losses.Absolute(), domains.Ball(5, 2.0), MomentBound(3.0))
 
 def cost_of_record(plan, position):
     total = sum(Fraction(choice.epsilon) for phase in plan.phases for choice in phase.choices)
+    total += sum(Fraction(spend.epsilon) for spend in plan.spends)
     for phase in plan.phases:
         if 0 <= position - phase.start < phase.blocks * phase.rounds[0].size:
             total += sum(Fraction(step.epsilon) for step in phase.rounds)
@@ -80,7 +81,7 @@ def test_numpy_numbers_do_not_overflow_a_steps_exact_arithmetic():
 
 
 def test_phases_on_disjoint_records_share_the_epsilon_and_overlapping_ones_add():
-    plan = PROBLEM.plan(100, 1.0, solver="clarabel")
+    plan = replace(PROBLEM.plan(100, 1.0, solver="clarabel"), spends=())
     step = replace(plan.steps[0], size=20, epsilon=0.5)
     first = Phase(rounds=(step,), blocks=2)
     assert replace(plan, phases=(first, replace(first, start=40))).spent == 0.5

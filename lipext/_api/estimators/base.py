@@ -76,10 +76,6 @@ class PrivateLinearModel(FittedLinearModel, ABC):
             Not negative. No weight raises a record's influence past the cap.
         groups : like y, optional
             Each row's person. With it, `epsilon` covers all the rows of one person.
-
-        Returns
-        -------
-        self
         """
         self._check_parameters()
         family, name = self._family(), type(self).__name__

@@ -159,10 +159,6 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         names : dict
             For each text column, values that it could hold. They are shown in `coef_names_` and
             saved, so they must not be read from the private table. One that was pooled is ignored.
-
-        Returns
-        -------
-        self
         """
         check_is_fitted(self)
         encoding = self._encoding()

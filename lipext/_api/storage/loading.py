@@ -17,10 +17,6 @@ def load(file: files.File) -> Any:
     ----------
     file : path or open file
 
-    Returns
-    -------
-    Release or fitted estimator
-
     Raises
     ------
     ValueError

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from lipext._policy import settings
-from lipext._policy.checks import Excess
+from lipext._policy.levels import Excess
 from lipext._policy.schema import Errors
 from lipext._trusted.kernel.kernel import Noisy
 from lipext._trusted.kernel.steps import ObjectiveStep

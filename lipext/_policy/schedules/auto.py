@@ -37,14 +37,16 @@ def auto(task: Task) -> Plan:
         count = 1 + (task.growth in ("kinked", "growing") and task.is_ample)
         choices = _objective_choices(task, 3 if task.growth == "coupled" else count)
         parts = [*[settings.ROUND_RATIO] * (len(choices) - 1), 1.0]
-    level, phases = choosing.planned_level(task, choices[0]), []
-    for place, epsilon in enumerate(shares(choosing.remaining(task, chain(*choices)), parts)):
+    level, check, phases = choosing.planned_level(task, choices[0]), choosing.last_check(task), []
+    left = choosing.remaining(task, chain(check, *choices))
+    for place, epsilon in enumerate(shares(left, parts)):
         if task.growth is None:
             step = _output_step(task, level, epsilon, ridges[place])
         else:
             step, error = _objective_step(task, level, epsilon)
         phases.append(Phase(rounds=(step,), choices=choices[place]))
-    return task.plan("auto", phases, [_NOTE, TOO_SMALL] if error > 1 / 2 else [_NOTE])
+    notes = [_NOTE, TOO_SMALL] if error > 1 / 2 else [_NOTE]
+    return replace(task.plan("auto", phases, notes), spends=check)
 
 
 def _objective_choices(task: Task, rounds: int) -> list[tuple[Choice, ...]]:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lipext._localization.plan import Choice, LengthChoice, LevelChoice, NormChoice
+from lipext._localization.plan import Choice, LengthChoice, LevelChoice, NormChoice, Plan, Spend
 from lipext._policy import settings
 from lipext._policy.budget import Stage, divide
-from lipext._policy.levels import choose_level
+from lipext._policy.levels import Excess, choose_level, means
 from lipext._policy.schedules.moment import LARGEST_LEVEL, MomentBound
-from lipext._policy.schedules.task import Task
+from lipext._policy.schedules.task import LAST_CHECK, Task
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.noise import round_down, shares
 from lipext._trusted.rows import statistics
@@ -86,6 +86,26 @@ def is_sparse(choice: NormChoice, kernel: Kernel[Any], dim: int) -> bool:
     return not kernel.quantile(statistics.norm_ratio, edges, 3 / 4, np.ones(2), choice.epsilon)
 
 
+def last_check(task: Task) -> tuple[Spend, ...]:
+    """Return the line for a check of the result, if the noise could make that do harm."""
+    lost = _share_lost(task.size * task.epsilon, task.geometry.dim, task.growth is None)
+    epsilon = _epsilon(task, settings.CHECK_EVIDENCE / 2)
+    return (Spend(LAST_CHECK, epsilon),) if lost > settings.HARM else ()
+
+
+def part_to_keep(
+    plan: Plan, kernel: Kernel[Any], rises: Callable[[Any], Array], steepest: float
+) -> float:
+    """Return the part of its way from the centre that a result keeps, by the `rises` of the loss.
+
+    They are clipped at half of their usual size, for a row whose rise is at most `steepest`.
+    """
+    level = steepest / math.sqrt(plan.dim) / 2 or 1.0
+    (mean,), error = means(kernel, rises, -level, level, epsilon=plan.spends[0].epsilon)
+    lost = _share_lost(plan.size * plan.epsilon, plan.dim, plan.route == "general")
+    return max(Excess(float(mean), error, level).part_to_keep(lost), settings.LEAST_KEPT)
+
+
 def planned_level(task: Task, choices: Iterable[Choice]) -> float:
     """Return a step's C: a multiple of the chosen level, or else what the moment bound suggests."""
     if task.moment is None or any(isinstance(choice, LevelChoice) for choice in choices):
@@ -100,7 +120,7 @@ def worst_case_level(task: Task, moment: MomentBound, caution: float) -> float:
     return float(moment.bound * max(1.0, per_steep_record) ** (1 / moment.order))
 
 
-def remaining(task: Task, choices: Iterable[Choice]) -> float:
+def remaining(task: Task, choices: Iterable[Choice | Spend]) -> float:
     """Return the ε that is left for the steps."""
     return round_down(Fraction(task.spendable) - sum(Fraction(each.epsilon) for each in choices))
 
@@ -108,3 +128,9 @@ def remaining(task: Task, choices: Iterable[Choice]) -> float:
 def _epsilon(task: Task, evidence: float) -> float:
     """Return what a choice that needs this evidence gets, as an estimator's stage would."""
     return task.epsilon * divide({0: Stage("", evidence)}, task.size * task.epsilon)[0]
+
+
+def _share_lost(evidence: float, dim: int, is_general: bool) -> float:
+    """Return a cautious guess. Noise on the weights leaves the root of what a tilt would."""
+    lost = settings.COLUMN_EVIDENCE / 2 * dim / evidence
+    return math.sqrt(lost) if is_general else lost

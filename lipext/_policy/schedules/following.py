@@ -1,7 +1,7 @@
 """Follows a plan: makes each phase's private choices, and hands its rounds to the two layers."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -36,12 +36,15 @@ class Model:
         Whether the terms can be bounded in the ℓ1 norm.
     penalty_slope : float
         How steep the general solvers' penalty is.
+    loss_over : callable
+        For the last check: each row's loss at the second point less that at the first.
     """
 
     knots: int | None = None
     penalty: Parts | None = None
     takes_sum_norm: bool = True
     penalty_slope: float = 0.0
+    loss_over: Callable[[Array, Array, Any], Array] | None = None
 
 
 def follow(
@@ -54,20 +57,26 @@ def follow(
     backend: str = "loky",
     progress: bool = False,
 ) -> Array:
-    """Run the plan, and return its last centre with the zeros that a penalty holds."""
+    """Run the plan, and return its result with the zeros that a penalty holds, and checked."""
     chosen = _Chosen(kernel, domain, model)
     total = sum(p.blocks * len(p.rounds) for p in plan.phases)
     with progress_bar(total, progress) as advance:
         phases = (partial(chosen.blocks, phase) for phase in plan.phases)
         w = population.localize_population(phases, domain._center.copy(), advance, n_jobs, backend)
-    if model.penalty is None or not plan.phases:
+    if not plan.phases:
         return w
     step, smooth = chosen.last
-    # Output perturbation gets less room than objective perturbation, as its noise is far larger.
-    deviations = settings.SURE * (2 if isinstance(step, ObjectiveStep) else 1)
-    noise = deviations * math.sqrt(domain.dim + 1) * step.noise_scale + step.distance
-    exact = SmoothPenalty(model.penalty, math.inf, math.inf, math.inf)
-    return with_zeros(smooth or exact, domain, w, noise)
+    if model.penalty is not None:
+        # Output perturbation gets less room than objective perturbation: its noise is far larger.
+        deviations = settings.SURE * (2 if isinstance(step, ObjectiveStep) else 1)
+        noise = deviations * math.sqrt(domain.dim + 1) * step.noise_scale + step.distance
+        exact = SmoothPenalty(model.penalty, math.inf, math.inf, math.inf)
+        w = with_zeros(smooth or exact, domain, w, noise)
+    if not plan.spends or model.loss_over is None:
+        return w
+    way, rises = w - domain._center, partial(model.loss_over, domain._center, w)
+    part = choosing.part_to_keep(plan, kernel, rises, step.lipschitz * math.hypot(*way))
+    return w if part == 1 else domain.project(domain._center + part * way)
 
 
 @dataclass(repr=False, eq=False)

@@ -15,6 +15,7 @@ from lipext._trusted.domains.base import Geometry
 from lipext._trusted.kernel.steps import OutputStep
 from lipext._trusted.losses.links import Growth
 
+LAST_CHECK = "check against the centre"
 TOO_SMALL = (
     "n is too small to learn anything at this ε: expect weights no better than the domain's "
     "centre. More records, a larger ε or fewer weights would help."
@@ -119,7 +120,7 @@ class Task:
         ):
             if planned != actual:
                 raise ValueError(f"the plan's {name} is {planned}, but this solve's is {actual}")
-        if plan.spends:
+        if [spend.purpose for spend in plan.spends] not in ([], [LAST_CHECK]):
             raise ValueError("this is an estimator's plan; make one with Problem.plan")
         if self.unit == "person" and plan.perturbs_objective and not plan.has_free_curvature:
             raise ValueError("the plan's steps do not cover persons; make one with Problem.plan")

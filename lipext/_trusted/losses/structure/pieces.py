@@ -138,12 +138,13 @@ class Scalars:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pieces:
-    """The pieces of `size` records. The arrays may hold more, which are padding."""
+    """The pieces of `size` records, made from `fields`. Any further rows are padding."""
 
     size: int
     grows: bool
     scalars: Scalars | Restrictions | None
     blocks: list[Forms]
+    fields: tuple[Array, ...] = ()
 
     def around(self, center: Array, domain: Domain) -> "Pieces":
         """Return the pieces for a step from `center`."""
@@ -167,9 +168,9 @@ def bind(structure: Structure, plane: Plane, data: tuple[Array, ...]) -> Pieces:
     elif structure.linear == "apart":
         scalars = _append(linear, scalars)
     if structure.whole is None or scalars is None:
-        return Pieces(size, structure.growth == "growing", scalars, blocks)
+        return Pieces(size, structure.growth == "growing", scalars, blocks, data)
     lines = Restrictions(structure.whole.bind(data), orthonormal(scalars.rows), np.empty(0))
-    return Pieces(size, True, lines, [])
+    return Pieces(size, True, lines, [], data)
 
 
 @np.errstate(all="ignore")
