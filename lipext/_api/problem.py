@@ -166,7 +166,7 @@ class Problem:
         w = follow(
             plan, kernel, route.domain, model, n_jobs=n_jobs, backend=backend, progress=progress
         )
-        return Release(self.domain._layout.unflatten(w), plan)
+        return Release(self.domain._layout.unflatten(w.copy()), plan)  # No view of a work array.
 
     def _task(
         self, size: int, epsilon: float, solver: str, failure_probability: float, unit: Unit
