@@ -99,20 +99,21 @@ def _kinked(link: Kinked, products: Array, offsets: Array, bounds: Bounds) -> Sl
 
 @slopes.register
 def _softplus(link: Softplus, products: Array, offsets: Array, bounds: Bounds) -> Slopes:
-    """Replace the sigmoid by a line of slope κ through its steepest point, until they meet.
+    """Replace the sigmoid by a line through its steepest point, until they meet.
 
-    The held sigmoid is convex below that anchor and concave above it. So wherever it is flatter
-    than the line on average since the anchor, it is flatter than the line at that point too.
+    The line's rate is κ, or the sigmoid's own largest if that is less, so that `soften` spares a
+    gentle row. The held sigmoid is convex below that anchor and concave above it. So wherever it is
+    flatter than the line on average since the anchor, it is flatter than it at that point too.
     """
-    r, limits, caps = products + offsets, bounds.limits, bounds.caps
+    r, limits = products + offsets, bounds.limits
     top = np.fmin(bounds.weights * abs(link.steepest), 2.0**100 * limits) + _TINY
-    share = 1 / (1 + np.exp(-r))
+    share, rates = 1 / (1 + np.exp(-r)), np.minimum(bounds.caps, top / 4)
     sigmoid, level = top * share, np.minimum(limits, top / 2)
-    room = caps * np.abs(r - logit(level / top))
+    room = rates * np.abs(r - logit(level / top))
     capped = np.minimum(np.maximum(sigmoid, level - room), level + room)
-    second = np.where(capped == sigmoid, np.minimum(sigmoid * (1 - share), caps), caps)
-    first, bending = soften(np.minimum(capped, limits), caps, limits, bounds)
-    return Slopes(first, bending * (second / caps) * (capped <= limits))
+    second = np.where(capped == sigmoid, np.minimum(sigmoid * (1 - share), rates), rates)
+    first, bending = soften(np.minimum(capped, limits), rates, limits, bounds)
+    return Slopes(first, bending * (second / rates) * (capped <= limits))
 
 
 @dataclass(frozen=True)

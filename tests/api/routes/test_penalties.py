@@ -50,6 +50,19 @@ def test_a_sparse_penalty_returns_exact_zeros(penalty, options):
     np.testing.assert_allclose(w, expected, atol=0.06)
 
 
+@pytest.mark.parametrize("epsilon", [1.0, 10.0])
+@pytest.mark.parametrize(
+    "loss", [losses.Logistic(), losses.Declared(lambda w, x, y: cp.logistic(-y * (x @ w)))]
+)
+def test_a_logistic_loss_keeps_its_weight_against_a_penalty(loss, epsilon):
+    labels, w = np.sign(Y), cp.Variable(6)
+    objective = cp.mean(cp.logistic(-cp.multiply(labels, X @ w))) + lasso(w) / 6
+    cp.Problem(cp.Minimize(objective)).solve("CLARABEL")
+    problem = Problem(loss, BALL, penalty=lambda v: lasso(v) / 6)
+    fits = [problem.solve(X, labels, epsilon=epsilon, random_state=seed).w for seed in range(5)]
+    np.testing.assert_allclose(np.mean(fits, axis=0), w.value, atol=0.1)
+
+
 def test_zeros_keep_to_the_domains_equalities():
     domain = domains.Declared(6, lambda w: [cp.sum(w) == 0.5, cp.norm(w) <= 3])
     w = Problem(losses.Squared(), domain, penalty=lasso).solve(X, Y, epsilon=5.0, random_state=0).w

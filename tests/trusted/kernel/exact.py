@@ -3,7 +3,7 @@
 import numpy as np
 from flint import arb
 
-from lipext._trusted.losses.links import Kinked, Quadratic
+from lipext._trusted.losses.links import Kinked, Quadratic, Softplus
 from lipext._trusted.noise.balls import precision
 
 
@@ -43,3 +43,14 @@ def mean_gradient(records, w, lipschitz, curvature):
             total = [so_far + value * x for so_far, x in zip(total, row, strict=True)]
         assert all(entry.rad() < 1e-40 * lipschitz for entry in total)
         return np.array([float((entry / records.size).mid()) for entry in total])
+
+
+def softened_logistic(r, weight, limit, cap, softness):
+    """Return the slope of a weighted logistic row, which nears its limit exponentially."""
+    with precision(400):
+        limit, cap = arb(limit), arb(cap)
+        held = slope(Softplus(weight), arb(r), 0, limit, cap)
+        zone = softness * limit * cap.min(arb(weight) / 4) / cap
+        bend = zone.min(limit)
+        past = (held - (limit - bend)).max(arb(0))
+        return float((held - past + bend * (1 - (-past / zone).exp())).mid())

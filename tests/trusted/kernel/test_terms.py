@@ -97,13 +97,23 @@ def test_rounding_stays_within_its_stated_bound(record, w, lipschitz, curvature)
     assert error <= slope_error(3, lipschitz, curvature, np.linalg.norm(w))
 
 
+@settings(max_examples=300)
+@given(st.floats(-50, 50), scales, scales, scales, st.sampled_from([0.1, 1.0, 5.0]))
+def test_a_softened_logistic_slope_rounds_within_the_bound(r, weight, limit, cap, softness):
+    bounds = Bounds(np.array([limit]), np.array([cap]), weight, softness)
+    (computed,) = slopes(Softplus(), np.array([r]), np.zeros(1), bounds).first
+    error = abs(computed - exact.softened_logistic(r, weight, limit, cap, softness))
+    assert error <= slope_error(1, limit, cap, abs(r))
+
+
 @pytest.mark.parametrize("link", LINKS, ids=str)
 @pytest.mark.parametrize("limit", [0.01, 0.3, 0.7, 10.0])
 @pytest.mark.parametrize("cap", [0.005, 0.15, 0.22, 5.0])
 @pytest.mark.parametrize("softness", [0.0, 0.4, 2.0])
-def test_slopes_rise_no_faster_than_the_cap(link, limit, cap, softness):
+@pytest.mark.parametrize("weight", [0.1, 1.0, 16.0])
+def test_slopes_rise_no_faster_than_the_cap(link, limit, cap, softness, weight):
     r = np.linspace(-30, 30, 6001)
-    first, second = slopes(link, r, 0 * r, Bounds(limit + 0 * r, cap + 0 * r, 1.0, softness))
+    first, second = slopes(link, r, 0 * r, Bounds(limit + 0 * r, cap + 0 * r, weight, softness))
     rates = np.diff(first) / np.diff(r)
     assert rates.min() >= -1e-12
     least = np.minimum(abs(first[1:]), abs(first[:-1])) * (first[1:] * first[:-1] > 0)
