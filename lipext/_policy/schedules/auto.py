@@ -74,7 +74,7 @@ def _objective_step(task: Task, level: float, epsilon: float) -> tuple[Step, flo
     """Return a round and its relative error. It is solved to the floor, which no length lowers."""
     dim, length = task.geometry.dim, task.geometry.radius
     peak, signal = level * math.sqrt(dim) / length, length**2
-    smoothing = settings.SMOOTHING * (settings.SHARP_KINK if task.growth == "kinked" else 1 / 8)
+    smoothing = settings.SMOOTHING * (settings.SHARP_KINK if task.growth == "kinked" else 1)
     step, error = Forecast(
         size=task.size,
         epsilon=epsilon,
