@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import lipext
 from lipext import domains, losses
 from lipext._trusted.losses.declared.records import ProgramRecords
 from lipext._trusted.losses.declared.translation import Opaque
@@ -182,3 +183,39 @@ def test_a_record_that_is_passed_as_defined_is_finite_on_the_whole_domain(name, 
     for point in [*generator.integers(-2, 3, (6, DIM)), *generator.uniform(-2, 2, (3, DIM))]:
         assert all(np.isfinite(part[defined]).all() for part in records.oracle(point * 1.0))
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda w, y: cp.power(w[0] + y, 0.9999),
+        lambda w, y: -cp.power(w[0] + y, 1.0001),
+        lambda w, y: cp.power(w[0] + y, 1e-5),
+        lambda w, y: -cp.power(cp.abs(w[0] + y), 1e-5),
+    ],
+)
+def test_a_power_is_judged_by_its_own_exponent_and_not_by_a_nearby_fraction(fn):
+    with pytest.raises(lipext.ModelError, match="not convex"):
+        lipext.Problem(losses.Declared(fn), domains.Ball(1, 1.0)).solve(np.full(50, 2.0), epsilon=1)
+
+
+@pytest.mark.parametrize(("sign", "exponent"), [(1, 1.0001), (-1, 0.9999), (1, 2.0001), (1, np.pi)])
+def test_a_power_beside_a_simple_fraction_keeps_its_value_and_has_no_cone_form(sign, exponent):
+    y = np.array([1.0, 1e6])
+    loss = losses.Declared(lambda w, y: sign * cp.power(w[0] + y, exponent))
+    records = loss._bind(1, (y,))
+    assert_allclose(records.oracle(np.ones(1)).values, sign * (1 + y) ** exponent)
+    assert records.epigraphs() is None
+
+
+@pytest.mark.skipif(isinstance(cp.huber, type), reason="Huber has no scale before CVXPY 1.10")
+def test_an_atom_with_a_domain_that_it_does_not_declare_is_refused():
+    """Huber's loss is infinite where its scale is not positive."""
+    x = np.linspace(1, 2, 50)
+    loss = losses.Declared(lambda w, x: cp.huber(w[0] - x, 1, x * w[1] + 1))
+    with pytest.raises(lipext.ModelError, match="cannot be proved"):
+        lipext.Problem(loss, domains.Ball(2, 1.0)).solve(x, epsilon=1)
+
+    loss = losses.Declared(lambda w, x: cp.huber(w[0] - 0.5, 1, x))
+    release = lipext.Problem(loss, domains.Ball(1, 1.0)).solve(x, epsilon=1e6, random_state=0)
+    assert release.w == pytest.approx([0.5], abs=0.01)

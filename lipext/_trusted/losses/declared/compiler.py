@@ -136,8 +136,6 @@ def cone_template(root: Expression, w: Expression) -> ConeTemplate | None:
     u = A(z)·w + c(z) collects the affine arguments below them. CVXPY compiles the bounds tₖ ≥ hₖ(u)
     once, with u as a variable. A record then enters through A, c, s, a and b alone.
     """
-    if any(isinstance(node, Power) and node.approx_error > 1e-15 for node in nodes(root)):
-        return None  # CVXPY's cone form would be that of another exponent.
     heads = _outermost_curved(root)
     arguments = _affine_arguments(root, heads)
     # The remainder a·w + b is one more input, with one more bound.

@@ -243,7 +243,7 @@ def _agrees(
         ]
         try:
             w.value = None
-            expected = _values_along(cp.Expression.cast_to_const(fn(w, *record)), w, point)
+            expected = _values_along(cp.Expression.cast(fn(w, *record)), w, point)
         except Exception as error:
             if "truth value" in str(error):  # The trace took a branch that no record could decide.
                 return False
@@ -297,7 +297,7 @@ def checked(result: Any, w: Expression) -> Expression:
             raise ModelError(f"a loss cannot contain {node}; constraints belong in the domain")
         if node.is_complex():
             raise ModelError(f"the loss must be real throughout, but {node} is complex")
-    return rewrite(result, _fix_parameter)
+    return rewrite(rewrite(result, _fix_parameter), _exact_power)
 
 
 def _fix_parameter(_: Expression, node: Expression) -> Expression:
@@ -307,6 +307,12 @@ def _fix_parameter(_: Expression, node: Expression) -> Expression:
     if isinstance(node, Power) and _is_own_parameter(node.p):
         return cp.power(node.args[0], float(node.p.value))
     return cp.Constant(node.value) if _is_own_parameter(node) else node
+
+
+def _exact_power(_: Expression, node: Expression) -> Expression:
+    """CVXPY judges a power by a nearby fraction, and so may take x**0.9999 for affine."""
+    is_rounded = isinstance(node, Power) and node.approx_error > 1e-15
+    return cp.power(node.args[0], float(node.p.value), approx=False) if is_rounded else node
 
 
 def _is_own_parameter(node: Expression) -> bool:

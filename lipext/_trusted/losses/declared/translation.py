@@ -188,6 +188,9 @@ def _geometric_mean(builder: Builder, node: Expression, arg: int) -> int | None:
 
 Rule = Callable[..., rules.Slopes]
 
+#: `cp.huber` is the class itself before CVXPY 1.10, and since then a function.
+_HUBER = type(cp.huber(0.0))
+
 _ENTRYWISE: dict[type, Rule] = {
     AddExpression: rules.add,
     NegExpression: rules.negate,
@@ -282,7 +285,7 @@ class Translator:
         if type(node) in _ENTRYWISE:
             spread = (self._spread(*pair, node) for pair in zip(args, node.args, strict=True))
             return self.builder.each(_ENTRYWISE[type(node)], *spread)
-        if isinstance(node, cp.huber):
+        if type(node) is _HUBER:
             threshold = self.builder.constant(np.full(node.size, node.M.value))
             return self.builder.each(rules.huber, args[0], threshold)
         if isinstance(node, Power):
