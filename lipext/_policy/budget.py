@@ -71,7 +71,7 @@ class Allowance:
 
     def take_last(self, evidence: float) -> float:
         """Return the ε for the stage's last mechanism, which is all if no other stage follows."""
-        return self.spend(self.left if self.is_last else evidence * self.price)
+        return self.spend(self.left) if self.is_last else self.take(evidence)
 
     def evidence(self, kernel: Kernel[Chunk]) -> float:
         """Return the evidence that is left."""

@@ -49,22 +49,26 @@ def find_magnitudes(
 
     A record splits its vote among its columns, so those that abstain cost nothing. Where nothing is
     found the election is held again: an amount that is mostly zero has few votes, but then has them
-    to itself. A third follows if many columns still vote, or with `insist`, which takes all it may.
+    to itself. A third follows if many columns still vote. With `insist`, ever larger ones follow.
     """
     found = Magnitudes(np.full(count, np.nan), np.ones(count, bool), np.zeros(count, bool))
     evidence, voting = settings.MAGNITUDE_EVIDENCE * (count + 1 / 2), 0.0
-    for attempt in range(3):
+    for attempt in range(3 + insist):
         odds = settings.SAFE_ODDS * (1 - voting)
         _elect(kernel, found, np.isnan(found.sizes), USUAL, evidence, allowance, odds)
-        unseen = np.isnan(found.sizes)
+        unseen, before = np.isnan(found.sizes), evidence
         evidence, voting = settings.MAGNITUDE_EVIDENCE * unseen.sum(), 0.0
         if evidence > settings.RARE_EVIDENCE and attempt < 2:
             voting = _share_voting(kernel, unseen, allowance)
-        if not evidence or (attempt and not voting and not insist):
+        if evidence and attempt and insist:  # Without this magnitude, no later stage would run.
+            allowance.left = kernel.remaining
+        goes_on = insist and allowance.left > before * allowance.price
+        if not evidence or (attempt and not voting and not goes_on):
             break
-        part = 1.0 if insist and attempt else settings.RARE_SHARE
-        rare = max(settings.RARE_EVIDENCE, part * allowance.left / allowance.price)
-        evidence = max(evidence * voting, rare)
+        rare = max(settings.RARE_EVIDENCE, settings.RARE_SHARE * allowance.left / allowance.price)
+        evidence = (
+            settings.INSISTING * before if attempt and insist else max(evidence * voting, rare)
+        )
     if (strange := np.isinf(found.sizes)).any():
         evidence = settings.RARE_EVIDENCE * strange.sum()
         _elect(kernel, found, strange, _ANY, evidence, allowance, settings.SAFE_ODDS)

@@ -41,6 +41,8 @@ MAGNITUDE_EVIDENCE = 28.0
 #: A second election, for what few rows vote on, has this, or RARE_SHARE of what its stage may take.
 RARE_EVIDENCE = 150.0
 RARE_SHARE = 0.06
+#: For the target, each further one has this many times as much.
+INSISTING = 4.0
 #: A median among thousands of cells then lies among the values, by odds of exp(14) over its prior.
 MEDIAN_EVIDENCE = 58.0
 #: With less, its prior loses (CAUTION/evidence)² in the logarithm for each octave above 1.

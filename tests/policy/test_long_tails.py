@@ -134,3 +134,23 @@ def test_a_quantile_can_be_refined_from_numbers_that_overflowed(center, radius):
     kernel = Kernel(Table.of(np.ones(50)), 1.0, Entropy(0))
     found = refine_quantile(kernel, lambda chunk: chunk[0], center, radius, 1.0)
     assert np.isfinite(found).all()
+
+
+@pytest.mark.parametrize(("epsilon", "factor"), [(0.25, 2), (0.75, 1.5), (2.5, 1.2)])
+@pytest.mark.parametrize(("size", "spread"), [(1.0, 0.0), (2000.0, 0.7)])
+def test_rare_events_keep_their_total(size, spread, epsilon, factor):
+    """One row in fifty has a claim. A fit that clips them all predicts a fifth of the total."""
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(20_000, 5))
+    y = generator.poisson(0.02, 20_000) * size * generator.lognormal(0, spread, 20_000)
+    models = (lipext.TweedieRegressor(epsilon=epsilon, random_state=seed) for seed in range(7))
+    totals = np.array([model.fit(X, y).predict(X).sum() for model in models]) / y.sum()
+    assert np.median(np.abs(np.log(totals))) < np.log(factor)
+
+
+def test_events_too_rare_to_show_a_scale_are_taken_for_counts():
+    X, y = np.zeros((200_000, 1)), np.zeros(200_000)
+    y[:100] = 1
+    models = (lipext.PoissonRegressor(epsilon=0.15, random_state=seed) for seed in range(7))
+    rates = [model.fit(X, y).predict(X[:1])[0] for model in models]
+    assert np.median(rates) == pytest.approx(y.mean(), rel=0.5)

@@ -70,7 +70,10 @@ class Tweedie(Family):
             mean, error = find_mean(rows, raw.weighted_targets, guess, allowance, needs, least)
             mean = mean if center else max(mean, error / 2)
             rate = max(center + scale * mean * allowance.heard / mean_weight, rate / 2)
-        usual = math.log(rate or 1 / math.sqrt(schema.evidence + 1))
+        elif not rate:  # Too few rows are positive to show a scale, so they are taken for counts.
+            (mean,), error = means(kernel, raw.weighted_targets, 0.0, 1.0, epsilon=allowance.left)
+            rate = max(mean, error / 2) / mean_weight
+        usual = math.log(rate)
         center = usual * schema.intercept
         found = replace(
             self, positive=positive, usual=usual - center, spread=min(scale / (rate or 1), 1.0)
@@ -120,7 +123,8 @@ class Tweedie(Family):
         level = now.level(
             partial(loss.gradient_norms, now.w), usual * min(now.scale, 1.0), clipped, rows
         )
-        level = max(level, most * min(now.scale, 1.0) * settings.LEAST_SHRINKING)
+        # Rare events may be too few to lift the level, and a fit that clips them all sinks to zero.
+        level = max(level, most * min(now.scale, 1.0) * settings.LEAST_SHRINKING, jump * norm)
         peak = (most / (1 + jump) + level) / norm
         curvature = min(1 - clipped, peak)
         scale = min(level / most, 1.0) if now.w.any() or not self.usual else self.scale
@@ -172,13 +176,14 @@ class Tweedie(Family):
             trust, epsilon = 1 / (1 + (2 * error / curvature) ** 2), epsilon - part
             curvature = max(curvature + trust * (found - curvature), curvature / 4)
         slopes = partial(linear.downhill, judge.loss)
-        usual = judge.rounds.scale * judge.rounds.shape.heard_weight / self.positive
+        usual = judge.rounds.scale * judge.rounds.shape.heard_weight * (2 / self.positive - 1)
         # No slope is under minus its curvature, which for a Gamma is the row's weight.
         least = -1.0 if self.power == 2 else -most if self.positive < 1 else -np.inf
         allowance = Allowance(epsilon, heard=heard, is_last=True)
         slope, error = find_mean(rows, slopes, usual, allowance, least=least)
         slope += error  # What was clipped of the long tail is about as large as the noise.
-        slope /= 1 + (error * heard / (curvature * judge.rounds.scale)) ** 2
+        plausible = max(curvature * judge.rounds.scale / heard, slope - settings.SURE * error)
+        slope /= 1 + (error / plausible) ** 2
         factor = max(1 + slope * heard / curvature, 1 / settings.RATE_MARGIN**2)
         return np.append(w[:-1], w[-1] + math.log(factor))
 
