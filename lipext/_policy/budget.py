@@ -69,10 +69,6 @@ class Allowance:
         self.left -= epsilon
         return epsilon
 
-    def take_last(self, evidence: float) -> float:
-        """Return the ε for the stage's last mechanism, which is all if no other stage follows."""
-        return self.spend(self.left) if self.is_last else self.take(evidence)
-
     def evidence(self, kernel: Kernel[Chunk]) -> float:
         """Return the evidence that is left."""
         return self.left * self.heard * kernel.size

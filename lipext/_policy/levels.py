@@ -153,7 +153,8 @@ def find_mean(
     then measured again, with more evidence. A mean that may be mostly noise is shrunk towards 0.
     """
     heard, sizes = allowance.heard, partial(numbers.sizes, guess, statistic)
-    size, level, epsilon = kernel.size * heard, guess, allowance.take_last(evidence)
+    size, level = kernel.size * heard, guess
+    epsilon = allowance.spend(allowance.left) if allowance.is_last else allowance.take(evidence)
     for _ in range(2):
         before, level = level, 2 * level
         if epsilon * size > 2 * settings.LEVEL_EVIDENCE:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from lipext._errors import ModelError
@@ -32,8 +33,6 @@ class _InexpressibleError(Exception):
 
 def checked(declared: Any) -> list[Any]:
     """Return what the user's function gave as a list of convex constraints."""
-    import cvxpy as cp
-
     several = isinstance(declared, Iterable) and not isinstance(declared, cp.Expression)
     constraints = list(declared) if several else [declared]
     for constraint in constraints:
@@ -71,8 +70,6 @@ def brief(constraint: Any) -> str:
 
 def _with_inner(node: Any) -> Iterator[Any]:
     """Yield a constraint and those that atoms such as `indicator` hold inside it."""
-    import cvxpy as cp
-
     if isinstance(node, cp.Constraint):
         yield node
     for child in node if isinstance(node, list | tuple) else getattr(node, "args", ()):
@@ -81,8 +78,6 @@ def _with_inner(node: Any) -> Iterator[Any]:
 
 def _fault(constraint: Any, inner: bool) -> str | None:
     """Say why a constraint cannot be kept. CVXPY drops in silence a kind that it cannot compile."""
-    import cvxpy as cp
-
     discrete = any(
         v.attributes["boolean"] or v.attributes["integer"] for v in constraint.variables()
     )
@@ -99,8 +94,6 @@ def _symmetries(layout: Layout, weights: Any, constraints: list[Any]) -> list[An
 
     They are for the entries whose exchange transposes the side of a semidefinite constraint.
     """
-    import cvxpy as cp
-
     first, second = _mirrored_pairs(layout)
     tied = np.zeros(len(first), dtype=bool)
     for side in (c.expr for c in constraints if isinstance(c, cp.constraints.PSD)):
@@ -129,8 +122,6 @@ def _alike(left: Array, right: Array) -> Mask:
 
 def compiled(weights: Any, constraints: list[Any]) -> ConeSet:
     """Return the rows into which CVXPY compiles constraints on the vector `weights`."""
-    import cvxpy as cp
-
     # The objective's coefficients tell which column of the compiled program holds which weight.
     labels = np.arange(1.0, weights.size + 1)
     problem = cp.Problem(cp.Minimize(labels @ weights), constraints)

@@ -10,7 +10,6 @@ from lipext._errors import ModelError
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.base import Delegating, describe
-from lipext._trusted.domains.compilation import brief, checked, cone_form
 from lipext._trusted.domains.conic.extent import UnboundedError
 from lipext._trusted.domains.recognition import recognize
 from lipext._trusted.layout import Layout
@@ -49,7 +48,9 @@ class Declared(Delegating):
     """
 
     def __init__(self, dim: Shape | Mapping[str, Shape], fn: Callable[[Any], Any]) -> None:
-        import cvxpy as cp
+        import cvxpy as cp  # It is slow to import, and a Polytope does without it.
+
+        from lipext._trusted.domains.compilation import brief, checked, cone_form
 
         layout = Layout.of(dim)
         if not callable(fn):
