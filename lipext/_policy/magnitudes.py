@@ -56,19 +56,17 @@ def find_magnitudes(
     for attempt in range(3 + insist):
         odds = settings.SAFE_ODDS * (1 - voting)
         _elect(kernel, found, np.isnan(found.sizes), USUAL, evidence, allowance, odds)
-        unseen, before = np.isnan(found.sizes), evidence
+        unseen, before, is_late = np.isnan(found.sizes), evidence, insist and attempt > 0
         evidence, voting = settings.MAGNITUDE_EVIDENCE * unseen.sum(), 0.0
         if evidence > settings.RARE_EVIDENCE and attempt < 2:
             voting = _share_voting(kernel, unseen, allowance)
-        if evidence and attempt and insist:  # Without this magnitude, no later stage would run.
+        if evidence and is_late:  # Without this magnitude, no later stage would run.
             allowance.left = kernel.remaining
-        goes_on = insist and allowance.left > before * allowance.price
+        goes_on = is_late and allowance.left > before * allowance.price
         if not evidence or (attempt and not voting and not goes_on):
             break
         rare = max(settings.RARE_EVIDENCE, settings.RARE_SHARE * allowance.left / allowance.price)
-        evidence = (
-            settings.INSISTING * before if attempt and insist else max(evidence * voting, rare)
-        )
+        evidence = max(evidence * voting, rare, settings.INSISTING * before * is_late)
     if (strange := np.isinf(found.sizes)).any():
         evidence = settings.RARE_EVIDENCE * strange.sum()
         _elect(kernel, found, strange, _ANY, evidence, allowance, settings.SAFE_ODDS)

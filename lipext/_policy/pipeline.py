@@ -204,8 +204,7 @@ class _Run:
             line = min(needs / schema.size, remaining) if has_mean else remaining
             return Allowance(remaining, line, needs, self.heard, is_last=True)
         most = parts[key] + settings.BORROWING * (1 - sum(parts.values()))
-        if key in ("weights", "target"):
-            most = settings.MOST_AT_ONCE
+        most = settings.MOST_AT_ONCE if key in ("weights", "target") else most
         return Allowance(most * remaining, line, needs, self.heard)
 
     def _find_design(self, baseline: Baseline, is_hopeful: bool) -> Design:

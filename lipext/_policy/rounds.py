@@ -37,6 +37,8 @@ class Terms(NamedTuple):
         The size of the residuals, or of a usual score.
     smoothing, order : float
         As in `Forecast`.
+    tail : float
+        A factor on the signal of this round and all later ones.
     """
 
     records: Kernel[Any]
@@ -46,6 +48,7 @@ class Terms(NamedTuple):
     scale: float
     smoothing: float = 1.0
     order: float = 3.0
+    tail: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,6 +166,7 @@ class Rounds:
     radius: float = math.inf
     slopes: list[float] = field(default_factory=list)
     error: float = 1.0
+    _tail: float = field(init=False, default=1.0)
     _last: Array = field(init=False)
     _pending: list[float] = field(init=False)
     _spare_rounds: int = field(init=False)
@@ -199,7 +203,7 @@ class Rounds:
         if is_last and is_unsettled and self._spare_rounds and now.noise < self.loss.first_noise:
             self._pending = [now.allowance.spend(now.allowance.left * (1 - settings.ROUND_RATIO))]
             self._spare_rounds -= 1
-        self.scale = terms.scale
+        self.scale, self._tail = terms.scale, max(self._tail, terms.tail)
         slope = terms.lipschitz / shape.norm
         self.slopes.append(min(slope, 1.0) if self.loss.is_bounded else slope)
         usual = settings.SIGNAL * terms.scale**2
@@ -214,7 +218,7 @@ class Rounds:
             lipschitz=terms.lipschitz,
             curvature=terms.curvature * shape.mean_weight,
             peak=terms.peak * shape.square * max(stretch, 1.0),
-            signal=usual + settings.FURTHER * moved**2,
+            signal=self._tail * (usual + settings.FURTHER * moved**2),
             smoothing=settings.SMOOTHING * terms.smoothing * usual,
             order=terms.order,
             unseen=unseen if shape.may_be_empty else math.inf,

@@ -149,6 +149,10 @@ MOST_CLIPPED = 0.65
 #: A round has SIGNAL·scale² + FURTHER·(the last move)² of variance left to predict.
 SIGNAL = 0.3
 FURTHER = 0.3
+#: A quantile's signal is r**TAIL_POWER times that if the targets' mean size is r scales, from 1 to
+#: LONG_TAIL. TAIL_EVIDENCE measures r to within a half, if that is at most OPTIONAL_SHARE of all.
+TAIL_POWER = 4.0
+TAIL_EVIDENCE = 50.0
 #: A round searches this many times √signal around the weights so far.
 SEARCH_RADIUS = 200.0
 #: The `Terms.scale` of a logistic model, whose log odds then vary by about 2.

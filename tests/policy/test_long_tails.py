@@ -154,3 +154,12 @@ def test_events_too_rare_to_show_a_scale_are_taken_for_counts():
     models = (lipext.PoissonRegressor(epsilon=0.15, random_state=seed) for seed in range(7))
     rates = [model.fit(X, y).predict(X[:1])[0] for model in models]
     assert np.median(rates) == pytest.approx(y.mean(), rel=0.5)
+
+
+def test_the_median_of_a_skewed_target_follows_a_rare_cause():
+    """One row in seven has a stay in hospital, which costs many times the bulk of the bills."""
+    generator = np.random.default_rng(0)
+    X = np.c_[generator.poisson(0.15, 20_000), generator.normal(size=(20_000, 7))]
+    y = (1 + 40 * X[:, 0]) * generator.lognormal(0, 1, 20_000)
+    models = (lipext.QuantileRegressor(epsilon=0.3, random_state=seed) for seed in range(9))
+    assert np.median([model.fit(X, y).coef_[0] for model in models]) == pytest.approx(40, rel=0.25)

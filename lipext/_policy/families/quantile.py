@@ -9,6 +9,7 @@ import numpy as np
 from lipext._policy import settings
 from lipext._policy.families.base import ResidualFamily
 from lipext._policy.intervals import equation as equations
+from lipext._policy.levels import for_level, means
 from lipext._policy.rounds import Position, Terms
 from lipext._trusted.losses.links import Kinked
 from lipext._trusted.rows import linear, whitened
@@ -32,7 +33,15 @@ class Quantile(ResidualFamily):
         return linear.OfResidual(Kinked(-2 * self.quantile, 2 - 2 * self.quantile, width))
 
     def terms(self, now: Position[Standard]) -> Terms:
-        scale, rows = self.residual_scale(now, settings.BULK), now.kernel
+        """Skewed targets hold more signal than their bulk shows, which few rounds would miss."""
+        scale, rows, tail = self.residual_scale(now, settings.BULK), now.kernel, 1.0
+        heard, is_short = now.shape.heard, not now.w.any() and now.later_rounds < 2
+        needed = settings.TAIL_EVIDENCE / (rows.size * heard)
+        if is_short and needed < settings.OPTIONAL_SHARE * rows.remaining:
+            epsilon = now.allowance.spend(for_level(needed, now.allowance.left))
+            sizes, window = partial(linear.residuals, now.w), settings.LONG_TAIL**2 * scale
+            (mean,), error = means(rows, sizes, 0.0, window, epsilon=epsilon, heard=heard)
+            tail = np.clip((mean - error) / scale, 1, settings.LONG_TAIL) ** settings.TAIL_POWER
         tails = 2 * min(self.quantile, 1 - self.quantile)
         if tails < 1:  # Clipping a long row would treat the two sides of the kink unequally.
             rows = rows.map(partial(linear.shortened, now.radius))
@@ -46,6 +55,7 @@ class Quantile(ResidualFamily):
             scale=scale,
             smoothing=settings.KINK / tails**3,
             order=2.0,
+            tail=float(tail),
         )
 
 

@@ -45,8 +45,7 @@ class Tweedie(Family):
     is_bounded = False
 
     def stage(self, schema: Schema) -> Stage:
-        needs = targets.needs() + settings.TARGET_EVIDENCE
-        return Stage("the mean rate", needs)
+        return Stage("the mean rate", targets.needs() + settings.TARGET_EVIDENCE)
 
     def baseline(
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
@@ -78,12 +77,9 @@ class Tweedie(Family):
         found = replace(
             self, positive=positive, usual=usual - center, spread=min(scale / (rate or 1), 1.0)
         )
+        logs, unit = kernel.map(partial(raw.with_log_target, center)), float(scale > 0)
         return Baseline(
-            kernel=kernel.map(partial(raw.with_log_target, center)),
-            families=[found],
-            mean_weight=mean_weight,
-            center=center,
-            scale=float(scale > 0),
+            kernel=logs, families=[found], mean_weight=mean_weight, center=center, scale=unit
         )
 
     @property

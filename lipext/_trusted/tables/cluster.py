@@ -153,7 +153,7 @@ class DaskSource:
         lazy = list(filter(is_dask, fields))
         recipes = in_step(list(map(_partitions, lazy)), others=len(lazy) < len(fields))
         parts = [part for recipe in recipes for part in recipe]
-        if single_pass and all(map(_has_known_lengths, lazy)):
+        if single_pass and all(_is_array(each) and not np.isnan(each.shape[0]) for each in lazy):
             pinned = Pinned(parts, [size for field in lazy for size in field.chunks[0]])
         else:
             pinned = pin(parts, shuffled=any(map(is_shuffled, recipes)))
@@ -214,10 +214,6 @@ def _partitions(field: Any) -> list[Any]:
 
 def _is_array(field: Any) -> bool:
     return hasattr(type(field), "chunks")  # A frame may have a column of that name.
-
-
-def _has_known_lengths(field: Any) -> bool:
-    return _is_array(field) and not np.isnan(field.shape[0])
 
 
 def _with_edges(pairs: list[tuple[Any, int]]) -> tuple[list[Any], list[int]]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import cvxpy as cp
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.quad_form import QuadForm
 
 from lipext._errors import ModelError
@@ -49,19 +49,13 @@ def not_convex(root: Expression) -> ModelError:
     else:
         curvatures = " and ".join(child.curvature.lower() for child in culprit.args)
         reason = f"breaks them, with arguments that are {curvatures}"
-    text = rewrite(culprit, _unwrapped)
+    text = rewrite(culprit, lambda _, node: node.args[0] if isinstance(node, Wrap) else node)
     return ModelError(f"the loss is not convex by CVXPY's DCP rules: {text} {reason}")
 
 
 def _concave_part(node: Expression) -> Expression:
-    for child in children(node):
-        if not child.is_convex():
-            return _concave_part(child)
-    return node
-
-
-def _unwrapped(_: Expression, node: Expression) -> Expression:
-    return node.args[0] if isinstance(node, nonneg_wrap | nonpos_wrap) else node
+    part = next((child for child in children(node) if not child.is_convex()), None)
+    return node if part is None else _concave_part(part)
 
 
 def _candidates(root: Expression) -> list[Assumption]:
@@ -121,9 +115,8 @@ def _clipping(root: Expression, assumed: list[Assumption]) -> Expression:
 
 
 def _has_curvature_of(node: Expression, goal: Expression) -> bool:
-    if goal.is_convex() and not node.is_convex():
-        return False
-    return bool(node.is_concave() or not goal.is_concave())
+    is_convex_enough = node.is_convex() or not goal.is_convex()
+    return bool(is_convex_enough and (node.is_concave() or not goal.is_concave()))
 
 
 def _clipped(node: Expression, like: Expression) -> Expression:

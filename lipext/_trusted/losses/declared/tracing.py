@@ -297,22 +297,19 @@ def checked(result: Any, w: Expression) -> Expression:
             raise ModelError(f"a loss cannot contain {node}; constraints belong in the domain")
         if node.is_complex():
             raise ModelError(f"the loss must be real throughout, but {node} is complex")
-    return rewrite(rewrite(result, _fix_parameter), _exact_power)
+    return rewrite(result, _fixed)
 
 
-def _fix_parameter(_: Expression, node: Expression) -> Expression:
+def _fixed(_: Expression, node: Expression) -> Expression:
     for item in (node, *settings(node)):
         if _is_own_parameter(item) and item.value is None:
             raise ModelError(f"the loss has the parameter {item.name()}, which has no value")
     if isinstance(node, Power) and _is_own_parameter(node.p):
-        return cp.power(node.args[0], float(node.p.value))
+        node = cp.power(node.args[0], float(node.p.value))
+    # CVXPY judges a power by a nearby fraction, and so may take x**0.9999 for affine.
+    if isinstance(node, Power) and node.approx_error > 1e-15:
+        return cp.power(node.args[0], float(node.p.value), approx=False)
     return cp.Constant(node.value) if _is_own_parameter(node) else node
-
-
-def _exact_power(_: Expression, node: Expression) -> Expression:
-    """CVXPY judges a power by a nearby fraction, and so may take x**0.9999 for affine."""
-    is_rounded = isinstance(node, Power) and node.approx_error > 1e-15
-    return cp.power(node.args[0], float(node.p.value), approx=False) if is_rounded else node
 
 
 def _is_own_parameter(node: Expression) -> bool:

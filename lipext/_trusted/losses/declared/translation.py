@@ -188,9 +188,7 @@ def _geometric_mean(builder: Builder, node: Expression, arg: int) -> int | None:
 
 Rule = Callable[..., rules.Slopes]
 
-#: `cp.huber` is the class itself before CVXPY 1.10, and since then a function.
-_HUBER = type(cp.huber(0.0))
-
+_HUBER = type(cp.huber(0.0))  # Since CVXPY 1.10, `cp.huber` is a function and not the class.
 _ENTRYWISE: dict[type, Rule] = {
     AddExpression: rules.add,
     NegExpression: rules.negate,
