@@ -163,3 +163,11 @@ def test_the_median_of_a_skewed_target_follows_a_rare_cause():
     y = (1 + 40 * X[:, 0]) * generator.lognormal(0, 1, 20_000)
     models = (lipext.QuantileRegressor(epsilon=0.3, random_state=seed) for seed in range(9))
     assert np.median([model.fit(X, y).coef_[0] for model in models]) == pytest.approx(40, rel=0.25)
+
+
+@pytest.mark.parametrize(("center", "scale"), [(5e-324, 1.0), (1.0, 1e-150), (1.0, 1e-280)])
+def test_a_log_link_survives_a_public_location_at_the_edge_of_the_floats(center, scale):
+    X, y = np.random.default_rng(0).normal(size=(2000, 1)), np.zeros(2000)
+    for seed in range(3):
+        model = lipext.PoissonRegressor(target_center=center, target_scale=scale, random_state=seed)
+        assert np.isfinite(model.fit(X, y).predict(X)).all()

@@ -21,7 +21,7 @@ from lipext._policy.schema import Schema
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import linear, raw, whitened
 from lipext._trusted.rows.design import Standard
-from lipext._types import Array, Rows
+from lipext._types import ROUNDOFF, Array, Rows
 
 
 @dataclass(frozen=True)
@@ -72,11 +72,10 @@ class Tweedie(Family):
         elif not rate:  # Too few rows are positive to show a scale, so they are taken for counts.
             (mean,), error = means(kernel, raw.weighted_targets, 0.0, 1.0, epsilon=allowance.left)
             rate = max(mean, error / 2) / mean_weight
-        usual = math.log(rate)
+        usual = math.log(max(rate, math.ulp(0.0)))
         center = usual * schema.intercept
-        found = replace(
-            self, positive=positive, usual=usual - center, spread=min(scale / (rate or 1), 1.0)
-        )
+        spread = min(max(scale / (rate or 1), ROUNDOFF), 1.0)
+        found = replace(self, positive=positive, usual=usual - center, spread=spread)
         logs, unit = kernel.map(partial(raw.with_log_target, center)), float(scale > 0)
         return Baseline(
             kernel=logs, families=[found], mean_weight=mean_weight, center=center, scale=unit

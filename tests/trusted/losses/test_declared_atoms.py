@@ -192,6 +192,9 @@ def test_a_record_that_is_passed_as_defined_is_finite_on_the_whole_domain(name, 
         lambda w, y: -cp.power(w[0] + y, 1.0001),
         lambda w, y: cp.power(w[0] + y, 1e-5),
         lambda w, y: -cp.power(cp.abs(w[0] + y), 1e-5),
+        lambda w, y: cp.power(cp.abs(w[0] + y) - 0.5, 2, approx=False),
+        lambda w, y: cp.power(cp.abs(w[0] + y) - 0.5, 4, max_denom=3),
+        lambda w, y: cp.power(cp.abs(w[0] + y) - 0.5, 2048, approx=False),
     ],
 )
 def test_a_power_is_judged_by_its_own_exponent_and_not_by_a_nearby_fraction(fn):
@@ -219,3 +222,12 @@ def test_an_atom_with_a_domain_that_it_does_not_declare_is_refused():
     loss = losses.Declared(lambda w, x: cp.huber(w[0] - 0.5, 1, x))
     release = lipext.Problem(loss, domains.Ball(1, 1.0)).solve(x, epsilon=1e6, random_state=0)
     assert release.w == pytest.approx([0.5], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("exponent", "whole"), [(2.2 - 1.2, 1), (0.1 + 0.2 - 0.3, 0), (2 + 4e-16, 2)]
+)
+def test_an_exponent_that_is_whole_but_for_rounding_is_whole(exponent, whole):
+    y = np.array([-3.0, 2.0])
+    loss = losses.Declared(lambda w, y: cp.power(w[0] + y, exponent))
+    assert_allclose(loss._bind(1, (y,)).oracle(np.zeros(1)).values, y**whole)

@@ -7,6 +7,7 @@ A field may serve as an index, as in ``w[k]``. `resolve` rewrites that with a on
 import inspect
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -304,11 +305,15 @@ def _fixed(_: Expression, node: Expression) -> Expression:
     for item in (node, *settings(node)):
         if _is_own_parameter(item) and item.value is None:
             raise ModelError(f"the loss has the parameter {item.name()}, which has no value")
-    if isinstance(node, Power) and _is_own_parameter(node.p):
-        node = cp.power(node.args[0], float(node.p.value))
-    # CVXPY judges a power by a nearby fraction, and so may take x**0.9999 for affine.
-    if isinstance(node, Power) and node.approx_error > 1e-15:
-        return cp.power(node.args[0], float(node.p.value), approx=False)
+    if isinstance(node, Power):
+        # CVXPY judges its usual power by a nearby fraction, and takes an exact square for rising.
+        # So an exponent becomes the fraction that it is up to rounding, and any other stays exact.
+        base, exponent = node.args[0], float(node.p.value)
+        power = partial(cp.power, base, max_denom=max(node.max_denom, int(abs(exponent)) + 2))
+        fraction = float(power(exponent).p_used)
+        return (
+            power(fraction) if abs(fraction - exponent) <= 1e-15 else power(exponent, approx=False)
+        )
     return cp.Constant(node.value) if _is_own_parameter(node) else node
 
 
