@@ -119,6 +119,8 @@ OBJECTION_ODDS = 3.0
 RATE_MARGIN = 2.0
 #: Their total is balanced with the evidence BALANCE·√evidence, at most a quarter of it all.
 BALANCE = 60.0
+#: What the balance clips is taken to be at most LOST_TAIL/ε usual slopes.
+LOST_TAIL = 60.0
 
 # Text
 

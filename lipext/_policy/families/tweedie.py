@@ -164,19 +164,21 @@ class Tweedie(Family):
         """
         rows, heard = judge.scored(kernel, w).kept(3), judge.rounds.shape.heard
         curvature = judge.rounds.shape.mean_weight
-        most = settings.WINDOW * max(epsilon, 1.0)  # It must not bind at a huge ε.
+        usual = judge.rounds.scale * judge.rounds.shape.heard_weight * (2 / self.positive - 1)
+        # It must bind neither at a huge ε, nor on the few rows that are expected to have events.
+        most = max(settings.WINDOW * max(epsilon, 1.0), usual / settings.WINDOW**2)
         if self.power < 2:
             statistic, part = partial(linear.curvatures, judge.loss), epsilon / 16
             (found,), error = means(rows, statistic, 0.0, settings.WINDOW * most, epsilon=part)
             trust, epsilon = 1 / (1 + (2 * error / curvature) ** 2), epsilon - part
             curvature = max(curvature + trust * (found - curvature), curvature / 4)
         slopes = partial(linear.downhill, judge.loss)
-        usual = judge.rounds.scale * judge.rounds.shape.heard_weight * (2 / self.positive - 1)
         # No slope is under minus its curvature, which for a Gamma is the row's weight.
         least = -1.0 if self.power == 2 else -most if self.positive < 1 else -np.inf
         allowance = Allowance(epsilon, heard=heard, is_last=True)
         slope, error = find_mean(rows, slopes, usual, allowance, least=least)
-        slope += error  # What was clipped of the long tail is about as large as the noise.
+        # What was clipped is about as large as the noise, unless the level came out high.
+        slope += min(error, settings.LOST_TAIL * usual / (epsilon * rows.size * heard))
         plausible = max(curvature * judge.rounds.scale / heard, slope - settings.SURE * error)
         slope /= 1 + (error / plausible) ** 2
         factor = max(1 + slope * heard / curvature, 1 / settings.RATE_MARGIN**2)
