@@ -85,15 +85,10 @@ def minimize_extension(
     center : array of shape (d,), optional
         The paper's w₀, which may lie outside the domain. The domain's centre by default.
     accuracy : float
-        The paper's α: the largest gap to accept.
+        The paper's α: the largest `gap` that the returned point `w` may have.
     solver : str, default "auto"
         "auto", "clarabel", "ecos", "cutting-plane", "subgradient" or "dual-subgradient". One that
         cannot certify the accuracy hands the same objective to the next.
-
-    Returns
-    -------
-    Minimum
-        The point `w`, and a `gap` of at most `accuracy`.
 
     Raises
     ------
@@ -295,16 +290,11 @@ def adaptive_subgradient(
         ``oracle(w)`` returns the function's value and a subgradient of shape (d,).
     domain : Domain
     accuracy : float
-        The paper's α: the largest gap to accept.
+        The paper's α: the largest `gap` that the returned point `w` may have.
     start : array of shape (d,), optional
         The first point, which is projected onto the domain. The domain's centre by default.
     max_iterations : int, default 100,000
         The most steps to take.
-
-    Returns
-    -------
-    Minimum
-        The point `w`, and a `gap` of at most `accuracy`.
 
     Raises
     ------

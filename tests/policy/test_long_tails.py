@@ -171,3 +171,21 @@ def test_a_log_link_survives_a_public_location_at_the_edge_of_the_floats(center,
     for seed in range(3):
         model = lipext.PoissonRegressor(target_center=center, target_scale=scale, random_state=seed)
         assert np.isfinite(model.fit(X, y).predict(X)).all()
+
+
+def test_least_squares_keeps_the_rate_of_a_rare_outcome():
+    """A fit that clips every event predicts zero, and loses too little for the check to see."""
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(40_000, 3)), 1.0 * (generator.random(40_000) < 0.01)
+    models = (lipext.LinearRegression(epsilon=3, random_state=seed) for seed in range(5))
+    rates = [model.fit(X, y).predict(X).mean() for model in models]
+    assert np.median(rates) == pytest.approx(y.mean(), rel=0.2)
+
+
+def test_a_tariff_balances_although_a_few_rows_expect_most_events():
+    generator = np.random.default_rng(0)
+    X = np.c_[generator.random(30_000) < 0.005, generator.normal(size=30_000)]
+    y = (generator.random(30_000) < 0.002 + 0.7 * X[:, 0]) * generator.geometric(0.1, 30_000)
+    models = (lipext.PoissonRegressor(epsilon=10, random_state=seed) for seed in range(7))
+    totals = [model.fit(X, y).predict(X).sum() for model in models]
+    assert np.median(totals) == pytest.approx(y.sum(), rel=0.2)

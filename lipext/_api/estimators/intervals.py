@@ -159,17 +159,13 @@ class IntervalsMixin:
     def plot_coefficients(
         self, alpha: float = 0.05, ax: Any = None, intercept: bool = False
     ) -> Any:
-        """Draw each coefficient with its interval. An infinite one is a dotted line.
+        """Draw each coefficient with its interval, dotted if infinite, and return the Axes.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
         intercept : bool, default False
             Whether to draw the intercept too, which often dwarfs the rest.
-
-        Returns
-        -------
-        matplotlib Axes
         """
         ends, estimates = self.conf_int(alpha), self._estimates()
         names = self._names()[: len(self.coef_names_) + intercept]

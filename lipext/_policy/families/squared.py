@@ -10,7 +10,7 @@ from lipext._policy import settings, targets
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.families.base import Baseline, ResidualFamily
 from lipext._policy.intervals import equation as equations
-from lipext._policy.levels import find_mean
+from lipext._policy.levels import find_mean, means
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
 from lipext._trusted.kernel import Kernel
@@ -31,6 +31,7 @@ class LeastSquares(ResidualFamily):
     """
 
     mean: float = 0.0
+    is_rare: bool = False  # Whether the positive targets are too few to lift a level.
 
     is_bounded = False
 
@@ -44,8 +45,13 @@ class LeastSquares(ResidualFamily):
         found = super().baseline(kernel, schema, mean_weight, allowance)
         if not (schema.intercept and found.scale and allowance.left):
             return found
+        share = heard = allowance.heard
+        if not found.center and not allowance.is_last:
+            epsilon = allowance.take(settings.MEAN_EVIDENCE)
+            (share,), _ = means(kernel, raw.is_positive, 0.0, 1.0, epsilon=epsilon)
         mean, _ = find_mean(found.kernel, raw.weighted_targets, 1.0, allowance)
-        return replace(found, families=[LeastSquares(mean=mean * allowance.heard / mean_weight)])
+        family = LeastSquares(mean * heard / mean_weight, bool(share < heard * settings.BULK / 2))
+        return replace(found, families=[family])
 
     @property
     def scale(self) -> float:
@@ -66,7 +72,7 @@ class LeastSquares(ResidualFamily):
         clipped = now.share(settings.CLIPPING / (1 + abs(self.mean)))
         usual = now.shape.norm * math.sqrt(-math.log(clipped))
         level = now.level(partial(linear.gradient_norms, now.w), usual * now.scale, clipped)
-        scale = now.rescaled(level / usual)
+        scale = now.rescaled(max(level, self.is_rare * now.shape.norm) / usual)
         records = now.kernel.map(self.loss(scale).records)
         return Terms(records, usual * scale, 1 - clipped, 1 - clipped, scale)
 
