@@ -225,9 +225,18 @@ def test_an_atom_with_a_domain_that_it_does_not_declare_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("exponent", "whole"), [(2.2 - 1.2, 1), (0.1 + 0.2 - 0.3, 0), (2 + 4e-16, 2)]
+    ("exponent", "whole"), [(2.2 - 1.2, 1), (0.1 + 0.2 - 0.3, 0), (2 + 4e-16, 2), (16 + 4e-15, 16)]
 )
 def test_an_exponent_that_is_whole_but_for_rounding_is_whole(exponent, whole):
     y = np.array([-3.0, 2.0])
     loss = losses.Declared(lambda w, y: cp.power(w[0] + y, exponent))
     assert_allclose(loss._bind(1, (y,)).oracle(np.zeros(1)).values, y**whole)
+
+
+def test_a_huge_power_beside_a_power_of_two_is_convex_as_evaluated():
+    loss = losses.Declared(
+        lambda w, y: cp.power(1e-15 * cp.abs(w[0] - y) - 1, 2**50 + 2, approx=False)
+    )
+    records = loss._bind(1, (np.zeros(1),))
+    left, middle, right = (records.oracle(np.array([w])).values[0] for w in (-1.0, 0.0, 1.0))
+    assert middle <= (left + right) / 2

@@ -168,7 +168,7 @@ def with_continued_powers(root: Expression) -> Expression:
         if not isinstance(node, Power) or node.is_constant() or not node.args[0].is_affine():
             return node
         exponent = float(node.p.value)
-        if exponent <= 1 or math.log2(exponent).is_integer():
+        if exponent <= 1 or math.frexp(exponent)[0] == 1 / 2:
             return node
         return node.copy([(cp.pos if exponent % 2 else cp.abs)(node.args[0])])
 

@@ -311,9 +311,8 @@ def _fixed(_: Expression, node: Expression) -> Expression:
         base, exponent = node.args[0], float(node.p.value)
         power = partial(cp.power, base, max_denom=max(node.max_denom, int(abs(exponent)) + 2))
         fraction = float(power(exponent).p_used)
-        return (
-            power(fraction) if abs(fraction - exponent) <= 1e-15 else power(exponent, approx=False)
-        )
+        is_fraction = abs(fraction - exponent) <= 1e-15 * max(abs(exponent), 1)
+        return power(fraction) if is_fraction else power(exponent, approx=False)
     return cp.Constant(node.value) if _is_own_parameter(node) else node
 
 

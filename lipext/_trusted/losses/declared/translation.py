@@ -292,7 +292,7 @@ class Translator:
 
     def _power(self, node: Expression, base: int) -> int:
         exponent = float(node.p.value)
-        everywhere = exponent == 0 or (exponent >= 1 and math.log2(exponent).is_integer())
+        everywhere = exponent == 0 or (exponent >= 1 and math.frexp(exponent)[0] == 1 / 2)
         if not everywhere and self.builder.steps[base].varies:
             if exponent > 1 and not node.args[0].is_affine():  # As in CVXPY's cone form.
                 base = self.builder.each(
