@@ -157,7 +157,8 @@ def find_mean(
     epsilon = allowance.spend(allowance.left) if allowance.is_last else allowance.take(evidence)
     for _ in range(2):
         before, level = level, 2 * level
-        if epsilon * size > 2 * settings.LEVEL_EVIDENCE:
+        # A mean that cannot be measured again needs its evidence more than it needs a level.
+        if epsilon * size > 2 * (1 + allowance.is_last) * settings.LEVEL_EVIDENCE:
             part, share = settings.FOR_LEVEL * epsilon, settings.CLIPPED_BY_SUM / (epsilon * size)
             found = choose_level(
                 kernel, sizes, guess=level, beyond=share, epsilon=part, heard=heard
