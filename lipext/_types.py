@@ -1,6 +1,6 @@
 """Types and floating-point constants shared by every layer."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,8 @@ Array: TypeAlias = NDArray[np.float64]
 Index: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Shape: TypeAlias = tuple[int, ...]
+#: How two neighbouring tables differ: one unit is replaced, or one is added or removed.
+Neighbors: TypeAlias = Literal["replace", "add-remove"]
 
 #: The largest relative error of one correctly rounded float64 operation.
 ROUNDOFF = 2.0**-53

@@ -3,7 +3,9 @@
 import math
 import numbers
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, cast, get_args
+
+from lipext._types import Neighbors
 
 
 def real(name: str, value: Any) -> float:
@@ -78,6 +80,11 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
     return value
+
+
+def neighbors(value: Any) -> Neighbors:
+    """Return the name of a relation between neighbouring tables."""
+    return cast(Neighbors, str(one_of("neighbors", value, get_args(Neighbors))))
 
 
 def settle(value: Any, check: Callable[[str, Any], Any], *names: str) -> None:

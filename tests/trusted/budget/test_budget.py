@@ -94,3 +94,44 @@ def test_bad_epsilon(epsilon):
     for call in (Budget, Budget(1).spend, Budget(1).check, spendable):
         with pytest.raises((ValueError, TypeError), match="epsilon"):
             call(epsilon)
+
+
+def test_a_replace_budget_charges_twice_for_adding_or_removing():
+    budget = Budget(1)
+    budget.spend(1 / 6, "a count", neighbors="add-remove")
+    budget.spend(1 / 3, neighbors="replace")
+    assert [(charge.epsilon, charge.label) for charge in budget.history] == [
+        (1 / 3, f"a count (add-remove at epsilon={1 / 6}, charged twice)"),
+        (1 / 3, ""),
+    ]
+    for call in (budget.check, budget.spend):
+        with pytest.raises(BudgetExceededError, match="twice"):
+            call(0.2, neighbors="add-remove")
+    budget.spend(1 / 6, neighbors="add-remove")
+    assert (budget.neighbors, budget.remaining) == ("replace", 0)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.floats(1e-12, 30))
+def test_the_double_charge_covers_twice_the_true_loss(epsilon):
+    budget = Budget(100)
+    budget.spend(epsilon, neighbors="add-remove")
+    assert budget._account.spent() >= 2 * Fraction(spendable(epsilon))
+
+
+def test_an_add_remove_budget_refuses_replacement():
+    budget = Budget(1, neighbors="add-remove")
+    budget.spend(0.25)
+    budget.spend(0.25, neighbors="add-remove")
+    for call in (budget.check, budget.spend):
+        with pytest.raises(ValueError, match="reveals the number of records"):
+            call(0.1, neighbors="replace")
+    loaded = pickle.loads(pickle.dumps(budget))
+    assert repr(loaded) == "Budget(epsilon=1.0, spent=0.5, neighbors='add-remove')"
+
+
+@pytest.mark.parametrize("neighbors", ["add_remove", "", 1, ["replace"]])
+def test_bad_neighbors(neighbors):
+    for call in (Budget, Budget(1).spend, Budget(1).check):
+        with pytest.raises(ValueError, match="neighbors must be one of 'replace', 'add-remove'"):
+            call(0.5, neighbors=neighbors)

@@ -1,5 +1,7 @@
 """Budgets that are kept in a file."""
 
+import hashlib
+import json
 import multiprocessing
 import os
 import pickle
@@ -8,6 +10,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from datetime import UTC, datetime
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -16,7 +19,7 @@ from sklearn.model_selection import cross_val_score
 
 import lipext
 from lipext import Budget, BudgetExceededError, LedgerError
-from lipext._trusted import budget as budgets
+from lipext._trusted import accounts
 
 X = np.random.default_rng(0).normal(size=(300, 2))
 Y = X @ [1.0, -1.0]
@@ -102,8 +105,7 @@ def test_a_kill_in_the_middle_of_a_charge_leaves_the_ledger_whole(path):
     budget.spend(0.25)
 
     def die_before_the_checksum():
-        checksum = budgets._checksum
-        budgets._checksum = lambda *a: kill() if len(a[-1]) == 2 else checksum(*a)
+        accounts._write = kill
         budget.spend(0.5, "long enough to overflow the cache and reach the file" * 10**5)
 
     size = path.stat().st_size
@@ -183,7 +185,7 @@ def test_a_ledger_that_was_rolled_back_or_made_anew_is_refused(path):
 
 def test_a_locked_ledger_says_so(path, monkeypatch):
     budget = Budget(1, ledger=path)
-    monkeypatch.setattr(budgets, "_WAIT_SECONDS", 0.01)
+    monkeypatch.setattr(accounts, "_WAIT_SECONDS", 0.01)
     with closing(sqlite3.connect(path)) as rival:
         rival.execute("BEGIN IMMEDIATE")
         with pytest.raises(LedgerError, match="locked"):
@@ -229,3 +231,96 @@ def test_bad_paths(path):
     ]:
         with pytest.raises(error, match=words):
             Budget(1, ledger=ledger)
+
+
+def test_a_unc_path_reaches_sqlite_as_it_is(path, monkeypatch):
+    """Where it names no share, it is the name of a local file."""
+    if os.name == "nt":
+        pytest.skip("the name would be that of a share")
+    monkeypatch.chdir(path.parent)
+    Budget(1, ledger=path).spend(0.25)
+    path.rename(name := r"\\server\share\50% ε.db")
+    assert accounts.LedgerFile(name, Fraction(1), "replace").spent() == 0.25
+    assert accounts.LedgerFile(f"/{path.parent / name}", Fraction(1), "replace").spent() == 0.25
+
+
+def test_a_ledger_keeps_its_relation(path):
+    budget = Budget(1, ledger=path, neighbors="add-remove")
+    pickle.loads(pickle.dumps(budget)).spend(0.25, neighbors="add-remove")
+    assert Budget(1, ledger=path, neighbors="add-remove").spent == 0.25
+    with pytest.raises(LedgerError, match="has neighbors='add-remove', not 'replace'"):
+        Budget(1, ledger=path)
+    with closing(sqlite3.connect(path)) as connection:  # Release 0.2 refuses all formats but 1.
+        assert connection.execute("SELECT format FROM budget").fetchall() == [(2,)]
+    execute(path, "UPDATE budget SET neighbors = 'replace'")
+    with pytest.raises(LedgerError, match="damaged"):
+        Budget(1, ledger=path)
+
+
+def write_format_1(path, amounts):
+    """Write a ledger of total 100 as release 0.2 does."""
+    rows = [(i, "2020-01-01T00:00:00+00:00", each, "") for i, each in enumerate(amounts, 1)]
+    checksum = hashlib.sha256(json.dumps(["name", "100", rows]).encode()).hexdigest()
+    with closing(sqlite3.connect(path)) as connection, connection:
+        connection.execute("CREATE TABLE budget (format, identity, total, checksum)")
+        connection.execute(
+            "CREATE TABLE charges (number INTEGER PRIMARY KEY, time, epsilon, label)"
+        )
+        connection.execute("INSERT INTO budget VALUES (1, 'name', '100', ?)", (checksum,))
+        connection.executemany("INSERT INTO charges VALUES (?, ?, ?, ?)", rows)
+
+
+def test_an_old_ledger_is_for_replacement_and_only_a_charge_rewrites_it(path):
+    write_format_1(path, ["1/4", "2"])
+    before, budget = path.read_bytes(), Budget(100, ledger=path)
+    with pytest.raises(LedgerError, match="has neighbors='replace'"):
+        Budget(100, ledger=path, neighbors="add-remove")
+    assert (budget.spent, path.read_bytes()) == (2.25, before)
+    budget.spend(0.5, neighbors="add-remove")
+    assert [charge.epsilon for charge in Budget(100, ledger=path).history] == [0.25, 2, 1]
+    path.write_bytes(before.replace(b"1/4", b"1/8"))
+    with pytest.raises(LedgerError, match="damaged"):
+        Budget(100, ledger=path)
+
+
+def test_a_sum_of_thousands_of_digits_is_kept_exactly(path):
+    amounts = [Fraction(1, k) for k in range(10**6 - 2000, 10**6)]
+    assert sum(amounts).denominator > 10**4300
+    write_format_1(path, map(str, amounts))
+    budget = Budget(100, ledger=path)
+    budget.spend(1)
+    assert budget.spent == float(sum(amounts) + 1)
+    budget.spend(budget.remaining)
+    assert Budget(100, ledger=path).remaining == 0
+
+
+def test_a_charge_takes_as_many_of_sqlite_s_steps_in_a_long_ledger(tmp_path, monkeypatch):
+    connect, steps = sqlite3.connect, []
+
+    def counting(*arguments, **options):
+        connection = connect(*arguments, **options)
+        connection.set_progress_handler(lambda: steps.append(1), 1)
+        return connection
+
+    monkeypatch.setattr(sqlite3, "connect", counting)
+    counts = set()
+    for length in (2, 1000):
+        write_format_1(path := tmp_path / str(length), ["1/100"] * length)
+        (budget := Budget(100, ledger=path)).spend(1)
+        steps.clear()
+        budget.check(1)
+        budget.spend(1)
+        counts.add(len(steps))
+    assert len(counts) == 1
+
+
+def test_damage_to_an_early_charge_leaves_the_sum_and_is_found_by_the_next_full_reading(path):
+    budget = Budget(1, ledger=path)
+    budget.spend(0.25)
+    budget.spend(0.5)
+    execute(path, "DELETE FROM charges WHERE number = 1")
+    budget.spend(0.125)
+    assert budget.spent == 0.875
+    for use in (lambda: Budget(1, ledger=path), lambda: budget.history):
+        with pytest.raises(LedgerError, match="damaged"):
+            use()
