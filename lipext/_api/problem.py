@@ -23,6 +23,7 @@ from lipext._trusted.kernel import Kernel
 from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.noise import Entropy
+from lipext._trusted.tables import require_rows
 from lipext._types import Shape
 
 
@@ -143,15 +144,16 @@ class Problem:
         if budget is not None:
             _validation.instance("budget", budget, Budget, "lipext.Budget(1.0)")
             budget.check(epsilon)
-        fields = shaped_fields(data, quote_lengths=groups is None)
+        fields = shaped_fields(data)
         size, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
+        require_rows(size)
         persons = None if groups is None else person_codes(groups, size)
         unit: Unit = "record" if persons is None else "person"
         size = size if persons is None else int(persons.max()) + 1
         task = self._task(size, epsilon, solver, failure_probability, unit)
         route = self._route(shapes, solver)
         plan = _planned(task, route, schedule)
-        arrays = record_arrays(fields, grouped=persons is not None)
+        arrays = record_arrays(fields, grouped=persons is not None, allow_empty=True)
         route.check(arrays, size)
         model = replace(route.model(plan), loss_over=route.loss_over)
         if budget is not None:

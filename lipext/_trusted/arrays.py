@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from lipext._trusted.tables.containers import is_dask
+from lipext._trusted.tables.containers import is_dask, require_rows
 from lipext._types import Array
 
 
@@ -69,7 +69,7 @@ def field_shape(field: Any) -> str:
     return f"(n, {', '.join(map(str, field.shape[1:]))})" if len(field.shape) > 1 else "(n,)"
 
 
-def shaped_fields(data: Sequence[Any], quote_lengths: bool = True) -> tuple[Any, ...]:
+def shaped_fields(data: Sequence[Any]) -> tuple[Any, ...]:
     """Return the fields of a data set, each with a shape and as many rows. Arrays are not read."""
     if len(data) == 0:
         raise ValueError("no data given: pass one array for each field of a record, such as X, y")
@@ -82,20 +82,20 @@ def shaped_fields(data: Sequence[Any], quote_lengths: bool = True) -> tuple[Any,
             raise ValueError(f"data[{i}] is a scalar; it needs one row for each record")
         if not isinstance(field.shape[0], numbers.Integral):
             raise TypeError(f"data[{i}] is lazy; compute it first, or use an estimator")
-    lengths = [field.shape[0] for field in fields]
-    if len(set(lengths)) > 1:
-        quoted = f": {lengths} rows" if quote_lengths else ""
-        raise ValueError(f"the data arrays have mismatched lengths{quoted}")
-    if lengths[0] == 0:
-        raise ValueError("the data is empty: it has no records")
+    if len({field.shape[0] for field in fields}) > 1:
+        raise ValueError("the data arrays have mismatched lengths")
     return fields
 
 
-def record_arrays(data: Sequence[Any], grouped: bool = False) -> tuple[Array, ...]:
+def record_arrays(
+    data: Sequence[Any], grouped: bool = False, *, allow_empty: bool = False
+) -> tuple[Array, ...]:
     """Return the arrays of a data set, in which record i is row i of every array."""
-    fields = shaped_fields(data, quote_lengths=not grouped)
+    fields = shaped_fields(data)
     if any(map(is_dask, fields)):
         from lipext._trusted.tables.cluster import computed
 
-        fields = shaped_fields(computed(fields, others=grouped), quote_lengths=not grouped)
+        fields = shaped_fields(computed(fields, others=grouped))
+    if not allow_empty:
+        require_rows(fields[0].shape[0])
     return tuple(finite_array(f"data[{i}]", field) for i, field in enumerate(fields))

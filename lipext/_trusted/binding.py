@@ -79,6 +79,8 @@ class Binding:
 
     def closed_form(self, data: tuple[Array, ...]) -> Table[Any]:
         """Return the records for closed-form steps."""
+        if not len(data[0]):
+            return Table.of(np.empty(0))
         domain = self.domain
         span = domain._span()
         normals = null_space(span.T).T if span.shape[1] < domain.dim else span[:0]
@@ -89,6 +91,8 @@ class Binding:
 
     def general(self, data: tuple[Array, ...], persons: Index | None, solver: str) -> Whole[Any]:
         """Return one record of the general solvers for each unit."""
+        if not len(data[0]):
+            return Whole.of(np.empty(0))
         if self.own is None or self.split is None:
             records = self.loss._bind(self.domain.dim, data)
         else:

@@ -31,7 +31,7 @@ from lipext._trusted.frames.schema import Column, Encoding, describe
 from lipext._trusted.frames.targets import Target
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.noise.seeds import entropy_for
-from lipext._trusted.tables import serial_blas
+from lipext._trusted.tables import require_rows, serial_blas
 
 
 @parameters
@@ -93,6 +93,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         entropy = entropy_for(self)
 
         data = records.read_records(X, target, weights, groups, encoding, self.nan_policy)
+        require_rows(data.table.size)
         kernel = Kernel(data.table, spendable(float(self.epsilon)), entropy, data.persons)
         schema = Schema(
             size=kernel.size,

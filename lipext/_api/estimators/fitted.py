@@ -22,7 +22,7 @@ from lipext._trusted.frames.schema import Encoding
 from lipext._trusted.frames.targets import Target
 from lipext._trusted.matrices import with_entries
 from lipext._trusted.noise.seeds import SeedGuard
-from lipext._trusted.tables import Table
+from lipext._trusted.tables import Table, require_rows
 from lipext._types import Array, Rows
 
 #: Multiplied by this, no finite term overflows.
@@ -266,7 +266,9 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
             features = read(*chunk)
             return scorer(*features), feature_faults(*features, scorer.encoding, allow_blanks)
 
-        scores, faults = zip(*Table.of(*fields, single_pass=True).collect(predict), strict=True)
+        table = Table.of(*fields, single_pass=True)
+        require_rows(table.size)
+        scores, faults = zip(*table.collect(predict), strict=True)
         refuse(faults, scorer.encoding)
         return np.concatenate(scores)
 
@@ -288,6 +290,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         table = records.aligned(
             X, target, weights, None, encoding, self.nan_policy, single_pass=True
         )
+        require_rows(table.size)
         *parts, faults = zip(*table.collect(read), strict=True)
         refuse(faults, encoding)
         scores, truth, used_weights = map(np.concatenate, parts)

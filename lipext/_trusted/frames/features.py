@@ -43,6 +43,9 @@ class FeatureReader:
     def fields(self, X: Any) -> tuple[tuple[Any, ...], Callable[..., Features]]:
         """Return fields for a `Table`, and the function that reads their slices."""
         if is_dask(X):
+            # What the dtypes rule out is refused even if there is no row to read.
+            none = inputs.header(X)
+            self._read(sparse.csr_array(none) if inputs.is_sparse(X) else none)
             return (X,), self._read_joined
         numbers, codes = self._read(X)
         if isinstance(numbers, _Columns) and np.prod(numbers.shape) <= _MOST_JOINED:

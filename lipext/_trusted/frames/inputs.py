@@ -39,8 +39,8 @@ def as_matrix(X: Any) -> Any:
             f"Expected 2D array, got {X.ndim}D array instead. Reshape your data with "
             "X.reshape(-1, 1) if it has a single feature, or X.reshape(1, -1) for a single sample"
         )
-    if 0 in X.shape:  # This raises in scikit-learn's words, and must not tell the number of rows.
-        check_array(np.empty((min(X.shape[0], 1), X.shape[1])), input_name="X")
+    if X.shape[1] == 0:  # This raises in scikit-learn's words, and must not tell the size.
+        check_array(np.empty((1, 0)), input_name="X")
     if is_dask(X):  # Blocks take the declared form, since their own could depend on the records.
         return X.map_blocks(_in_form, is_sparse(X), meta=_declared(X))
     return _in_form(X, is_sparse(X))

@@ -105,6 +105,7 @@ def blank_codes(encoding: Encoding) -> Index:
 
 def _vector(field: Any, read: Callable[[Any], Array]) -> tuple[Any, Callable[[Any], Array]]:
     if is_dask(field):
+        read(series.as_series(inputs.header(field)))  # A wrong dtype is refused without any row.
         return field, lambda part: read(series.as_series(part))
     with np.errstate(all="ignore"):
         return read(field), np.asarray
@@ -134,8 +135,8 @@ def _identifiers(groups: Any) -> tuple[list[Any], Index]:
 
 
 def _persons(chunks: list[tuple[list[Any], Index]]) -> Index:
-    if len(chunks) == 1:
-        return chunks[0][1]
+    if len(chunks) <= 1:
+        return chunks[0][1] if chunks else np.empty(0, np.intp)
     known: dict[Any, int] = {}
     return np.concatenate(
         [

@@ -33,9 +33,13 @@ def common_length(lengths: Sequence[int]) -> int:
         raise ValueError(
             "the data has inconsistent numbers of samples: its fields differ in length"
         )
-    if lengths[0] == 0:
-        raise ValueError("the data is empty: it has no records")
     return lengths[0]
+
+
+def require_rows(size: int) -> None:
+    """Refuse a table of no rows. This is only for callers to whom the size is public."""
+    if size == 0:
+        raise ValueError("the data is empty: it has no records (found 0 sample(s))")
 
 
 def width(field: Any) -> int:

@@ -73,7 +73,7 @@ def map_on_threads(
 ) -> Result:
     """Combine `function`'s results in order, as they come, whatever the number of threads."""
     with serial_blas() as cores:
-        if min(cores, len(items)) == 1:
+        if min(cores, len(items)) <= 1:
             return combine(map(function, items))
         with ThreadPoolExecutor(min(cores, len(items))) as pool:
             return combine(pool.map(function, items))

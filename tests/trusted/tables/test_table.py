@@ -140,8 +140,7 @@ def test_passes_at_once_leave_blas_as_they_found_it():
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
-def test_mismatched_and_empty_fields_are_refused(wrap):
+def test_mismatched_fields_are_refused_and_empty_ones_are_not(wrap):
     with pytest.raises(ValueError, match="inconsistent numbers"):
         Table.of(wrap(X), Y[1:])
-    with pytest.raises(ValueError, match="empty"):
-        Table.of(wrap(X[:0]), Y[:0])
+    assert Table.of(wrap(X[:0]), Y[:0]).collect(len) == []
