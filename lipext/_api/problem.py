@@ -8,7 +8,7 @@ from lipext import _validation
 from lipext._api.building_blocks import check_model
 from lipext._api.release import Release
 from lipext._api.route import Route, route_of
-from lipext._localization.plan import Plan, Unit
+from lipext._localization.plan import Plan, Unit, with_count
 from lipext._localization.population import backend_for
 from lipext._policy.schedules import SCHEDULES, make_plan
 from lipext._policy.schedules.following import follow
@@ -16,15 +16,15 @@ from lipext._policy.schedules.moment import MomentBound
 from lipext._policy.schedules.task import Task
 from lipext._trusted.arrays import record_arrays, shaped_fields
 from lipext._trusted.binding import person_codes
-from lipext._trusted.budget import Budget, spendable
+from lipext._trusted.budget import Budget
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.census import Census, after_count, check_units, take_census, units_of
 from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.noise import Entropy
-from lipext._trusted.tables import require_rows
-from lipext._types import Shape
+from lipext._types import Neighbors, Shape
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ class Problem:
         failure_probability: float = 0.05,
         unit: Unit = "record",
         shapes: Sequence[Any] | None = None,
+        neighbors: Neighbors = "replace",
     ) -> Plan:
         """Return what `solve` would do with `n` records. This touches no data and spends nothing.
 
@@ -80,20 +81,25 @@ class Problem:
         shapes : list of shapes, optional
             The shape of each field of one record, such as ``[(10,), ()]``. Without it, shapes that
             suit a declared loss are guessed.
+        neighbors : {"replace", "add-remove"}, default "replace"
+            With "add-remove", this is the plan that `solve` follows if its noisy count is `n`.
 
         The other parameters are those of `solve`.
         """
         _validation.one_of("unit", unit, ("record", "person"))
         _validation.one_of("schedule", schedule, SCHEDULES)
         fields = None if shapes is None else _field_shapes(shapes)
-        task = self._task(_validation.count("n", n), epsilon, solver, failure_probability, unit)
-        return _planned(task, self._route(fields, solver), schedule)
+        epsilon, neighbors = _validation.epsilon(epsilon), _validation.neighbors(neighbors)
+        census = Census.of(_validation.count("n", n), epsilon, neighbors)
+        task = self._task(census, epsilon, solver, failure_probability, unit)
+        return with_count(_planned(task, self._route(fields, solver), schedule), epsilon)
 
     def solve(
         self,
         *data: Any,
         epsilon: float,
         groups: Any = None,
+        neighbors: Neighbors = "replace",
         schedule: str | Plan = "auto",
         solver: str = "auto",
         failure_probability: float = 0.05,
@@ -109,10 +115,14 @@ class Problem:
         *data : arrays
             Record i is row i of every array.
         epsilon : float
-            The guarantee, for data sets that differ by replacing one record.
+            The guarantee, for data sets that differ in one record.
         groups : array of shape (n,), optional
-            Each row's person. ε then covers all of one person's rows, however many, and only the
-            number of persons is public. Each person counts as the mean loss of their rows.
+            Each row's person. ε then covers all of one person's rows, however many. Each person
+            counts as the mean loss of their rows.
+        neighbors : {"replace", "add-remove"}, default "replace"
+            "replace" hides a record's values, and takes the number of records, or of persons, as
+            public. "add-remove" hides whether it is there at all, and plans from a noisy count. The
+            two ε are different promises.
         schedule : {"auto", "localized", "paper"} or Plan, default "auto"
             How to divide the records and ε among the steps.
         solver : str, default "auto"
@@ -138,44 +148,52 @@ class Problem:
         CertificationError
             If no solver can certify a step. Nothing is released.
         """
-        epsilon = _validation.epsilon(epsilon)
+        epsilon, neighbors = _validation.epsilon(epsilon), _validation.neighbors(neighbors)
         _validation.jobs(n_jobs)
         entropy = Entropy(random_state)
         if budget is not None:
             _validation.instance("budget", budget, Budget, "lipext.Budget(1.0)")
-            budget.check(epsilon)
+            budget.check(epsilon, neighbors=neighbors)
         fields = shaped_fields(data)
-        size, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
-        require_rows(size)
-        persons = None if groups is None else person_codes(groups, size)
+        rows, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
+        persons = None if groups is None else person_codes(groups, rows)
         unit: Unit = "record" if persons is None else "person"
-        size = size if persons is None else int(persons.max()) + 1
-        task = self._task(size, epsilon, solver, failure_probability, unit)
+        check_units(units := units_of(rows, persons), neighbors)
+        # Until a secret size is counted, the least that it can come to finds the model's faults.
+        public = units if neighbors == "replace" else None
+        census = Census.of(public or 1, epsilon, neighbors)
+        task = self._task(census, epsilon, solver, failure_probability, unit)
         route = self._route(shapes, solver)
         plan = _planned(task, route, schedule)
         arrays = record_arrays(fields, grouped=persons is not None, allow_empty=True)
-        route.check(arrays, size)
-        model = replace(route.model(plan), loss_over=route.loss_over)
+        route.check(arrays, public)
+        model = route.model(plan)
         if budget is not None:
-            budget.spend(epsilon, label="Problem.solve")
+            budget.spend(epsilon, label="Problem.solve", neighbors=neighbors)
+        if public is None:
+            census = take_census(units, epsilon, neighbors, entropy)
+            plan = _planned(replace(task, census=census), route, schedule)
+            model = route.model(plan)
+        model = replace(model, loss_over=route.loss_over)
         table: Any  # Only from here on may the user's function see a record.
         if plan.extension == "closed-form":
             table = route.closed_form(arrays)
         else:
             table, persons = route.general(arrays, persons, solver), None
-        kernel = Kernel(table, spendable(epsilon), entropy, persons)
+        kernel = Kernel(table, task.spendable, entropy, persons, census)
         backend = "loky" if n_jobs in (None, 1) else backend_for(self)
         w = follow(
             plan, kernel, route.domain, model, n_jobs=n_jobs, backend=backend, progress=progress
         )
-        return Release(self.domain._layout.unflatten(w.copy()), plan)  # No view of a work array.
+        w = self.domain._layout.unflatten(w.copy())  # No view of a work array.
+        return Release(w, with_count(plan, epsilon))
 
     def _task(
-        self, size: int, epsilon: float, solver: str, failure_probability: float, unit: Unit
+        self, census: Census, epsilon: float, solver: str, failure_probability: float, unit: Unit
     ) -> Task:
         return Task(
-            size=size,
-            epsilon=_validation.epsilon(epsilon),
+            census=census,
+            epsilon=after_count(epsilon, census.neighbors),
             geometry=self.domain._geometry,
             moment=self.moment,
             failure_probability=_validation.probability("failure_probability", failure_probability),
@@ -205,6 +223,11 @@ def _planned(task: Task, route: Route, schedule: str | Plan) -> Plan:
 
 
 def _adopted(task: Task, route: Route, plan: Plan) -> Plan:
+    if task.census.neighbors == "add-remove":
+        raise ValueError(
+            "with neighbors='add-remove' the plan follows from a noisy count, so schedule must be "
+            f"a name, such as {plan.schedule!r}, and not a Plan"
+        )
     if plan.extension == "closed-form":
         covered = route.link is not None or plan.has_free_curvature
         if task.solver != "auto" or not covered or route.obstacle(task.size):

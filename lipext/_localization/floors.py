@@ -20,14 +20,14 @@ def floor(
 ) -> float:
     """Return the least α that can be certified on any records, in a ball of radius `within`."""
     searched, regularization = _searched(geometry, within), step.regularization
+    lipschitz = step.crowding * step.lipschitz
     if step.curvature is None:
-        return dispatch.accuracy_floor(step.size, searched, step.lipschitz, regularization)
+        return dispatch.accuracy_floor(step.size, searched, lipschitz, regularization)
     pull = regularization * geometry.diameter
     if isinstance(step, ObjectiveStep):
         pull += largest_tilt(geometry.dim, step.size, step.tilt_scale)
-    distance = distance_floor(
-        searched, step.lipschitz, step.curvature, regularization, pull, penalty
-    )
+    curvature = step.crowding * step.curvature
+    distance = distance_floor(searched, lipschitz, curvature, regularization, pull, penalty)
     return regularization * distance**2 / 2
 
 
@@ -56,7 +56,7 @@ def certifiable(step: OutputStep, geometry: Geometry, within: float | None = Non
         searched = _searched(geometry, within)
         noise = min(searched.dim * step.noise_scale, searched.diameter)
         wanted = (10 * step.lipschitz / noise) ** 2 / step.regularization
-        resolvable = step.regularization * step.distance / (16 * searched.tolerance)
+        resolvable = step.regularization * step.distance / (16 * step.crowding * searched.tolerance)
         modest = step.lipschitz / (1e-4 * searched.diameter)
         step = replace(step, curvature=min(wanted, max(resolvable, modest)))
     return replace(step, accuracy=certifiable_accuracy(step, geometry, within))

@@ -6,15 +6,26 @@ Its lines are its private choices, its phases, and an estimator's stages.
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import accumulate
 from typing import Literal, TypeAlias
 
 from lipext._trusted.budget import spendable
+from lipext._trusted.kernel.census import count_epsilon
 from lipext._trusted.kernel.steps import ObjectiveStep, Step
 from lipext._trusted.noise import round_up
-from lipext._validation import count, non_negative, one_of, positive, probability, sequence, settle
+from lipext._types import Neighbors
+from lipext._validation import (
+    count,
+    neighbors,
+    non_negative,
+    one_of,
+    positive,
+    probability,
+    sequence,
+    settle,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,8 +161,14 @@ Extension: TypeAlias = Literal["localized", "closed-form"]
 Unit: TypeAlias = Literal["record", "person"]
 
 _PRIVACY_UNITS = {
-    "record": "one record replaced; the number of records is public",
-    "person": "all of one person's records replaced; only the number of persons is public",
+    ("record", "replace"): "one record replaced; the number of records is public",
+    ("person", "replace"): (
+        "all of one person's records replaced; only the number of persons is public"
+    ),
+    ("record", "add-remove"): "one record added or removed; the number of records is secret",
+    ("person", "add-remove"): (
+        "all of one person's records added or removed; the number of persons is secret"
+    ),
 }
 
 
@@ -159,13 +176,13 @@ _PRIVACY_UNITS = {
 class Plan:
     """What a fit does with its ε. Print it for a table of the steps.
 
-    A plan depends on no record, so it is safe to publish. It cannot be built so as to spend more
-    than its `epsilon`.
+    A plan depends on no record, other than through a noisy count, so it is safe to publish. It
+    cannot be built so as to spend more than its `epsilon`.
 
     Attributes
     ----------
     size, dim : int
-        The numbers of units and of weights, n and d.
+        The numbers of units and of weights, n and d. Under add-remove, n is a noisy count.
     epsilon : float
         The guarantee for each unit.
     schedule : str
@@ -176,11 +193,14 @@ class Plan:
     phases : tuple
         A problem's private steps, in order. With none, the result is the domain's centre.
     spends : tuple
-        An estimator's mechanisms or a problem's last check, each with its `purpose` and `epsilon`.
+        The count, and an estimator's mechanisms or a problem's last check, each with its `purpose`
+        and `epsilon`.
     notes : tuple of str
         What the plan guarantees, and warnings such as that n is too small.
     unit : {"record", "person"}
         What `size` counts, and what two neighbouring data sets differ in.
+    neighbors : {"replace", "add-remove"}
+        How they differ in it.
     """
 
     size: int
@@ -192,13 +212,17 @@ class Plan:
     spends: tuple[Spend, ...] = ()
     notes: tuple[str, ...] = ()
     unit: Unit = "record"
+    neighbors: Neighbors = "replace"
 
     def __post_init__(self) -> None:
         settle(self, count, "size", "dim")
         settle(self, positive, "epsilon")
         settle(self, sequence, "phases", "spends", "notes")
         one_of("extension", self.extension, ("localized", "closed-form"))
-        one_of("unit", self.unit, tuple(_PRIVACY_UNITS))
+        one_of("unit", self.unit, ("record", "person"))
+        neighbors(self.neighbors)
+        if any(step.neighbors != self.neighbors for step in self.steps):
+            raise ValueError("a step was planned for other neighbors than the plan's")
         if any(phase.stop > self.size for phase in self.phases):
             raise ValueError(f"a phase reaches past the plan's {self.size} {self.unit}s")
         closed_form = self.extension == "closed-form"
@@ -210,7 +234,7 @@ class Plan:
     @property
     def privacy_unit(self) -> str:
         """What the guarantee hides, in words."""
-        return _PRIVACY_UNITS[self.unit]
+        return _PRIVACY_UNITS[self.unit, self.neighbors]
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -248,30 +272,45 @@ class Plan:
             return "general"
         return "output" if self.steps and not self.perturbs_objective else "objective"
 
+    @property
+    def _about(self) -> str:
+        return "" if self.neighbors == "replace" else "about "
+
     def __repr__(self) -> str:
         return (
-            f"<Plan {self.schedule!r}: {self.size} {self.unit}s, {self.dim} weights, "
+            f"<Plan {self.schedule!r}: {self._about}{self.size} {self.unit}s, {self.dim} weights, "
             f"epsilon={self.epsilon:g}, {len(self.steps)} steps>"
         )
 
     def __str__(self) -> str:
         everyone = f"{self.size:,}"
         rows: list[tuple[str, ...]] = [("step", f"{self.unit}s", *_NUMBERS)]
+        spends = [(spend.purpose, everyone, _number(spend.epsilon)) for spend in self.spends]
+        rows += [row for row in spends if row[0] == _COUNT]
         for number, phase in enumerate(self.phases, start=1):
             for choice in phase.choices:
                 rows.append(
                     (f"choose the {_CHOSEN[type(choice)]}", everyone, _number(choice.epsilon))
                 )
             rows += _rounds(number, phase, self.dim)
-        rows += [(spend.purpose, everyone, _number(spend.epsilon)) for spend in self.spends]
+        rows += [row for row in spends if row[0] != _COUNT]
         title = (
-            f"Plan {self.schedule!r}: {everyone} {self.unit}s, {self.dim} weights, "
+            f"Plan {self.schedule!r}: {self._about}{everyone} {self.unit}s, {self.dim} weights, "
             f"ε = {self.epsilon:g}\nRoute: {_ROUTES[self.route]}."
         )
         notes = [textwrap.fill(note, 96) for note in (*_legend(self), *self.notes)]
         return "\n".join([title, *(["", *_aligned(rows)] if len(rows) > 1 else []), "", *notes])
 
 
+def with_count(plan: Plan, epsilon: float) -> Plan:
+    """Return the plan of a whole fit at `epsilon`, given that of what the count left."""
+    if plan.neighbors == "replace":
+        return plan
+    count = Spend(_COUNT, count_epsilon(epsilon, plan.neighbors))
+    return replace(plan, epsilon=epsilon, spends=(count, *plan.spends))
+
+
+_COUNT = "a noisy count"
 _NUMBERS = ("ε", "C", "λ", "α", "noise", "radius")
 _CHOSEN = {LevelChoice: "level", LengthChoice: "length", NormChoice: "norm"}
 _ROUTES = {
@@ -302,6 +341,8 @@ def _noise(step: Step, dim: int) -> str:
 
 def _legend(plan: Plan) -> Iterator[str]:
     yield f"No {plan.unit} pays more than ε = {_number(plan.spent)}."
+    if plan.neighbors == "add-remove":
+        yield f"That ε is for adding or removing one. Replacing a {plan.unit} costs twice as much."
     if plan.perturbs_objective:
         yield "Noise is the expected norm, on the mean gradient + on the weights."
     elif plan.steps:

@@ -71,7 +71,7 @@ class Allowance:
 
     def evidence(self, kernel: Kernel[Chunk]) -> float:
         """Return the evidence that is left."""
-        return self.left * self.heard * kernel.size
+        return self.left * self.heard * kernel.worth
 
 
 def sampled(

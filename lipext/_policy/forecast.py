@@ -16,6 +16,7 @@ from lipext._localization.floors import certifiable_accuracy
 from lipext._policy import settings
 from lipext._trusted.closed_form.certificate import distance_floor
 from lipext._trusted.domains.base import Geometry
+from lipext._trusted.kernel.census import Census
 from lipext._trusted.kernel.steps import ObjectiveStep
 from lipext._types import Array
 
@@ -76,7 +77,7 @@ class Forecast:
         How far noise may move a weight that no record sees.
     """
 
-    size: int
+    census: Census
     epsilon: float
     dim: int
     lipschitz: float
@@ -89,13 +90,17 @@ class Forecast:
     unseen: float = math.inf
 
     @property
+    def evidence(self) -> float:
+        return self.census.worth * self.epsilon
+
+    @property
     def noise(self) -> float:
-        return gradient_noise(self.dim, self.lipschitz, self.size * self.epsilon, self.euclidean)
+        return gradient_noise(self.dim, self.lipschitz, self.evidence, self.euclidean)
 
     def best(self, geometry: Geometry) -> tuple[ObjectiveStep, float]:
         """Return the step of least error, and that error. Free curvature ties β to θ·λ."""
         ridges = self.curvature * _RIDGES
-        caps = _SOFTNESSES * ridges * self.size * self.epsilon / 2
+        caps = _SOFTNESSES * ridges * self.census.worth * self.epsilon / 2
         errors = self._errors(ridges, caps, geometry)
         i, j, k = np.unravel_index(np.argmin(errors), errors.shape)
         chosen = float(ridges[i, 0, 0]), float(caps[i, j, 0]), float(_OUTPUT_SHARES[0, 0, k])
@@ -106,7 +111,7 @@ class Forecast:
 
         With β at `peak`, θ·λ is given. Both cost the square of their size, so they share it evenly.
         """
-        product = 2 * self.peak / (self.size * self.epsilon)
+        product = 2 * self.peak / self.evidence
         softness = min(2 * math.sqrt(product / self.curvature), 1 / 2)
         ridge = max(product / softness, _LEAST_RIDGE * self.curvature)
         return self._step(ridge, self.peak, _UNBIASED_OUTPUT_SHARE, geometry)
@@ -114,13 +119,16 @@ class Forecast:
     def _step(
         self, ridge: float, cap: float, output_share: float, geometry: Geometry
     ) -> ObjectiveStep:
-        moved = 2 * self.lipschitz / (self.size * (self.curvature + ridge) * math.sqrt(self.dim))
+        census = self.census
+        moved = 2 * self.lipschitz / (census.worth * (self.curvature + ridge) * math.sqrt(self.dim))
         distance = min(
             settings.OUTPUT_NOISE * output_share * moved,
             settings.LARGEST_ERROR * math.sqrt(self.signal),
         )
         step = ObjectiveStep(
-            size=self.size,
+            size=census.size,
+            neighbors=census.neighbors,
+            crowding=census.crowding,
             epsilon=self.epsilon,
             lipschitz=self.lipschitz,
             regularization=ridge,
@@ -151,4 +159,4 @@ class Forecast:
         flat, curved = (
             tiny * distance_floor(geometry, self.lipschitz, cap, tiny, 0.0) for cap in (0, large)
         )
-        return (flat + (curved - flat) * (caps + ridges) / large) / ridges
+        return self.census.crowding * (flat + (curved - flat) * (caps + ridges) / large) / ridges

@@ -80,7 +80,7 @@ def find_quantile(
     kernel, epsilon = sampled(kernel, epsilon, 1)
     edges, prior = floats(_FIRST_BITS)
     # The weaker the evidence, the more small numbers are favoured: they do the least harm.
-    caution = min(settings.CAUTION / (kernel.size * epsilon), 1.0) ** 2
+    caution = min(settings.CAUTION / (kernel.worth * epsilon), 1.0) ** 2
     prior = np.maximum(prior * np.exp(-caution * np.frexp(edges)[1].clip(0)), math.ulp(0.0))
     return float(edges[kernel.quantile(statistic, edges[:-1], quantile, prior, epsilon)])
 
@@ -187,7 +187,7 @@ def _elect(
     beyond the need raises the log `odds` of "none", so that both kinds of error get rarer.
     """
     epsilon, count = allowance.take(evidence), int(which.sum())
-    plenty = min(max(epsilon * kernel.size * allowance.heard / evidence, 1), 1 / _STRANGE)
+    plenty = min(max(epsilon * kernel.worth * allowance.heard / evidence, 1), 1 / _STRANGE)
     kernel, epsilon = sampled(kernel.map(partial(numbers.picked, which)), epsilon, len(which))
     signs = np.array([[1, 0], [0, 1], [1, 1]], dtype=bool)
     usual = np.kron([1 - _SIGNED, _STRANGE, _SIGNED], _human_units(exponents))

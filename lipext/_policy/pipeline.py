@@ -76,6 +76,7 @@ class Pipeline:
             spends=tuple(map(Spend, lines, shares(epsilon, list(lines.values())))),
             notes=(note,),
             unit="person" if schema.persons else "record",
+            neighbors=schema.neighbors,
         )
 
     @cached_property
@@ -152,7 +153,7 @@ class _Run:
         baseline = family.baseline(self.kernel, schema, mean_weight, self._open("target"))
         self.kernel = baseline.kernel
         if pipeline.can_learn:  # And what a hard constant has overrun is gone.
-            epsilon = self.kernel.remaining + 2 * pipeline.needs_of_constant / schema.size
+            epsilon = self.kernel.remaining + 2 * pipeline.needs_of_constant / schema.worth
             schema = replace(schema, epsilon=min(schema.epsilon, epsilon))
             pipeline = self.pipeline = Pipeline(schema, family)
         is_hopeful = pipeline.can_learn and baseline.scale > 0
@@ -196,12 +197,12 @@ class _Run:
         self.advance(1)
         remaining, needs = self.kernel.remaining, stages[key].evidence
         to_come = dict(dropwhile(lambda item: item[0] != key, stages.items()))
-        parts = divide(to_come, remaining * schema.size)
+        parts = divide(to_come, remaining * schema.worth)
         line = parts[key] * remaining
         if key == "target" and not self.pipeline.can_learn:
             # A mean gains from all that is left, so the steps before it take only their needs.
             has_mean = not self.pipeline.family.is_bounded
-            line = min(needs / schema.size, remaining) if has_mean else remaining
+            line = min(needs / schema.worth, remaining) if has_mean else remaining
             return Allowance(remaining, line, needs, self.heard, is_last=True)
         most = parts[key] + settings.BORROWING * (1 - sum(parts.values()))
         most = settings.MOST_AT_ONCE if key in ("weights", "target") else most

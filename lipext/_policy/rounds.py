@@ -78,9 +78,9 @@ class Shape:
         """The mean weight of the units that have a say."""
         return self.mean_weight / self.heard
 
-    def noise(self, size: int, epsilon: float) -> float:
+    def noise(self, worth: int, epsilon: float) -> float:
         """Return `gradient_noise` for a typical row and a slope of 1."""
-        return gradient_noise(self.dim, self.norm, self.mean_weight * size * epsilon)
+        return gradient_noise(self.dim, self.norm, self.mean_weight * worth * epsilon)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -111,7 +111,7 @@ class Position(Generic[Chunk]):
 
     @property
     def noise(self) -> float:
-        return self.shape.noise(self.kernel.size, self.allowance.left)
+        return self.shape.noise(self.kernel.worth, self.allowance.left)
 
     def share(self, factor: float) -> float:
         """Return the share of the rows to clip or weight down, whose bias then equals the noise."""
@@ -187,7 +187,7 @@ class Rounds:
 
     def _count(self, epsilon: float) -> int:
         """Return the most rounds of which the first can still learn something."""
-        noise, ratio = self.shape.noise(self.kernel.size, epsilon), settings.ROUND_RATIO
+        noise, ratio = self.shape.noise(self.kernel.worth, epsilon), settings.ROUND_RATIO
         room = math.log(self.loss.first_noise / noise) / 2 - math.log1p(ratio)
         return min(max(1 + math.floor(room / -math.log(ratio)), 1), settings.MOST_ROUNDS)
 
@@ -212,7 +212,7 @@ class Rounds:
         # Long rows that the radius leaves whole need more curvature than a typical one.
         stretch = self.radius / (2 * shape.norm) if self.loss.is_bounded else 1.0
         forecast = Forecast(
-            size=kernel.size,
+            census=kernel.census,
             epsilon=min(now.allowance.left, kernel.remaining),
             dim=len(w),
             lipschitz=terms.lipschitz,

@@ -6,7 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lipext._trusted.frames.schema import Encoding
-from lipext._types import Array, Index, Mask
+from lipext._trusted.kernel.census import Census
+from lipext._types import Array, Index, Mask, Neighbors
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -16,7 +17,9 @@ class Schema:
     Attributes
     ----------
     size : int
-        The number of records, or of persons.
+        The number of records or of persons, or under add-remove a noisy count of them.
+    epsilon : float
+        What the count has left.
     encoding : Encoding
         The columns, before any level of text is kept.
     centers, scales : array of shape (p,)
@@ -50,14 +53,20 @@ class Schema:
     weighted: bool = False
     persons: bool = False
     inference: bool = False
+    neighbors: Neighbors = "replace"
 
     @property
     def intercept(self) -> bool:
         return self.encoding.baseline
 
     @property
+    def worth(self) -> int:
+        """The evidence that an ε of 1 buys."""
+        return Census(self.size, self.neighbors).worth
+
+    @property
     def evidence(self) -> float:
-        return self.size * self.epsilon
+        return self.worth * self.epsilon
 
     @property
     def unscaled(self) -> Mask:

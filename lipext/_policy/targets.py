@@ -62,10 +62,10 @@ def locate(
         center = 0.0
         if is_centered:
             # All else rests on this quantile, so it has its full need even if other steps do not.
-            shortage = max(1 / (allowance.price * schema.size), 1.0)
+            shortage = max(1 / (allowance.price * schema.worth), 1.0)
             epsilon = allowance.take(shortage * _quantile_evidence(quantile))
             # A quantile too near the edge could not be told from the empty space beyond it.
-            edge = min(settings.MEDIAN_EVIDENCE / (epsilon * allowance.heard * kernel.size), 1) / 2
+            edge = min(settings.MEDIAN_EVIDENCE / (epsilon * allowance.heard * kernel.worth), 1) / 2
             quantile = min(max(quantile, edge), 1 - edge)
             center = find_quantile(kernel, raw.targets, epsilon, quantile)
         center, scale = _spread(kernel, center, quantile, allowance)

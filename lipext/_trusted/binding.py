@@ -15,6 +15,7 @@ from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.base import Loss, Records
 from lipext._trusted.losses.black_box import BlackBox
+from lipext._trusted.losses.built_in import MaxAffineRecords
 from lipext._trusted.losses.declared.loss import Declared
 from lipext._trusted.losses.declared.records import linear_records
 from lipext._trusted.losses.linear_records import LinearRecords
@@ -92,7 +93,8 @@ class Binding:
     def general(self, data: tuple[Array, ...], persons: Index | None, solver: str) -> Whole[Any]:
         """Return one record of the general solvers for each unit."""
         if not len(data[0]):
-            return Whole.of(np.empty(0))
+            none = MaxAffineRecords(np.empty((0, 1, self.domain.dim)), np.empty((0, 1)))
+            return Whole.of(AnyLoss(none, solver, self._penalty_oracle()))
         if self.own is None or self.split is None:
             records = self.loss._bind(self.domain.dim, data)
         else:

@@ -14,6 +14,7 @@ from lipext._localization.plan import Phase
 from lipext._policy.schedules.following import follow
 from lipext._policy.schedules.task import Task
 from lipext._trusted.kernel import Kernel, minimization
+from lipext._trusted.kernel.census import Census
 from lipext._trusted.noise import Entropy
 from lipext._trusted.tables import Table
 
@@ -46,7 +47,9 @@ def table(size):
 
 def blocked_plan(size, blocks):
     """One phase of output perturbation on disjoint blocks."""
-    task = Task(size=size, epsilon=1.0, geometry=PROBLEM.domain._geometry, growth="kinked")
+    task = Task(
+        census=Census(size), epsilon=1.0, geometry=PROBLEM.domain._geometry, growth="kinked"
+    )
     step = task.output_step(
         size=size // blocks, epsilon=1.0, lipschitz=4.0, regularization=0.1, accuracy=1e-9
     )

@@ -18,7 +18,7 @@ from lipext import _validation
 from lipext._api.estimators.fitted import FittedLinearModel, check_extrapolate
 from lipext._api.estimators.parameters import parameters
 from lipext._errors import SmallSampleWarning
-from lipext._localization.plan import Plan
+from lipext._localization.plan import Plan, with_count
 from lipext._localization.population import progress_bar
 from lipext._policy.families.base import Family
 from lipext._policy.intervals.sandwich import MOST_FREEDOM
@@ -30,8 +30,10 @@ from lipext._trusted.frames import inputs, records, schema
 from lipext._trusted.frames.schema import Column, Encoding, describe
 from lipext._trusted.frames.targets import Target
 from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.census import after_count, check_units, take_census, units_of
 from lipext._trusted.noise.seeds import entropy_for
-from lipext._trusted.tables import require_rows, serial_blas
+from lipext._trusted.tables import serial_blas
+from lipext._types import Neighbors
 
 
 @parameters
@@ -46,6 +48,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
     categories: Any = None
     nan_policy: str = "raise"
     extrapolate: bool | str = "auto"
+    neighbors: Neighbors = "replace"
     budget: Budget | None = None
     random_state: Any = None
     n_jobs: int | None = None
@@ -93,20 +96,25 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         entropy = entropy_for(self)
 
         data = records.read_records(X, target, weights, groups, encoding, self.nan_policy)
-        require_rows(data.table.size)
-        kernel = Kernel(data.table, spendable(float(self.epsilon)), entropy, data.persons)
+        epsilon, neighbors = float(self.epsilon), _validation.neighbors(self.neighbors)
+        check_units(units := units_of(data.table.size, data.persons), neighbors)
+        is_public = neighbors == "replace"
         schema = Schema(
-            size=kernel.size,
+            size=units if is_public else 1,
+            epsilon=after_count(epsilon, neighbors),
+            neighbors=neighbors,
             sparse=inputs.is_sparse(X),
             weighted=weights is not None,
             persons=groups is not None,
             **facts,
         )
-        pipeline = Pipeline(schema, family)
-        if not pipeline.can_find_a_constant:
-            warnings.warn(_too_few(pipeline), SmallSampleWarning, stacklevel=2)
+        if is_public and (text := _too_few(Pipeline(schema, family), epsilon)):
+            warnings.warn(text, SmallSampleWarning, stacklevel=2)
         if self.budget is not None:
-            self.budget.spend(self.epsilon, label=name)
+            self.budget.spend(self.epsilon, label=name, neighbors=neighbors)
+        census = take_census(units, epsilon, neighbors, entropy)
+        kernel = Kernel(data.table, spendable(schema.epsilon), entropy, data.persons, census)
+        pipeline = Pipeline(replace(schema, size=census.size), family)
         bar = _finishing_bar(len(pipeline.plan.spends), bool(self.progress))
         with serial_blas(), bar as advance:  # Idle BLAS threads would spin during the passes.
             model = pipeline.run(kernel, advance)
@@ -114,7 +122,9 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         validate_data(self, inputs.header(X), skip_check_array=True)
         if target.classes is not None:
             self.classes_ = target.classes
-        self._store(model, pipeline.plan, is_classifier=target.classes is not None)
+        self._store(model, with_count(pipeline.plan, epsilon), target.classes is not None)
+        if not is_public and (text := _too_few(pipeline, epsilon)):
+            warnings.warn(text, SmallSampleWarning, stacklevel=2)
         for text in model.warnings:
             warnings.warn(text, UserWarning, stacklevel=2)
         if self.fallback_:  # A warning that is raised as an error would lose what was paid for.
@@ -124,6 +134,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
     def _check_parameters(self) -> None:
         _validation.epsilon(self.epsilon)
         _validation.one_of("nan_policy", self.nan_policy, ("raise", "omit", "impute"))
+        neighbors = _validation.neighbors(self.neighbors)
         _validation.jobs(self.n_jobs)
         check_extrapolate(self.extrapolate)
         for name in ("fit_intercept", "progress", "inference"):
@@ -131,7 +142,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
         if self.budget is not None:
             _validation.instance("budget", self.budget, Budget, "lipext.Budget(1.0)")
-            self.budget.check(self.epsilon)
+            self.budget.check(self.epsilon, neighbors=neighbors)
 
     def _wants_intervals(self) -> bool:
         return bool(getattr(self, "inference", False))
@@ -141,7 +152,6 @@ class PrivateLinearModel(FittedLinearModel, ABC):
             columns, self.centers, self.scales, encoding.baseline
         )
         return {
-            "epsilon": float(self.epsilon),
             "centers": centers,
             "scales": spreads,
             "flags": np.array([columns[i].kind == "flag" for i in encoding.numeric], dtype=bool),
@@ -178,15 +188,21 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         return tags
 
 
-def _too_few(pipeline: Pipeline) -> str:
+def _too_few(pipeline: Pipeline, epsilon: float) -> str | None:
+    """Return the warning that not even a constant can be found, if that is so."""
+    if pipeline.can_find_a_constant:
+        return None
     schema = pipeline.schema
     units = "persons" if schema.persons else "records"
     can_be_public = pipeline.family.stage(replace(schema, target=(0.0, 1.0))) is None
     other_way = ", or give a public target_center and target_scale" if can_be_public else ""
+    about, unspent = "", " No budget has been spent yet."
+    if schema.neighbors == "add-remove":
+        about, unspent = "By a noisy count, ", ""
     return (
-        f"{schema.size:,} {units} at epsilon={schema.epsilon:g} are too few to find even a "
-        "constant model, so the result may be far from all the targets. No budget has been spent "
-        f"yet. Use more {units} or a larger epsilon{other_way}."
+        f"{about}{schema.size:,} {units} at epsilon={epsilon:g} are too few to find even a "
+        f"constant model, so the result may be far from all the targets.{unspent} Use more {units} "
+        f"or a larger epsilon{other_way}."
     )
 
 

@@ -46,8 +46,8 @@ _INFERENCE = """
 """
 _FIRST = """
     epsilon : float, default 1.0
-        The guarantee of one `fit`, for tables that differ by replacing one record or, with
-        `groups`, all the records of one person.
+        The guarantee of one `fit`, for tables that differ in one record or, with `groups`, in all
+        the records of one person. See `neighbors`.
     fit_intercept : bool, default True
         If false, the intercept is zero and nothing is centred.
     centers, scales : array of shape (n_features,) or dict by column, optional
@@ -64,6 +64,10 @@ _LAST = """
     extrapolate : "auto" or True, default "auto"
         "auto" holds each column within `bounds_` when predicting, and the score within
         `score_bounds_`. True is purely linear.
+    neighbors : {"replace", "add-remove"}, default "replace"
+        "replace" hides a record's values, and takes the number of records, or of persons, as
+        public. "add-remove" hides whether it is there at all: the number is then secret, and rows
+        may be filtered before the fit. The two ε are different promises.
     budget : Budget, optional
         Charged `epsilon` by each `fit` whose input passes its checks. Clones share it.
     random_state : int, Generator or RandomState, optional
@@ -100,7 +104,7 @@ _LAST = """
     time_columns_ : tuple of int
         The positions of the columns of dates and durations.
     plan_ : Plan
-        Where the ε went.
+        Where the ε went. With neighbors="add-remove", its `size` is a noisy count.
     epsilon_ : float
         The ε of the guarantee.
     privacy_unit_ : str
@@ -116,7 +120,8 @@ _LAST = """
     Warns
     -----
     SmallSampleWarning
-        If n·ε is too small to find even a constant. `fit` gives it before any ε is spent.
+        If n·ε is too small to find even a constant. `fit` gives it before any ε is spent, or
+        with neighbors="add-remove" at its end, from the noisy count.
 """
 
 

@@ -36,7 +36,7 @@ class Quantile(ResidualFamily):
         """Skewed targets hold more signal than their bulk shows, which few rounds would miss."""
         scale, rows, tail = self.residual_scale(now, settings.BULK), now.kernel, 1.0
         heard, is_short = now.shape.heard, not now.w.any() and now.later_rounds < 2
-        needed = settings.TAIL_EVIDENCE / (rows.size * heard)
+        needed = settings.TAIL_EVIDENCE / (rows.worth * heard)
         if is_short and needed < settings.OPTIONAL_SHARE * rows.remaining:
             epsilon = now.allowance.spend(for_level(needed, now.allowance.left))
             sizes, window = partial(linear.residuals, now.w), settings.LONG_TAIL**2 * scale

@@ -198,7 +198,7 @@ class _Estimates:
         order = np.argsort(self.deviations / np.abs(self.centers))
         chosen, cells = np.zeros(self.count, bool), np.zeros(self.count)
         for place in order[hidden[order]][:affordable].tolist():
-            epsilon = settings.MEDIAN_EVIDENCE / (self.kernel.size * self.heard[place])
+            epsilon = settings.MEDIAN_EVIDENCE / (self.kernel.worth * self.heard[place])
             self.centers[place], cells[place] = refine_quantile(
                 self.kernel,
                 partial(numbers.column, place),

@@ -13,6 +13,7 @@ from lipext._policy import settings
 from lipext._policy.levels import for_level
 from lipext._policy.magnitudes import refine_quantile
 from lipext._policy.rounds import Position
+from lipext._trusted.kernel.census import swing
 from lipext._trusted.rows import whitened
 from lipext._trusted.rows.linear import ScoreLoss
 from lipext._trusted.rows.whitened import Solved, Weighted, White
@@ -103,7 +104,7 @@ class Whitened(Position[White]):
         level = self.level(norms, 2 * usual, beyond)
         index = _tail_index(level / usual, beyond)
         excess = count / (index - 1) / math.sqrt(dim)
-        noise = 2 * math.sqrt(dim + 1) / self.allowance.left
+        noise = swing(self.kernel.census.neighbors) * math.sqrt(dim + 1) / self.allowance.left
         factor = max(excess / (settings.BIAS * noise), 1.0) ** (1 / index)
         return terms._replace(
             lipschitz=level * factor,

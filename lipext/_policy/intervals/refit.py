@@ -153,7 +153,7 @@ class _Rounds:
         terms = self.terms = self.equation.terms(replace(self.now, w=u))
         now = self.now = replace(self.now, w=u, scale=terms.scale)
         forecast = Forecast(
-            size=now.kernel.size,
+            census=now.kernel.census,
             epsilon=now.allowance.left,
             dim=len(u),
             lipschitz=terms.lipschitz,

@@ -11,6 +11,10 @@ from lipext._policy.schedules.moment import MomentBound
 from lipext._policy.schedules.task import Task
 
 SCHEDULES = ("auto", "localized", "paper")
+_RANDOM_BLOCKS = (
+    "Under add-remove a block holds about the stated number, at random. The proof of accuracy is "
+    "for exact numbers, so any risk above is an estimate."
+)
 
 
 @lru_cache(maxsize=64)
@@ -21,7 +25,10 @@ def make_plan(schedule: str, task: Task) -> Plan:
     if schedule == "auto":
         return auto.auto(task)
     make = paper.paper if schedule == "paper" else localized.localized
-    return make(task) if task.moment is not None else _with_private_moment(make, task)
+    plan = make(task) if task.moment is not None else _with_private_moment(make, task)
+    if plan.phases and plan.neighbors == "add-remove":
+        return replace(plan, notes=(*plan.notes, _RANDOM_BLOCKS))
+    return plan
 
 
 def _with_private_moment(make: Callable[[Task], Plan], task: Task) -> Plan:

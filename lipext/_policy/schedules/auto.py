@@ -76,7 +76,7 @@ def _objective_step(task: Task, level: float, epsilon: float) -> tuple[Step, flo
     peak, signal = level * math.sqrt(dim) / length, length**2
     smoothing = settings.SMOOTHING * (settings.SHARP_KINK if task.growth == "kinked" else 1)
     step, error = Forecast(
-        size=task.size,
+        census=task.census,
         epsilon=epsilon,
         dim=dim,
         lipschitz=level,
@@ -100,7 +100,7 @@ def _search(task: Task) -> tuple[float, list[float], list[float]]:
     leaves out that flattened records slow the early ones.
     """
     dim = task.geometry.dim
-    noise = 2 * math.sqrt(dim * (dim + 1)) / (task.size * task.epsilon)
+    noise = 2 * math.sqrt(dim * (dim + 1)) / task.evidence
     lasts = np.maximum(math.sqrt(noise) * 2.0 ** np.arange(-6, 8, 1 / 2), noise / 4)
     found, counts = [], range(3 if task.is_ample else 1, settings.MOST_ROUNDS + 1)
     for count, growth, trend in product(counts, 2.0 ** np.arange(1 / 2, 4), (1.0, math.sqrt(2))):
@@ -139,7 +139,7 @@ def _output_choices(task: Task, count: int) -> list[tuple[Choice, ...]]:
 
 def _output_step(task: Task, level: float, epsilon: float, ridge: float) -> Step:
     regularization = ridge * level / task.geometry.radius
-    distance = settings.OUTPUT_NOISE / 2 * level / (regularization * task.size)
+    distance = settings.OUTPUT_NOISE / 2 * level / (regularization * task.census.worth)
     # At a large ε the noise no longer hides the solver's error.
     distance *= min(1.0, 8 * task.geometry.dim / epsilon)
     return task.output_step(

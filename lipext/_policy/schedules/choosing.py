@@ -25,7 +25,7 @@ _LENGTHS = 36
 
 def is_affordable(task: Task) -> bool:
     """Whether a reliable choice takes only a small part of ε."""
-    return task.size * task.epsilon >= 12 * settings.MEDIAN_EVIDENCE
+    return task.evidence >= 12 * settings.MEDIAN_EVIDENCE
 
 
 def level_choice(task: Task, steep: float) -> LevelChoice:
@@ -88,7 +88,7 @@ def is_sparse(choice: NormChoice, kernel: Kernel[Any], dim: int) -> bool:
 
 def last_check(task: Task) -> tuple[Spend, ...]:
     """Return the line for a check of the result, if the noise could make that do harm."""
-    lost = _share_lost(task.size * task.epsilon, task.geometry.dim, task.growth is None)
+    lost = _share_lost(task.evidence, task.geometry.dim, task.growth is None)
     epsilon = _epsilon(task, settings.CHECK_EVIDENCE / 2)
     return (Spend(LAST_CHECK, epsilon),) if lost > settings.HARM else ()
 
@@ -102,7 +102,7 @@ def part_to_keep(
     """
     level = steepest / math.sqrt(plan.dim) / 2 or 1.0
     (mean,), error = means(kernel, rises, -level, level, epsilon=plan.spends[0].epsilon)
-    lost = _share_lost(plan.size * plan.epsilon, plan.dim, plan.route == "general")
+    lost = _share_lost(kernel.worth * plan.epsilon, plan.dim, plan.route == "general")
     return max(Excess(float(mean), error, level).part_to_keep(lost), settings.LEAST_KEPT)
 
 
@@ -116,7 +116,7 @@ def planned_level(task: Task, choices: Iterable[Choice]) -> float:
 
 def worst_case_level(task: Task, moment: MomentBound, caution: float) -> float:
     """Return the C at which Markov's inequality allows `caution`·d/ε steep records."""
-    per_steep_record = task.size * task.epsilon / (caution * task.geometry.dim)
+    per_steep_record = task.evidence / (caution * task.geometry.dim)
     return float(moment.bound * max(1.0, per_steep_record) ** (1 / moment.order))
 
 
@@ -127,7 +127,7 @@ def remaining(task: Task, choices: Iterable[Choice | Spend]) -> float:
 
 def _epsilon(task: Task, evidence: float) -> float:
     """Return what a choice that needs this evidence gets, as an estimator's stage would."""
-    return task.epsilon * divide({0: Stage("", evidence)}, task.size * task.epsilon)[0]
+    return task.epsilon * divide({0: Stage("", evidence)}, task.evidence)[0]
 
 
 def _share_lost(evidence: float, dim: int, is_general: bool) -> float:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from lipext._localization.plan import Phase, Plan
 from lipext._policy.schedules.moment import LEAST_FAILURE, MomentBound, noise_quantile, step_error
 from lipext._policy.schedules.task import Task
+from lipext._trusted.kernel.census import swing
 
 #: Phase t weighs 2**-t in the logarithm of the bound, so later ones gain nothing.
 _MOST_PHASES = 12
@@ -98,7 +99,8 @@ def _block(task: Task, moment: MomentBound, size: int, failure: float) -> _Block
     """Choose the C that minimises Δ. Sampling and noise each get half of the `failure`."""
     order, logarithm = min(moment.order, _HIGHEST_ORDER), math.log(4 / failure)
     sampling_per_level = 2 * logarithm / (3 * size)
-    noise_per_level = 2 * noise_quantile(task.geometry.dim, failure / 2) / (size * task.spendable)
+    noise = swing(task.census.neighbors) * noise_quantile(task.geometry.dim, failure / 2)
+    noise_per_level = noise / (size * task.spendable)
     per_level = sampling_per_level + noise_per_level
     lipschitz = moment.bound * ((order - 1) * _kappa(order) / per_level) ** (1 / order)
     sampling = moment.bound * math.sqrt(2 * logarithm / size) + sampling_per_level * lipschitz

@@ -10,6 +10,7 @@ import numpy as np
 
 from lipext._localization import floors
 from lipext._trusted.domains.base import Domain, Geometry
+from lipext._trusted.kernel.census import swing
 from lipext._trusted.kernel.forms import Radial
 from lipext._trusted.kernel.forms import radial_sizes as sizes
 from lipext._trusted.kernel.steps import Step
@@ -84,7 +85,7 @@ def smoothed(
     """
     unit = min(step.lipschitz + parts.usual_slope, _STEEPEST * step.lipschitz)
     steepest = max(min(float(parts.slopes(unit).max()), unit), step.lipschitz * 1e-30)
-    noise = 2 * geometry.dim * step.lipschitz / (step.size * step.epsilon)
+    noise = swing(step.neighbors) * geometry.dim * step.lipschitz / (step.size * step.epsilon)
     curvature = max(step.curvature or 0.0, _LEAST_CURVATURE * step.lipschitz / geometry.radius)
 
     def candidate(cap: float) -> tuple[Step, SmoothPenalty]:

@@ -12,6 +12,7 @@ from lipext._search.subgradient import PRACTICAL_ITERATIONS
 from lipext._trusted.budget import spendable
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.domains.base import Geometry
+from lipext._trusted.kernel.census import Census
 from lipext._trusted.kernel.steps import OutputStep
 from lipext._trusted.losses.links import Growth
 
@@ -32,6 +33,8 @@ class Task:
 
     Attributes
     ----------
+    epsilon : float
+        What the count has left.
     growth : str or None
         How the slopes of closed-form terms behave. None stands for the general route.
     penalized : bool
@@ -40,7 +43,7 @@ class Task:
         Why the route is the general one, unless the user chose it.
     """
 
-    size: int
+    census: Census
     epsilon: float
     geometry: Geometry
     moment: MomentBound | None = None
@@ -50,6 +53,14 @@ class Task:
     unit: Unit = "record"
     penalized: bool = False
     obstacle: str = ""
+
+    @property
+    def size(self) -> int:
+        return self.census.size
+
+    @property
+    def evidence(self) -> float:
+        return self.census.worth * self.epsilon
 
     @property
     def spendable(self) -> float:
@@ -64,7 +75,7 @@ class Task:
     @property
     def is_ample(self) -> bool:
         """Whether the evidence is enough for an early round to teach a later one."""
-        return self.size * self.epsilon >= settings.AMPLE * self.geometry.dim
+        return self.evidence >= settings.AMPLE * self.geometry.dim
 
     @property
     def least_radius(self) -> float:
@@ -83,8 +94,11 @@ class Task:
         least_noise: float = 0.0,
     ) -> OutputStep:
         """Return a step over a ball of radius `within`, as accurate as asked if that can be."""
+        census = self.census if size == self.size else self.census.part(size)
         step = OutputStep(
             size=size,
+            neighbors=census.neighbors,
+            crowding=census.crowding,
             epsilon=epsilon,
             lipschitz=lipschitz,
             regularization=regularization,
@@ -108,12 +122,14 @@ class Task:
             phases=phases,
             notes=(*self._model_notes(), *notes, *self._solver_notes(phases)),
             unit=self.unit,
+            neighbors=self.census.neighbors,
         )
 
     def check(self, plan: Plan) -> None:
         """Refuse a plan that was made for another problem."""
         for name, planned, actual in (
             ("unit of privacy", plan.unit, self.unit),
+            ("relation of neighbors", plan.neighbors, self.census.neighbors),
             (f"number of {self.unit}s", plan.size, self.size),
             ("number of weights", plan.dim, self.geometry.dim),
             ("epsilon", plan.epsilon, self.epsilon),

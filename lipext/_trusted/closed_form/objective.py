@@ -87,7 +87,8 @@ class Point(NamedTuple):
 class Objective:
     """sum of the terms / units + penalty + (regularization / 2)·‖w − center‖² + tilt·w.
 
-    `tilt` may be off the true linear term by up to `tilt_error` in norm.
+    `tilt` may be off the true linear term by up to `tilt_error` in norm. There are at most
+    `crowding` times `units` terms. It is a power of two, so that products with it are exact.
     """
 
     table: Table[Any]  # Of `Terms`.
@@ -98,14 +99,15 @@ class Objective:
     tilt: Array
     tilt_error: float
     penalty: Penalty | None = None
+    crowding: float = 1.0
 
     @property
     def lipschitz(self) -> float:
-        return self.limits.lipschitz
+        return self.crowding * self.limits.lipschitz
 
     @property
     def curvature(self) -> float:
-        return self.limits.curvature
+        return self.crowding * self.limits.curvature
 
     def at(self, w: Array, *, hessian: bool) -> Point:
         """Differentiate at `w`."""
@@ -129,7 +131,7 @@ class Objective:
 
     def capped(self, curvature: float) -> "Objective":
         """Return the objective under another cap, as a waypoint of the search."""
-        return replace(self, limits=self.limits._replace(curvature=curvature))
+        return replace(self, limits=self.limits._replace(curvature=curvature / self.crowding))
 
     def roughened(self) -> "Objective":
         """Return the same objective with quicker Hessians, if the ridge covers their rounding."""

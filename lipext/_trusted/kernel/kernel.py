@@ -1,7 +1,9 @@
 """One object that owns the records, the entropy and the ledger.
 
-Neighbours differ in one *unit*: a record, or all of one person's records. The number of units is
-public. Each mechanism debits its ε, bounds what each unit contributes, and returns a noised value.
+Neighbours differ in one *unit*: a record, or all of one person's records. It is replaced, or it is
+added or removed, as the `Census` says. Each mechanism debits its ε, bounds what each unit
+contributes, and returns a noised value. Under add-remove the true number of units, which may be
+zero, enters no noise scale, no denominator and no refusal.
 
 **What a caller owes.** Functions get a chunk of rows at a time, for speed. Row i of the answer must
 be a function of row i and of public or released values alone, and the function must keep nothing
@@ -11,6 +13,7 @@ and not raise. Its numbers may be anything. All other arguments must be public o
 import copy
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,6 +22,7 @@ from scipy import sparse
 
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import minimization, sampling, tallies
+from lipext._trusted.kernel.census import Census, check_units, swing
 from lipext._trusted.kernel.ledger import Ledger, Section
 from lipext._trusted.kernel.steps import Step
 from lipext._trusted.kernel.tallies import UNIT, Norm
@@ -58,11 +62,8 @@ class Kernel(Generic[Chunk]):
         The records. Whoever builds the kernel hands them over, and does not read them again.
     persons : integer array, optional
         One code for each row. With it the unit is the person, and the number of rows is secret.
-
-    Attributes
-    ----------
-    size : int
-        The number of units.
+    census : Census, optional
+        A result of `take_census`, which is paid for already. The default is that of replacement.
     """
 
     def __init__(
@@ -71,24 +72,46 @@ class Kernel(Generic[Chunk]):
         epsilon: float,
         entropy: Entropy,
         persons: Index | None = None,
+        census: Census | None = None,
     ) -> None:
-        self._persons, self.size = persons, table.size
+        self._persons, self._units = persons, table.size
         counts: Index = np.broadcast_to(np.int8(1), table.size)
         if persons is not None:
             _, self._persons, histories = np.unique(
                 persons, return_inverse=True, return_counts=True
             )
-            self.size, counts = len(histories), histories[self._persons]
-        if self.size > tallies.MOST_UNITS:
-            raise ValueError(f"a fit takes at most {tallies.MOST_UNITS:,} records or persons")
+            self._units, counts = len(histories), histories[self._persons]
+        self.census = census or Census(self._units)
+        check_units(self._units, self.census.neighbors)
+        if self._replaces and self.size != self._units:
+            raise RuntimeError("a census is of another number of units: this is a bug")
         self._rows: Any = table.beside(counts)
         self._ledger, self._entropy = Ledger(epsilon, self.size), entropy
         self._order: list[Index] = []  # Drawn at first use, and shared by all views.
 
     @property
+    def size(self) -> int:
+        """The number of units, or under add-remove the public number that stands for it."""
+        return self.census.size
+
+    @property
+    def worth(self) -> int:
+        """The evidence that an ε of 1 buys."""
+        return self.census.worth
+
+    @property
     def remaining(self) -> float:
         """The ε that is left."""
         return self._ledger.remaining
+
+    @property
+    def _replaces(self) -> bool:
+        return self.census.neighbors == "replace"
+
+    @property
+    def _swing(self) -> int:
+        """The tokens that differ between neighbours: those of two units, or of one."""
+        return swing(self.census.neighbors) * UNIT
 
     # Views
 
@@ -105,41 +128,56 @@ class Kernel(Generic[Chunk]):
     def kept(self, width: int) -> "Kernel[Chunk]":
         """Return a view that computes its rows once, if `width` numbers for each are not many."""
         view = copy.copy(self)
-        if self._rows.size * width <= _MOST_KEPT:
+        if self._units and self._rows.size * width <= _MOST_KEPT:
             view._rows = self._rows.kept()
         return view
 
     def sample(self, size: int, epsilon: float) -> "Kernel[Chunk]":
-        """Pay `epsilon` for a fresh secret sample of units, which has more than that to spend."""
+        """Pay `epsilon` for a fresh secret sample of units, which has more than that to spend.
+
+        Under add-remove each unit is drawn by itself, with the probability `size`/`self.size`.
+        """
         paid = self._ledger.debit(epsilon)
         if size >= self.size:
-            return self._part(None, paid)
-        units = sampling.draw(self.size, size, self._entropy)
-        return self._part(units, sampling.amplified(paid, size, self.size))
+            return self._part(None, self.size, paid)
+        if self._replaces:
+            units = sampling.draw(self.size, size, self._entropy)
+        else:
+            units = np.flatnonzero(sampling.seats(self._units, self.size, self._entropy) < size)
+        return self._part(units, size, sampling.amplified(paid, size, self.size))
 
     def block(self, start: int, stop: int, epsilon: Fraction | None = None) -> "Kernel[Chunk]":
         """Return the units at these positions of one secret order.
 
-        They alone pay: `epsilon` at once, or without it whatever is spent, when it is.
+        They alone pay: `epsilon` at once, or without it whatever is spent, when it is. Under
+        add-remove each unit draws its position by itself, so one may hold several units, or none.
         """
         if not 0 <= start < stop <= self.size:
             raise ValueError(f"positions {start} to {stop} are not among {self.size} units")
         paid = Fraction(0) if epsilon is None else self._ledger.debit(epsilon, start, stop)
         if not self._order:
-            self._order.append(sampling.draw(self.size, self.size, self._entropy))
-        part = self._part(self._order[0][start:stop], paid)
+            arrange = sampling.draw if self._replaces else sampling.seats
+            self._order.append(arrange(self._units, self.size, self._entropy))
+        (order,) = self._order
+        if self._replaces:
+            units = order[start:stop]
+        else:
+            units = np.flatnonzero((start <= order) & (order < stop))
+        part = self._part(units, stop - start, paid)
         if epsilon is None:
             part._ledger = Section(self._ledger, start, stop)
         return part
 
-    def _part(self, units: Index | None, epsilon: Fraction) -> "Kernel[Chunk]":
+    def _part(self, units: Index | None, size: int, epsilon: Fraction) -> "Kernel[Chunk]":
         part = copy.copy(self)
         if units is not None:
+            part.census, part._units = self.census.part(size), len(units)
+        if units is not None and len(units):  # No pass reads the rows of a part without units.
             positions = np.sort(units)
             if self._persons is not None:
                 positions = np.flatnonzero(np.isin(self._persons, units))
                 part._persons = np.unique(self._persons[positions], return_inverse=True)[1]
-            part.size, part._rows = len(units), self._rows.take(positions)
+            part._rows = self._rows.take(positions)
         part._ledger, part._order = Ledger(epsilon, part.size), []
         part._entropy = Entropy(self._entropy)
         return part
@@ -151,20 +189,24 @@ class Kernel(Generic[Chunk]):
     ) -> Noisy:
         """Return the mean over units of `width` numbers, held to the unit ball of `norm`.
 
-        A replacement moves the sum by at most 2·UNIT in that norm, and the noise has a density
-        proportional to exp(−ε·norm / (2·UNIT)).
+        The sum moves by at most `_swing` in that norm, and the noise has a density proportional to
+        exp(−ε·norm/`_swing`). Under add-remove, each row also answers 1, for which the ball of the
+        norm "max" has room. That counts the units, whose number the census knows only roughly.
         """
+        counts_too = not self._replaces and norm == "max"
+        tally = partial(tallies.bounded_and_counted if counts_too else tallies.bounded, norm=norm)
+        entries = width + counts_too
         add, variance = {
-            "max": (add_cube, (width + 1) * (width + 2) / 3),
+            "max": (add_cube, (entries + 1) * (entries + 2) / 3),
             "euclidean": (add_laplace, width + 1),
             "sum": (add_coordinate_laplace, 2),
         }[norm]
-        scale = round_up(2 * UNIT / self._ledger.debit(epsilon))
-        sums = self._rows.sum(
-            lambda pair: tallies.bounded(function(pair[0]), pair[1], width, norm).sum(axis=0)
-        )
-        whole = UNIT * self.size
-        return Noisy(add(sums, scale, self._entropy) / whole, variance**0.5 * scale / whole)
+        scale = round_up(self._swing / self._ledger.debit(epsilon))
+        sums = self._sum(lambda pair: tally(function(pair[0]), pair[1], width).sum(axis=0), entries)
+        noisy, deviation = add(sums, scale, self._entropy), variance**0.5 * scale
+        if counts_too:
+            return _over_count(noisy / UNIT, deviation / UNIT, self.census)
+        return Noisy(noisy / (UNIT * self.size), deviation / (UNIT * self.size))
 
     def second_moments(
         self,
@@ -179,19 +221,19 @@ class Kernel(Generic[Chunk]):
         deviation is that of an entry off the diagonal. `tallies` proves the sensitivity.
         """
         grid, size = tallies.moment_grid(self.size), self.size
-        scale = round_up(
-            Fraction(tallies.MOMENT_SENSITIVITY) * grid**2 / self._ledger.debit(epsilon)
-        )
-        if pooled and self._persons is not None:
+        sensitivity = Fraction(tallies.MOMENT_SENSITIVITY[self.census.neighbors]) * grid**2
+        scale = round_up(sensitivity / self._ledger.debit(epsilon))
+        if pooled and self._persons is not None and self._units:
             rows = self._rows.map(
                 lambda pair: tallies.bounded(function(pair[0]), pair[1], width, "euclidean")
             )
             sums = tallies.moments_of_persons(
-                rows.beside(self._persons).collect(tuple), size, width, grid
+                rows.beside(self._persons).collect(tuple), self._units, width, grid
             )
         else:
-            sums = self._rows.sum(
-                lambda pair: tallies.moments_of_rows(function(pair[0]), pair[1], width, grid)
+            sums = self._sum(
+                lambda pair: tallies.moments_of_rows(function(pair[0]), pair[1], width, grid),
+                (width, width),
             )
         noisy, whole = add_laplace(tallies.packed(sums), scale, self._entropy), grid**2 * size
         deviation = (len(noisy) + 1) ** 0.5 * scale / tallies.OFF_DIAGONAL
@@ -205,10 +247,10 @@ class Kernel(Generic[Chunk]):
     ) -> Noisy:
         """Return the votes of `tallies.votes`, in units, with independent Laplace noise.
 
-        A replacement takes away at most UNIT and adds at most UNIT: 2·UNIT in the ℓ1 norm.
+        A unit adds at most UNIT, so the votes move by at most `_swing` in the ℓ1 norm.
         """
-        scale = round_up(2 * UNIT / self._ledger.debit(epsilon))
-        votes = self._rows.sum(lambda pair: tallies.votes(function(pair[0]), pair[1], shape))
+        scale = round_up(self._swing / self._ledger.debit(epsilon))
+        votes = self._sum(lambda pair: tallies.votes(function(pair[0]), pair[1], shape), shape)
         noisy = add_coordinate_laplace(votes, scale, self._entropy)
         return Noisy(noisy / UNIT, 2**0.5 * scale / UNIT)
 
@@ -225,17 +267,18 @@ class Kernel(Generic[Chunk]):
         Rows vote as in `tallies.votes`. `support`, a matrix of candidates by cells, says how much
         of a cell's votes each candidate gets: from 0 to 1, in eighths. `head_start` is in units.
 
-        A unit adds between 0 and UNIT to the total score of any joint choice, so a replacement
-        moves it by at most UNIT. Independent choices are one exponential mechanism on that total.
+        Independent choices are one exponential mechanism on their total score, to which a unit adds
+        between 0 and UNIT. So the changes to all totals lie in an interval of length `_swing`. Less
+        a constant, which does not change the law, they are at most half of that.
         """
         self._ledger.debit(epsilon)
         eighths = sparse.csr_array(support, dtype=np.float64, copy=True)
         eighths.sum_duplicates()
         eighths.data = np.rint(8 * np.clip(np.nan_to_num(eighths.data), 0.0, 1.0))
         shape = (len(priors), eighths.shape[1])
-        votes = self._rows.sum(lambda pair: tallies.votes(function(pair[0]), pair[1], shape))
+        votes = self._sum(lambda pair: tallies.votes(function(pair[0]), pair[1], shape), shape)
         totals = (eighths @ votes.T).T.astype(np.int64) + 8 * _tokens(head_start)
-        return list(select(totals, epsilon, 8 * UNIT, self._entropy, priors))
+        return list(select(totals, epsilon, 8 * self._swing // 2, self._entropy, priors))
 
     def quantile(
         self,
@@ -248,14 +291,16 @@ class Kernel(Generic[Chunk]):
         """Choose the cell that holds a quantile: i for up to `edges[i]`, or the last. NaN abstains.
 
         The score is minus the distance from the quantile's rank to the cell's ranks. A token adds
-        1 − q, −q or 0 to either end's excess, so a replacement moves the score by at most UNIT.
+        1 − q, −q or 0 to either end's excess, so a replacement moves the score by at most UNIT,
+        and one unit more or less by at most max(q, 1 − q) of that.
         """
         self._ledger.debit(epsilon)
         counts = self._between(function, edges)
         part = min(max(round(quantile * _RANKS), 1), _RANKS - 1)
         through = _RANKS * np.cumsum(counts) - part * counts.sum()
         excess = np.maximum(np.maximum(through - _RANKS * counts, -through), 0)
-        return select(-excess, epsilon, _RANKS * UNIT, self._entropy, prior)
+        ranks = _RANKS if self._replaces else max(part, _RANKS - part)
+        return select(-excess, epsilon, ranks * UNIT, self._entropy, prior)
 
     def level(
         self,
@@ -267,8 +312,8 @@ class Kernel(Generic[Chunk]):
     ) -> int:
         """Choose a level with few more than `spared` units above it. The prior pulls it down.
 
-        A unit has from 0 to UNIT tokens between any two levels. So the changes that a replacement
-        makes to the counts lie in an interval of length UNIT that holds zero, as do those to the
+        A unit has from 0 to UNIT tokens between any two levels. So under either relation the
+        changes to the counts lie in an interval of length UNIT that holds zero, as do those to the
         scores. Less a constant, which does not change the law, they are at most UNIT/2.
         """
         self._ledger.debit(epsilon)
@@ -289,16 +334,17 @@ class Kernel(Generic[Chunk]):
 
         Rows answer as in `tallies.leanings`, and `prior` weighs the edges. The score of a column
         and an edge is the size of the leanings above it less those up to it. A unit adds between
-        −UNIT and UNIT to that difference, so a replacement moves the score by at most 2·UNIT.
+        −UNIT and UNIT to that difference, so the score moves by at most `_swing`.
         """
         _check_ascending(edges)
         self._ledger.debit(epsilon)
-        sums = self._rows.sum(
-            lambda pair: tallies.leanings(function(pair[0]), pair[1], width, edges)
+        sums = self._sum(
+            lambda pair: tallies.leanings(function(pair[0]), pair[1], width, edges),
+            (width, len(edges) + 1),
         )
         through = np.cumsum(sums, axis=1).astype(np.int64)
         scores = np.abs(through[:, -1:] - 2 * through[:, :-1])
-        chosen = select(scores.ravel(), epsilon, 2 * UNIT, self._entropy, np.tile(prior, width))
+        chosen = select(scores.ravel(), epsilon, self._swing, self._entropy, np.tile(prior, width))
         return int(chosen // len(edges))
 
     def minimize(self, step: Step, domain: Domain, center: Array, penalty: Any = None) -> Array:
@@ -306,19 +352,39 @@ class Kernel(Generic[Chunk]):
 
         `minimization` lists the kinds of chunk, and `steps` has the proofs.
         """
-        if step.size != self.size:
-            raise RuntimeError("a step was planned for another number of units: this is a bug")
+        if (step.size, step.neighbors) != (self.size, self.census.neighbors):
+            raise RuntimeError("a step was planned for another census: this is a bug")
         self._ledger.debit(step.epsilon)
-        grouped = self._persons is not None
         point = minimization.certified_point(
-            self._rows, step, domain, center, self._entropy, grouped=grouped, penalty=penalty
+            self._rows,
+            step,
+            domain,
+            center,
+            self._entropy,
+            grouped=self._persons is not None,
+            units=self._units,
+            penalty=penalty,
         )
         return add_laplace(point, step.noise_scale, self._entropy)
 
     def _between(self, function: Callable[[Chunk], ArrayLike], edges: Array) -> Index:
         _check_ascending(edges)
-        counts = self._rows.sum(lambda pair: tallies.between(function(pair[0]), pair[1], edges))
+        counts = self._sum(
+            lambda pair: tallies.between(function(pair[0]), pair[1], edges), len(edges) + 1
+        )
         return np.asarray(counts, dtype=np.int64)
+
+    def _sum(self, tally: Callable[[Any], Array], shape: int | tuple[int, int]) -> Array:
+        return np.asarray(self._rows.sum(tally)) if self._units else np.zeros(shape)
+
+
+def _over_count(noisy: Array, deviation: float, census: Census) -> Noisy:
+    """Divide noisy sums by the last of them, which counts, blended with the census's own count."""
+    trust = census.variance / (census.variance + deviation * deviation or 1.0)
+    count = max(census.size + trust * (noisy[-1] - census.size), 1.0)
+    means = noisy[:-1] / count
+    square = float(np.mean(np.clip(means, -1.0, 1.0) ** 2))
+    return Noisy(means, deviation * (1 + trust * square) ** 0.5 / count)
 
 
 def _check_ascending(edges: Array) -> None:

@@ -17,7 +17,8 @@ class Ledger:
     a charge falls on a range of positions. Fix that order. The probability of a whole transcript is
     a product over mechanisms, and replacing the unit at position i changes only the factors that
     were charged to i, each by at most exp(its charge). So the transcript is `total`-DP, even if
-    charges and ranges are chosen from earlier results.
+    charges and ranges are chosen from earlier results. Under add-remove each unit draws its own
+    position, so one unit more or less leaves all others where they were, and the same holds.
     """
 
     def __init__(self, total: float | Fraction, size: int) -> None:

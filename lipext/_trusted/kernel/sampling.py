@@ -31,6 +31,15 @@ def draw(size: int, count: int, entropy: Entropy) -> Index:
             return order[:count]
 
 
+def seats(units: int, size: int, entropy: Entropy) -> Index:
+    """Return for each of the `units` its own position, independent and uniform in range(`size`)."""
+    drawn = np.empty(0, dtype=np.int64)
+    while len(drawn) < units:
+        words = _words(units - len(drawn), entropy) % np.uint64(2 ** (size - 1).bit_length())
+        drawn = np.r_[drawn, words[words < size].astype(np.int64)]
+    return drawn
+
+
 def amplified(epsilon: Fraction, count: int, size: int) -> Fraction:
     """Return the ε′ that a secret sample of `count` units may spend at a cost of ε to all `size`.
 
@@ -38,6 +47,10 @@ def amplified(epsilon: Fraction, count: int, size: int) -> Fraction:
     result if it is, and Q if it is not. Swapping it for a uniform outsider couples the samples as
     neighbours, so P ≤ e^ε′·min(P′, Q) ≤ P′ + (e^ε′ − 1)·(qP′ + (1 − q)Q). Hence
     qP + (1 − q)Q ≤ (1 + q·(e^ε′ − 1))·(qP′ + (1 − q)Q), and that factor is e^ε.
+
+    Under add-remove, each unit is drawn by itself. The laws with the unit and without it are then
+    qP + (1 − q)Q and Q, where P/Q lies between e^−ε′ and e^ε′. Their ratio is at most that same
+    factor, and at least 1 + q·(e^−ε′ − 1), whose product with the factor is at least 1.
     """
     with precision(128):
         exact = (enclose(epsilon).expm1() * size / count).log1p()

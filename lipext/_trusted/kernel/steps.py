@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Self, TypeAlias
 
+from lipext._trusted.kernel.census import UNLIKELY, swing
 from lipext._trusted.noise import log1p_up, round_up, sqrt_up
-from lipext._validation import count, non_negative, positive, settle
+from lipext._types import Neighbors
+from lipext._validation import count, neighbors, non_negative, positive, settle
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +22,8 @@ class _Step:
     Attributes
     ----------
     size : int
-        The number of units, m.
+        The number of units, m. Under add-remove it is a public number that stands for that, and the
+        "mean" is the sum of however many terms there are, over m.
     epsilon : float
         What the step costs each of them.
     lipschitz, regularization, accuracy : float
@@ -29,6 +32,10 @@ class _Step:
         The cap β on the Hessian of a closed-form term; None for the localized extension.
     radius : float or None
         The next round searches this far around the step's result; None for the whole domain.
+    neighbors : {"replace", "add-remove"}
+        The relation under which the step costs `epsilon`.
+    crowding : float
+        `accuracy` can be certified on up to this many times m units.
     """
 
     size: int
@@ -38,10 +45,13 @@ class _Step:
     accuracy: float
     curvature: float | None = None
     radius: float | None = None
+    neighbors: Neighbors = "replace"
+    crowding: float = 1.0
 
     def __post_init__(self) -> None:
         settle(self, count, "size")
-        settle(self, positive, "epsilon", "lipschitz", "regularization", "accuracy")
+        settle(self, positive, "epsilon", "lipschitz", "regularization", "accuracy", "crowding")
+        neighbors(self.neighbors)
         if self.curvature is not None:
             settle(self, non_negative, "curvature")
         if self.radius is not None:
@@ -51,6 +61,11 @@ class _Step:
     def distance(self) -> float:
         """How far a certified point may lie from the exact minimiser: √(2α/λ)."""
         return sqrt_up(2 * Fraction(self.accuracy) / Fraction(self.regularization))
+
+    @property
+    def _moved(self) -> Fraction:
+        """How far the gradient of the terms' sum can differ between neighbours: 2C, or C."""
+        return swing(self.neighbors) * Fraction(self.lipschitz)
 
     def scaled(self, level: float, narrowing: float = 1.0) -> Self:
         """Return the step for a loss `level` times as steep, on lengths divided by `narrowing`.
@@ -72,8 +87,8 @@ class OutputStep(_Step):
     """Output perturbation, the paper's Algorithm 2.
 
     Replacing a unit changes the objective by a (2C/m)-Lipschitz function, which moves the exact
-    minimiser of a λ-strongly convex function by at most 2C/(λm). Each of the two certified points
-    is within `distance` of its own minimiser.
+    minimiser of a λ-strongly convex function by at most 2C/(λm). One unit more or less has C for
+    2C. Each of the two certified points is within `distance` of its own minimiser.
 
     Attributes
     ----------
@@ -89,8 +104,8 @@ class OutputStep(_Step):
 
     @property
     def sensitivity(self) -> float:
-        """How far the certified point can move when one record is replaced."""
-        exact = 2 * Fraction(self.lipschitz) / (Fraction(self.regularization) * self.size)
+        """How far the certified point can move between neighbours."""
+        exact = self._moved / (Fraction(self.regularization) * self.size)
         return round_up(exact + 2 * Fraction(self.distance))
 
     @property
@@ -115,6 +130,8 @@ class ObjectiveStep(_Step):
 
     *Free curvature.* At any rank the last term is at most tr H/Λ. The terms have
     tr H ≤ β·(1 − ‖g‖/C)/θ, so with θ ≥ βs/(ΛC) it is at most (C − ‖g‖)/s, and the sum is 2C/s.
+
+    Under add-remove, one of the two tables has g = 0 and H = 0, which leaves C/s in place of 2C/s.
 
     A constraint is a limit of public penalties. The certified point is within `distance` of the
     minimiser, and a little more noise hides that. docs/privacy.md has these two steps in full.
@@ -169,7 +186,7 @@ class ObjectiveStep(_Step):
     @property
     def tilt_scale(self) -> float:
         """The scale s of the vector b."""
-        return round_up(2 * Fraction(self.lipschitz) / self._tilt_epsilon)
+        return round_up(self._moved / self._tilt_epsilon)
 
     @property
     def noise_scale(self) -> float:
@@ -182,4 +199,4 @@ Step: TypeAlias = OutputStep | ObjectiveStep
 
 def largest_tilt(dim: int, size: int, tilt_scale: float) -> float:
     """Bound ‖b‖/m, except with a probability below exp(−700) that no record affects."""
-    return (math.sqrt(dim) + math.sqrt(700)) ** 2 * tilt_scale / size
+    return (math.sqrt(dim) + math.sqrt(UNLIKELY)) ** 2 * tilt_scale / size

@@ -8,7 +8,11 @@ and the bounds below hold whatever numbers the policy's functions return.
 below 2⁵³, and is exact in any order. A unit adds a matrix A ⪰ 0 whose trace is at most G². For two
 such matrices ⟨A, A′⟩ ≥ 0, so ‖A − A′‖² ≤ ‖A‖² + ‖A′‖² ≤ 2G⁴ in the Frobenius norm. `packed`
 multiplies lengths by at most 5, since 7² ≤ 2·5². So a replacement moves the packed sum by at most
-5·√2·G² < `MOMENT_SENSITIVITY`·G².
+5·√2·G² < `MOMENT_SENSITIVITY`·G², and one unit more or less moves it by at most 5·G².
+
+Under add-remove the grid follows the noisy count, and a far larger table could make the sums
+inexact. A chunk's own sum is still exact, and passes through at most 129 roundings. So the packed
+sum is off by less than 2⁻⁴⁵ times the 5·G² of each of at most 2³⁰ units, which 5.01 covers twice.
 """
 
 from collections.abc import Iterable
@@ -17,6 +21,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lipext._trusted.tables import Table
 from lipext._types import Array, Index
 
 Norm: TypeAlias = Literal["max", "euclidean", "sum"]
@@ -44,6 +49,12 @@ def bounded(values: ArrayLike, counts: Index, width: int, norm: Norm) -> Array:
         tokens *= _MARGIN / np.maximum(_lengths(rows, norm), 1.0)
     rows *= tokens[:, None]
     return np.asarray(np.trunc(rows, out=rows))
+
+
+def bounded_and_counted(values: ArrayLike, counts: Index, width: int, norm: Norm) -> Array:
+    """As `bounded`, where each row has a last entry of 1."""
+    rows = np.column_stack([_shaped(values, len(counts), width, np.float64), np.ones(len(counts))])
+    return bounded(rows, counts, width + 1, norm)
 
 
 def votes(answer: tuple[ArrayLike, ArrayLike], counts: Index, shape: tuple[int, int]) -> Array:
@@ -121,7 +132,7 @@ def _shaped(values: ArrayLike, rows: int, width: int, dtype: Any) -> Any:
 
 #: The factors on a packed matrix's diagonal, and on its entries above that.
 DIAGONAL, OFF_DIAGONAL = 5, 7
-MOMENT_SENSITIVITY = 7.125
+MOMENT_SENSITIVITY = {"replace": 7.125, "add-remove": 5.01}
 
 
 def moment_grid(units: int) -> int:
@@ -142,7 +153,7 @@ def moments_of_persons(
     totals = np.zeros((size, width))
     for rows, persons in chunks:
         np.add.at(totals, persons, rows)
-    return _gram(totals * (grid / UNIT))
+    return Table.of(totals).sum(lambda chunk: _gram(chunk[0] * (grid / UNIT)))
 
 
 def packed(matrix: Array) -> Array:

@@ -12,6 +12,7 @@ from scipy import stats
 from lipext import MomentBound, domains, losses
 from lipext._policy.schedules import auto
 from lipext._policy.schedules.task import Task
+from lipext._trusted.kernel.census import Census
 from lipext._trusted.kernel.steps import ObjectiveStep, OutputStep, largest_tilt
 from lipext._trusted.losses.links import growth_of
 from lipext._trusted.noise.balls import precision
@@ -101,7 +102,11 @@ def test_one_record_moves_the_certified_point_within_the_sensitivity(
     link = loss._link(2) if solver == "auto" else None
     growth = None if link is None else growth_of(link)
     task = Task(
-        size=size, epsilon=5.0, geometry=domain._geometry, moment=MomentBound(2.0), growth=growth
+        census=Census(size),
+        epsilon=5.0,
+        geometry=domain._geometry,
+        moment=MomentBound(2.0),
+        growth=growth,
     )
     step = auto._output_step(task, level=2.0, epsilon=5.0, ridge=0.1)
     table, points = np.random.default_rng(size).standard_t(2, (size, 3)), []
@@ -115,7 +120,7 @@ def test_one_record_moves_the_certified_point_within_the_sensitivity(
 
 def test_opposite_steep_records_nearly_attain_the_sensitivity():
     domain = domains.Ball(1, 100.0)
-    step = Task(size=10, epsilon=1.0, geometry=domain._geometry, growth="affine")
+    step = Task(census=Census(10), epsilon=1.0, geometry=domain._geometry, growth="affine")
     step = step.output_step(size=10, epsilon=1.0, lipschitz=2.0, regularization=1.0, accuracy=1e-8)
     points = []
     for first in (1e9, -1e9):
@@ -128,7 +133,7 @@ def test_opposite_steep_records_nearly_attain_the_sensitivity():
 def test_a_step_adds_the_noise_that_it_states(kind):
     """With no signal the result is the noise. The false-alarm rate is 1e-4."""
     domain, loss = domains.Ball(3, 1e3), losses.Affine()
-    task = Task(size=20, epsilon=1.0, geometry=domain._geometry, growth="affine")
+    task = Task(census=Census(20), epsilon=1.0, geometry=domain._geometry, growth="affine")
     if kind == "output":
         step = task.output_step(
             size=20, epsilon=1.0, lipschitz=1.0, regularization=2.0, accuracy=1e-9
