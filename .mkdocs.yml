@@ -22,6 +22,7 @@ nav:
       - guide/intervals.md
       - guide/modelling.md
       - Choosing: guide/choosing.md
+      - guide/neighbors.md
       - guide/budgets.md
       - guide/saving.md
       - guide/upgrading.md
@@ -45,6 +46,7 @@ nav:
       - reference/paper.md
   - Proofs:
       - privacy.md
+      - proofs/add-remove.md
       - proofs/mechanisms.md
       - proofs/forms.md
       - proofs/solvers.md

@@ -40,12 +40,12 @@ class Tape:
 def units_named(names):
     """Make samples and blocks pick units by these names, where they would go by position."""
 
-    def part(original, kernel, units, epsilon):
+    def part(original, kernel, units, *rest):
         held = getattr(kernel, "names", names)
         if units is not None:
             units = np.argsort(held)[units]
             held = held[np.sort(units)]
-        view = original(kernel, units, epsilon)
+        view = original(kernel, units, *rest)
         view.names = held
         return view
 

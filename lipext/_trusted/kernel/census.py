@@ -17,7 +17,7 @@ from lipext._trusted.noise import Entropy, add_coordinate_laplace, round_down, r
 from lipext._trusted.tables import require_rows
 from lipext._types import Index, Neighbors
 
-#: The count takes this share of ε. It need only be rough, since each mean counts for itself.
+#: The count takes this share of ε. It need only be rough, since a mean can count for itself.
 COUNT_SHARE = 0.03
 #: Plans allow for all noise but that of probability e to minus this.
 UNLIKELY = 700
@@ -64,6 +64,13 @@ class Census:
     def crowding(self) -> float:
         """How many times C and β the terms' sum over `size` may reach, as a plan must allow."""
         return crowding(self.size + self.hidden, self.size)
+
+    def beside(self, count: float, deviation: float) -> tuple[float, float]:
+        """Return `size` blended with a second noisy `count`, and the deviation of the blend."""
+        if not self.variance or deviation == math.inf:
+            return self.size, math.sqrt(self.variance)
+        trust = self.variance / (self.variance + deviation * deviation)
+        return max(self.size + trust * (count - self.size), 1.0), deviation * math.sqrt(trust)
 
     def part(self, size: int) -> "Census":
         """Return the facts of a sample or a block that is meant to have `size` units.

@@ -13,7 +13,6 @@ and not raise. Its numbers may be anything. All other arguments must be public o
 import copy
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -190,23 +189,26 @@ class Kernel(Generic[Chunk]):
         """Return the mean over units of `width` numbers, held to the unit ball of `norm`.
 
         The sum moves by at most `_swing` in that norm, and the noise has a density proportional to
-        exp(−ε·norm/`_swing`). Under add-remove, each row also answers 1, for which the ball of the
-        norm "max" has room. That counts the units, whose number the census knows only roughly.
+        exp(−ε·norm/`_swing`). If the census's count is rougher than that noise, each row also
+        answers 1, for which the ball of the norm "max" has room, and so the units are counted anew.
         """
-        counts_too = not self._replaces and norm == "max"
-        tally = partial(tallies.bounded_and_counted if counts_too else tallies.bounded, norm=norm)
-        entries = width + counts_too
+        scale = round_up(self._swing / self._ledger.debit(epsilon))
+        recounts = norm == "max" and self.census.variance**0.5 > 2**0.5 * scale / UNIT
+        tally = tallies.bounded_and_counted if recounts else tallies.bounded
+        entries = width + recounts
         add, variance = {
             "max": (add_cube, (entries + 1) * (entries + 2) / 3),
             "euclidean": (add_laplace, width + 1),
             "sum": (add_coordinate_laplace, 2),
         }[norm]
-        scale = round_up(self._swing / self._ledger.debit(epsilon))
-        sums = self._sum(lambda pair: tally(function(pair[0]), pair[1], width).sum(axis=0), entries)
-        noisy, deviation = add(sums, scale, self._entropy), variance**0.5 * scale
-        if counts_too:
-            return _over_count(noisy / UNIT, deviation / UNIT, self.census)
-        return Noisy(noisy / (UNIT * self.size), deviation / (UNIT * self.size))
+        sums = self._sum(
+            lambda pair: tally(function(pair[0]), pair[1], width, norm).sum(axis=0), entries
+        )
+        noisy, deviation = add(sums, scale, self._entropy) / UNIT, variance**0.5 * scale / UNIT
+        count, doubt = self.census.beside(noisy[-1], deviation if recounts else np.inf)
+        means = noisy[:width] / count
+        square = float(np.mean(np.clip(means, -1.0, 1.0) ** 2))
+        return Noisy(means, float(np.hypot(deviation, doubt * square**0.5)) / count)
 
     def second_moments(
         self,
@@ -376,15 +378,6 @@ class Kernel(Generic[Chunk]):
 
     def _sum(self, tally: Callable[[Any], Array], shape: int | tuple[int, int]) -> Array:
         return np.asarray(self._rows.sum(tally)) if self._units else np.zeros(shape)
-
-
-def _over_count(noisy: Array, deviation: float, census: Census) -> Noisy:
-    """Divide noisy sums by the last of them, which counts, blended with the census's own count."""
-    trust = census.variance / (census.variance + deviation * deviation or 1.0)
-    count = max(census.size + trust * (noisy[-1] - census.size), 1.0)
-    means = noisy[:-1] / count
-    square = float(np.mean(np.clip(means, -1.0, 1.0) ** 2))
-    return Noisy(means, deviation * (1 + trust * square) ** 0.5 / count)
 
 
 def _check_ascending(edges: Array) -> None:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from lipext import MomentBound, Problem, domains, losses
 from lipext._api.problem import _planned
 from lipext._policy.schedules.task import TOO_SMALL
+from lipext._trusted.kernel.census import Census
 
 both = pytest.mark.parametrize("schedule", ["paper", "localized"])
 
@@ -50,9 +51,27 @@ def test_every_plan_is_solvable_and_no_record_pays_more_than_epsilon(
             moved = 2 * step.lipschitz / (step.regularization * step.size)
             moved += 2 * np.sqrt(2 * step.accuracy / step.regularization)
             assert moved * (1 - 1e-14) <= step.epsilon * step.noise_scale < np.inf
-        _planned(
-            problem._task(n, epsilon, solver, failure, "record"), problem._route(None, solver), plan
-        )
+        task = problem._task(Census(n), epsilon, solver, failure, "record")
+        _planned(task, problem._route(None, solver), plan)
+
+
+@pytest.mark.parametrize("schedule", ["auto", "localized", "paper"])
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(
+    count=powers_of_ten(0, 6).map(int),
+    epsilon=powers_of_ten(-12, 14.9),
+    moment=st.none() | st.builds(MomentBound, powers_of_ten(-29, 29)),
+    dim=st.integers(1, 40),
+    radius=powers_of_ten(-20, 20),
+    loss=st.sampled_from([losses.Affine(), losses.Squared(), losses.MaxAffine()]),
+)
+def test_every_count_has_a_plan(schedule, count, epsilon, moment, dim, radius, loss):
+    """The count comes after the budget is charged, so only a limit of size may wait for it."""
+    problem = Problem(loss, domains.Ball(dim, radius), moment)
+    plan = problem.plan(count, epsilon, schedule=schedule, neighbors="add-remove")
+    assert 0 < plan.spent <= epsilon
+    for step in plan.steps:
+        assert step.crowding * step.size >= step.size + 1
 
 
 @both

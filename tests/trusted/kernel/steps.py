@@ -9,14 +9,15 @@ from lipext._trusted.noise import Entropy
 from lipext._trusted.tables import Whole
 
 
-def kernel_of(records, solver=None, epsilon=1e9):
+def kernel_of(records, solver=None, epsilon=1e9, census=None):
     """Hold a linear model in closed form, or any records for a named solver."""
     table = records.table() if solver is None else Whole.of(AnyLoss(records, solver))
-    return Kernel(table, epsilon, Entropy(0))
+    return Kernel(table, epsilon, Entropy(0), census=census)
 
 
 def point_of(kernel, step, domain):
-    return certified_point(kernel._rows, step, domain, domain.center, Entropy(0), grouped=False)
+    options = {"grouped": False, "units": kernel._units}
+    return certified_point(kernel._rows, step, domain, domain.center, Entropy(0), **options)
 
 
 def objective_of(records, limits, regularization=0.0, center=None, tilt=None):

@@ -19,6 +19,7 @@ from scipy.special import log_softmax
 
 from lipext._trusted.kernel import Kernel, sampling
 from lipext._trusted.kernel import kernel as module
+from lipext._trusted.kernel.census import Census
 from lipext._trusted.noise import Entropy
 from lipext._trusted.tables import Table
 
@@ -54,8 +55,8 @@ MECHANISMS = {
 }
 
 
-def kernel_of(rows, persons=None, epsilon=EPSILON):
-    return Kernel(Table.of(np.asarray(rows)), epsilon, Entropy(0), persons)
+def kernel_of(rows, persons=None, epsilon=EPSILON, census=None):
+    return Kernel(Table.of(np.asarray(rows)), epsilon, Entropy(0), persons, census)
 
 
 def laws(mechanism, kernel):
@@ -89,8 +90,14 @@ def privacy_loss(mechanism, one, other):
     return max(sum(r.max() for r in ratios), -sum(r.min() for r in ratios))
 
 
-def units(most):
-    return arrays(float, st.tuples(st.integers(1, most), st.just(4)), elements=HOSTILE)
+def units(most, least=1):
+    return arrays(float, st.tuples(st.integers(least, most), st.just(4)), elements=HOSTILE)
+
+
+#: Counts that are near the truth or far from it, and precise or so rough that a mean counts anew.
+COUNTS = st.builds(
+    Census, st.sampled_from([1, 5, 10**6]), st.just("add-remove"), st.sampled_from([1.0, 1e6])
+)
 
 
 @pytest.mark.parametrize("name", MECHANISMS)
@@ -111,6 +118,36 @@ def test_no_person_costs_more_than_epsilon(name, rest, one, other, repeats):
     ]
     assert kernels[0].size == kernels[1].size
     assert privacy_loss(MECHANISMS[name], *kernels) <= EPSILON * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("name", MECHANISMS)
+@settings(max_examples=40)
+@given(units(4, least=0), units(3), st.sampled_from([0, 1, 700]), COUNTS)
+def test_no_presence_costs_more_than_epsilon(name, rest, own, repeats, census):
+    """The unit is a record if there are no `repeats`, and otherwise a person."""
+    own = own.repeat(repeats, axis=0) if repeats else own[:1]
+    persons = np.r_[np.full(len(own), 99), np.arange(len(rest)) // 2]
+    present = kernel_of(np.r_[own, rest], persons if repeats else None, census=census)
+    absent = kernel_of(rest, persons[len(own) :] if repeats else None, census=census)
+    assert privacy_loss(MECHANISMS[name], present, absent) <= EPSILON * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in MECHANISMS if "means" in name or "moments" in name]
+)
+def test_one_extreme_record_attains_epsilon_beside_an_empty_table(name):
+    tables = np.array([[np.inf, 0, 0, 0]]), np.empty((0, 4))
+    kernels = [kernel_of(rows, census=Census(3, "add-remove", 1.0)) for rows in tables]
+    assert privacy_loss(MECHANISMS[name], *kernels) == pytest.approx(EPSILON, rel=3e-3)
+
+
+def test_a_mean_does_not_inherit_the_error_of_a_rough_count():
+    census = Census(1300, "add-remove", variance=300.0**2)
+    kernel = kernel_of(np.full((1000, 1), 0.5), epsilon=300, census=census)
+    results = [kernel.means(lambda chunk: chunk[0], 1, 1.0) for _ in range(300)]
+    errors = np.array([result.values[0] for result in results]) - 0.5
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(results[0].deviation, rel=0.2)
+    assert results[0].deviation < 0.003
 
 
 @pytest.mark.parametrize("name", [name for name in MECHANISMS if "means" in name])
@@ -187,6 +224,23 @@ def test_every_subset_is_equally_likely(size, count):
     seen = Counter(frozenset(sampling.draw(size, count, entropy).tolist()) for _ in range(2000))
     assert set(seen) == set(map(frozenset, combinations(range(size), count)))
     assert stats.chisquare(list(seen.values())).pvalue > 1e-4
+
+
+def test_under_add_remove_each_unit_is_drawn_by_itself():
+    """Three units, counted as five, are each drawn with the chance 2/5. False alarms: 1e-4."""
+    kernel = kernel_of(np.arange(3), epsilon=2000, census=Census(5, "add-remove"))
+    samples = (kernel.sample(2, 1.0) for _ in range(2000))
+    seen = Counter(tuple(members(each)) if each._units else () for each in samples)
+    expected = [2000 * 0.4 ** len(drawn) * 0.6 ** (3 - len(drawn)) for drawn in seen]
+    assert len(seen) == 8
+    assert stats.chisquare(list(seen.values()), expected).pvalue > 1e-4
+
+
+def test_under_add_remove_blocks_part_the_units_whatever_the_count():
+    kernel = kernel_of(np.arange(90), epsilon=1.0, census=Census(7, "add-remove"))
+    blocks = [kernel.block(*ends, Fraction(1)) for ends in ((0, 2), (2, 3), (3, 7))]
+    assert sorted(np.concatenate([members(block) for block in blocks])) == list(range(90))
+    assert [block.size for block in blocks] == [2, 1, 4]
 
 
 @pytest.mark.parametrize("epsilon", [1e-9, 0.3, 20.0])

@@ -129,6 +129,25 @@ def test_opposite_steep_records_nearly_attain_the_sensitivity():
     assert 0.99 * step.sensitivity < abs(points[0] - points[1])[0] <= step.sensitivity
 
 
+@pytest.mark.parametrize("solver", [None, "clarabel", "cutting-plane"])
+@pytest.mark.parametrize("others", [0, 1, 9, 500])
+def test_under_add_remove_the_sum_of_the_terms_is_divided_by_the_count(others, solver):
+    """Terms of slope 0.01, and one of 1e9 held to C = 2, pull against λ·10 = 10."""
+    domain, census = domains.Ball(1, 100.0), Census.of(10, 50.0, "add-remove")
+    task = Task(
+        census=census, epsilon=1.0, geometry=domain._geometry, growth=None if solver else "affine"
+    )
+    step = task.output_step(size=10, epsilon=1.0, lipschitz=2.0, regularization=1.0, accuracy=1e-6)
+    assert step.sensitivity == pytest.approx(0.2 + 2 * step.distance)
+    for steep in (0, 1):
+        X = np.r_[np.full(steep, 1e9), np.full(others, 0.01)][:, None]
+        kernel = kernel_of(losses.Affine()._bind(1, (X, np.zeros(len(X)))), solver, census=census)
+        expected = -(2.0 * steep + 0.01 * others) / 10
+        assert point_of(kernel, step, domain)[0] == pytest.approx(
+            expected, abs=step.distance + 1e-4
+        )
+
+
 @pytest.mark.parametrize("kind", ["output", "objective", "free, mixed norm"])
 def test_a_step_adds_the_noise_that_it_states(kind):
     """With no signal the result is the noise. The false-alarm rate is 1e-4."""
