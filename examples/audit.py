@@ -2,9 +2,10 @@
 
 No bound may exceed the claimed ε, and every bound with a seeded fault must.
 
-    python examples/audit.py                 # the whole table
-    python examples/audit.py --only output   # the rows whose name has this word
-    python examples/audit.py --effort 4      # four times the runs
+    python examples/audit.py                         # a table for each relation
+    python examples/audit.py --neighbors add-remove  # one of them
+    python examples/audit.py --only output           # the rows whose name has this word
+    python examples/audit.py --effort 4              # four times the runs
 """
 
 import argparse
@@ -14,6 +15,8 @@ import time
 from auditing.bound import FALSE_ALARM
 from auditing.experiments import EXPERIMENTS
 
+_COLUMNS = ("Runs", "Claimed ε", "Bound", "Share", "Noise halved", "Other faults")
+
 
 def main(arguments=None):
     """Print the table in Markdown. Return 1 if a claim was broken or a fault was missed."""
@@ -21,16 +24,19 @@ def main(arguments=None):
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--only", default="", metavar="WORD", help="a part of a row's name")
+    parser.add_argument("--neighbors", choices=list(EXPERIMENTS), help="one relation, and not both")
     parser.add_argument("--effort", type=float, default=1.0, help="a factor on the runs")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     started, sound = time.process_time(), True
-    print_row("Mechanism", "Runs", "Claimed ε", "Bound", "Share", "Noise halved", "Other faults")
-    print("|---|" + "---:|" * 5 + "---|")
-    for name, experiment in EXPERIMENTS.items():
-        if options.only in name:
-            sound &= audit_row(name, experiment, options.effort, options.seed)
-    print(f"\nEach bound holds with probability {1 - FALSE_ALARM:.1%}.")
+    for relation in [options.neighbors] if options.neighbors else EXPERIMENTS:
+        print_row(f"Mechanism, {relation}", *_COLUMNS)
+        print("|---|" + "---:|" * 5 + "---|")
+        for name, experiment in EXPERIMENTS[relation].items():
+            if options.only in name:
+                sound &= audit_row(name, experiment, options.effort, options.seed)
+        print()
+    print(f"Each bound holds with probability {1 - FALSE_ALARM:.1%}.")
     print(f"{time.process_time() - started:.0f} CPU-seconds")
     return int(not sound)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from lipext._trusted.tables import serial_blas
@@ -23,12 +23,13 @@ class Experiment:
     neighbours: Callable
     runs: int
     faults: tuple[str, ...]
+    relation: str = "replace"
 
     def run(self, runs, seed=0, fault=None):
         """Return the claimed ε and the lower bound, from `runs` counted runs on each table."""
         # Otherwise each of a million tiny passes would set BLAS's threads, and set them back.
         with FAULTS[fault]() if fault else nullcontext(), serial_blas():
-            claimed, mechanisms = self.neighbours(seed)
+            claimed, mechanisms = self.neighbours(seed, self.relation)
             return claimed, audit(mechanisms, max(round(runs), _FEWEST_RUNS))
 
     def seek(self, fault, runs, seed=0):
@@ -100,4 +101,15 @@ FITS = {
         partial(fits.regressor, persons=True), 160, (_PERSONS,)
     ),
 }
-EXPERIMENTS = KERNEL | ROUTES | FITS
+_SHARED = KERNEL | ROUTES | FITS
+_COUNTS = {
+    "count": _row(tallies.count, 1000),
+    "means, counted anew": _row(tallies.recounted_means, 1500, _CLIPPING),
+}
+#: The rows under each relation between neighbours.
+EXPERIMENTS = {
+    "replace": _SHARED,
+    "add-remove": {
+        name: replace(row, relation="add-remove") for name, row in (_COUNTS | _SHARED).items()
+    },
+}

@@ -78,9 +78,14 @@ def rows_as_persons():
     return intercepted(build, (Kernel, "__init__"))
 
 
+@contextmanager
 def sample_by_position():
     """A sample takes the first rows, so it is no secret who is in it."""
-    return intercepted(lambda _, size, count, entropy: np.arange(count), (sampling, "draw"))
+    with (
+        intercepted(lambda _, size, count, entropy: np.arange(count), (sampling, "draw")),
+        intercepted(lambda _, units, size, entropy: np.arange(units), (sampling, "seats")),
+    ):
+        yield
 
 
 def spent_twice():

@@ -1,13 +1,18 @@
-"""What all of the audit's pairs of tables share."""
+"""What all of the audit's pairs of tables share.
+
+Under replacement the two tables differ in one unit. Under add-remove the second lacks that unit,
+and is often empty.
+"""
 
 import numpy as np
 
 from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.census import Census
 from lipext._trusted.kernel.ledger import Ledger
 from lipext._trusted.noise import Entropy
 
 EPSILON = 2.0
-#: The rows of the person who is replaced by someone with one row.
+#: The rows of the person who is removed, or replaced by someone with one row.
 HISTORY = 3000
 #: A ledger that pays for any number of runs, and whose balance a float holds to nine digits.
 _AMPLE = 2.0**20
@@ -18,17 +23,24 @@ def streams(seed):
     return np.random.default_rng(seed).spawn(2)
 
 
-def kernels(seed, table_of, differing, others=(), persons=False):
+def repeats(neighbors, persons):
+    """Return how many rows the differing unit has in each table."""
+    return HISTORY if persons else 1, int(neighbors == "replace")
+
+
+def kernels(seed, neighbors, table_of, differing, others=(), persons=False, variance=0.0):
     """Return a kernel for each of two `differing` rows, which stands before the `others`.
 
-    With `persons`, the first of the two is a person who has that row `HISTORY` times.
+    With `persons`, the first of the two is a person who has that row `HISTORY` times. Under
+    add-remove both tables were counted as the larger one's size, with this `variance`.
     """
-    pair = []
-    repeats = (HISTORY if persons else 1, 1)
-    for row, count, stream in zip(differing, repeats, streams(seed), strict=True):
-        rows = np.array([*[row] * count, *others], dtype=float)
+    pair, census = [], Census(1 + len(others), neighbors, variance)
+    for row, count, stream in zip(
+        differing, repeats(neighbors, persons), streams(seed), strict=True
+    ):
+        rows = np.array([*[row] * count, *others], dtype=float).reshape(-1, *np.shape(row))
         codes = np.r_[np.zeros(count, int), 1 : 1 + len(others)] if persons else None
-        pair.append(Kernel(table_of(rows), _AMPLE, Entropy(stream), codes))
+        pair.append(Kernel(table_of(rows), _AMPLE, Entropy(stream), codes, census))
     return pair
 
 
@@ -42,6 +54,10 @@ def charged(pair, statistics):
     return min(charges), [lambda k=k, s=s: s(k) for k, s in zip(pair, statistics, strict=True)]
 
 
-def evidence(point, center, norm):
-    """Return what is, up to a factor, the log likelihood ratio of Laplace noise about ±`center`."""
-    return round(norm(point + center) - norm(point - center), 3)
+def evidence(point, centers, norm, neighbors):
+    """Return what is, up to a factor, the log likelihood ratio of Laplace noise about two centres.
+
+    Under add-remove the second centre is zero.
+    """
+    one, other = centers
+    return round(norm(point - other * (neighbors == "replace")) - norm(point - one), 3)

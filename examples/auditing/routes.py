@@ -1,7 +1,8 @@
 """Neighbours for the steps that `Problem.solve` hands to the kernel, by each route.
 
 A solve runs once on each table. Its last step is then run again and again on the same kernel. The
-tables have one weight, and only their first unit has a slope, so nothing hides it.
+tables have one weight, and only their first unit has a slope, so nothing hides it. Under
+add-remove, both counts are made to agree.
 """
 
 from functools import partial
@@ -11,9 +12,10 @@ import numpy as np
 
 from lipext import MomentBound, Problem, domains, losses
 from lipext._trusted.kernel import Kernel, minimization
+from lipext._trusted.kernel.census import Census, take_census
 
-from .neighbours import EPSILON, HISTORY, charged, streams
-from .patching import calls_to, intercepted
+from .neighbours import EPSILON, charged, repeats, streams
+from .patching import calls_to, intercepted, uses_of
 
 _DOMAIN, _MOMENT = domains.Ball(1, 100.0), MomentBound(1.0)
 _SIZE = 300
@@ -31,26 +33,30 @@ _SOLVED_BY = {
 }
 
 
-def _last_steps(problem, seed, persons=False, **options):
+def _last_steps(problem, seed, neighbors, persons=False, **options):
     """Return each table's kernel, and the arguments of its last step."""
-    calls = []
-    for side, rows, stream in zip((1, -1), (HISTORY, 1), streams(seed), strict=True):
-        groups = np.r_[np.zeros(rows if persons else 1, int), 1:_SIZE]
+    calls, options = [], options | {"neighbors": neighbors}
+    for side, rows, stream in zip((1, -1), repeats(neighbors, persons), streams(seed), strict=True):
+        groups = np.r_[np.zeros(rows, int), 1:_SIZE]
         X = _SLOPE * (groups == 0)[:, None]
         options |= {"groups": groups} if persons else {}
         solve = partial(problem.solve, X, side * _DOMAIN.diameter * X[:, 0], epsilon=EPSILON)
-        calls += calls_to((Kernel, "minimize"), partial(solve, random_state=stream, **options))[-1:]
+        solve = partial(solve, random_state=stream, **options)
+        with intercepted(lambda *_: Census.of(_SIZE, EPSILON, neighbors), *uses_of(take_census)):
+            calls += calls_to((Kernel, "minimize"), solve)[-1:]
     (one, *arguments), (other, step, *_) = calls
     if step != arguments[0]:
         raise RuntimeError("the step of this plan now depends on the table")
     return [one, other], arguments
 
 
-def output_perturbation(seed, solver, persons=False):
+def output_perturbation(seed, neighbors, solver, persons=False):
     """A steep unit pulls the weight up, or down. Each table is solved once."""
     loss, name = _SOLVED_BY[solver]
     problem = Problem(loss, _DOMAIN, _MOMENT)
-    pair, arguments = _last_steps(problem, seed, persons, schedule="localized", solver=name)
+    pair, arguments = _last_steps(
+        problem, seed, neighbors, persons, schedule="localized", solver=name
+    )
 
     def statistic(points, kernel):
         def solve_once(certified_point, *rest, **options):

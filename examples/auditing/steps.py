@@ -31,7 +31,7 @@ def _absolute_losses(rows):
 def _audited(step, statistic, seed, differing, persons=False):
     dim = len(differing[0]) - 1
     domain = domains.Ball(dim, _RADIUS)
-    pair = kernels(seed, _absolute_losses, differing, persons=persons)
+    pair = kernels(seed, step.neighbors, _absolute_losses, differing, persons=persons)
     return charged(pair, [lambda k: statistic(k.minimize(step, domain, np.zeros(dim)))] * 2)
 
 
@@ -42,30 +42,32 @@ def _opposite(step, euclidean, dim, seed, persons):
         return np.linalg.norm(vector[:euclidean]) + np.abs(vector[euclidean:]).sum()
 
     x, far = np.full(dim, EXCESS), 10 * dim * EXCESS * _RADIUS
-    statistic = partial(evidence, center=x / length(x), norm=length)
+    centers = x / length(x), -x / length(x)
+    statistic = partial(evidence, centers=centers, norm=length, neighbors=step.neighbors)
     return _audited(step, statistic, seed, [[*x, -far], [*x, far]], persons)
 
 
-def output_perturbation(seed):
+def output_perturbation(seed, neighbors):
     """Opposite records, on two weights."""
-    return _opposite(OutputStep(**_COMMON, curvature=1.0), 2, 2, seed, persons=False)
+    step = OutputStep(**_COMMON, curvature=1.0, neighbors=neighbors)
+    return _opposite(step, 2, 2, seed, persons=False)
 
 
-def objective_step(**fields):
+def objective_step(neighbors, **fields):
     """Return a step for one unit, with C = Λ = 1."""
-    return ObjectiveStep(**_COMMON, output_epsilon=_OUTPUT_EPSILON, **fields)
+    return ObjectiveStep(**_COMMON, output_epsilon=_OUTPUT_EPSILON, neighbors=neighbors, **fields)
 
 
-def objective_perturbation(seed, euclidean, dim, persons=False):
+def objective_perturbation(seed, neighbors, euclidean, dim, persons=False):
     """Opposite records, in the norm whose first `euclidean` entries form one Euclidean block."""
     block = None if euclidean == dim else euclidean
-    step = objective_step(curvature=1.0, free_curvature=True, euclidean=block)
+    step = objective_step(neighbors, curvature=1.0, free_curvature=True, euclidean=block)
     return _opposite(step, euclidean, dim, seed, persons=persons)
 
 
-def curvature(seed, free):
-    """One record pulls up. The other has its kink where slope and curvature both betray it."""
+def curvature(seed, neighbors, free):
+    """One record has its kink where slope and curvature both betray it. The other pulls up."""
     cap, kink = (20.0, -1.2) if free else (0.3, -4.0)
-    step = objective_step(curvature=cap, free_curvature=free)
-    differing = [[EXCESS, -EXCESS * at] for at in (10 * _RADIUS, kink)]
+    step = objective_step(neighbors, curvature=cap, free_curvature=free)
+    differing = [[EXCESS, -EXCESS * at] for at in (kink, 10 * _RADIUS)]
     return _audited(step, lambda w: w[0], seed, differing)

@@ -8,91 +8,115 @@ from functools import partial
 
 import numpy as np
 
+from lipext._trusted.kernel.census import COUNT_SHARE, take_census
+from lipext._trusted.noise import Entropy
 from lipext._trusted.tables import Table
 
 from .faults import EXCESS
-from .neighbours import EPSILON, charged, evidence, kernels
+from .neighbours import EPSILON, charged, evidence, kernels, streams
 
 _ORDERS = {"max": np.inf, "euclidean": 2, "sum": 1}
 #: A choice loses all of its ε only on a candidate that is unlikely, here by these odds.
 _ODDS = np.exp(-EPSILON)
+#: The value that is as far from a large one as the relation allows: the opposite, or nothing.
+_LOWEST = {"replace": -1, "add-remove": 0}
 
 
-def _audited(statistic, seed, differing, others=(), persons=False):
-    pair = kernels(seed, lambda rows: Table.of(rows).map(_only), differing, others, persons)
+def _audited(statistic, seed, neighbors, differing, others=(), persons=False, **options):
+    pair = kernels(seed, neighbors, _table, differing, others, persons, **options)
     return charged(pair, [statistic] * 2)
 
 
-def _only(chunk):
-    return chunk[0]
+def _table(rows):
+    return Table.of(rows).map(lambda chunk: chunk[0])
 
 
-def means(seed, norm, persons=False):
+def count(seed, neighbors):
+    """A hundred units are counted, or one fewer."""
+
+    def mechanism(units, stream):
+        entropy = Entropy(stream)
+        return lambda: take_census(units, EPSILON / COUNT_SHARE, neighbors, entropy).size
+
+    return EPSILON, list(map(mechanism, (100, 99), streams(seed)))
+
+
+def recounted_means(seed, neighbors):
+    """A mean that counts the units anew, of which one lies far outside the unit ball."""
+
+    def statistic(kernel):
+        return round(kernel.means(np.asarray, 1, EPSILON).values[0], 3)
+
+    return _audited(statistic, seed, neighbors, [EXCESS] * 2, [-1] * 30, variance=1e6)
+
+
+def means(seed, neighbors, norm, persons=False):
     """A row lies far outside the unit ball, along a diagonal or against it."""
     length, row = partial(np.linalg.norm, ord=_ORDERS[norm]), np.full(2, EXCESS)
 
     def statistic(kernel):
         found = kernel.means(np.asarray, 2, EPSILON, norm).values
-        return evidence(found, row / length(row), length)
+        return evidence(found, (row / length(row), -row / length(row)), length, neighbors)
 
-    return _audited(statistic, seed, [row, -row], persons=persons)
+    return _audited(statistic, seed, neighbors, [row, -row], persons=persons)
 
 
-def second_moments(seed, pooled=False, persons=False):
+def second_moments(seed, neighbors, pooled=False, persons=False):
     """A row lies far outside the unit ball, along one axis or along the other."""
 
     def statistic(kernel):
         found = kernel.second_moments(np.asarray, 2, EPSILON, pooled).values
-        return evidence(found - np.eye(2) / 2, np.diag([0.5, -0.5]), np.linalg.norm)
+        return evidence(found, map(np.diag, np.eye(2)), np.linalg.norm, neighbors)
 
-    return _audited(statistic, seed, EXCESS * np.eye(2), persons=persons)
+    return _audited(statistic, seed, neighbors, EXCESS * np.eye(2), persons=persons)
 
 
 def _votes(ballots, cells):
     return np.repeat(cells.astype(int)[:, None], ballots, 1), np.full((len(cells), ballots), EXCESS)
 
 
-def histogram(seed, persons=False):
+def histogram(seed, neighbors, persons=False):
     """A row claims several votes for one cell, or for the other."""
 
     def statistic(kernel):
         counts = kernel.histogram(partial(_votes, 1), (1, 2), EPSILON).values.ravel()
-        return np.clip(counts, 0, 1) @ [1, -1]
+        return np.clip(counts, 0, 1) @ [1, -(neighbors == "replace")]
 
-    return _audited(statistic, seed, [0, 1], persons=persons)
+    return _audited(statistic, seed, neighbors, [0, 1], persons=persons)
 
 
-def elect(seed, persons=False):
+def elect(seed, neighbors, persons=False):
     """A row claims several votes on each of two ballots, for the outsider or the favourite."""
-    priors = [np.array([_ODDS**0.5, 1.0])] * 2
+    priors = [np.array([_ODDS ** (0.5 if neighbors == "replace" else 1), 1.0])] * 2
 
     def statistic(kernel):
         return sum(kernel.elect(partial(_votes, 2), np.eye(2), priors, EPSILON))
 
-    return _audited(statistic, seed, [0, 1], persons=persons)
+    return _audited(statistic, seed, neighbors, [0, 1], persons=persons)
 
 
-def quantile(seed, persons=False):
+def quantile(seed, neighbors, persons=False):
     """Of two values, one lies below the other or above it, and takes the median along."""
-    edges, prior = np.array([-1.0, 1.0]), np.array([_ODDS, 1e-9, 1.0])
+    odds = _ODDS ** (1 if neighbors == "replace" else 1.5)
+    edges, prior = np.array([-1.0, 1.0]), np.array([odds, 1e-9, 1.0])
 
     def statistic(kernel):
         return kernel.quantile(np.asarray, edges, 0.5, prior, EPSILON)
 
-    return _audited(statistic, seed, [-2, 2], [0], persons)
+    return _audited(statistic, seed, neighbors, [-2, 2], [0], persons)
 
 
-def level(seed, persons=False):
+def level(seed, neighbors, persons=False):
     """A value lies between two levels, or below both."""
     levels, prior = np.array([1.0, 3.0]), np.array([1.0, _ODDS**1.5])
 
     def statistic(kernel):
         return kernel.level(np.asarray, levels, prior, EPSILON)
 
-    return _audited(statistic, seed, [2, 0], persons=persons)
+    return _audited(statistic, seed, neighbors, [2, 0], persons=persons)
 
 
-def split(seed, persons=False):
+def split(seed, neighbors, persons=False):
     """A row adds to the split of one column and undoes that of the other, or the reverse."""
     edges, prior = np.zeros(1), np.ones(1)
 
@@ -102,25 +126,26 @@ def split(seed, persons=False):
         )
 
     others = [[1, 1]] * 30 + [[1, np.nan]] * 3
-    return _audited(statistic, seed, [[1, -1], [-1, 1]], others, persons)
+    return _audited(statistic, seed, neighbors, [[-1, 1], [1, -1]], others, persons)
 
 
-def sample(seed, persons=False):
+def sample(seed, neighbors, persons=False):
     """One of three units is drawn, and spends all that amplification allows on a mean."""
 
     def statistic(kernel):
         drawn = kernel.sample(1, EPSILON / 2)
-        return min(drawn.means(np.asarray, 1, drawn.remaining).values[0], 1.0)
+        return min(drawn.means(np.asarray, 1, drawn.remaining, "sum").values[0], 1.0)
 
-    return _audited(statistic, seed, [EXCESS, -1], [-1, -1], persons)
+    return _audited(statistic, seed, neighbors, [EXCESS, -1], [_LOWEST[neighbors]] * 2, persons)
 
 
-def blocks(seed):
+def blocks(seed, neighbors):
     """Two units fall in a block each. Both blocks spend ε on a mean, which costs each unit ε."""
 
     def statistic(kernel):
         kernel._order.clear()  # Each fit draws its own order.
         pair = (kernel.block(start, start + 1, Fraction(EPSILON)) for start in (0, 1))
-        return min(max(block.means(np.asarray, 1, EPSILON).values[0] for block in pair), 1.0)
+        found = [block.means(np.asarray, 1, EPSILON, "sum").values[0] for block in pair]
+        return min(max(found), 1.0)
 
-    return _audited(statistic, seed, [EXCESS, -1], [-1])
+    return _audited(statistic, seed, neighbors, [EXCESS, -1], [_LOWEST[neighbors]])

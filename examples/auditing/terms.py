@@ -11,16 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from lipext import domains
-from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.forms import Multinomial, Radial, Softmax, Tabulated
 from lipext._trusted.kernel.slopes import Deviance, ProperScore
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Quadratic
-from lipext._trusted.noise import Entropy
 from lipext._trusted.tables import Table
 
 from .faults import EXCESS
-from .neighbours import EPSILON, charged, streams
+from .neighbours import charged, kernels
 from .steps import objective_step
 
 _FAR = 1e4
@@ -71,18 +69,18 @@ KINDS = {
 _CAPS = {"proper score": 0.5, "multinomial": 0.5}
 
 
-def opposite(seed, kind):
+def opposite(seed, neighbors, kind):
     """Return the ε that the ledger charges, and a step on each of two opposite records."""
     record, center, euclidean = KINDS[kind]
-    step = objective_step(curvature=_CAPS.get(kind, 0.05), free_curvature=True, euclidean=euclidean)
+    cap = _CAPS.get(kind, 0.05)
+    step = objective_step(neighbors, curvature=cap, free_curvature=True, euclidean=euclidean)
     domain = domains.Ball(len(center), 100.0, center)
 
-    def kernel(side, stream):
-        table = Table.of(np.array([side])).map(lambda chunk: record(chunk[0].item()))
-        return Kernel(table.kept(), EPSILON, Entropy(stream))
+    def table_of(sides):
+        return Table.of(sides).map(lambda chunk: record(chunk[0].item())).kept()
 
     def statistic(kernel):
         w = kernel.minimize(step, domain, center)
         return w[0] if len(w) == 1 else min(w[-1], -w[-2])
 
-    return charged(list(map(kernel, (1, -1), streams(seed))), [statistic] * 2)
+    return charged(kernels(seed, neighbors, table_of, (1, -1)), [statistic] * 2)

@@ -1,6 +1,6 @@
 """The quick audit. It is seeded, so it repeats until the code draws its noise differently.
 
-If the claims hold, each bound then has a false-alarm rate of at most 1e-3, and all together 5%.
+If the claims hold, each bound then has a false-alarm rate of at most 1e-3, and all together 9%.
 """
 
 from functools import partial
@@ -21,28 +21,36 @@ from lipext._trusted.kernel import Kernel
 SHARE = 0.1
 #: One mechanism for each fault, and for each place where noise is drawn.
 FAULTY = [
-    ("histogram", "noise halved"),
-    ("level", "noise halved"),
-    ("objective, persons", "noise halved"),
-    ("means, ℓ1", "clipping skipped"),
-    ("objective, ℓ1", "clipping skipped"),
-    ("output step, conic", "clipping skipped"),
-    ("output step, closed form", "spent twice"),
-    ("objective, free curvature", "curvature unpaid"),
-    ("means, persons", "rows as persons"),
-    ("secret sample", "sample by position"),
+    ("replace", "histogram", "noise halved"),
+    ("replace", "level", "noise halved"),
+    ("replace", "objective, persons", "noise halved"),
+    ("replace", "means, ℓ1", "clipping skipped"),
+    ("replace", "objective, ℓ1", "clipping skipped"),
+    ("replace", "output step, conic", "clipping skipped"),
+    ("replace", "output step, closed form", "spent twice"),
+    ("replace", "objective, free curvature", "curvature unpaid"),
+    ("replace", "means, persons", "rows as persons"),
+    ("replace", "secret sample", "sample by position"),
+    ("add-remove", "count", "noise halved"),
+    ("add-remove", "histogram", "noise halved"),
+    ("add-remove", "objective, ℓ1", "noise halved"),
+    ("add-remove", "secret sample", "sample by position"),
 ]
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
-def test_the_bound_stays_below_the_claim(name):
-    claimed, found = EXPERIMENTS[name].run(SHARE * EXPERIMENTS[name].runs)
+@pytest.mark.parametrize(
+    ("relation", "name"), [(key, name) for key, rows in EXPERIMENTS.items() for name in rows]
+)
+def test_the_bound_stays_below_the_claim(relation, name):
+    experiment = EXPERIMENTS[relation][name]
+    claimed, found = experiment.run(SHARE * experiment.runs)
     assert found <= claimed <= EPSILON * (1 + 1e-9)
 
 
-@pytest.mark.parametrize(("name", "fault"), FAULTY)
-def test_a_seeded_fault_is_caught(name, fault):
-    claimed, found = EXPERIMENTS[name].seek(fault, EXPERIMENTS[name].runs)
+@pytest.mark.parametrize(("relation", "name", "fault"), FAULTY)
+def test_a_seeded_fault_is_caught(relation, name, fault):
+    experiment = EXPERIMENTS[relation][name]
+    claimed, found = experiment.seek(fault, experiment.runs)
     assert found > claimed
 
 
@@ -51,13 +59,13 @@ def test_every_estimator_is_stressed():
     assert {each for each in exported if hasattr(each, "fit")} == set(ESTIMATORS)
 
 
-def test_every_mechanism_of_the_kernel_is_audited():
+@pytest.mark.parametrize("relation", EXPERIMENTS)
+def test_every_mechanism_of_the_kernel_is_audited(relation):
     def called(name):
-        return any(
-            calls_to((Kernel, name), partial(each.neighbours, 0)) for each in KERNEL.values()
-        )
+        runs = (partial(each.neighbours, 0, relation) for each in KERNEL.values())
+        return any(calls_to((Kernel, name), run) for run in runs)
 
-    views = {"map", "map_with_counts", "kept", "remaining"}
+    views = {"map", "map_with_counts", "kept", "remaining", "size", "worth"}
     assert all(called(name) for name in vars(Kernel).keys() - views if name[0] != "_")
 
 
