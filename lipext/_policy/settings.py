@@ -52,7 +52,8 @@ LEVEL_EVIDENCE = 35.0
 BEYOND_EVIDENCE = 4.0
 #: A column that sorts the targets perfectly is then chosen by odds of exp(22).
 SPLIT_EVIDENCE = 90.0
-#: The last check then has an error of a twentieth of its level.
+#: The last check then has an error of a twentieth of its level. It gets up to twice as much, as far
+#: as that is under LEAST_SHARE of all evidence.
 CHECK_EVIDENCE = 60.0
 #: The few far rows can then move a bound. Their vote has at most the part OPTIONAL_SHARE of ε.
 VOTE_EVIDENCE = 1000.0
@@ -100,6 +101,8 @@ COLLINEAR = 4.0
 LEAST_VARIANCE = 0.01
 #: The standardised value of a flag or a level. More would help the rare ones, at a cost to all.
 INDICATOR = 1.8
+#: A level that holds this share of the rows is its column's baseline.
+COMMON = 0.2
 
 # Bounds
 
@@ -158,7 +161,9 @@ TAIL_EVIDENCE = 50.0
 #: A round searches this many times √signal around the weights so far.
 SEARCH_RADIUS = 200.0
 #: The `Terms.scale` of a logistic model, whose log odds then vary by about 2.
-LOGIT_SCALE = 5.0
+LOGIT_SCALE = 4.0
+#: The same for the hinge, whose margin is 1.
+HINGE_SCALE = 2.5
 #: The logistic loss is sharpened by SHARPENING·√noise, up to MOST_SHARPENING.
 SHARPENING = 100.0
 MOST_SHARPENING = 4.0

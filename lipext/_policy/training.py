@@ -59,11 +59,13 @@ class Training:
         needs = max(needs, settings.LEAST_SHARE * schema.evidence)
         least = max(settings.RARE_EVIDENCE, settings.MAGNITUDE_EVIDENCE * schema.unscaled.sum())
         can_vote = family.votes_on_bounds and not schema.flags.all() and needs > least
+        check = np.clip(settings.LEAST_SHARE * schema.evidence / settings.CHECK_EVIDENCE, 1, 2)
+        check *= settings.CHECK_EVIDENCE * schema.models
         return {
             "range": family.range_stage(schema),
             "mixing": correlations.stage(schema),
             "bounds": Stage("how far the line holds", needs) if can_vote else None,
-            "check": Stage("check against a constant", settings.CHECK_EVIDENCE * schema.models),
+            "check": Stage("check against a constant", float(check)),
             "last": family.last_stage(schema),
         }
 

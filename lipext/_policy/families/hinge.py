@@ -29,7 +29,7 @@ class Hinge(Classification):
 
     @property
     def scale(self) -> float:
-        return settings.LOGIT_SCALE / 2
+        return settings.HINGE_SCALE
 
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfMargin(Kinked(0.0, 1.0), self.label, margin=1.0)

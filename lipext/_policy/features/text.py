@@ -13,7 +13,7 @@ import numpy as np
 
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage
-from lipext._policy.features.categories import Categories
+from lipext._policy.features.categories import Categories, wants_baselines
 from lipext._policy.schema import Schema
 from lipext._trusted.frames import hashing
 from lipext._trusted.frames.schema import Encoding, label
@@ -69,8 +69,14 @@ class Text(Categories):
             buckets = 2 ** int(math.log2(max(min(wanted, _MOST_DRAWS / count), _FEWEST_BUCKETS)))
             kept, counts = _frequent_buckets(kernel, count, buckets, size, epsilon * 0.7)
             has_pool, looks = _pools_and_looks(kernel, kept, size, epsilon * 0.3)
-        levels = map(_levels, kept, counts, has_pool)
-        return cls(dict(enumerate(levels, first)), schema.intercept, kept, looks)
+        levels = dict(enumerate(map(_levels, kept, counts, has_pool), first))
+        least = settings.COMMON * kernel.size * allowance.heard / max(count, 1)
+        baselines = {
+            place: int(np.argmax(own[is_kept]))
+            for place, own, is_kept in zip(levels, counts, kept, strict=True)
+            if wants_baselines(schema) and own[is_kept].max(initial=0) > least
+        }
+        return cls(levels, schema.intercept, baselines, kept, looks)
 
     @property
     def columns(self) -> Lookup:

@@ -88,6 +88,12 @@ def class_votes(rows: Rows) -> tuple[Array, Array]:
     return rows.target, weights(rows)
 
 
+def level_votes(places: list[int], rows: Rows) -> tuple[Index, Mask]:
+    """Name the level of each of some nominal columns."""
+    levels = rows.codes[:, places]
+    return levels, np.broadcast_to(has_say(rows)[:, None], levels.shape)
+
+
 def bucket_votes(kept: Mask, rows: Rows) -> tuple[Index, Mask]:
     """Name the bucket of each text column, unless it is `kept`. Text comes last in the codes."""
     columns, cells = kept.shape
