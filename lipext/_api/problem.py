@@ -186,7 +186,7 @@ class Problem:
             plan, kernel, route.domain, model, n_jobs=n_jobs, backend=backend, progress=progress
         )
         w = self.domain._layout.unflatten(w.copy())  # No view of a work array.
-        return Release(w, with_count(plan, epsilon))
+        return Release(w, with_count(plan, epsilon), seeded=random_state is not None)
 
     def _task(
         self, census: Census, epsilon: float, solver: str, failure_probability: float, unit: Unit

@@ -13,7 +13,9 @@ from lipext._trusted.layout import read_weights
 
 @dataclass(frozen=True, eq=False)
 class Release:
-    """Private weights, and the public facts of how they were made. All of it is safe to publish.
+    """Private weights, and the public facts of how they were made.
+
+    All of it is safe to publish, unless it was seeded and the seed is known or can be guessed.
 
     Attributes
     ----------
@@ -21,10 +23,14 @@ class Release:
         The weights, in the domain's shape. Nothing else here depends on the records.
     plan : Plan
         Where the ε went.
+    seeded : bool or None
+        Whether the solve had a `random_state`. It is None if that was not recorded, as in the files
+        and pickles of lipext 0.1 and 0.2.
     """
 
     w: Any
     plan: Plan
+    seeded: bool | None = None
 
     @property
     def epsilon(self) -> float:
@@ -40,7 +46,8 @@ class Release:
         """Write the release as JSON, to a path or an open text file. `lipext.load` opens it."""
         flat, layout = read_weights(self.w)
         shape = {} if layout.is_vector else {"layout": layout.to_json()}
-        files.write(file, "Release", self.plan, {"weights": flat.tolist(), **shape})
+        content = {**files.seeding(self.seeded), "weights": flat.tolist(), **shape}
+        files.write(file, "Release", self.plan, content)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Release):
@@ -55,4 +62,5 @@ class Release:
         else:
             weights = text(self.w)
         unit = self.privacy_unit
-        return f"Release(w={weights}, epsilon={self.epsilon:g}, privacy_unit={unit!r})"
+        seeded = {False: "", True: ", seeded=True", None: ", seeded=<not recorded>"}[self.seeded]
+        return f"Release(w={weights}, epsilon={self.epsilon:g}, privacy_unit={unit!r}{seeded})"

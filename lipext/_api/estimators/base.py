@@ -17,6 +17,7 @@ from sklearn.utils.validation import validate_data
 from lipext import _validation
 from lipext._api.estimators.fitted import FittedLinearModel, check_extrapolate
 from lipext._api.estimators.parameters import parameters
+from lipext._api.estimators.tools import ToolGuard
 from lipext._errors import SmallSampleWarning
 from lipext._localization.plan import Plan, with_count
 from lipext._localization.population import progress_bar
@@ -37,7 +38,7 @@ from lipext._types import Neighbors
 
 
 @parameters
-class PrivateLinearModel(FittedLinearModel, ABC):
+class PrivateLinearModel(ToolGuard, FittedLinearModel, ABC):
     """A linear model fitted under pure ε-differential privacy."""
 
     _: KW_ONLY
@@ -92,6 +93,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
         is_imputed, intercept = self.nan_policy == "impute", bool(self.fit_intercept)
         encoding = Encoding.of(columns, blank_level=is_imputed, baseline=intercept)
         check_dim(encoding.width + intercept)
+        self._check_tools(groups, encoding)
         facts = self._column_facts(columns, encoding) | self._target_facts(target)
         entropy = entropy_for(self)
 
@@ -171,6 +173,7 @@ class PrivateLinearModel(FittedLinearModel, ABC):
             model.centers if encoding.blank_level else None,
             model.score_bounds,
         )
+        self.seeded_ = self.random_state is not None
         if hasattr(self, "predict_proba"):
             self.multi_class_ = "multinomial" if model.multinomial else "ovr"
         if self._wants_intervals():

@@ -1,6 +1,6 @@
 """The private classifiers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -15,11 +15,15 @@ from lipext import _validation
 from lipext._api.estimators.base import PrivateLinearModel
 from lipext._api.estimators.intervals import IntervalsMixin
 from lipext._api.estimators.parameters import CLASSIFIER, documented, parameters
+from lipext._api.estimators.tools import count_of_ranks
 from lipext._policy.families.base import Family
 from lipext._policy.families.hinge import Hinge
 from lipext._policy.families.logistic import Logistic
 from lipext._trusted.frames import inputs, targets
 from lipext._types import Array
+
+#: Past 24 classes each takes a fit of its own, over all the records.
+_MOST_CLASSES = 1024
 
 
 @parameters
@@ -31,10 +35,17 @@ class Classifier(ClassifierMixin, PrivateLinearModel):  # type: ignore[misc]
     class_weight: Any = None
 
     def _target(self, y: Any) -> targets.Target:
-        return targets.labels(y, targets.find_classes(y, self.classes))
+        _check_count(self.classes)  # Before they are listed and sorted.
+        classes = targets.find_classes(y, self.classes)
+        _check_count(classes)
+        if self.classes is not None:
+            classes = _as_written_in(y, classes)
+        return targets.labels(y, classes)
 
     def _target_facts(self, target: targets.Target) -> dict[str, Any]:
         classes = np.asarray(target.classes)
+        if self.classes is not None:  # The weights go by label, even where y holds ranks.
+            classes = targets.find_classes(target.values, self.classes)
         return {"classes": len(classes), "class_weight": _class_weight(self.class_weight, classes)}
 
     def decision_function(self, X: Any) -> Array:
@@ -59,6 +70,38 @@ class Classifier(ClassifierMixin, PrivateLinearModel):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.classifier_tags.poor_score = True  # On a few hundred rows, noise rules out a good one.
         return tags
+
+
+def _check_count(classes: Any) -> None:
+    if isinstance(classes, Sized) and len(classes) > _MOST_CLASSES:
+        raise ValueError(
+            f"the classes are past the limit of {_MOST_CLASSES:,}. Each takes a fit of its own and "
+            "a share of epsilon, so merge rare ones by a public rule. For a numeric target, use a "
+            "regressor"
+        )
+
+
+def _as_written_in(y: Any, classes: NDArray[Any]) -> NDArray[Any]:
+    """Return the declared classes, or their ranks if `cross_val_predict` has put ranks in y."""
+    ranks, count = np.arange(len(classes)), count_of_ranks()
+    if count is not None:
+        if count != len(classes):
+            raise ValueError(
+                "cross_val_predict numbers the labels that it finds in y, so with this method "
+                "classes= must list exactly those"
+            )
+        return ranks
+    is_integer = isinstance(y, np.ndarray) and y.dtype.kind in "iu"
+    if is_integer and classes.dtype.kind == "U" and not any(map(_is_integer, classes)):
+        raise ValueError(
+            "y holds integers, and classes= lists none. An ensemble such as VotingClassifier or "
+            "StackingClassifier numbers the labels: give its members classes=range(k)"
+        )
+    return classes
+
+
+def _is_integer(label: str) -> bool:
+    return label.strip().lstrip("-").isdecimal()
 
 
 def _best(scores: Array) -> NDArray[np.intp]:

@@ -19,6 +19,12 @@ from lipext._types import Array
 _TITLE = "Private Regression Results"
 _LEAST_WIDTH = 78
 _INFINITE = "An infinite interval means too few records at this epsilon, or a redundant column."
+#: By whether the fit was seeded.
+_GUARANTEES = {
+    False: "pure differential privacy, epsilon = {:g}",
+    True: "seeded: epsilon = {:g} only while the seed is secret",
+    None: "epsilon = {:g}, if no seed was used (not recorded)",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -117,6 +123,7 @@ class IntervalsMixin:
     degrees_of_freedom_: Array
     epsilon_: float
     privacy_unit_: str
+    seeded_: bool | None
     plan_: Any
     fallback_: Any
 
@@ -139,6 +146,9 @@ class IntervalsMixin:
         estimates, errors = self._estimates()[shown], self.stderr_[shown]
         ratios = np.where(np.isfinite(errors), estimates / errors, np.nan)
         is_clustered = self.plan_.unit == "person"
+        size = f"{self.plan_.size:,}"
+        if self.plan_.neighbors == "add-remove":
+            size = f"about {size} (a noisy count)"
         facts = {
             "Model": type(self).__name__,
             **{
@@ -146,8 +156,8 @@ class IntervalsMixin:
                 for name in _DESCRIPTIVE
                 if hasattr(self, name)
             },
-            "No. persons" if is_clustered else "No. observations": f"{self.plan_.size:,}",
-            "Guarantee": f"pure differential privacy, epsilon = {self.epsilon_:g}",
+            "No. persons" if is_clustered else "No. observations": size,
+            "Guarantee": _GUARANTEES[self.seeded_].format(self.epsilon_),
             "Privacy unit": self.privacy_unit_,
             "Covariance type": ("clustered by person" if is_clustered else "robust")
             + ", plus privacy noise",

@@ -109,6 +109,9 @@ _LAST = """
         The ε of the guarantee.
     privacy_unit_ : str
         What the guarantee hides.
+    seeded_ : bool or None
+        Whether the fit had a `random_state`, and so is private only while that stays secret. It is
+        None for a model that lipext 0.1 or 0.2 saved or pickled, which did not record it.
     categories_ : dict
         The declared levels of each nominal column, by its position. In `coef_` such a column has
         one entry for each level, less the first if there is an intercept.

@@ -24,6 +24,9 @@ from lipext._types import Array
 
 #: Huber's loss is as good as absolute below this range of thresholds, and squared above it.
 _THRESHOLDS = (1e-3, 1e6)
+#: A tail below 1/n holds no record, so all such quantiles have the same fit. A thinner one than
+#: this would only underflow.
+_LEAST_TAIL = 1e-12
 
 
 @parameters
@@ -91,13 +94,18 @@ class QuantileRegressor(Regressor):
     quantile: float = 0.5
 
     def _family(self) -> Family:
-        return Quantile(_validation.probability("quantile", self.quantile))
+        quantile = _validation.probability("quantile", self.quantile)
+        return Quantile(min(max(quantile, _LEAST_TAIL), 1 - _LEAST_TAIL))
 
 
 @documented(REGRESSOR)
 @parameters
 class HuberRegressor(Regressor):
-    """Huber regression on raw columns, under pure ε-differential privacy.
+    """Private Huber regression: `epsilon` is the privacy budget, and `threshold` is Huber's.
+
+    scikit-learn's ``HuberRegressor(epsilon=5)`` is ``HuberRegressor(threshold=5)`` here. Carried
+    over unchanged, it would spend ε = 5 of pure differential privacy, and leave the threshold at
+    its default.
 
     Parameters
     ----------

@@ -1,106 +1,57 @@
-"""Fitted estimators as JSON. A key that version 1 lacks is written only where it says something.
+"""Fitted estimators as JSON. A key that version 1 lacks is written only where it says something."""
 
-Among levels, labels and column names, strings, finite numbers and booleans stand as they are.
-Any other value is an object with one key, its type. One of an unknown type is saved as its text,
-by which a level is still recognised. Reading a value runs no code of the file's choosing.
-"""
-
-import datetime
 import inspect
-import math
+import json
 import numbers
-from collections.abc import Callable, Mapping
-from decimal import Decimal
-from fractions import Fraction
-from importlib import import_module
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lipext import _validation
+from lipext._api.storage import files, shapes
 from lipext._api.storage.files import with_integers
+from lipext._api.storage.values import decode_dtype, decode_value, encode_value, keeps_type
 from lipext._localization.plan import Plan
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.frames import hashing
+from lipext._trusted.frames.features import positions_among
 from lipext._trusted.frames.schema import Encoding
+from lipext._trusted.frames.values import is_missing
 from lipext._types import Array
 
-
-def encode_value(value: Any) -> Any:
-    """Return one hashable value as JSON's types."""
-    if isinstance(value, np.datetime64 | np.timedelta64):
-        return {"numpy": [value.dtype.str, str(value.astype(np.int64))]}
-    if isinstance(value, np.generic):
-        value = float(value) if value.dtype.kind == "f" else value.item()
-    if value is None or isinstance(value, bool | int | str):
-        return value
-    if isinstance(value, float):
-        return value if math.isfinite(value) else {"float": repr(value)}
-    if isinstance(value, tuple):
-        return {"tuple": [encode_value(item) for item in value]}
-    if type(value).__module__.startswith("pandas") and (found := _encode_pandas(value)):
-        return found
-    for kind in (datetime.datetime, datetime.date, datetime.time):
-        if isinstance(value, kind):
-            return {kind.__name__: value.isoformat()}
-    if isinstance(value, datetime.timedelta):
-        return {"timedelta": [value.days, value.seconds, value.microseconds]}
-    if isinstance(value, bytes):
-        return {"bytes": value.hex()}
-    if isinstance(value, Decimal):
-        return {"decimal": str(value)}
-    if isinstance(value, numbers.Rational):
-        return {"fraction": str(Fraction(value))}
-    return str(value)
-
-
-def _encode_pandas(value: Any) -> dict[str, Any] | None:
-    match type(value).__name__:
-        case "Interval":
-            return {"interval": [encode_value(value.left), encode_value(value.right), value.closed]}
-        case "Timestamp":
-            return {"timestamp": value.isoformat()}
-        case "Timedelta":
-            return {"pandas_timedelta": encode_value(value.to_numpy())}
-        case "Period":
-            return {"period": [str(value.ordinal), value.freqstr]}
-    return None
-
-
-def decode_value(item: Any) -> Any:
-    """Invert `encode_value`. Version 1 wrote tuples as bare lists."""
-    if isinstance(item, list):
-        return tuple(map(decode_value, item))
-    if not isinstance(item, dict):
-        return item
-    ((kind, content),) = item.items()
-    return _DECODERS[kind](content)
-
-
-def _pandas() -> Any:
-    try:
-        return import_module("pandas")
-    except ImportError:
-        raise ImportError("this model has levels of pandas' types: install pandas") from None
-
-
-_DECODERS: dict[str, Callable[[Any], Any]] = {
-    "numpy": lambda pair: np.int64(pair[1]).astype(pair[0]),
-    "float": float,
-    "tuple": decode_value,
-    "datetime": datetime.datetime.fromisoformat,
-    "date": datetime.date.fromisoformat,
-    "time": datetime.time.fromisoformat,
-    "timedelta": lambda parts: datetime.timedelta(*parts),
-    "bytes": bytes.fromhex,
-    "decimal": Decimal,
-    "fraction": Fraction,
-    "interval": lambda parts: _pandas().Interval(*decode_value(parts)),
-    "timestamp": lambda text: _pandas().Timestamp(text),
-    "pandas_timedelta": lambda item: _pandas().Timedelta(decode_value(item)),
-    "period": lambda pair: _pandas().Period(ordinal=int(pair[0]), freq=pair[1]),
+_NUMBER = (None, float, dict)
+_PAIRS = {"by_name": [list]}
+_SHAPE = {
+    "weights": [(float, [float])],
+    "intercept": (float, [float]),
+    "columns": int,
+    "feature_names": (None, [str]),
+    "column_names": list,
+    "categories": [{"column": int, "levels": list}],
+    "classes": (None, {"labels": list, "dtype": str}),
+    "multinomial": bool,
+    "bounds": [[(None, float)]],
+    "score_bounds": [(None, float)],
+    "stderr": [[(None, float)]],
+    "fill_values": [float],
+    "text": [{"column": int, "buckets": int, "kept": [{"bucket": int, "name": (None, str)}]}],
+    "time_columns": [int],
+    # The estimator checks its other parameters. Only a fit can check more of these.
+    "parameters": {
+        "centers": (None, float, [_NUMBER], _PAIRS),
+        "scales": (None, float, [_NUMBER], _PAIRS),
+        "target_center": _NUMBER,
+        "target_scale": _NUMBER,
+        "categories": (None, _PAIRS),
+        "classes": (None, list),
+        "class_weight": (None, str, _PAIRS),
+    },
 }
-
+#: An array of labels pads each to the longest, and each level's name repeats its column's. They
+#: may grow to this many characters.
+_MOST_CHARACTERS = 2**25
 
 #: A seed would let a reader remove the noise, and a budget means nothing outside its process.
 _NEVER_SAVED = ("random_state", "budget")
@@ -139,7 +90,8 @@ def encode_estimator(model: Any, kind: type) -> dict[str, Any]:
         "time_columns": list(encoding.times),
         "column_names": _encode_list(model._other_names or ()),
     }
-    return {
+    content = {
+        **files.seeding(model.seeded_),
         "weights": model.coef_.tolist(),
         "intercept": np.asarray(model.intercept_).tolist(),
         "columns": int(model.n_features_in_),
@@ -152,33 +104,62 @@ def encode_estimator(model: Any, kind: type) -> dict[str, Any]:
         **{key: value for key, value in optional.items() if value},
         "parameters": _encode_parameters(model, kind, encoding),
     }
+    try:
+        document = with_integers(json.loads(json.dumps(content)))
+        _check_copy(model, decode_estimator(kind, document, model.plan_))
+    except files.FAULTS as error:
+        raise ValueError(
+            f"this model was not saved, since its file would not give it back: {files.cause(error)}"
+        ) from None
+    return content
+
+
+def _check_copy(model: Any, copy: Any) -> None:
+    """Refuse a value that the copy would not recognise. A level needs only its text for that."""
+    ours, theirs = model._encoding(), copy._encoding()
+    exact = (*ours.names, *getattr(model, "classes_", ()))
+    lost = [value for value in exact if not keeps_type(value)]
+    for column, levels in ours.categories.items():
+        places = positions_among(levels, theirs.categories[column])
+        lost += [level for place, level in enumerate(levels) if places[place] != place]
+    if lost:
+        raise ValueError(
+            f"a column name, label or level has the type {type(lost[0]).__name__}, which a file "
+            "cannot hold. Pickle the model, or use strings in its place"
+        )
 
 
 def decode_estimator(kind: type, document: dict[str, Any], plan: Plan) -> Any:
     """Rebuild a fitted estimator of the given class."""
-    model = kind(**{k: _decode_parameter(k, v) for k, v in document["parameters"].items()})
+    shapes.check(document, _SHAPE)
+    model = _decode_parameters(kind, document["parameters"])
+    model.seeded_ = document.get("seeded")
     encoding = _decode_encoding(document)
     if document["feature_names"] is not None:
         model.feature_names_in_ = np.array(encoding.names, dtype=object)
+    if hasattr(model, "classes") != (document["classes"] is not None):
+        raise ValueError("a classifier has classes, and a regressor has none")
     models: tuple[int, ...] = ()
     if hasattr(model, "classes"):
-        labels = decode_value(document["classes"]["labels"])
-        model.classes_ = np.array(labels, document["classes"]["dtype"])
+        model.classes_ = _decode_classes(document["classes"])
         models = (len(model.classes_) if len(model.classes_) > 2 else 1,)
     if hasattr(model, "predict_proba"):
-        model.multi_class_ = "multinomial" if document.get("multinomial") is True else "ovr"
+        model.multi_class_ = "multinomial" if document.get("multinomial") else "ovr"
     coefficients = finite_array("weights", document["weights"]).copy()
     intercept = finite_array("intercept", document["intercept"])
     if intercept.shape != models or coefficients.shape[:-1] != models or not coefficients.ndim:
         raise ValueError("its weights and intercept do not match its classes")
     width = coefficients.shape[-1]
+    encoding = encoding.with_width(width)
+    if not encoding.baseline and model.fit_intercept and intercept.any():
+        raise ValueError("its weights do not match its levels")
     fill_values = None
     if encoding.blank_level:
         fill_values = finite_array("fill_values", document["fill_values"])
         if fill_values.shape != (width,):
             raise ValueError("its fill values do not match its weights")
     model._adopt(
-        encoding.with_width(width),
+        encoding,
         plan,
         coefficients,
         intercept.copy() if models else float(intercept),
@@ -187,14 +168,41 @@ def decode_estimator(kind: type, document: dict[str, Any], plan: Plan) -> Any:
         _decode_bounds(document, "score_bounds", (2,)),
     )
     if "stderr" in document:
+        if not hasattr(model, "inference") or intercept.size != 1:
+            raise ValueError("it has standard errors, which a model of its kind cannot have")
         model.stderr_, model.degrees_of_freedom_ = _decode_errors(document["stderr"], width)
     return model
 
 
+def _decode_classes(entry: dict[str, Any]) -> NDArray[Any]:
+    labels, dtype = decode_value(entry["labels"]), decode_dtype(entry["dtype"], "biufUSOmM")
+    _check_distinct("labels", labels, least=2)
+    _check_length("labels", len(labels) * max(len(str(label)) for label in labels))
+    with np.errstate(all="ignore"):
+        classes = np.array(labels, dtype)
+    if classes.shape != (len(labels),) or _encode_list(classes) != _encode_list(labels):
+        raise ValueError("its labels do not fit their dtype")
+    if dtype.kind in "biuf" and (classes[1:] <= classes[:-1]).any():
+        raise ValueError("its labels are out of order")
+    return classes
+
+
+def _check_distinct(what: str, items: Sequence[Any], least: int = 0) -> None:
+    if any(map(is_missing, items)) or len(set(items)) < max(len(items), least):
+        raise ValueError(f"its {what} are too few, or one of them is blank or repeated")
+
+
+def _check_length(what: str, characters: int) -> None:
+    if characters > _MOST_CHARACTERS:
+        raise ValueError(f"its {what} would take over {_MOST_CHARACTERS:,} characters")
+
+
 def _decode_encoding(document: dict[str, Any]) -> Encoding:
     count = _validation.count("columns", document["columns"])
-    names = document["feature_names"] or document.get("column_names")
-    if names is not None and (not isinstance(names, list) or len(names) != count):
+    names = document["feature_names"]
+    if names is None:
+        names = document.get("column_names")
+    if names is not None and len(names) != count:
         raise ValueError("it does not have one name for each column")
     declared, text = document["categories"], document.get("text", [])
     times = document.get("time_columns", [])
@@ -203,14 +211,23 @@ def _decode_encoding(document: dict[str, Any]) -> Encoding:
     listed = [item["column"] for item in (*declared, *text)] + times
     if len(set(listed)) < len(listed) or not set(listed) <= set(range(count)):
         raise ValueError("it describes a column twice, or one that it lacks")
-    (buckets,) = {item["buckets"] for item in text} or {1}
+    buckets = _validation.count("buckets", text[0]["buckets"] if text else 1)
+    if hashing.HASHES % buckets or any(item["buckets"] != buckets for item in text):
+        raise ValueError("its numbers of buckets differ, or are out of range")
     kept = {item["column"]: {k["bucket"]: k["name"] for k in item["kept"]} for item in text}
-    is_valid = hashing.HASHES % _validation.count("buckets", buckets) == 0
-    if not is_valid or not set().union(*kept.values()) <= set(range(buckets + 1)):
+    if not set().union(*kept.values()) <= set(range(buckets + 1)):
         raise ValueError("its buckets of text are out of range")
+    for item in text:
+        _check_distinct("buckets", [each["bucket"] for each in item["kept"]])
+    categories = {item["column"]: decode_value(item["levels"]) for item in declared}
+    for levels in categories.values():
+        _check_distinct("levels", levels, least=1)
+    names = tuple(range(count)) if names is None else decode_value(names)
+    lengths = (len(str(names[i])) * len(levels) for i, levels in (categories | kept).items())
+    _check_length("names", sum(lengths))
     return Encoding(
-        names=tuple(range(count)) if names is None else decode_value(names),
-        categories={item["column"]: decode_value(item["levels"]) for item in declared},
+        names=names,
+        categories=categories,
         text=kept,
         buckets=buckets,
         times=tuple(times),
@@ -275,6 +292,17 @@ def _encode_parameter(value: Any) -> Any:
 
 def _encode_entry(value: Any) -> Any:
     return None if isinstance(value, numbers.Real) and value != value else encode_value(value)
+
+
+def _decode_parameters(kind: type, saved: dict[str, Any]) -> Any:
+    """Return an unfitted estimator."""
+    known = inspect.signature(kind).parameters.keys() - set(_NEVER_SAVED)
+    if wrong := sorted(saved.keys() - known) or sorted((known & set(_ALWAYS_SAVED)) - saved.keys()):
+        raise KeyError(f"parameters.{wrong[0]}")
+    model = kind(**{name: _decode_parameter(name, item) for name, item in saved.items()})
+    model._check_parameters()
+    model._family()
+    return model
 
 
 def _decode_parameter(name: str, item: Any) -> Any:

@@ -5,6 +5,7 @@ A plan's keys are the dataclasses' fields, so renaming a field changes the forma
 
 import json
 import os
+from collections.abc import Iterator
 from dataclasses import fields as declared
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -71,9 +72,24 @@ File: TypeAlias = str | os.PathLike[str] | IO[Any]
 
 FORMAT = "lipext"
 VERSION = 3
-#: A reader of version 2 would ignore these keys, and predict wrongly. Only a file that has one of
-#: them claims version 3, so that all others still open in lipext 0.2.
-_NEW_KEYS = frozenset({"score_bounds"})
+#: The keys, at any depth, that a reader of version 2 knows. It would refuse or misread a file with
+#: any other, so such a file claims version 3. All the rest still open in lipext 0.2.
+_KEYS_OF_VERSION_2 = frozenset(
+    """
+    format version kind epsilon privacy_unit weights layout names shapes
+    plan size dim schedule extension phases spends notes unit purpose rounds start blocks choices
+    label lipschitz regularization accuracy curvature radius least_noise output_epsilon euclidean
+    free_curvature walk_share steep lowest usual highest power stretch longest share margin
+    intercept columns feature_names column_names categories column levels classes labels dtype
+    multinomial bounds stderr fill_values text buckets kept bucket name time_columns
+    parameters centers scales target_center target_scale class_weight extrapolate fit_intercept
+    inference n_jobs nan_policy progress quantile threshold by_name
+    numpy float tuple datetime date time timedelta bytes decimal fraction interval timestamp
+    pandas_timedelta period
+    """.split()  # noqa: SIM905
+)
+#: A reader that ignores these still has the right model.
+_IGNORABLE_KEYS = frozenset({"seeded"})
 #: Under these keys 1.0 is the user's own number. Elsewhere it may be a count that a tool rewrote.
 _VERBATIM = frozenset({"weights", "parameters", "levels", "labels", "column_names"})
 
@@ -82,18 +98,34 @@ def write(file: File, kind: str, plan: Plan, content: dict[str, Any]) -> None:
     """Write a model. Floats are written in full, so they read back bit for bit."""
     document = {
         "format": FORMAT,
-        "version": 2 if _NEW_KEYS.isdisjoint(content) else VERSION,
+        "version": 2,
         "kind": kind,
         "epsilon": plan.epsilon,
         "privacy_unit": plan.privacy_unit,
         **content,
         "plan": encode_plan(plan),
     }
+    if not set(_keys(document)) <= _KEYS_OF_VERSION_2 | _IGNORABLE_KEYS:
+        document["version"] = VERSION
     text = json.dumps(document, indent=1, allow_nan=False) + "\n"
     if isinstance(file, str | os.PathLike):
         Path(file).write_text(text, encoding="utf-8")
     else:
         file.write(text)
+
+
+def _keys(item: Any) -> Iterator[str]:
+    if isinstance(item, dict):
+        yield from item
+        yield from _keys(list(item.values()))
+    elif isinstance(item, list | tuple):
+        for part in item:
+            yield from _keys(part)
+
+
+def seeding(seeded: bool | None) -> dict[str, bool]:
+    """Return the entry that says whether the fit was seeded, or none if that is not known."""
+    return {} if seeded is None else {"seeded": bool(seeded)}
 
 
 def read(file: File) -> dict[str, Any]:
@@ -131,6 +163,15 @@ def with_integers(item: Any) -> Any:
         return [with_integers(part) for part in item]
     is_whole = isinstance(item, float) and item.is_integer() and 0 <= item < 2**53
     return int(item) if is_whole else item
+
+
+#: What the rebuilding of a model may raise, if an entry is wrong.
+FAULTS = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
+
+
+def cause(fault: Exception) -> str:
+    """Return one of `FAULTS` in words."""
+    return f"the entry {fault} is missing or unknown" if isinstance(fault, KeyError) else str(fault)
 
 
 def name_of(file: File) -> str:

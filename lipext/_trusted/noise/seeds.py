@@ -25,13 +25,15 @@ class SeedGuard:
     """A mixin that stands before `BaseEstimator`. `fit` takes its noise from `entropy_for`."""
 
     random_state: Any
+    #: Whether the fit had a `random_state`, or None if its file or pickle does not say.
+    seeded_: bool | None
     #: The generator that arrived as a copy, if one did.
     _copied_generator: Any = None
 
     def set_params(self, **params: Any) -> Self:
         """Set the parameters of this estimator, and return it."""
         seed = params.get("random_state")
-        for frame in _callers() if seed is not None else ():
+        for frame in callers() if seed is not None else ():
             if frame.f_globals.get("__name__", "").startswith(_SEARCHES):
                 self._note_copy(seed)  # A search hands out copies of the user's own candidates.
                 break
@@ -48,6 +50,8 @@ class SeedGuard:
         return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "plan_" in state:  # Its `random_state` does not tell: it may have been set since.
+            state = {"seeded_": None} | state
         super().__setstate__(state)  # type: ignore[misc]
         self._note_copy(state.get("random_state"))
 
@@ -70,7 +74,8 @@ def entropy_for(estimator: SeedGuard) -> Entropy:
     return Entropy(random_state)
 
 
-def _callers() -> Iterator[FrameType]:
+def callers() -> Iterator[FrameType]:
+    """Yield the frames of the calls that led here, the nearest first."""
     frame = inspect.currentframe()
     while frame is not None:
         yield frame

@@ -80,6 +80,9 @@ def assert_agrees(seen, recorded, where="", tolerance=1e-9):
             assert_agrees(seen[index], value, f"{where}/{index}", tolerance)
     elif where.endswith("__str__"):  # A printed plan keeps its figures. Its words may improve.
         assert re.findall(NUMBER, seen) == re.findall(NUMBER, recorded), where
+    elif "/summary/" in where and isinstance(recorded, str):  # Its seeding was not recorded.
+        old, new = r"pure differential privacy, (epsilon = \d+)", r"\1, if no seed was used"
+        assert seen == re.sub(old, f"{new} (not recorded)", recorded), where
     elif isinstance(recorded, float):
         assert seen == pytest.approx(recorded, rel=1e-9, abs=tolerance, nan_ok=True), where
     else:

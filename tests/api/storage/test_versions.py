@@ -9,6 +9,7 @@ import pickle
 import uuid
 from decimal import Decimal
 from fractions import Fraction
+from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ import pytest
 from sklearn.base import clone
 
 import lipext
+from lipext._api.storage import files
 from tests.api.storage.test_files import FIXTURES, FRAME, GRADES, X, Y, loaded, saved
 
 #: By name: a pickle that version 0.1.0 wrote, and the JSON that it wrote of the same model.
@@ -53,15 +55,49 @@ def test_levels_of_any_type_come_back(name):
     frame = pd.DataFrame({"level": pd.Categorical.from_codes(CODES, LEVELS[name])})
     model = lipext.LinearRegression(random_state=0).fit(frame, Y)
     restored = assert_comes_back(model, frame)
-    if name not in ("enums", "identifiers"):
-        assert restored.categories_ == model.categories_
+    assert restored.categories_ == model.categories_
 
 
-@pytest.mark.parametrize("name", ["bands", "timestamps", "periods", "durations", "dates"])
+@pytest.mark.parametrize(
+    "name", ["bands", "timestamps", "periods", "durations", "dates", "identifiers"]
+)
 def test_so_do_labels(name):
     y = pd.Categorical.from_codes(CODES, LEVELS[name])
     restored = assert_comes_back(lipext.LinearSVC(epsilon=5, random_state=0).fit(X, y), X)
     assert restored.score(X, y) == np.mean(y.categories.get_indexer(restored.predict(X)) == CODES)
+
+
+@pytest.mark.parametrize("name", ["enums", "identifiers", "dates"])
+def test_so_do_column_names(name):
+    names = LEVELS[name]
+    frame = pd.DataFrame(np.c_[X, CODES], columns=pd.Index(names, dtype=object))
+    options = {"centers": {names[0]: 0}, "scales": {names[0]: 2}, "random_state": 0}
+    model = lipext.LinearRegression(categories={names[2]: range(3)}, **options).fit(frame, Y)
+    restored = pickle.loads(pickle.dumps(assert_comes_back(model, frame)))
+    assert json.loads(saved(model))["version"] == (2 if name == "dates" else 3)
+    with pytest.raises(ValueError, match="same order"):
+        restored.predict(frame.iloc[:, ::-1])
+    assert np.array_equal(restored.set_params(random_state=0).fit(frame, Y).coef_, model.coef_)
+
+
+def test_what_would_not_come_back_is_refused_and_the_old_file_stays(tmp_path):
+    paths, file = [PurePath(name) for name in "abc"], tmp_path / "model.json"
+    file.write_text("old")
+    named = lipext.LinearRegression().fit(pd.DataFrame(X, columns=paths[:2]), Y)
+    for model, cause in [
+        (named, "has the type Pure"),
+        (lipext.LinearSVC().fit(X, pd.Categorical.from_codes(CODES, paths)), "has the type Pure"),
+        (clone(named).fit(X, Y).set_params(nan_policy="drop"), "nan_policy must be"),
+    ]:
+        with pytest.raises(ValueError, match=f"was not saved.*{cause}"):
+            model.save(file)
+    assert file.read_text() == "old"
+
+
+def test_any_key_that_version_2_lacks_claims_version_3():
+    plan = lipext.load(FIXTURES / "release.json").plan
+    files.write(file := io.StringIO(), "Release", plan, {"text": [{"novelty": 1}]})
+    assert json.loads(file.getvalue())["version"] == 3
 
 
 def test_so_do_tuples_as_column_names():
