@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         QuantileRegressor,
         TweedieRegressor,
     )
+    from lipext._trusted.constants import public
 
 __version__ = "0.3.0"
 
@@ -60,6 +61,7 @@ __all__ = [
     "domains",
     "load",
     "losses",
+    "public",
     "solvers",
     "theory",
 ]
@@ -68,9 +70,11 @@ _old_pickles.install()
 
 
 def __getattr__(name: str) -> Any:
-    """Load `theory`, and the estimators with scikit-learn, on first use."""
+    """Load `theory`, `public` with CVXPY, and the estimators with scikit-learn, on first use."""
     if name == "theory":
         return import_module("lipext.theory")
+    if name == "public":
+        return import_module("lipext._trusted.constants").public
     if name in __all__:
         return getattr(import_module("lipext._api.estimators"), name)
     raise AttributeError(f"module 'lipext' has no attribute {name!r}")

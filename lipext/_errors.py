@@ -22,7 +22,7 @@ class ModelError(LipextError):
 
 
 class PrivacyLeakWarning(UserWarning):
-    """Something was read from the data outside the privacy guarantee."""
+    """Something was, or may have been, read from the data outside the privacy guarantee."""
 
 
 class SmallSampleWarning(UserWarning):

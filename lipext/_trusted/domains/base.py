@@ -13,6 +13,7 @@ from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext._trusted.domains.convex_set import LOCALIZED_TOLERANCE, ConvexSet, Geometry
 from lipext._trusted.domains.localized import Localized
 from lipext._trusted.layout import Layout
+from lipext._trusted.leaks import Holdings
 from lipext._types import Array
 
 __all__ = ["Delegating", "Domain", "Geometry", "describe"]
@@ -29,6 +30,7 @@ class Domain(ConvexSet):
     """
 
     _declared_layout: Layout | None = None
+    _holdings = Holdings()
 
     @property
     def center(self) -> Any:
@@ -96,7 +98,9 @@ class Domain(ConvexSet):
                 f"the least is {_LEAST_RADIUS * geometry.tolerance:.3g}"
             )
         text = f"{self!r}.localize({describe(point)}, {radius:g})"
-        return Delegating(Localized(self, point, radius), text, self._layout)
+        part = Delegating(Localized(self, point, radius), text, self._layout)
+        part._holdings = self._holdings
+        return part
 
     @property
     def _layout(self) -> Layout:

@@ -1,18 +1,22 @@
 """Turns CVXPY constraints into a cone form, or refuses them. Callers hold the lock on CVXPY."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.elementwise.power import Power
 
 from lipext._errors import ModelError
 from lipext._trusted.arithmetic import NEGLIGIBLE
 from lipext._trusted.arrays import finite_array
+from lipext._trusted.building import NO_POWER, is_of_exponent, limiting_depth, require_modest
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.conic.presolve import EMPTY
+from lipext._trusted.domains.sharing import unshared
 from lipext._trusted.layout import Layout
+from lipext._trusted.losses.declared.trees import limit_count, nodes, parts
 from lipext._trusted.silence import quiet
 from lipext._types import Array, Index, Mask
 
@@ -25,38 +29,65 @@ _OTHER_CONE = (
     "needs a power cone, or another that lipext does not have; a domain may use only linear, "
     "second-order, exponential and semidefinite cones"
 )
+#: CVXPY replaces an exponent by a fraction. One that is off by this share is another constraint.
+_EXPONENT_ERROR = 1e-3
+#: The rows are held as a dense matrix, and this many entries take a gigabyte.
+_MOST_ENTRIES = 2**27
 
 
 class _InexpressibleError(Exception):
     """The compiled program would not be the constraints' set. The message gives the cause."""
 
 
-def checked(declared: Any) -> list[Any]:
-    """Return what the user's function gave as a list of convex constraints."""
-    several = isinstance(declared, Iterable) and not isinstance(declared, cp.Expression)
-    constraints = list(declared) if several else [declared]
+def declared_by(layout: Layout, variables: list[Any], fn: Callable[[Any], Any]) -> list[Any]:
+    """Call the user's function, and return what it gives as a list of constraints."""
+    try:
+        with limiting_depth():
+            declared = fn(layout.pack(variables))
+            several = isinstance(declared, Iterable) and not isinstance(declared, cp.Expression)
+            constraints = list(declared) if several else [declared]
+    except ArithmeticError as error:
+        if is_of_exponent(error):
+            raise ModelError(NO_POWER) from error
+        raise
     for constraint in constraints:
         if not isinstance(constraint, cp.Constraint):
             raise TypeError(
                 f"fn must return a list of CVXPY constraints, not of {type(constraint).__name__}"
             )
-        for parameter in constraint.parameters():
-            if parameter.value is None:
-                raise ValueError(f"the parameter {parameter.name()} of the domain has no value")
-        for part in _with_inner(constraint):
-            if cause := _fault(part, inner=part is not constraint):
-                raise ModelError(f"the constraint {brief(part)} {cause}")
+    require_modest(constraints)
     return constraints
+
+
+def check(constraints: list[Any]) -> None:
+    """Refuse constraints that are not convex, or that CVXPY would compile into another set."""
+    for constraint in constraints:
+        for node in nodes(constraint, below=parts):
+            if isinstance(node, cp.Parameter) and node.value is None:
+                raise ValueError(f"the parameter {node.name()} of the domain has no value")
+            if isinstance(node, Power) and not _keeps_exponent(node):
+                raise ModelError(NO_POWER)
+            is_constraint = isinstance(node, cp.Constraint)
+            if is_constraint and (cause := _fault(node, inner=node is not constraint)):
+                raise ModelError(f"the constraint {brief(node)} {cause}")
+            limit_count(node)
+
+
+def _keeps_exponent(node: Any) -> bool:
+    exponent = float(node.p.value)
+    used = exponent if node.p_used is None else float(node.p_used)
+    return math.isfinite(exponent) and abs(used - exponent) <= _EXPONENT_ERROR * abs(exponent)
 
 
 def cone_form(layout: Layout, weights: Any, constraints: list[Any]) -> ConeSet:
     """Return the set of the flat `weights` that satisfy the constraints."""
     try:
-        return compiled(weights, [*constraints, *_symmetries(layout, weights, constraints)])
+        symmetries = _symmetries(layout, weights, constraints)
+        return compiled(weights, [*unshared(constraints), *symmetries])
     except _InexpressibleError as whole:
         for constraint in constraints:
             try:
-                compiled(weights, [constraint])
+                compiled(weights, unshared([constraint]))
             except _InexpressibleError as cause:
                 raise ModelError(f"the constraint {brief(constraint)} {cause}") from None
         raise ModelError(f"the domain {whole}") from None
@@ -64,23 +95,14 @@ def cone_form(layout: Layout, weights: Any, constraints: list[Any]) -> ConeSet:
 
 def brief(constraint: Any) -> str:
     """Return a constraint's text on one line, shortened if it holds large constants."""
-    text = " ".join(str(constraint).split())
+    text = " ".join(str(unshared([constraint])[0]).split())
     return text if len(text) <= 80 else f"{text[:50]} ... {text[-25:]}"
-
-
-def _with_inner(node: Any) -> Iterator[Any]:
-    """Yield a constraint and those that atoms such as `indicator` hold inside it."""
-    if isinstance(node, cp.Constraint):
-        yield node
-    for child in node if isinstance(node, list | tuple) else getattr(node, "args", ()):
-        yield from _with_inner(child)
 
 
 def _fault(constraint: Any, inner: bool) -> str | None:
     """Say why a constraint cannot be kept. CVXPY drops in silence a kind that it cannot compile."""
-    discrete = any(
-        v.attributes["boolean"] or v.attributes["integer"] for v in constraint.variables()
-    )
+    variables = (node for node in nodes(constraint, below=parts) if isinstance(node, cp.Variable))
+    discrete = any(v.attributes["boolean"] or v.attributes["integer"] for v in variables)
     if discrete or isinstance(constraint, cp.FiniteSet):
         return _INTEGERS
     names = _CONES if inner else _CONES + _APPROXIMATED
@@ -134,6 +156,11 @@ def compiled(weights: Any, constraints: list[Any]) -> ConeSet:
     # CVXPY brings in booleans after it has chosen the solver, and then leaves them out of the rows.
     if data["param_prob"].is_mixed_integer():
         raise _InexpressibleError(_INTEGERS)
+    if math.prod(data["A"].shape) > _MOST_ENTRIES:
+        raise ValueError(
+            f"the constraints compile to a matrix of shape {data['A'].shape}, which is past the "
+            f"limit of {_MOST_ENTRIES:,} entries. Use fewer constraints or variables"
+        )
     dims, matrix, offset = data["dims"], -data["A"].toarray(), np.asarray(data["b"], dtype=float)
     flat = np.zeros(len(offset), dtype=bool)
     flat[dims.zero : dims.zero + dims.nonneg] = True

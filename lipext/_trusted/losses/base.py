@@ -11,7 +11,7 @@ from lipext._trusted.arrays import record_arrays
 from lipext._trusted.cones import Epigraphs
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import Layout, read_weights
-from lipext._trusted.losses.closures import refuse_copy_in
+from lipext._trusted.leaks import judge, telling_lengths
 from lipext._trusted.losses.links import Link
 from lipext._types import Array, Index, Mask
 
@@ -92,9 +92,12 @@ class Loss(ABC):
     def _check(self, domain: Domain, data: tuple[Array, ...], size: int | None = None) -> None:
         """Refuse, before anything is spent, a loss that would leak the data or fit only noise.
 
-        `size` is the public number of persons, if the number of rows is secret.
+        `size` is the number of units if it is public, and None if it is secret.
         """
-        refuse_copy_in(domain, data)
+        telling = telling_lengths(domain._layout, tuple(field.shape[1:] for field in data), size)
+        held = domain._holdings
+        arrays = held.counted if size is None else held.arrays
+        judge("domain", held.constants, arrays, domain.dim, telling)
 
     @abstractmethod
     def _bind(self, dim: int, data: tuple[Array, ...]) -> Records:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import count, repeat
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 from lipext._errors import ModelError
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import FlatOracle, Layout
+from lipext._trusted.leaks import judge, telling_lengths
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Answer, Loss, Records
-from lipext._trusted.losses.closures import refuse_reading_the_table
+from lipext._trusted.losses.closures import large_arrays_read, refuse_reading_the_table
 from lipext._trusted.losses.trials import read_only
 from lipext._trusted.silence import quiet
 from lipext._types import Array, Index, Shape
@@ -54,12 +56,16 @@ class BlackBox(Loss):
         kind = BatchedRecords if self.batched else CalledRecords
         ordinary = self._bind(domain.dim, trials.ordinary_records(shapes))
 
-        def answer(fn: Callable[..., Any], point: Array, record: tuple[Array, ...]) -> Array:
-            return np.column_stack(
-                kind(fn, domain.dim, tuple(f[None] for f in record)).oracle(point)
-            )
+        def answer(point: Array, record: tuple[Array, ...], fn: Callable[..., Any]) -> bytes:
+            records = kind(fn, domain.dim, tuple(field[None] for field in record))
+            return np.column_stack(records.oracle(point)).tobytes()
 
-        refuse_reading_the_table(self.fn, answer, domain._layout, data, size)
+        questions = [partial(answer, *each) for each in trials.made_up(domain.dim, shapes)]
+        telling = telling_lengths(domain._layout, shapes, size)
+        refuse_reading_the_table("loss", self.fn, questions, data, size, telling)
+        if size is None:  # No length tells the table from another array.
+            arrays = large_arrays_read(self.fn, questions, domain.dim, lengths=True)
+            judge("loss", (), arrays, domain.dim, telling)
         near, is_ever_finite = trials.probes(domain, trials.NEAR), False
         varied = kind(self.fn, domain.dim, trials.varied_records(domain, shapes))
         for records in (ordinary, varied):

@@ -5,12 +5,12 @@ With public points, they also show whether any table could be fitted on a domain
 
 import inspect
 import re
-import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from lipext._trusted.building import NO_POWER, TooLargeError, is_from_cvxpy, is_of_exponent
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
@@ -33,6 +33,9 @@ _SMALL = 0.1
 _LARGE = 1e3
 #: The sizes of the records of one family are spread over this many powers of ten.
 _FAMILY_DECADES = 4
+#: The scalars of made-up records, and those that are tried if a function rejects all of these.
+COMMON_NUMBERS = (1.0, 0.0, -1.0, 2.0, 0.5)
+RARE_NUMBERS = (*map(float, range(3, 13)), 20.0, 50.0, 100.0, 1e3, 2e3, 1e4, 1e6)
 
 UNDEFINED = (
     "near the centre of the domain on every made-up record, so the budget would buy only noise. "
@@ -142,16 +145,16 @@ def accepted(
         try:
             with quiet():
                 results.append(attempt(point, record))
+        except TooLargeError:
+            raise
         except Exception as error:
             failures.append(error)
     for failure in failures:
         if type(failure) is NameError or (not results and _is_mistake(failure)):
-            is_index = isinstance(failure, IndexError)
-            hint = " Fields are floats: index with int(y)." if is_index else ""
             raise ValueError(
                 "the loss function fails on made-up records with fields of shape "
                 f"{', '.join(map(str, shapes))} and weights of the domain's dimension, {dim}. "
-                f"{type(failure).__name__}: {failure}{hint}"
+                f"{type(failure).__name__}: {failure}{_hint(failure)}"
             ) from failure
     return results
 
@@ -163,9 +166,14 @@ def returned(result: Any) -> Any:
     return result
 
 
+def _hint(error: Exception) -> str:
+    if is_of_exponent(error):
+        return f". {NO_POWER}."
+    return " Fields are floats: index with int(y)." if isinstance(error, IndexError) else ""
+
+
 def _is_mistake(error: Exception) -> bool:
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    if frame.f_globals.get("__name__", "").startswith("cvxpy."):
+    if is_from_cvxpy(error):
         return True
     if isinstance(error, ValueError):
         message = str(error).lower()
@@ -173,10 +181,12 @@ def _is_mistake(error: Exception) -> bool:
     return isinstance(error, _MISTAKES)
 
 
-def made_up(dim: int, shapes: tuple[Shape, ...]) -> Iterator[tuple[Array, tuple[Array, ...]]]:
+def made_up(
+    dim: int, shapes: tuple[Shape, ...], numbers: tuple[float, ...] = COMMON_NUMBERS
+) -> Iterator[tuple[Array, tuple[Array, ...]]]:
     """Yield points and records whose scalars are common labels, counts and weights."""
     generator = np.random.default_rng(0)
-    for number in (1.0, 0.0, -1.0, 2.0, 0.5):
+    for number in numbers:
         for low in (0.1, -2.0):
             point = read_only(generator.uniform(low, 2.0, dim) / dim)
             fields = (generator.uniform(low, 2.0, shape) if shape else number for shape in shapes)

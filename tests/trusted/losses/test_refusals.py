@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from lipext import Budget, ModelError, Problem, domains, losses
+from lipext import Budget, ModelError, PrivacyLeakWarning, Problem, domains, losses, public
 from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.declared import refusals
 
@@ -28,11 +28,11 @@ def assert_refused(loss, message, domain=BALL, data=(A, Y)):
 
 
 def check_penalty(fn, domain, data):
-    return refusals.check_penalty(FlatFunction(fn, domain._layout), domain, data, None)
+    return refusals.check_penalty(FlatFunction(fn, domain._layout), domain, data, N)
 
 
-def check(loss, domain=BALL, data=(A, Y)):
-    return loss._on(domain)._check(domain, data)
+def check(loss, domain=BALL, data=(A, Y), size=N):
+    return loss._on(domain)._check(domain, data, size)
 
 
 def plus_record(term):
@@ -76,11 +76,6 @@ READERS = {
     "transformed": holding(np.tanh(A)),
     "sparse": holding(sparse.csr_array(A)),
     "view": holding(A[50:60]),
-    "slice": holding(A[50:90].copy()),
-    "standardised slice": holding(((A - A.mean(axis=0)) / A.std(axis=0))[20:60, :2]),
-    "scaled targets": holding(Y[:40, None] / N),
-    "scaled sample": holding(A[GENERATOR.permutation(N)[:30]] / np.sqrt(N)),
-    "stacked": holding(np.vstack([A, np.eye(DIM)])),
 }
 
 
@@ -96,8 +91,8 @@ def test_a_model_that_holds_the_data_is_refused_on_neighbouring_tables(name):
 
 
 def test_untraceable_functions_and_black_boxes_that_hold_the_data_are_refused():
-    term = holding(A[50:90].copy())
-    assert_refused(losses.Declared(lambda w, x, y: term(w) + float(y) * w[0]), "copy of part")
+    term = holding(2 * A)
+    assert_refused(losses.Declared(lambda w, x, y: term(w) + float(y) * w[0]), "without privacy")
     box = losses.BlackBox(lambda w, x, y: (np.mean((A @ w - Y) ** 2), 2 * (A @ w - Y) @ A / N))
     assert_refused(box, "reads A or Y")
 
@@ -107,34 +102,46 @@ def test_a_loss_that_looks_its_records_up_by_position_is_refused():
     assert_refused(loss, "reads A or Y", data=(np.arange(N),))
 
 
-def test_constraints_made_from_the_data_are_refused():
-    def domain(rows):
-        return domains.Declared(DIM, lambda w: [rows @ w >= -1, cp.norm(w) <= 2])
-
-    assert_refused(losses.Absolute(), "constraints hold a copy", domain(A))
-    assert_refused(plus_record(cp.norm), "constraints hold a copy", domain(A[:50] / 7))
-    assert check(losses.Absolute(), domain(PUBLIC[:50])) is None
+def test_constraints_with_a_row_for_each_record_are_refused():
+    domain = domains.Declared(DIM, lambda w: [A @ w >= -1, cp.norm(w) <= 2])
+    assert_refused(losses.Absolute(), "domain holds a constant.*each record", domain)
 
 
-def test_a_secret_number_of_rows_plays_no_part():
-    assert plus_record(holding(PUBLIC[:N]))._check(BALL, (A, Y), size=N // 4) is None
-    with pytest.raises(ModelError, match="copy of part"):
-        plus_record(holding(2 * A))._check(BALL, (A, Y), size=N // 4)
+@pytest.mark.parametrize("rows", [0, 1, 40, N])
+def test_a_secret_number_of_rows_plays_no_part(rows):
+    table, constant = (A[:rows].copy(), Y[:rows].copy()), PUBLIC[:N]
+    features = table[0]
+    loss = plus_record(lambda w: cp.norm(constant @ w) / features.shape[1])
+    with pytest.warns(PrivacyLeakWarning, match=r"\(200, 3\) and reads the large array constant\."):
+        check(loss, data=table, size=None)
+    assert check(plus_record(lambda w: cp.norm(w) / features.shape[1]), BALL, table, None) is None
+
+
+@pytest.mark.parametrize("kind", [np.array, pd.Series])
+@pytest.mark.parametrize("rows", [0, 5, N])
+def test_a_loss_may_not_read_a_secret_number_of_rows(kind, rows):
+    targets = kind(Y[:rows])
+    loss = plus_record(lambda w: cp.norm(w) / (1 + len(targets)))
+    assert check(loss, data=(A[:rows], targets), size=rows) is None
+    with pytest.raises(ModelError, match="reads targets"):
+        check(loss, data=(A[:rows], targets), size=None)
 
 
 def test_a_refusal_quotes_no_constant():
     with pytest.raises(ModelError, match=r"log\(<constant \(40, 3\)> @ w\) is undefined"):
-        check(plus_record(lambda w: -cp.sum(cp.log(PUBLIC[:40] @ w))))
+        check(plus_record(lambda w: -cp.sum(cp.log(public(PUBLIC[:40]) @ w))))
 
 
 PUBLIC = GENERATOR.standard_t(3, (500, DIM))
+REGIONS = FRAME.assign(region=pd.Categorical(["north", "south"] * (N // 2)))
 HONEST = {
     "length": lambda w: cp.norm1(w) / len(Y) * A.shape[1],
-    "public sample": holding(PUBLIC),
-    "shares some records": holding(np.vstack([PUBLIC[:30], A[:5]])),
+    "levels": lambda w: cp.norm1(w) / len(REGIONS["region"].cat.categories),
+    "marked": holding(public(PUBLIC)),
+    "as long as the table": lambda w: cp.norm(public(PUBLIC[:N]) @ w),
     "differences": holding(np.diff(np.eye(DIM), axis=0)),
     "ones": lambda w: cp.norm(np.ones((N, DIM)) @ w),
-    "grid": holding(np.vander(np.linspace(-1, 1, 41), DIM)),
+    "short": holding(PUBLIC[:15]),
 }
 
 
@@ -144,16 +151,52 @@ def test_public_constants_are_accepted(name):
     assert check_penalty(HONEST[name], BALL, (A, Y)) is None
 
 
-@pytest.mark.parametrize("decimals", [0, 1, 2, 3])
-def test_a_public_sample_of_a_rounded_population_is_accepted(decimals):
-    table = np.random.default_rng(1).standard_t(3, (3000, DIM)).round(decimals)
-    loss = plus_record(holding(PUBLIC[:40].round(decimals)))
-    assert check(loss, data=(table, table[:, 0])) is None
+def broken(w, x, y):
+    raise RuntimeError("not written yet")
 
 
-def test_public_whole_numbers_are_not_found_in_a_column_of_days():
-    loss = plus_record(holding(np.random.default_rng(0).permutation(N)[:20, None] * 1.0))
-    assert check(loss, data=(A, np.arange(N) * 1.0)) is None
+@pytest.mark.parametrize(
+    ("fn", "error", "message"),
+    [
+        (broken, ModelError, "every made-up record.*not written yet"),
+        (lambda w, x, y: int(f"{y} years") * w[0], ModelError, "every made-up record"),
+        (lambda w, x, y: {}["scale"] * w[0], ModelError, "KeyError"),
+        (lambda w, x, y: float(y) * w[0] + 1 / 0, ModelError, "ZeroDivisionError"),
+        (lambda w, x, y: cp.abs(x @ w - y) ** 3000, ValueError, "max_denom"),
+        (lambda w, x, y: cp.abs(x @ w - float(y)) ** 3000, ValueError, "max_denom"),
+        (lambda w, x, y: cp.norm(w - x, 3000), ValueError, "max_denom"),
+        (lambda w, x, y: cp.power(9 + x @ w, -3000), ValueError, "max_denom"),
+        (lambda w, x, y: cp.abs(x @ w - y) ** np.inf, ValueError, "not finite"),
+        (lambda w, x, y: cp.power(x @ w, np.inf, approx=False), ModelError, "not finite"),
+        (lambda w, x, y: cp.power(x @ w, np.nan, approx=False), ModelError, "not finite"),
+    ],
+)
+def test_a_loss_that_cannot_be_built_is_refused(fn, error, message):
+    budget = Budget(1.0)
+    with pytest.raises(error, match=message):
+        Problem(losses.Declared(fn), BALL).solve(A, Y, epsilon=1.0, budget=budget)
+    assert budget.spent == 0
+
+
+@pytest.mark.parametrize("exponent", [1500, 3000, np.inf])
+def test_a_domain_whose_power_cvxpy_would_change_is_refused(exponent):
+    with pytest.raises(ModelError, match="max_denom"):
+        domains.Declared(DIM, lambda w: [cp.abs(w) ** exponent <= 2])
+
+
+def test_a_larger_max_denom_gives_the_power():
+    loss = losses.Declared(lambda w, x: cp.power(cp.abs(x @ w), 3000, max_denom=4096))
+    assert loss.value([1.001], [[1.0]]) == pytest.approx(1.001**3000)
+
+
+def test_a_loss_may_reject_the_common_made_up_records():
+    def rating(w, x, y):
+        assert y in (3, 4), "unknown rating"
+        return cp.abs(x @ w - y)
+
+    assert check(losses.Declared(rating)) is None
+    with pytest.warns(UserWarning, match="fails on every made-up record"):
+        check(losses.Declared(lambda w, x, y: cp.abs(x @ w - {1999: 0, 2024: 1}[y])))
 
 
 def gamma_oracle(w, x, y):

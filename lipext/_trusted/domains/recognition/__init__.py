@@ -13,10 +13,9 @@ import numpy as np
 from lipext._errors import ModelError
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains.composite import Product
-from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext._trusted.domains.conic.form import Form
 from lipext._trusted.domains.convex_set import ConvexSet
-from lipext._trusted.domains.recognition.matching import spectral_set, vector_set
+from lipext._trusted.domains.recognition.matching import measured_set, spectral_set, vector_set
 from lipext._trusted.domains.recognition.rewriting import factors, rewrite
 
 
@@ -34,4 +33,4 @@ def recognize(cone_set: ConeSet) -> ConvexSet:
             found.append((columns, match))
         else:
             return found[0][1] if len(found) == 1 else Product(found)
-    return ConicSet(form)
+    return measured_set(form)

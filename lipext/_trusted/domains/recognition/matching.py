@@ -40,6 +40,8 @@ _THINNEST = 1e-8
 Proposals = Iterator[tuple[ConvexSet, Mask]]
 #: CVXPY rounds a coefficient a few times on the way to its cone form.
 _ROUNDINGS = 8
+#: Measuring a set with no closed form takes time cubic in its weights: minutes for this many.
+_MOST_MEASURED = 1000
 
 
 def vector_set(form: Form) -> ConvexSet | None:
@@ -51,7 +53,18 @@ def vector_set(form: Form) -> ConvexSet | None:
                     return proposal
         except ValueError:  # Its size is not supported, but other rows may cut it down.
             continue
-    return ConicSet(form) if form.size == form.rank and has_at_most_a_ball(form) else None
+    return measured_set(form) if form.size == form.rank and has_at_most_a_ball(form) else None
+
+
+def measured_set(form: Form) -> ConicSet:
+    """Return the set of a form that matches no closed form, unless it is too large to measure."""
+    if form.rank > _MOST_MEASURED:
+        raise ValueError(
+            f"{form.rank:,} weights are past the limit of {_MOST_MEASURED:,} for a domain that is "
+            "not a ball, box, ellipsoid, simplex, ℓ1 ball or spectral set, nor a product of these. "
+            "Use one of them, or fewer weights"
+        )
+    return ConicSet(form)
 
 
 def _implies(proposal: ConvexSet, rest: Form) -> bool:

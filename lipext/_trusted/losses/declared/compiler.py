@@ -11,7 +11,9 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.elementwise.power import Power
 
 from lipext._errors import ModelError
+from lipext._trusted.building import building
 from lipext._trusted.domains.compilation import compiled
+from lipext._trusted.domains.sharing import unshared
 from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.base import Records
@@ -23,7 +25,7 @@ from lipext._trusted.losses.declared.records import ConeTemplate, ProgramRecords
 from lipext._trusted.losses.declared.tracing import Placeholder
 from lipext._trusted.losses.declared.translation import Translator, translate
 from lipext._trusted.losses.declared.trees import Expression, brief, containing, nodes, rewrite
-from lipext._trusted.silence import CVXPY_LOCK, quiet
+from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
 
 
@@ -81,7 +83,7 @@ def bind(
     For a `private` solve no record is refused, and each atom is continued past its own domain.
     """
     model = template = None
-    with CVXPY_LOCK, quiet():
+    with building(), quiet():
         trace = traced(fn, dim, trials.field_shapes(data))
         if trace is not None and not values_only:
             model = trace.model
@@ -104,7 +106,7 @@ def traced(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> Trace
     """Return the loss of any record, or None if `fn` needs the numbers. Raise if it is faulty."""
     known = fn.traces if isinstance(fn, FlatFunction) else {}
     if (dim, shapes) not in known:
-        with CVXPY_LOCK, quiet():
+        with building(), quiet():
             trials.require_arity(fn, len(shapes))
             trace = _trace(fn, dim, shapes)
             if trace is None:
@@ -124,7 +126,7 @@ def _trace(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> Trace
     if any(np.isnan(value).any() for value in builder.constants.values()):
         raise ModelError("a constant in the loss is NaN")
     model = recognise(builder, translator.affine, output)
-    signs = [_SignCheck(str(node), sign, translate([node], dim)) for node, sign in assumed]
+    signs = [_SignCheck(brief(node), sign, translate([node], dim)) for node, sign in assumed]
     return Traced(root, w, builder, output, translator.affine, translator.sources, signs, model)
 
 
@@ -143,7 +145,7 @@ def cone_template(root: Expression, w: Expression) -> ConeTemplate | None:
     unknowns = cp.Variable(inputs + sum(node.size for node in heads) + 1)
     try:
         bounds = _bounds(heads, arguments, unknowns[:inputs], unknowns[inputs:])
-        form = compiled(unknowns, [*bounds, unknowns[-1] >= unknowns[inputs - 1]])
+        form = compiled(unknowns, [*unshared(bounds), unknowns[-1] >= unknowns[inputs - 1]])
     except Exception:  # A field multiplies a curved term inside an atom, or the like.
         return None
     if any(cone.kind == "psd" for cone in form.cones):
@@ -175,19 +177,17 @@ def with_continued_powers(root: Expression) -> Expression:
     return rewrite(root, change)
 
 
-def _outermost_curved(node: Expression) -> list[Expression]:
-    if node.is_affine():
-        return []
-    if not node.is_atom_affine():
-        return [node]
-    found = (head for child in node.args for head in _outermost_curved(child))
-    return list({id(head): head for head in found}.values())
+def _outermost_curved(root: Expression) -> list[Expression]:
+    def below(node: Expression) -> list[Expression]:
+        return [] if node.is_affine() or not node.is_atom_affine() else node.args
+
+    return [node for node in nodes(root, below=below) if not (node.is_affine() or below(node))]
 
 
 def _affine_arguments(root: Expression, heads: list[Expression]) -> list[Expression]:
     """Return the largest affine subtrees below the heads that are not the same number for all."""
     unknown = containing(root, cp.Variable | Placeholder)
-    curved = (node for head in heads for node in nodes(head) if not node.is_affine())
+    curved = (node for node in nodes(*heads) if not node.is_affine())
     found = (c for node in curved for c in node.args if c.is_affine() and id(c) in unknown)
     return list({id(node): node for node in found}.values())
 

@@ -1,5 +1,7 @@
 """Prove a traced loss convex by the DCP rules, for every record."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -10,6 +12,7 @@ from lipext._errors import ModelError
 from lipext._trusted.losses.declared.tracing import Placeholder
 from lipext._trusted.losses.declared.trees import (
     Expression,
+    brief,
     children,
     containing,
     nodes,
@@ -29,16 +32,37 @@ def prove_convex(root: Expression) -> tuple[Expression, list[Assumption]]:
     """Return a loss that is convex for every record, and the signs under which it equals `root`."""
     if root.is_convex():
         return root, []
-    assumed = _candidates(root)
-    if not _assuming(root, assumed).is_convex():
-        raise not_convex(_assuming(root, assumed))
-    for candidate in list(assumed):
-        fewer = [other for other in assumed if other is not candidate]
-        if _assuming(root, fewer).is_convex():
-            assumed = fewer
-    clipped = _clipping(root, assumed)
+    candidates = _candidates(root)
+    signs = {id(node): sign for node, sign in candidates}
+    if not _assuming(root, signs).is_convex():
+        raise not_convex(_assuming(root, signs))
+    terms_with = defaultdict(list)
+    for term in _terms(root):
+        for node in nodes(term):
+            terms_with[id(node)].append(term)
+    for node, sign in candidates:
+        del signs[id(node)]
+        if not all(_assuming(term, signs).is_convex() for term in terms_with[id(node)]):
+            signs[id(node)] = sign
+    assumed = [each for each in candidates if id(each.node) in signs]
     # The compiled steps make a record NaN throughout if it breaks a sign that is merely assumed.
-    return clipped if clipped.is_convex() else _assuming(root, assumed), assumed
+    for form in (_clipping(root, signs), _assuming(root, signs)):
+        if form.is_convex():
+            return form, assumed
+    raise not_convex(form)
+
+
+def _terms(root: Expression) -> list[Expression]:
+    """Return the parts that add up to `root` with positive factors. It is convex if they are."""
+
+    def below(node: Expression) -> list[Expression]:
+        places = [i for i, child in enumerate(children(node)) if not child.is_constant()]
+        is_sum = bool(places) and node.is_atom_affine()
+        if is_sum and all(node.is_incr(i) and not node.is_decr(i) for i in places):
+            return [node.args[i] for i in places]
+        return []
+
+    return [node for node in nodes(root, below=below) if not below(node)]
 
 
 def not_convex(root: Expression) -> ModelError:
@@ -50,7 +74,7 @@ def not_convex(root: Expression) -> ModelError:
         curvatures = " and ".join(child.curvature.lower() for child in culprit.args)
         reason = f"breaks them, with arguments that are {curvatures}"
     text = rewrite(culprit, lambda _, node: node.args[0] if isinstance(node, Wrap) else node)
-    return ModelError(f"the loss is not convex by CVXPY's DCP rules: {text} {reason}")
+    return ModelError(f"the loss is not convex by CVXPY's DCP rules: {brief(text)} {reason}")
 
 
 def _concave_part(node: Expression) -> Expression:
@@ -60,7 +84,7 @@ def _concave_part(node: Expression) -> Expression:
 
 def _candidates(root: Expression) -> list[Assumption]:
     """List the largest parts of the record alone, with their signs where no field is negative."""
-    fields = [Assumption(node, 1.0) for node in nodes(root) if isinstance(node, Placeholder)]
+    fields = {id(node): 1.0 for node in nodes(root) if isinstance(node, Placeholder)}
     of_record = containing(root, Placeholder)
     parts = {
         id(child): child
@@ -81,16 +105,16 @@ def _signed_parts(node: Expression) -> list[Expression]:
     return node.args
 
 
-def _assuming(root: Expression, assumed: list[Assumption]) -> Expression:
-    return rewrite(root, lambda old, new: _wrapped(old, new, assumed))
+def _assuming(root: Expression, signs: Mapping[int, float]) -> Expression:
+    """Return `root` with the signs that are given for the ids of its nodes."""
+    return rewrite(root, lambda old, new: _wrapped(new, signs.get(id(old))))
 
 
-def _wrapped(old: Expression, new: Expression, assumed: list[Assumption]) -> Expression:
-    sign = next((sign for node, sign in assumed if node is old), None)
+def _wrapped(new: Expression, sign: float | None) -> Expression:
     return new if sign is None else nonneg_wrap(new) if sign > 0 else nonpos_wrap(new)
 
 
-def _clipping(root: Expression, assumed: list[Assumption]) -> Expression:
+def _clipping(root: Expression, signs: Mapping[int, float]) -> Expression:
     """Clip arguments at zero, only at the atoms whose curvature rests on their signs.
 
     A weight becomes max(weight, 0), and (‖w‖ + z)² becomes max(‖w‖ + z, 0)².
@@ -99,7 +123,7 @@ def _clipping(root: Expression, assumed: list[Assumption]) -> Expression:
     safe: dict[int, Expression] = {}
     for old in nodes(root):
         signed = [hoped[id(child)] for child in children(old)]
-        goal = hoped[id(old)] = _wrapped(old, with_children(old, signed), assumed)
+        goal = hoped[id(old)] = _wrapped(with_children(old, signed), signs.get(id(old)))
         args = [safe[id(child)] for child in children(old)]
         new = with_children(old, args)
         for constants_only in (True, False):

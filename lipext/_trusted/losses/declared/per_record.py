@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 
+from lipext._trusted.building import building, limiting_depth
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.declared.convexity import not_convex
 from lipext._trusted.losses.declared.program import Program, Step
@@ -42,7 +43,8 @@ def made_up_roots(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -
     w = cp.Variable(dim, name="w")
 
     def attempt(_: Array, record: tuple[Array, ...]) -> Any:
-        return trials.returned(call(fn, w, record))
+        with limiting_depth():
+            return trials.returned(call(fn, w, record))
 
     roots = [checked(result, w) for result in trials.accepted(attempt, dim, shapes)]
     convex = [root for root in roots if root.is_convex()]
@@ -62,7 +64,7 @@ def bind(fn: Callable[..., Any], dim: int, data: tuple[Array, ...]) -> GroupedRe
         w = cp.Variable(dim, name="w")
     for i, record in enumerate(zip(*map(trials.read_only, data), strict=True)):
         try:
-            with CVXPY_LOCK, quiet():
+            with building(), quiet():
                 root = rewrite(checked(call(fn, w, record), w), _presume_semidefinite)
                 if root.is_convex():
                     program = translate([root], dim, merge_constants=False)

@@ -1,7 +1,8 @@
 """A loss compiled to a list of NumPy steps, which runs on all records at once without CVXPY."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from heapq import heappop, heappush
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,8 +85,7 @@ class BoundProgram:
     def run(self, weights: Array) -> tuple[Array, list[Array]]:
         """Return the output at the given columns of weights, and each entry's subgradient."""
         values, pullbacks = self.forward(weights)
-        seeds = np.eye(self.steps[-1].size)[:, :, None]
-        return values[len(self.steps) - 1], [self._pull(seed, pullbacks) for seed in seeds]
+        return values[len(self.steps) - 1], [self._pull(*at, pullbacks) for at in self._seeds()]
 
     @np.errstate(all="ignore")
     def forward(self, weights: Array) -> tuple[dict[int, Array], dict[int, Pullback]]:
@@ -100,19 +100,32 @@ class BoundProgram:
     @np.errstate(all="ignore")
     def gradient(self, weights: Array, multiples: Array) -> Array:
         """Return a subgradient of the sum of the output's entries times their `multiples`."""
-        return self._pull(multiples, self.forward(weights)[1])
+        return self._pull(len(self.steps) - 1, multiples, self.forward(weights)[1])
 
     def at_origin(self) -> tuple[Array, list[Array]]:
         """Return b and the rows of A, for an output that is A·w + b."""
         return self.run(np.zeros((self.steps[WEIGHTS].size, 1)))
 
-    def _pull(self, seed: Array, pullbacks: dict[int, Pullback]) -> Array:
-        adjoints = {len(self.steps) - 1: seed}
-        for slot, pullback in reversed(pullbacks.items()):
+    def _seeds(self) -> Iterator[tuple[int, Array]]:
+        """Yield the slot that each entry of the output comes from, and its unit vector there."""
+        last = self.steps[-1]
+        places = [(len(self.steps) - 1, entry) for entry in range(last.size)]
+        if last.varies and isinstance(last.operation, Gather):
+            joined = [(arg, entry) for arg in last.args for entry in range(self.steps[arg].size)]
+            places = [joined[pick] for pick in last.operation.index]
+        for slot, entry in places:
+            yield slot, np.eye(self.steps[slot].size, 1, -entry)
+
+    def _pull(self, start: int, seed: Array, pullbacks: dict[int, Pullback]) -> Array:
+        """Pull a seed back through the steps that `start` needs, from the latest down."""
+        adjoints, pending = {start: seed}, [-start]
+        while pending and (slot := -heappop(pending)) in pullbacks:
             adjoint = adjoints.pop(slot)
             for position, arg in enumerate(self.steps[slot].args):
                 if self.steps[arg].varies:
-                    share = pullback(adjoint, position)
+                    share = pullbacks[slot](adjoint, position)
+                    if arg not in adjoints:
+                        heappush(pending, -arg)
                     adjoints[arg] = adjoints[arg] + share if arg in adjoints else share
         return adjoints.get(WEIGHTS, np.zeros((self.steps[WEIGHTS].size, 1)))
 

@@ -8,7 +8,7 @@ evaluated at sample points.
 import math
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import reduce
+from functools import cache, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -93,6 +93,9 @@ class _Recogniser:
     def __init__(self, builder: Builder, affine: set[int]) -> None:
         self._builder, self._affine = builder, affine
         self._direction: Terms = {}  # r, fixed by the first affine part that is met.
+        # A slot that is used many times is expanded once.
+        self.terms = cache(self._terms)
+        self._profile_of = cache(lambda slot: self._profile(self.terms(slot)))
 
     def model(self, terms: Terms) -> LinearModel:
         variable = [(slot, multiple) for slot, multiple in terms.items() if slot != _ONE]
@@ -104,7 +107,7 @@ class _Recogniser:
                 return LinearModel(*self._weighted(slot, multiple), constant)
         return self._kinked(self._profile(terms))
 
-    def terms(self, slot: int) -> Terms:
+    def _terms(self, slot: int) -> Terms:
         if (number := self._number(slot)) is not None:
             return {_ONE: number} if number else {}
         rule, args = self._rule(slot), self._builder.steps[slot].args
@@ -140,7 +143,7 @@ class _Recogniser:
             rule = self._rule(slot)
             if rule not in (rules.absolute, rules.maximum, rules.minimum):
                 raise _UnrecognisedError
-            parts = [self._profile(self.terms(arg)) for arg in self._builder.steps[slot].args]
+            parts = [self._profile_of(arg) for arg in self._builder.steps[slot].args]
             fold = Piecewise.maximum if rule is rules.maximum else Piecewise.minimum
             part = parts[0].absolute() if rule is rules.absolute else reduce(fold, parts)
             profile = profile.plus(part, terms[slot])

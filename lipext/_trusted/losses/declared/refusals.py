@@ -3,24 +3,22 @@
 Whether its atoms are undefined on too much of the domain is judged on made-up records.
 """
 
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from lipext._errors import ModelError
+from lipext._trusted.building import building
+from lipext._trusted.constants import long_constants, outline
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.layout import FlatFunction
+from lipext._trusted.leaks import ADVICE, judge, level_of_caller, telling_lengths
 from lipext._trusted.losses import trials
-from lipext._trusted.losses.closures import (
-    ADVICE,
-    BY_CHANCE,
-    first_copy,
-    refuse_reading_the_table,
-    telling_lengths,
-)
+from lipext._trusted.losses.closures import large_arrays_read, refuse_reading_the_table
 from lipext._trusted.losses.declared import compiler, per_record, rules
 from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.continuation import continued, is_restricted
@@ -28,8 +26,8 @@ from lipext._trusted.losses.declared.operations import Entrywise, MatrixProduct
 from lipext._trusted.losses.declared.program import BoundProgram, Step
 from lipext._trusted.losses.declared.rounding import may_overflow
 from lipext._trusted.losses.declared.translation import Opaque
-from lipext._trusted.losses.declared.trees import Expression, nodes
-from lipext._trusted.silence import CVXPY_LOCK, quiet
+from lipext._trusted.losses.declared.trees import Expression
+from lipext._trusted.silence import quiet
 from lipext._types import Array, Mask, Shape
 
 Steps = tuple[Step, ...]
@@ -99,8 +97,10 @@ def _refuse_opaque(steps: Steps, role: str) -> None:
     for step in steps:
         if step.varies and isinstance(step.operation, Opaque):
             node = step.operation.node
-            with CVXPY_LOCK:
-                is_total = len(node.domain) == sum(len(arg.domain) for arg in node.args)
+            with building():  # On plain variables, the atom does not walk its arguments.
+                args = zip(node.args, step.operation.varies, strict=True)
+                alone = node.copy([cp.Variable(a.shape) if varies else a for a, varies in args])
+                is_total = len(alone.domain) == sum(len(arg.domain) for arg in alone.args)
             if not is_total:
                 raise ModelError(
                     f"the {role} uses {type(node).__name__} in a form that cannot be proved "
@@ -161,13 +161,15 @@ def _all(masks: list[Mask]) -> Mask:
 def check_loss(fn: FlatFunction, domain: Domain, data: tuple[Array, ...], size: int | None) -> None:
     """Raise `ModelError` for a loss that no budget should be spent on."""
     shapes = trials.field_shapes(data)
-    refuse_reading_the_table(fn, _value, fn.layout, data, size)
     trace = compiler.traced(fn, domain.dim, shapes)
     if trace is not None and _ignores_record(trace):
         raise ModelError(
             f"the loss ignores its record: every record has the same slope in the weights. {ADVICE}"
         )
-    _refuse_constants(_roots(fn, trace, shapes), fn, data, size, "loss")
+    roots = _roots(fn, trace, shapes)
+    if not roots:
+        _refuse_always_failing(fn, shapes)
+    _check_holdings("loss", fn, shapes, roots, data, size)
     refuse_undefined(fn, trace, domain, shapes, "loss")
 
 
@@ -175,23 +177,68 @@ def check_penalty(
     fn: FlatFunction, domain: Domain, data: tuple[Array, ...], size: int | None
 ) -> None:
     """Refuse a penalty that holds the data, or that is undefined around the domain's centre."""
-    refuse_reading_the_table(fn, _value, fn.layout, data, size, "penalty")
     trace = compiler.traced(fn, domain.dim, ())
-    _refuse_constants(_roots(fn, trace, ()), fn, data, size, "penalty")
+    _check_holdings("penalty", fn, (), _roots(fn, trace, ()), data, size)
     if trace is not None:
         refuse_undefined(fn, trace, domain, (), "penalty")
 
 
-def _value(fn: Callable[..., Any], point: Array, record: tuple[Array, ...]) -> Array:
-    with CVXPY_LOCK:
-        result = per_record.call(fn, cp.Variable(len(point), value=point), record)
-        return np.asarray(getattr(result, "value", result), dtype=np.float64)
+def _refuse_always_failing(fn: FlatFunction, shapes: tuple[Shape, ...]) -> None:
+    """Refuse a loss that fails on records of every kind.
+
+    A lookup that fails with each label in turn may know the real ones, and gets only a warning.
+    """
+    failures, numbers = {}, trials.COMMON_NUMBERS + trials.RARE_NUMBERS
+    for _, record in trials.made_up(fn.layout.size, shapes, numbers):
+        try:
+            _outline(record, fn.layout.size, fn)
+            return
+        except Exception as error:
+            failures[f"{type(error).__name__}: {error}"] = error
+    text, failure = next(iter(failures.items()))
+    is_lookup = len(failures) > 1 and all(isinstance(e, KeyError) for e in failures.values())
+    if not is_lookup:
+        raise ModelError(
+            "the loss fails on every made-up record, so the budget would buy only noise. "
+            f"{text}. If it means to reject them, return 0 for such a record"
+        ) from failure
+    warnings.warn(
+        f"The loss fails on every made-up record, as with {text}. If it fails on the real ones "
+        "too, the weights will be noise. To reject a record on purpose, return 0 for it.",
+        UserWarning,
+        stacklevel=level_of_caller(),
+    )
+
+
+def _check_holdings(
+    role: str,
+    fn: FlatFunction,
+    shapes: tuple[Shape, ...],
+    roots: list[Expression],
+    data: tuple[Array, ...],
+    size: int | None,
+) -> None:
+    """Refuse a function of fields of `shapes` that holds the data, and warn of one that may."""
+    dim = fn.layout.size
+    records = [record for _, record in trials.made_up(dim, shapes)] if shapes else [()]
+    questions = [partial(_outline, record, dim) for record in records]
+    telling = telling_lengths(fn.layout, trials.field_shapes(data), size)
+    refuse_reading_the_table(role, fn, questions, data, size, telling)
+    constants = [shape for root in roots for shape in long_constants([root])]
+    arrays = large_arrays_read(fn, questions, dim, lengths=size is None)
+    judge(role, constants, arrays, dim, telling)
+
+
+def _outline(record: tuple[Array, ...], dim: int, fn: Callable[..., Any]) -> list[Any]:
+    with building(), quiet():
+        result = trials.returned(per_record.call(fn, cp.Variable(dim), record))
+        return outline([cp.Expression.cast(result)])
 
 
 def _roots(fn: FlatFunction, trace: Traced | None, shapes: tuple[Shape, ...]) -> list[Expression]:
     if trace is not None:
         return [trace.root]
-    with CVXPY_LOCK, quiet():
+    with building(), quiet():
         return per_record.made_up_roots(fn, fn.layout.size, shapes)
 
 
@@ -212,22 +259,3 @@ def _ignores_record(trace: Traced) -> bool:
             if mixed.intersection(step.args) or (step.varies and not is_linear):
                 mixed.add(slot)
     return len(program.steps) - 1 not in mixed
-
-
-def _refuse_constants(
-    roots: list[Expression], fn: FlatFunction, data: tuple[Array, ...], size: int | None, role: str
-) -> None:
-    values = (node.value for root in roots for node in nodes(root) if isinstance(node, cp.Constant))
-    arrays = (np.asarray(v.toarray() if sparse.issparse(v) else v, dtype=float) for v in values)
-    constants = list({a.tobytes(): a for a in arrays if a.size and a.min() < a.max()}.values())
-    lengths = telling_lengths(fn.layout, data, size)
-    for constant in constants:
-        if lengths.intersection(constant.shape):
-            raise ModelError(
-                f"the {role} holds a constant of shape {constant.shape}, with one entry for each "
-                f"record, which is taken for the data. {ADVICE}. {BY_CHANCE}"
-            )
-    if first_copy(constants, data) is not None:
-        raise ModelError(
-            f"the {role} holds a constant that is a copy of part of the data. {ADVICE}"
-        )

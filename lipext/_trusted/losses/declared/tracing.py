@@ -5,6 +5,7 @@ A field may serve as an index, as in ``w[k]``. `resolve` rewrites that with a on
 """
 
 import inspect
+import math
 import numbers
 from collections.abc import Callable
 from functools import partial
@@ -18,9 +19,19 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 
 from lipext._errors import ModelError
+from lipext._trusted.building import NO_POWER, TooLargeError, limiting_depth, require_modest
+from lipext._trusted.constants import Public
 from lipext._trusted.losses import trials
 from lipext._trusted.losses.declared.operations import OneHot
-from lipext._trusted.losses.declared.trees import Expression, nodes, rewrite, settings
+from lipext._trusted.losses.declared.trees import (
+    Expression,
+    brief,
+    limit_count,
+    nodes,
+    rewrite,
+    settings,
+    value_of,
+)
 from lipext._types import Array, Shape
 
 #: NumPy functions that are often applied to a whole field, and need not stop the trace.
@@ -48,10 +59,13 @@ class RecordNumber(cp.Expression):
     """Something of the record whose value Python may not see, but that CVXPY may keep as a key."""
 
     def __add__(self, other: Any) -> Expression:
-        return _derived(super().__add__(other))
+        other = cp.Expression.cast(other)
+        # Without its wrap, a long sum stays one flat node.
+        total = cp.Expression.__add__(self.args[0] if isinstance(self, Derived) else self, other)
+        return _derived(total) if other.is_constant() else total
 
     def __sub__(self, other: Any) -> Expression:
-        return _derived(super().__sub__(other))
+        return self + -cp.Expression.cast(other)
 
     def __bool__(self) -> NoReturn:
         raise TypeError("a placeholder has no truth value")
@@ -108,8 +122,7 @@ class Placeholder(RecordNumber, cp.Parameter):
 
 
 def _derived(node: Expression) -> Expression:
-    is_number = node.shape == () and not any(isinstance(n, cp.Variable) for n in nodes(node))
-    return Derived(node) if is_number else node
+    return Derived(node) if node.shape == () else node
 
 
 class Indicator(Atom):
@@ -190,7 +203,7 @@ def _select(source: Expression, axis: int, index: Expression) -> Expression:
     if source.ndim <= 2:
         return row @ source if axis == 0 else source @ row
     places = np.moveaxis(np.arange(source.size).reshape(source.shape), axis, 0)
-    matrix = cp.vec(source, order="C")[places.reshape(len(places), -1)]
+    matrix = cp.vec(source, order="C")[Public(places.reshape(len(places), -1))]
     return cp.reshape(row @ matrix, places.shape[1:], order="C")
 
 
@@ -208,11 +221,15 @@ def trace(fn: Callable[..., Any], w: Expression, shapes: tuple[Shape, ...]) -> E
     names = dict(enumerate(parameter.name for parameter in parameters(fn)))
     try:
         fields = [Placeholder(s, names.get(i, f"data[{i}]"), i) for i, s in enumerate(shapes)]
-        root = fn(w, *fields)
+        with limiting_depth():
+            root = fn(w, *fields)
+    except TooLargeError:
+        raise
     except Exception:
         return None
     if not isinstance(root, cp.Expression):
         return None
+    require_modest([root])
     for field in fields:
         field.tracing = False
     if (root := resolve(root, fields)) is None:
@@ -269,7 +286,7 @@ def _values_along(expression: Expression, w: Expression, point: Array) -> Array:
     values = []
     for multiple in (1.0, 30.0, -30.0):
         w.value = multiple * point
-        values.append(np.ravel(expression.value))
+        values.append(np.ravel(value_of(expression)))
     return np.array(values, dtype=np.float64)
 
 
@@ -282,22 +299,23 @@ def checked(result: Any, w: Expression) -> Expression:
             f"a declared loss must return a CVXPY expression, not {type(result).__name__}; for a "
             f"function that returns (value, subgradient) use losses.BlackBox"
         )
+    require_modest([result])
     if result.size != 1:
         raise ModelError(
-            f"the loss of one record must be a scalar, but {result} has shape {result.shape}; "
-            f"check the shapes of the data arrays, or add it up with cp.sum"
+            f"the loss of one record must be a scalar, but {brief(result)} has shape "
+            f"{result.shape}; check the shapes of the data arrays, or add it up with cp.sum"
         )
-    for variable in result.variables():
-        if variable is not w:
+    for node in nodes(result):
+        if isinstance(node, cp.Variable) and node is not w:
             raise ModelError(
-                f"the loss has the variable {variable.name()} besides the weights; make it part of "
+                f"the loss has the variable {node.name()} besides the weights; make it part of "
                 f"w, such as w[-1] for an intercept"
             )
-    for node in nodes(result):
         if not isinstance(node, Atom | cp.Variable | cp.Parameter | cp.Constant):
             raise ModelError(f"a loss cannot contain {node}; constraints belong in the domain")
-        if node.is_complex():
-            raise ModelError(f"the loss must be real throughout, but {node} is complex")
+        if not node.args and node.is_complex():  # No atom makes real arguments complex.
+            raise ModelError(f"the loss must be real throughout, but {brief(node)} is complex")
+        limit_count(node)
     return rewrite(result, _fixed)
 
 
@@ -309,6 +327,8 @@ def _fixed(_: Expression, node: Expression) -> Expression:
         # CVXPY judges its usual power by a nearby fraction, and takes an exact square for rising.
         # So an exponent becomes the fraction that it is up to rounding, and any other stays exact.
         base, exponent = node.args[0], float(node.p.value)
+        if not math.isfinite(exponent):
+            raise ModelError(NO_POWER)
         power = partial(cp.power, base, max_denom=max(node.max_denom, int(abs(exponent)) + 2))
         fraction = float(power(exponent).p_used)
         is_fraction = abs(fraction - exponent) <= 1e-15 * max(abs(exponent), 1)

@@ -4,6 +4,7 @@ The rewritings are exact. After them, equivalent spellings have the same structu
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import combinations, product
 from typing import Any, TypeGuard
@@ -85,9 +86,9 @@ class Graph:
         for slot in inputs:
             new[slot] = builder.gather([WEIGHTS], np.arange(start, start + self.size(slot)))
             start += self.size(slot)
-        for slot in self.builder.below([output], lambda slot: slot not in inputs):
+        for slot in self.builder.below([output], lambda slot: slot not in new):
             step = self.steps[slot]
-            if slot in inputs:
+            if slot in new:
                 continue
             if step.operation is not None:
                 new[slot] = builder.apply(step.operation, [new[a] for a in step.args], step.size)
@@ -152,34 +153,65 @@ def _sum_of_squares(graph: Graph, vector: int, like: Reduction) -> int:
     return graph.builder.apply(total, [squares], like.groups)
 
 
-def summands(graph: Graph, slot: int, factors: tuple[tuple[int, int], ...] = ()) -> list[int]:
-    """Split a scalar into slots that add up to it, multiplying out its constant factors."""
+def summands(graph: Graph, output: int) -> list[int]:
+    """Split a scalar into slots that add up to it, but for terms without the weights.
+
+    There is at most one slot each for the terms that use the record, the other curved terms, and
+    the other linear ones. Constant factors are multiplied out.
+    """
+    sums: dict[int, dict[str, int]] = {}
+    reached = graph.builder.below([output], lambda slot: bool(_summed(graph, slot)))
+    for slot in reached:
+        step, places = graph.steps[slot], _summed(graph, slot)
+        if not places:
+            curvature = "curved" if graph.is_curved(slot) else "linear"
+            kind = "private" if graph.is_private(slot) else curvature
+            sums[slot] = {kind: slot} if step.varies else {}
+            continue
+        terms = defaultdict(list)
+        for place in places:
+            for kind, term in sums[step.args[place]].items():
+                is_sum = step.rule in (rules.add, rules.total)
+                terms[kind].append(term if is_sum else _with_argument(graph, slot, place, term))
+        sums[slot] = {
+            kind: each[0] if len(each) == 1 else graph.builder.each(rules.add, *each)
+            for kind, each in terms.items()
+        }
+    return list(sums[output].values())
+
+
+def _summed(graph: Graph, slot: int) -> list[int]:
+    """Return the places of the arguments, if a scalar is their sum or a multiple of one."""
     step = graph.steps[slot]
     if step.varies and step.rule in (rules.add, rules.total) and graph.size(step.args[0]) == 1:
-        return [part for arg in step.args for part in summands(graph, arg, factors)]
+        return list(range(len(step.args)))
     if step.varies and step.rule in (rules.negate, rules.multiply, rules.divide):
         varying = [i for i, arg in enumerate(step.args) if arg not in graph.builder.constants]
         if len(varying) == 1 and graph.is_linear(slot):
-            return summands(graph, step.args[varying[0]], ((slot, varying[0]), *factors))
-    for outer, position in factors:
-        slot = _with_argument(graph, outer, position, slot)
-    return [slot]
+            return varying
+    return []
 
 
-def branches(graph: Graph, slot: int) -> list[int] | None:
-    """Return affine slots whose entrywise maximum, or minimum if it is concave, is `slot`.
+def branches(graph: Graph, output: int) -> list[int] | None:
+    """Return affine slots whose entrywise maximum, or minimum if it is concave, is `output`.
 
     The DCP rules have put only convex steps under a maximum and only concave ones under a minimum.
     """
-    if not graph.is_curved(slot):
-        return [slot]
+    known: dict[int, list[int]] = {}
+    for slot in graph.curved([output]):
+        found = _of_step(graph, slot, [known.get(arg, [arg]) for arg in graph.steps[slot].args])
+        if found is None or len(found) > _MOST_BRANCHES:
+            return None
+        known[slot] = found
+    return known.get(output, [output])
+
+
+def _of_step(graph: Graph, slot: int, lists: list[list[int]]) -> list[int] | None:
+    """Return the branches of a curved step, given those of its arguments."""
     step = graph.steps[slot]
+    operation = step.operation
     if step.rule is rules.absolute and not graph.is_curved(step.args[0]):
         return [step.args[0], graph.builder.each(rules.negate, step.args[0])]
-    lists = [found for arg in step.args if (found := branches(graph, arg)) is not None]
-    operation = step.operation
-    if len(lists) < len(step.args) or operation is None:
-        return None
     if step.rule in (rules.maximum, rules.minimum):
         return [branch for found in lists for branch in found]
     if isinstance(operation, Reduction):
@@ -188,7 +220,7 @@ def branches(graph: Graph, slot: int) -> list[int] | None:
         count = max(map(len, lists))
         choices = [[found[min(i, len(found) - 1)] for found in lists] for i in range(count)]
     elif isinstance(operation, Entrywise) and graph.is_linear(slot):
-        if np.prod([float(len(found)) for found in lists]) > _MOST_BRANCHES:
+        if math.prod(map(len, lists)) > _MOST_BRANCHES:
             return None
         choices = [list(choice) for choice in product(*lists)]
     else:

@@ -60,7 +60,7 @@ class Function:
         intercept does in y·exp(−r) + r.
         """
         graph = self.graph
-        terms = [t for t in summands(graph, self.slot) if graph.steps[t].varies]
+        terms = summands(graph, self.slot)
         private = [term for term in terms if graph.is_private(term)]
         linear = [term for term in terms if term not in private and not graph.is_curved(term)]
         if len(private) in (0, len(terms)):

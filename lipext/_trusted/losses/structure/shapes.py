@@ -9,13 +9,14 @@ from typing import Any
 import cvxpy as cp
 
 from lipext._errors import ModelError
+from lipext._trusted.building import TooLargeError, building, limiting_depth, require_modest
 from lipext._trusted.layout import Layout
 from lipext._trusted.losses.declared import compiler, rules, tracing
 from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.operations import Reduction
 from lipext._trusted.losses.declared.program import Step
 from lipext._trusted.losses.declared.tracing import Placeholder
-from lipext._trusted.silence import CVXPY_LOCK, quiet
+from lipext._trusted.silence import quiet
 from lipext._types import Shape
 
 #: Each guess costs one call of the function.
@@ -80,9 +81,14 @@ def _vectors(layout: Layout, count: int) -> Iterator[tuple[Shape, ...]]:
 
 
 def _gives_scalar(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -> bool:
-    with CVXPY_LOCK, quiet():
+    with building(), quiet():
         fields = [Placeholder(shape, f"data[{i}]", i) for i, shape in enumerate(shapes)]
         try:
-            return bool(fn(cp.Variable(dim), *fields).size == 1)
+            with limiting_depth():
+                result = fn(cp.Variable(dim), *fields)
+            require_modest([result])
+            return bool(result.size == 1)
+        except TooLargeError:
+            raise
         except Exception:
             return False

@@ -24,6 +24,9 @@ TOLERANCE = 1e-9
 _RECORDS = 128
 #: Rows are compared by their images in three dimensions, where a cross product gives the sine.
 _PROBES = 3
+#: A form is compared with this many directions times records at most, which keeps the time linear.
+#: That covers all the directions that a record may have on the closed form.
+_MOST_COMPARED = 2**14
 
 
 def made_up(shapes: tuple[Shape, ...]) -> tuple[Array, ...]:
@@ -47,13 +50,19 @@ def direction_labels(forms: Program, records: tuple[Array, ...]) -> Index:
     images = np.array([probes @ row for row in rows])
     units = images / np.linalg.norm(images, axis=1, keepdims=True)
     known = np.isfinite(images).all(axis=1)
-    found = np.full(len(rows), CONSTANT)
+    found, count = np.full(len(rows), CONSTANT), 0
+    # Each label has, on each record, the direction of the first of its forms that has one there.
+    axes = np.full((min(len(rows), _MOST_COMPARED // units.shape[2]), *units.shape[1:]), np.nan)
+    tried = np.zeros(axes.shape[::2], bool)
     for form in np.flatnonzero(images.any(axis=(1, 2))):
-        sines = np.linalg.norm(np.cross(units[:form], units[form, None], axis=1), axis=1)
-        tried = (known[:form] & known[form]).any(axis=1) & np.isfinite(units[form]).any()
-        apart = (sines > TOLERANCE).any(axis=1) | ~tried | ~np.isfinite(units[:form]).any((1, 2))
-        fitting = np.setdiff1d(found[:form], [CONSTANT, *found[:form][apart]])
-        found[form] = fitting[0] if len(fitting) else found.max() + 1
+        sines = np.linalg.norm(np.cross(axes[:count], units[form, None], axis=1), axis=1)
+        fits = (tried[:count] & known[form]).any(axis=1) & ~(sines > TOLERANCE).any(axis=1)
+        has_direction = np.isfinite(units[form]).any()
+        label = found[form] = fits.argmax() if has_direction and fits.any() else count
+        count = max(count, label + 1)
+        if has_direction and label < len(axes):
+            axes[label] = np.where(np.isnan(axes[label]), units[form], axes[label])
+            tried[label] |= known[form]
     return found
 
 
@@ -146,8 +155,8 @@ def decompose(graph: Graph, output: int, records: tuple[Array, ...]) -> Structur
     forms = graph.forms(atoms)
     labels = direction_labels(graph.program(forms), records) if atoms else np.empty(0, int)
     scalar = of_one_form(graph, atoms, forms, labels)
-    others, blocks = [atom for atom in atoms if atom not in scalar], []
-    has_linear = WEIGHTS in graph.builder.below([output], lambda slot: slot not in atoms)
+    others, blocks, ends = sorted(set(atoms) - set(scalar)), [], set(atoms)
+    has_linear = WEIGHTS in graph.builder.below([output], lambda slot: slot not in ends)
     linear: Literal["apart", "none"] = "apart" if has_linear else "none"
     for atom in others:
         block = _block(graph, atom)
