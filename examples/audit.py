@@ -9,6 +9,7 @@ No bound may exceed the claimed ε, and every bound with a seeded fault must.
 """
 
 import argparse
+import logging
 import sys
 import time
 
@@ -28,6 +29,7 @@ def main(arguments=None):
     parser.add_argument("--effort", type=float, default=1.0, help="a factor on the runs")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
+    logging.getLogger("lipext").setLevel(logging.ERROR)  # Fits of a few rows are often constants.
     started, sound = time.process_time(), True
     for relation in [options.neighbors] if options.neighbors else EXPERIMENTS:
         print_row(f"Mechanism, {relation}", *_COLUMNS)

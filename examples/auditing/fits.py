@@ -8,7 +8,7 @@ import numpy as np
 
 import lipext
 
-from .neighbours import EPSILON, repeats, streams
+from .neighbours import EPSILON, counted_as, repeats, streams
 
 _FAR = 1e6
 _OTHERS = 70
@@ -47,7 +47,12 @@ def regressor(seed, neighbors, persons=False):
             neighbors=neighbors,
             random_state=stream,
         )
-        return lambda: model.fit(X, y, groups=unit if persons else None).coef_[0]
+
+        def fit():
+            with counted_as(_OTHERS, neighbors):
+                return model.fit(X, y, groups=unit if persons else None).coef_[0]
+
+        return fit
 
     return EPSILON, list(map(mechanism, (1, -1), repeats(neighbors, persons), streams(seed)))
 

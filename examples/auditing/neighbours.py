@@ -7,9 +7,11 @@ and is often empty.
 import numpy as np
 
 from lipext._trusted.kernel import Kernel
-from lipext._trusted.kernel.census import Census
+from lipext._trusted.kernel.census import Census, take_census
 from lipext._trusted.kernel.ledger import Ledger
 from lipext._trusted.noise import Entropy
+
+from .patching import intercepted, uses_of
 
 EPSILON = 2.0
 #: The rows of the person who is removed, or replaced by someone with one row.
@@ -26,6 +28,11 @@ def streams(seed):
 def repeats(neighbors, persons):
     """Return how many rows the differing unit has in each table."""
     return HISTORY if persons else 1, int(neighbors == "replace")
+
+
+def counted_as(size, neighbors):
+    """Make the count of every fit come to `size`, so that its noise hides nothing else."""
+    return intercepted(lambda *_: Census.of(size, EPSILON, neighbors), *uses_of(take_census))
 
 
 def kernels(seed, neighbors, table_of, differing, others=(), persons=False, variance=0.0):

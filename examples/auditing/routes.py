@@ -12,10 +12,9 @@ import numpy as np
 
 from lipext import MomentBound, Problem, domains, losses
 from lipext._trusted.kernel import Kernel, minimization
-from lipext._trusted.kernel.census import Census, take_census
 
-from .neighbours import EPSILON, charged, repeats, streams
-from .patching import calls_to, intercepted, uses_of
+from .neighbours import EPSILON, charged, counted_as, repeats, streams
+from .patching import calls_to, intercepted
 
 _DOMAIN, _MOMENT = domains.Ball(1, 100.0), MomentBound(1.0)
 _SIZE = 300
@@ -42,7 +41,7 @@ def _last_steps(problem, seed, neighbors, persons=False, **options):
         options |= {"groups": groups} if persons else {}
         solve = partial(problem.solve, X, side * _DOMAIN.diameter * X[:, 0], epsilon=EPSILON)
         solve = partial(solve, random_state=stream, **options)
-        with intercepted(lambda *_: Census.of(_SIZE, EPSILON, neighbors), *uses_of(take_census)):
+        with counted_as(_SIZE, neighbors):
             calls += calls_to((Kernel, "minimize"), solve)[-1:]
     (one, *arguments), (other, step, *_) = calls
     if step != arguments[0]:

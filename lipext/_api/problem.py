@@ -166,7 +166,7 @@ class Problem:
         route = self._route(shapes, solver)
         plan = _planned(task, route, schedule)
         arrays = record_arrays(fields, grouped=persons is not None, allow_empty=True)
-        route.check(arrays, public)
+        route.check(arrays, public if persons is None else None)
         model = route.model(plan)
         if budget is not None:
             budget.spend(epsilon, label="Problem.solve", neighbors=neighbors)

@@ -65,8 +65,10 @@ class Binding:
         model = None if self.own is None else self.own.linear_model
         return None if model is None else model.link
 
-    def check(self, data: tuple[Array, ...], size: int) -> None:
-        """Refuse a model that holds the data of `size` units, or is undefined on the domain.
+    def check(self, data: tuple[Array, ...], size: int | None) -> None:
+        """Refuse a model that holds the data, or is undefined on the domain.
+
+        `size` is the number of rows, or None if that is secret.
 
         A built-in loss also refuses malformed data. The user's functions get made-up records only.
         """

@@ -92,7 +92,7 @@ class Loss(ABC):
     def _check(self, domain: Domain, data: tuple[Array, ...], size: int | None = None) -> None:
         """Refuse, before anything is spent, a loss that would leak the data or fit only noise.
 
-        `size` is the number of units if it is public, and None if it is secret.
+        `size` is the number of rows if it is public, and None if it is secret.
         """
         telling = telling_lengths(domain._layout, tuple(field.shape[1:] for field in data), size)
         held = domain._holdings
