@@ -95,7 +95,7 @@ ROUTES = {
     ),
 }
 FITS = {
-    "Problem.solve": Experiment(fits.problem, 400, (_NOISE, _CLIPPING)),
+    "Problem.solve": Experiment(fits.problem, 800, (_NOISE, _CLIPPING)),
     "HuberRegressor.fit": Experiment(fits.regressor, 160, (_CLIPPING,)),
     "HuberRegressor.fit, persons": Experiment(
         partial(fits.regressor, persons=True), 160, (_PERSONS,)

@@ -100,6 +100,7 @@ class Problem:
         epsilon: float,
         groups: Any = None,
         neighbors: Neighbors = "replace",
+        nan_policy: str = "raise",
         schedule: str | Plan = "auto",
         solver: str = "auto",
         failure_probability: float = 0.05,
@@ -123,6 +124,10 @@ class Problem:
             "replace" hides a record's values, and takes the number of records, or of persons, as
             public. "add-remove" hides whether it is there at all, and plans from a noisy count. The
             two ε are different promises.
+        nan_policy : {"raise", "omit", "impute"}, default "raise"
+            Whether a malformed record is refused, which reveals that there is one. With either of
+            the others it has zero loss and still counts in n, and the loss never sees it. A row
+            whose person is blank is left out altogether.
         schedule : {"auto", "localized", "paper"} or Plan, default "auto"
             How to divide the records and ε among the steps.
         solver : str, default "auto"
@@ -154,6 +159,11 @@ class Problem:
         if budget is not None:
             _validation.instance("budget", budget, Budget, "lipext.Budget(1.0)")
             budget.check(epsilon, neighbors=neighbors)
+        sound = None
+        if _validation.one_of("nan_policy", nan_policy, ("raise", "omit", "impute")) != "raise":
+            from lipext._trusted.frames.fields import mended
+
+            data, groups, sound = mended(self.loss, data, groups)
         fields = shaped_fields(data)
         rows, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
         persons = None if groups is None else person_codes(groups, rows)
@@ -177,9 +187,9 @@ class Problem:
         model = replace(model, loss_over=route.loss_over)
         table: Any  # Only from here on may the user's function see a record.
         if plan.extension == "closed-form":
-            table = route.closed_form(arrays)
+            table = route.closed_form(arrays, sound)
         else:
-            table, persons = route.general(arrays, persons, solver), None
+            table, persons = route.general(arrays, persons, solver, sound), None
         kernel = Kernel(table, task.spendable, entropy, persons, census)
         backend = "loky" if n_jobs in (None, 1) else backend_for(self)
         w = follow(

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from lipext._trusted.tables.containers import is_dask, require_rows
+from lipext._trusted.tables.containers import is_dask, require_rows, unwrapped
 from lipext._types import Array
 
 
@@ -27,10 +27,14 @@ def nearest_float(value: Any) -> float:
     return number
 
 
+def refuse_sparse(name: str, value: Any) -> None:
+    if hasattr(type(value), "toarray"):
+        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
+
+
 def finite_array(name: str, value: Any, ndim: int | None = None) -> Array:
     """Return `value` as a read-only C-ordered float64 array, copied only if it must be."""
-    if hasattr(value, "toarray"):
-        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
+    refuse_sparse(name, value)
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
         raise ValueError(f"{name} has masked (missing) entries; fill or drop them")
     try:
@@ -73,6 +77,7 @@ def shaped_fields(data: Sequence[Any]) -> tuple[Any, ...]:
     """Return the fields of a data set, each with a shape and as many rows. Arrays are not read."""
     if len(data) == 0:
         raise ValueError("no data given: pass one array for each field of a record, such as X, y")
+    data = [unwrapped(field, f"data[{i}]") for i, field in enumerate(data)]
     fields = tuple(
         field if hasattr(field, "shape") else finite_array(f"data[{i}]", field)
         for i, field in enumerate(data)
@@ -87,15 +92,20 @@ def shaped_fields(data: Sequence[Any]) -> tuple[Any, ...]:
     return fields
 
 
+def in_memory(fields: tuple[Any, ...], grouped: bool) -> tuple[Any, ...]:
+    """Compute the Dask arrays among the results of `shaped_fields`."""
+    if not any(map(is_dask, fields)):
+        return fields
+    from lipext._trusted.tables.cluster import computed
+
+    return shaped_fields(computed(fields, others=grouped))
+
+
 def record_arrays(
     data: Sequence[Any], grouped: bool = False, *, allow_empty: bool = False
 ) -> tuple[Array, ...]:
     """Return the arrays of a data set, in which record i is row i of every array."""
-    fields = shaped_fields(data)
-    if any(map(is_dask, fields)):
-        from lipext._trusted.tables.cluster import computed
-
-        fields = shaped_fields(computed(fields, others=grouped))
+    fields = in_memory(shaped_fields(data), grouped)
     if not allow_empty:
         require_rows(fields[0].shape[0])
     return tuple(finite_array(f"data[{i}]", field) for i, field in enumerate(fields))

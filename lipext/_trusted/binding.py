@@ -3,7 +3,7 @@
 Each unit's term may depend on that unit's rows and on public values alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
@@ -25,9 +25,9 @@ from lipext._trusted.losses.structure.model import Function
 from lipext._trusted.losses.structure.structure import Structure
 from lipext._trusted.penalties import Sum
 from lipext._trusted.records.persons import by_person
-from lipext._trusted.records.rescaling import aligned_answer, screen
+from lipext._trusted.records.rescaling import ScaledRecords, aligned_answer, screen
 from lipext._trusted.tables import Table, Whole, is_dask
-from lipext._types import Array, Index
+from lipext._types import Array, Index, Mask
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,8 +80,8 @@ class Binding:
 
             check_penalty(self.penalty, self.domain, data, size)
 
-    def closed_form(self, data: tuple[Array, ...]) -> Table[Any]:
-        """Return the records for closed-form steps."""
+    def closed_form(self, data: tuple[Array, ...], sound: Mask | None = None) -> Table[Any]:
+        """Return the records for closed-form steps. One that is not `sound` has zero loss."""
         if not len(data[0]):
             return Table.of(np.empty(0))
         domain = self.domain
@@ -89,11 +89,16 @@ class Binding:
         normals = null_space(span.T).T if span.shape[1] < domain.dim else span[:0]
         plane = pieces.Plane(np.ascontiguousarray(normals), normals @ domain._center)
         if self.link is not None:
-            return _flattened(self._linear_records(data), plane).table()
-        return Table.of(*data).map(partial(pieces.bind, self._structure, plane)).kept()
+            records = cast(LinearRecords, _silenced(self._linear_records(data), sound))
+            return _flattened(records, plane).table()
+        bind = partial(pieces.bind, self._structure, plane)
+        table = Table.of(*data).beside(np.ones(len(data[0]), bool) if sound is None else sound)
+        return table.map(lambda pair: bind(*pair)).kept()
 
-    def general(self, data: tuple[Array, ...], persons: Index | None, solver: str) -> Whole[Any]:
-        """Return one record of the general solvers for each unit."""
+    def general(
+        self, data: tuple[Array, ...], persons: Index | None, solver: str, sound: Mask | None = None
+    ) -> Whole[Any]:
+        """Return one record of the general solvers for each unit. `sound` is as above."""
         if not len(data[0]):
             none = MaxAffineRecords(np.empty((0, 1, self.domain.dim)), np.empty((0, 1)))
             return Whole.of(AnyLoss(none, solver, self._penalty_oracle()))
@@ -101,7 +106,7 @@ class Binding:
             records = self.loss._bind(self.domain.dim, data)
         else:
             records = self.own.records(data)
-        records = screen(records, data, self.domain)
+        records = _silenced(screen(records, data, self.domain), sound)
         if persons is not None:
             records = by_person(records, persons)
         return Whole.of(AnyLoss(records, solver, self._penalty_oracle()))
@@ -109,7 +114,7 @@ class Binding:
     def loss_over(self, center: Array, w: Array, chunk: Any) -> Array:
         """Return each record's loss at `w` less that at `center`, with the penalties."""
         if isinstance(chunk, pieces.Pieces):
-            records: Records = cast(Function, self.own).records(chunk.fields)
+            records = _silenced(cast(Function, self.own).records(chunk.fields), chunk.sound)
         else:
             records = chunk.records if isinstance(chunk, AnyLoss) else chunk
         terms = [records, *(each.records(()) for each in self.penalties)]
@@ -129,6 +134,19 @@ class Binding:
         return linear_records(model.link, self.own.graph.builder.program(model.argument), 0, data)
 
 
+def _silenced(records: Records, sound: Mask | None) -> Records:
+    """Give a constant loss to the records that are not `sound`. The others keep their route."""
+    if sound is None:
+        return records
+    if isinstance(records, LinearRecords):
+        features = np.where(sound[:, None], records.features, 0.0)
+        return replace(records, features=features, offsets=np.where(sound, records.offsets, 0.0))
+    if isinstance(records, MaxAffineRecords):
+        slopes = np.where(sound[:, None, None], records.slopes, 0.0)
+        return MaxAffineRecords(slopes, np.where(sound[:, None], records.offsets, 0.0))
+    return ScaledRecords(records, sound.astype(float))
+
+
 @np.errstate(all="ignore")
 def _flattened(records: LinearRecords, plane: pieces.Plane) -> LinearRecords:
     """Leave out of the rows the directions that the domain fixes."""
@@ -140,14 +158,15 @@ def _flattened(records: LinearRecords, plane: pieces.Plane) -> LinearRecords:
     )
 
 
-def person_codes(groups: Any, rows: int) -> Index:
-    """Return a code from 0 up for the person of each of the `rows`."""
+def person_codes(groups: Any, rows: int, lenient: bool = False) -> Index:
+    """Return a code from 0 up for the person of each of the `rows`, as `persons_of` does."""
     from lipext._trusted.frames.inputs import as_vector
-    from lipext._trusted.frames.records import persons_of
+    from lipext._trusted.frames.persons import persons_of
 
+    groups = as_vector(groups, "groups", lenient=lenient)
     if is_dask(groups):
         raise TypeError("groups is lazy; compute it with the data, or use an estimator")
-    persons = persons_of(as_vector(groups, "groups"))
+    persons = persons_of(groups, lenient)
     if len(persons) != rows:
         raise ValueError("groups and the data have mismatched lengths: each row needs one person")
     return persons

@@ -28,8 +28,9 @@ from lipext._policy.schema import Model, Schema
 from lipext._trusted.budget import Budget, spendable
 from lipext._trusted.closed_form.certificate import check_dim
 from lipext._trusted.frames import inputs, records, schema
-from lipext._trusted.frames.schema import Column, Encoding, describe
+from lipext._trusted.frames.schema import Column, Encoding, describe, least_width
 from lipext._trusted.frames.targets import Target
+from lipext._trusted.frames.voters import Voters
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.census import after_count, check_units, take_census, units_of
 from lipext._trusted.noise.seeds import entropy_for
@@ -60,7 +61,7 @@ class PrivateLinearModel(ToolGuard, FittedLinearModel, ABC):
         """Check the estimator's own parameters, and return its loss."""
 
     @abstractmethod
-    def _target(self, y: Any) -> Target:
+    def _target(self, y: Any, voters: Voters | None = None) -> Target:
         """Say how to read a result of `as_vector`."""
 
     @abstractmethod
@@ -85,12 +86,17 @@ class PrivateLinearModel(ToolGuard, FittedLinearModel, ABC):
         family, name = self._family(), type(self).__name__
         if y is None:
             raise ValueError(f"{name} requires y to be passed, but the target y is None")
-        inputs.check_alignment(X, y=y, sample_weight=sample_weight, groups=groups)
-        X, weights = inputs.as_matrix(X), records.as_weights(sample_weight)
-        groups = None if groups is None else inputs.as_vector(groups, "groups")
-        validate_data(copy.copy(self), inputs.header(X), skip_check_array=True)
-        target, columns = self._target(inputs.as_vector(y, "y")), describe(X, self.categories)
+        lenient = self.nan_policy != "raise"
+        if not lenient:
+            inputs.check_alignment(X, y=y, sample_weight=sample_weight, groups=groups)
+        X, weights = inputs.as_matrix(X, lenient), records.as_weights(sample_weight, lenient)
+        groups = None if groups is None else inputs.as_vector(groups, "groups", lenient=lenient)
         is_imputed, intercept = self.nan_policy == "impute", bool(self.fit_intercept)
+        check_dim(least_width(X, self.categories) + intercept)
+        validate_data(copy.copy(self), inputs.header(X), skip_check_array=True)
+        voters = Voters(groups, lenient)
+        target = self._target(inputs.as_vector(y, "y", lenient=lenient), voters)
+        columns = describe(X, self.categories, voters)
         encoding = Encoding.of(columns, blank_level=is_imputed, baseline=intercept)
         check_dim(encoding.width + intercept)
         self._check_tools(groups, encoding)

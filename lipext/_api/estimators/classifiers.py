@@ -20,6 +20,7 @@ from lipext._policy.families.base import Family
 from lipext._policy.families.hinge import Hinge
 from lipext._policy.families.logistic import Logistic
 from lipext._trusted.frames import inputs, targets
+from lipext._trusted.frames.voters import Voters
 from lipext._types import Array
 
 #: Past 24 classes each takes a fit of its own, over all the records.
@@ -34,9 +35,9 @@ class Classifier(ClassifierMixin, PrivateLinearModel):  # type: ignore[misc]
     classes: Any = None
     class_weight: Any = None
 
-    def _target(self, y: Any) -> targets.Target:
+    def _target(self, y: Any, voters: Voters | None = None) -> targets.Target:
         _check_count(self.classes)  # Before they are listed and sorted.
-        classes = targets.find_classes(y, self.classes)
+        classes = targets.find_classes(y, self.classes, voters)
         _check_count(classes)
         if self.classes is not None:
             classes = _as_written_in(y, classes)

@@ -136,6 +136,9 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
     text_levels_: dict[int, dict[int, str | None]]
     #: The columns' names, if they are neither all strings nor their positions.
     _other_names: tuple[Any, ...] | None
+    #: As in `Encoding`. These defaults are for pickles of version 0.2, which have neither.
+    _time_kinds: tuple[Any, ...] = ()
+    _old_spelling: bool = True
 
     @property
     def fallback_(self) -> str | None:
@@ -168,7 +171,8 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
                 raise ValueError(f"{schema.label(encoding.names[position])} was not text in fit")
             if isinstance(given, str):
                 raise TypeError("names must give a list of values for each column, not a string")
-            for bucket, name in hashing.names_by_bucket(given, encoding.buckets).items():
+            found = hashing.names_by_bucket(given, encoding.buckets, encoding.old_spelling)
+            for bucket, name in found.items():
                 if bucket in named[position]:
                     named[position][bucket] = name
         self.text_levels_ = named
@@ -192,6 +196,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
         self.categories_, self.time_columns_ = dict(encoding.categories), encoding.times
         self.text_levels_ = {position: dict(kept) for position, kept in encoding.text.items()}
         self.text_buckets_ = encoding.buckets
+        self._time_kinds, self._old_spelling = encoding.time_kinds, encoding.old_spelling
         self.coef_, self.intercept_ = coefficients, intercept
         self.coef_names_ = np.array(encoding.coefficient_names(), dtype=object)
         unbounded = np.repeat([[-np.inf], [np.inf]], encoding.width, axis=1)
@@ -210,6 +215,8 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
             buckets=self.text_buckets_,
             times=self.time_columns_,
             blank_level=self.fill_values_ is not None,
+            time_kinds=self._time_kinds,
+            old_spelling=self._old_spelling,
         )
         return encoding.with_width(self.coef_.shape[-1])
 
@@ -257,10 +264,11 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
 
     def _linear(self, X: Any, *, allow_nan: bool = True) -> Array:
         """Return X @ coef_.T + intercept_, with X and the result held within their bounds."""
-        X = inputs.as_matrix(X)
+        lenient = self.nan_policy != "raise"
+        X = inputs.as_matrix(X, lenient)
         scorer = self._scorer(X)
         allow_blanks = scorer.fill_values is not None or (allow_nan and self.nan_policy == "omit")
-        fields, read = FeatureReader(scorer.encoding, self.nan_policy != "raise").fields(X)
+        fields, read = FeatureReader(scorer.encoding, lenient, is_fitted=True).fields(X)
 
         def predict(chunk: Any) -> tuple[Array, set[Fault]]:
             features = read(*chunk)
@@ -274,7 +282,8 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
 
     def _scored(self, X: Any, target: Target, sample_weight: Any) -> tuple[Array, Array, Any]:
         """Return the scores, targets and weights of the rows that `nan_policy` does not omit."""
-        X, weights = inputs.as_matrix(X), records.as_weights(sample_weight)
+        lenient = self.nan_policy != "raise"
+        X, weights = inputs.as_matrix(X, lenient), records.as_weights(sample_weight, lenient)
         scorer = self._scorer(X)
         encoding = scorer.encoding
         allow_blanks = scorer.fill_values is not None or self.nan_policy == "omit"
@@ -287,9 +296,7 @@ class FittedLinearModel(SeedGuard, BaseEstimator):  # type: ignore[misc]
             faults = records.record_faults(encoding, False, allow_blanks, rows)
             return scores[used], rows.target[used], given[used], faults
 
-        table = records.aligned(
-            X, target, weights, None, encoding, self.nan_policy, single_pass=True
-        )
+        table = records.aligned(X, target, weights, None, encoding, self.nan_policy, is_fitted=True)
         require_rows(table.size)
         *parts, faults = zip(*table.collect(read), strict=True)
         refuse(faults, encoding)

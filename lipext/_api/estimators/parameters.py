@@ -60,7 +60,8 @@ _FIRST = """
 _LAST = """
     nan_policy : {"raise", "omit", "impute"}, default "raise"
         "omit" silently gives records with a blank zero loss. They still count in n. "impute" reads
-        a blank as its column's centre or as a level of its own, and omits blank targets.
+        a blank as its column's centre or as a level of its own, and omits blank targets. Under
+        both, any malformed value is a blank. "raise" refuses it, which reveals that there is one.
     extrapolate : "auto" or True, default "auto"
         "auto" holds each column within `bounds_` when predicting, and the score within
         `score_bounds_`. True is purely linear.

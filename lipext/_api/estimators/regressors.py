@@ -1,7 +1,6 @@
 """The private regressors, with the identity link or, for counts and amounts, the log link."""
 
 from dataclasses import KW_ONLY
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,9 @@ from lipext._policy.families.huber import Huber
 from lipext._policy.families.quantile import Quantile
 from lipext._policy.families.squared import LeastSquares
 from lipext._policy.families.tweedie import Tweedie
-from lipext._trusted.frames import inputs, series, targets
+from lipext._trusted.frames import inputs, targets
 from lipext._trusted.frames.schema import public_pair
+from lipext._trusted.frames.voters import Voters
 from lipext._types import Array
 
 #: Huber's loss is as good as absolute below this range of thresholds, and squared above it.
@@ -38,7 +38,7 @@ class Regressor(RegressorMixin, IntervalsMixin, PrivateLinearModel):  # type: ig
     target_scale: float | None = None
     inference: bool = False
 
-    def _target(self, y: Any) -> targets.Target:
+    def _target(self, y: Any, voters: Voters | None = None) -> targets.Target:
         return targets.amounts(y)
 
     def _target_facts(self, target: targets.Target) -> dict[str, Any]:
@@ -140,9 +140,8 @@ class LogLinkRegressor(Regressor):
     def _family(self) -> Tweedie:
         return Tweedie(self._power())
 
-    def _target(self, y: Any) -> targets.Target:
-        read = partial(_read_rates, type(self).__name__, self._power() < 2)
-        return targets.Target(targets.amounts(y).values, read)
+    def _target(self, y: Any, voters: Voters | None = None) -> targets.Target:
+        return targets.rates(y, type(self).__name__, allow_zero=self._power() < 2)
 
     def _inverse_link(self, scores: Array) -> Array:
         return np.exp(np.clip(scores, *_SCORES))
@@ -207,16 +206,3 @@ class TweedieRegressor(LogLinkRegressor):
                 "power has a convex loss. For power 0, use LinearRegression"
             )
         return power
-
-
-def _read_rates(name: str, allow_zero: bool, part: series.Series) -> Array:
-    """Return the targets. The check of the records reads them all, before any ε is spent."""
-    rates = targets.read_numbers("y", part)
-    if (rates < 0).any():
-        raise ValueError(f"y contains negative values, which {name} cannot fit")
-    if not allow_zero and (rates == 0).any():
-        raise ValueError(
-            f"y contains zeros, but {name} needs positive values at power 2. For amounts that may "
-            "be zero, use TweedieRegressor with a power below 2"
-        )
-    return rates

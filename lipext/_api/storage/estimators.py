@@ -18,7 +18,7 @@ from lipext._trusted.arrays import finite_array
 from lipext._trusted.frames import hashing
 from lipext._trusted.frames.features import positions_among
 from lipext._trusted.frames.schema import Encoding
-from lipext._trusted.frames.values import is_missing
+from lipext._trusted.frames.values import TIMES, is_missing
 from lipext._types import Array
 
 _NUMBER = (None, float, dict)
@@ -38,6 +38,8 @@ _SHAPE = {
     "fill_values": [float],
     "text": [{"column": int, "buckets": int, "kept": [{"bucket": int, "name": (None, str)}]}],
     "time_columns": [int],
+    "time_kinds": [str],
+    "caseless": bool,
     # The estimator checks its other parameters. Only a fit can check more of these.
     "parameters": {
         "centers": (None, float, [_NUMBER], _PAIRS),
@@ -88,6 +90,8 @@ def encode_estimator(model: Any, kind: type) -> dict[str, Any]:
         ],
         "multinomial": getattr(model, "multi_class_", None) == "multinomial",
         "time_columns": list(encoding.times),
+        "time_kinds": list(encoding.time_kinds),
+        "caseless": bool(encoding.text) and not encoding.old_spelling,
         "column_names": _encode_list(model._other_names or ()),
     }
     content = {
@@ -225,6 +229,9 @@ def _decode_encoding(document: dict[str, Any]) -> Encoding:
     names = tuple(range(count)) if names is None else decode_value(names)
     lengths = (len(str(names[i])) * len(levels) for i, levels in (categories | kept).items())
     _check_length("names", sum(lengths))
+    kinds = document.get("time_kinds", [])
+    if kinds and (len(kinds) != len(times) or not set(kinds) <= set(TIMES)):
+        raise ValueError("its kinds of time do not match its columns")
     return Encoding(
         names=names,
         categories=categories,
@@ -232,6 +239,8 @@ def _decode_encoding(document: dict[str, Any]) -> Encoding:
         buckets=buckets,
         times=tuple(times),
         blank_level="fill_values" in document,
+        time_kinds=tuple(kinds),
+        old_spelling=document.get("caseless") is not True,
     )
 
 

@@ -1,6 +1,6 @@
 """Reads X as numbers and codes. A table in memory is read once, and plain numbers not at all.
 
-A table that the guarantee does not cover is refused. A message names a column, and never a row.
+A malformed value is refused, or in a lenient reading is a blank. A message never names a row.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from lipext._trusted import matrices
 from lipext._trusted.frames import hashing, inputs, series, values
+from lipext._trusted.frames.identity import identity
 from lipext._trusted.frames.schema import Encoding, label
 from lipext._trusted.tables import is_dask
 from lipext._types import Mask
@@ -33,12 +34,15 @@ class FeatureReader:
 
     Attributes
     ----------
-    empty_is_missing : bool
-        Whether text of nothing but spaces is `MISSING`, rather than a value that is blank.
+    lenient : bool
+        Whether infinity, empty text and whatever is not of its column's kind are blanks.
+    is_fitted : bool
+        Whether the encoding was made from another table, so that a column may be of the wrong kind.
     """
 
     encoding: Encoding
-    empty_is_missing: bool
+    lenient: bool
+    is_fitted: bool = False
 
     def fields(self, X: Any) -> tuple[tuple[Any, ...], Callable[..., Features]]:
         """Return fields for a `Table`, and the function that reads their slices."""
@@ -50,66 +54,128 @@ class FeatureReader:
         numbers, codes = self._read(X)
         if isinstance(numbers, _Columns) and np.prod(numbers.shape) <= _MOST_JOINED:
             numbers = numbers[:]
-        return (numbers, codes), lambda *slices: slices
+        return (numbers, codes), self._finite
 
     def _read_joined(self, X: Any) -> Features:
         numbers, codes = self._read(X)
-        return numbers[:], codes
+        return self._finite(numbers[:], codes)
+
+    def _finite(self, numbers: Any, codes: NDArray[np.int32]) -> Features:
+        if not self.lenient or is_finite(numbers):
+            return numbers, codes
+        if sparse.issparse(numbers):
+            return matrices.with_entries(numbers, without_infinity(numbers.data)), codes
+        return without_infinity(numbers), codes
 
     @np.errstate(all="ignore")
     def _read(self, X: Any) -> Features:
         encoding, size = self.encoding, X.shape[0]
         codes = np.empty((size, len(encoding.nominal)), dtype=np.int32, order="F")
         if sparse.issparse(X):
-            if encoding.nominal:
-                raise ValueError("a sparse X holds only numbers: it cannot have categories or text")
+            if encoding.nominal or encoding.times:
+                raise ValueError(
+                    "a sparse X holds only numbers: it cannot have categories, dates or text"
+                )
             X = matrices.canonical(X)  # Dask may have joined its blocks in another format.
             entries = series.as_numbers(X.data, "X")
             return sparse.csr_array((entries, X.indices, X.indptr), X.shape), codes
         is_plain = type(X) is np.ndarray and X.dtype.kind in "biuf" and X.dtype.itemsize <= 8
-        if is_plain and not encoding.nominal:
+        if is_plain and not encoding.nominal and not encoding.times:
             return X, codes
         columns = inputs.columns_of(X)
+        if self.is_fitted:
+            for position in (*encoding.numeric, *encoding.text):
+                self._check_kind(columns[position], position)
         for place, position in enumerate(encoding.nominal):
-            items, rows = series.distinct(columns[position])
-            codes[:, place] = self._codes(items, position).take(rows)
+            codes[:, place] = self._codes(columns[position], position)
         return _Columns([self._numbers(columns[i], i) for i in encoding.numeric], size), codes
 
-    def _codes(self, items: list[Any], position: int) -> NDArray[np.int32]:
+    def _codes(self, column: series.Series, position: int) -> NDArray[np.int32]:
+        items, rows = series.distinct(column)
         if position in self.encoding.categories:
-            return positions_among(items, self.encoding.categories[position])
-        codes = np.array(
-            [
-                MISSING if values.is_missing(item) else hashing.fingerprint(values.as_text(item))
-                for item in items
-            ],
-            dtype=np.int32,
-        )
-        return np.where(codes == hashing.BLANK, MISSING, codes) if self.empty_is_missing else codes
+            return positions_among(items, self.encoding.categories[position]).take(rows)
+        # Dask's unknown categories are text, whatever their type.
+        kinds = values.WORDS if series.kind_of(column) == "category" else ("text",)
+
+        def code(item: Any) -> int:
+            if values.kind_of(item) not in kinds:
+                return MISSING
+            return hashing.fingerprint(values.as_text(item, self.encoding.old_spelling))
+
+        codes = np.array(values.each(code, items, MISSING), dtype=np.int32)
+        if self.lenient:
+            codes[codes == hashing.BLANK] = MISSING
+        return codes.take(rows)
 
     def _numbers(self, column: series.Series, position: int) -> NDArray[Any]:
-        name, kind = label(self.encoding.names[position]), series.kind_of(column)
-        levels = series.declared_levels(column) or ()
-        if any(values.kind_of_type(type(level)) in ("text", "other") for level in levels):
+        if self.lenient:
+            return series.numbers_or_blanks(column, self.encoding.kinds(position))
+        return series.as_numbers(column, label(self.encoding.names[position]))
+
+    def _check_kind(self, column: series.Series, position: int) -> None:
+        """Refuse values of another kind than in the fit. If lenient, only where there is no other.
+
+        A column of blanks passes, since readers give it any dtype.
+        """
+        kind, wanted = series.kind_of(column), self.encoding.kinds(position)
+        if {"flag": "number", "category": "text"}.get(kind, kind) in wanted:
+            return
+        held = series.kinds_held(column, self.lenient)
+        if held <= set(wanted) or (self.lenient and held & set(wanted)):
+            return
+        name = label(self.encoding.names[position])
+        if "other" in held:
+            raise series.other_objects(name)
+        if kind == "category" and "text" in held:
             raise ValueError(f"{name} is categorical, but was not in fit")
-        if kind == "time" and position not in self.encoding.times:
-            raise ValueError(f"{name} holds dates or durations, but held numbers in fit")
-        return series.as_numbers(column, name)
+        found, before = (
+            " or ".join(word for each, word in values.WORDS.items() if each in kinds)
+            for kinds in (held - set(wanted), wanted)
+        )
+        raise ValueError(f"{name} holds {found}, but held {before} in fit{_ADVICE[wanted[0]]}")
 
 
+_ADVICE = {
+    "number": "",
+    "text": ". Read it with read_csv's dtype=str, since a number has lost its spelling",
+    "date": ". Convert it with pandas.to_datetime",
+    "duration": ". Convert it with pandas.to_timedelta",
+}
+
+
+@np.errstate(all="ignore")
 def positions_among(items: Sequence[Any], levels: Sequence[Any]) -> NDArray[np.int32]:
-    """Return each item's position: of the level that equals it, or of the one spelled like it."""
-    equal = {level: place for place, level in enumerate(levels)}
-    alike: dict[str, int] = {"": MISSING}
-    for place, text in enumerate(map(values.as_text, levels)):
-        alike[text] = UNDECLARED if alike.get(text, MISSING) != MISSING else place
+    """Return each item's position: of the level that equals it, or else of the only one like it.
+
+    A level is like an item if it is spelled alike, or rounds to it in the item's own precision.
+    """
+    equal = {identity(level): place for place, level in enumerate(levels)}
+    alike = _if_single(map(values.as_text, levels))
+    alike.setdefault("", MISSING)
+    floats = [values.as_float(x) if values.kind_of(x) == "number" else np.nan for x in levels]
+    rounded = {kind: _if_single(map(kind, floats)) for kind in (np.float16, np.float32)}
 
     def position(item: Any) -> int:
-        if values.is_missing(item):
+        key = identity(item)
+        if key is None:
             return MISSING
-        return equal[item] if item in equal else alike.get(values.as_text(item), UNDECLARED)
+        if key in equal:
+            return equal[key]
+        if values.is_narrow(item) and np.isfinite(item) and item in rounded[type(item)]:
+            return rounded[type(item)][item]
+        if isinstance(item, values.ArrowUUID) and item.bytes in equal:
+            return equal[item.bytes]
+        return alike.get(values.as_text(item), UNDECLARED)
 
-    return np.array([position(item) for item in items], dtype=np.int32)
+    return np.array(values.each(position, items, UNDECLARED), dtype=np.int32)
+
+
+def _if_single(keys: Iterable[Any]) -> dict[Any, int]:
+    """Return the position of each key, or `UNDECLARED` for one that is repeated."""
+    places: dict[Any, int] = {}
+    for place, key in enumerate(keys):
+        places[key] = UNDECLARED if key in places else place
+    return places
 
 
 class _Columns:
@@ -189,6 +255,11 @@ def refuse(chunks: Iterable[set[Fault]], encoding: Encoding) -> None:
             raise ValueError(message.format(input="X", place=label(name), where=where))
         if arguments := [at for kind, at in faults if kind == fault]:
             raise ValueError(message.format(input=max(arguments), where=""))
+
+
+def without_infinity(numbers: NDArray[Any]) -> NDArray[Any]:
+    """Return a copy with blanks in the place of infinity."""
+    return np.where(np.isinf(numbers), np.nan, numbers)
 
 
 def is_finite(numbers: Any) -> bool:

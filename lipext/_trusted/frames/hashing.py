@@ -58,9 +58,10 @@ def level_of(fingerprints: NDArray[Any], buckets: int, kept: Any) -> NDArray[np.
     return levels[bucket_of(fingerprints, buckets)]
 
 
-def names_by_bucket(names: Iterable[Any], buckets: int) -> dict[int, str]:
+def names_by_bucket(names: Iterable[Any], buckets: int, old_spelling: bool) -> dict[int, str]:
     """Return what to call each bucket that a name falls in. Names that share one are joined."""
-    spellings = {values.as_text(name): name for name in names if not values.is_missing(name)}
+    given = (name for name in names if not values.is_missing(name))
+    spellings = {values.as_text(name, old_spelling): name for name in given}
     found: dict[int, list[str]] = {}
     for text, name in spellings.items():
         if text:

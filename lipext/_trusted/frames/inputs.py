@@ -1,8 +1,9 @@
-"""The containers that users pass: their shapes, names and columns. No value is read here."""
+"""The containers that users pass: their shapes, names and columns. No value is converted."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,9 +12,13 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
-from lipext._trusted import matrices
-from lipext._trusted.frames.series import Series, as_series
+from lipext._trusted.frames import values
+from lipext._trusted.frames.series import Series, as_series, objects
 from lipext._trusted.tables import is_dask
+from lipext._trusted.tables.containers import declares_sparse, in_form, unwrapped
+
+#: Lists that are nested more deeply than this are objects.
+_MOST_AXES = 16
 
 
 def is_frame(data: Any) -> bool:
@@ -21,15 +26,20 @@ def is_frame(data: Any) -> bool:
     return hasattr(type(data), "columns") and getattr(data, "ndim", 2) == 2
 
 
-def as_matrix(X: Any) -> Any:
+def is_list(data: Any) -> bool:
+    """Tell whether `data` is a list or the like, which has no dtype."""
+    return isinstance(data, Sequence) and not isinstance(data, str | bytes)
+
+
+def as_matrix(X: Any, lenient: bool = False) -> Any:
     """Return a frame, or a NumPy, CSR or Dask array of two dimensions, copied only if need be."""
-    X = _native(X, "X")
+    X = native(X, "X")
     if is_frame(X):
         if width(X) == 0:
             raise ValueError("X has 0 feature(s) while a minimum of 1 is required")
         return X
-    if isinstance(X, Sequence):
-        X = _from_rows(X)
+    if is_list(X):
+        X = from_lists(X, "X", lenient)
     elif not (is_dask(X) or sparse.issparse(X) or isinstance(X, np.ma.MaskedArray)):
         X = np.asarray(X)
     if X.dtype.kind == "c":
@@ -41,51 +51,58 @@ def as_matrix(X: Any) -> Any:
         )
     if X.shape[1] == 0:  # This raises in scikit-learn's words, and must not tell the size.
         check_array(np.empty((1, 0)), input_name="X")
-    if is_dask(X):  # Blocks take the declared form, since their own could depend on the records.
-        return X.map_blocks(_in_form, is_sparse(X), meta=_declared(X))
-    return _in_form(X, is_sparse(X))
+    return in_form(X, is_sparse(X))
 
 
 def is_sparse(X: Any) -> bool:
     """Tell whether a matrix is sparse, or a Dask array that declares sparse blocks."""
-    return bool(sparse.issparse(_declared(X) if is_dask(X) and not is_frame(X) else X))
+    return declares_sparse(X) if is_dask(X) and not is_frame(X) else bool(sparse.issparse(X))
 
 
-def _declared(array: Any) -> Any:
-    from dask.array.utils import meta_from_array
+def from_lists(items: Sequence[Any], name: str, lenient: bool) -> Any:
+    """Return nested lists as an array of objects, in the shape that most of them have.
 
-    return meta_from_array(array)
-
-
-def _in_form(block: Any, is_sparse: bool) -> Any:
-    """A sparse block is made canonical before it is cut or joined to another."""
-    if not sparse.issparse(block):
-        return sparse.csr_array(block) if is_sparse else block
-    return matrices.canonical(block) if is_sparse else matrices.canonical(block).toarray()
-
-
-def _from_rows(rows: Sequence[Any]) -> Any:
-    with suppress(ValueError):
-        X = _as_objects(rows)
-        if X.ndim != 1 or not any(map(np.ndim, X)):
-            return X
-    raise ValueError("X is ragged: its rows differ in length")
-
-
-@np.errstate(all="ignore")
-def _as_objects(items: Sequence[Any]) -> Any:
-    """Keep each value as it is. Any other dtype would be read from the values, and round some."""
-    if any(issubclass(kind, np.ndarray) for kind in set(map(type, items))):
-        # NumPy would drop a row's mask, and turn some of its dates into integers.
-        items = [list(item) if np.ndim(item) else item for item in items]
-    return np.asarray(items, dtype=object)
+    Any other dtype would be read from the values, and round some. A row of another length is
+    refused, or in a `lenient` reading is a row of blanks.
+    """
+    shape = [len(items)]
+    while len(shape) < _MOST_AXES and (types := set(filter(_holds_rows, set(map(type, items))))):
+        candidates = (item if type(item) in types else None for item in items)
+        rows = values.each(_entries, candidates, None)
+        lengths = Counter(-1 if row is None else len(row) for row in rows)
+        length = max(sorted(lengths), key=lengths.__getitem__)
+        if length < 0:
+            break
+        if len(lengths) > 1 and not lenient:
+            raise ValueError(f"{name} is ragged: its rows differ in length")
+        blank = [None] * length
+        items = [*chain.from_iterable(row if row and len(row) == length else blank for row in rows)]
+        shape.append(length)
+    return objects(items).reshape(shape)
 
 
-def as_vector(data: Any, name: str, *, warn: bool = True) -> Any:
+def _holds_rows(kind: type) -> bool:
+    if issubclass(kind, str | bytes | np.generic):
+        return False
+    return issubclass(kind, Sequence) or hasattr(kind, "__array__")
+
+
+def _entries(row: Any) -> list[Any] | None:
+    """NumPy would drop a row's mask, and turn some of its dates into integers."""
+    if row is None or type(row) is list:
+        return row
+    return list(row if isinstance(row, Sequence | np.ma.MaskedArray) else np.asarray(row))
+
+
+def as_vector(data: Any, name: str, *, warn: bool = True, lenient: bool = False) -> Any:
     """Return a series or a Dask collection of one dimension."""
-    data = _native(data, name)
+    data = native(data, name)
     if sparse.issparse(data):
         raise TypeError(f"{name} must be dense")
+    if is_dask(data) and not hasattr(data, "index"):
+        data = in_form(data, is_sparse=False)
+    elif is_list(data):
+        data = from_lists(data, name, lenient)
     if is_frame(data):
         shape: tuple[int, ...] = (0, width(data))
     elif is_dask(data) or hasattr(data, "to_pylist"):
@@ -113,14 +130,16 @@ def _with_shape(data: Any) -> Any:
     if hasattr(data, "isna") and not hasattr(data, "iloc"):  # A pandas array or index.
         import pandas
 
-        return pandas.Series(data.to_flat_index() if hasattr(data, "to_flat_index") else data)
+        data = data.to_flat_index() if hasattr(data, "to_flat_index") else data
+        return pandas.Series(data, dtype=data.dtype)  # pandas would infer one for objects.
     if hasattr(data, "to_list") or isinstance(data, np.ma.MaskedArray):
         return data
-    return _as_objects(data) if isinstance(data, Sequence) else np.asarray(data)
+    return np.asarray(data)
 
 
-def _native(data: Any, name: str) -> Any:
-    data = nw.to_native(data, pass_through=True)
+def native(data: Any, name: str) -> Any:
+    """Return the container inside any wrapper, and refuse one whose rows are yet to be fetched."""
+    data = unwrapped(nw.to_native(data, pass_through=True), name)
     if hasattr(type(data), "collect_schema") and not hasattr(data, "shape"):
         raise TypeError(f"{name} is a lazy frame; pass {name}.collect()")
     if nw.dependencies.is_pyarrow_table(data) or not hasattr(type(data), "num_columns"):
@@ -168,7 +187,10 @@ def header(data: Any) -> Any:
 
 
 def check_alignment(X: Any, **others: Any) -> None:
-    """Warn where pandas would pair rows by their index otherwise than we do by their position."""
+    """Warn where pandas would pair rows by their index otherwise than we do by their position.
+
+    This reads the indexes, so a fit calls it only under nan_policy="raise".
+    """
     for name, other in others.items():
         if not all(hasattr(data, "iloc") and not is_dask(data) for data in (X, other)):
             continue

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lipext._trusted.frames import features, hashing, inputs, series, values
+from lipext._trusted.frames import features, hashing, inputs, persons, series
 from lipext._trusted.frames.features import FeatureReader
 from lipext._trusted.frames.schema import Encoding
 from lipext._trusted.frames.targets import Target, read_numbers
@@ -27,23 +27,27 @@ class Records:
 def read_records(
     X: Any, target: Target, weights: Any, groups: Any, encoding: Encoding, nan_policy: str
 ) -> Records:
-    """Check the data in one pass, and return it. Text is left as fingerprints."""
+    """Check the data in one pass, and return it. Text is left as fingerprints.
+
+    Unless `nan_policy` is "raise", a malformed value is a blank, and a row that belongs to nobody
+    is left out. As a person of its own, it would let one person count many times.
+    """
+    lenient = nan_policy != "raise"
     table = aligned(X, target, weights, groups, encoding, nan_policy)
     rows = table.map(lambda chunk: chunk[0])
-    faults = partial(record_faults, encoding, target.classes is not None, nan_policy != "raise")
+    faults = partial(record_faults, encoding, target.classes is not None, lenient)
     features.refuse(rows.collect(faults), encoding)
-    if nan_policy != "raise":
+    if lenient:
         rows = rows.map(partial(_settled, blank_codes(encoding), nan_policy == "omit"))
     if groups is None:
         return Records(rows, None)
     if is_dask(groups):
-        return Records(rows, _persons(table.collect(lambda chunk: _identifiers(*chunk[1]))))
-    return Records(rows, persons_of(groups))
-
-
-def persons_of(groups: Any) -> Index:
-    """Return a code from 0 up for each row's person."""
-    return _persons([_identifiers(groups)])
+        chunks = table.collect(lambda chunk: persons.identifiers(chunk[1][0], lenient))
+        codes, _ = persons.numbered(chunks)
+    else:
+        codes = persons.persons_of(groups, lenient)
+    known = np.flatnonzero(codes != persons.NOBODY)
+    return Records(rows if len(known) == len(codes) else rows.only(known), codes[known])
 
 
 def aligned(
@@ -54,16 +58,18 @@ def aligned(
     encoding: Encoding,
     nan_policy: str,
     *,
-    single_pass: bool = False,
+    is_fitted: bool = False,
 ) -> Table[tuple[Rows, tuple[Any, ...]]]:
     """Return unchecked rows, each chunk beside its groups if there are any.
 
     All the fields go into one table, which alone can pair the rows of Dask collections.
+    The rows for a model that `is_fitted` serve for one pass only.
     """
-    features, read_features = FeatureReader(encoding, nan_policy != "raise").fields(X)
-    vectors = [_vector(target.values, target.read)]
+    lenient = nan_policy != "raise"
+    features, read_features = FeatureReader(encoding, lenient, is_fitted).fields(X)
+    vectors = [_vector(target.values, partial(target.read, lenient=lenient))]
     if weights is not None:
-        vectors.append(_vector(weights, partial(read_numbers, "sample_weight")))
+        vectors.append(_vector(weights, partial(_read_weights, lenient=lenient)))
     fields, readers = zip(*vectors, strict=True)
     if groups is not None and not is_dask(groups):  # Only its length is wanted here.
         groups = np.broadcast_to(False, len(groups))
@@ -74,16 +80,23 @@ def aligned(
         return Rows(*read_features(*chunk[:first]), *found), chunk[last:]
 
     extra = [] if groups is None else [groups]
-    return Table.of(*features, *fields, *extra, single_pass=single_pass).map(read)
+    return Table.of(*features, *fields, *extra, single_pass=is_fitted).map(read)
 
 
-def as_weights(sample_weight: Any) -> Any:
+def as_weights(sample_weight: Any, lenient: bool = False) -> Any:
     """Return None, a series or a Dask collection. One number for all rows is as good as none."""
     if isinstance(sample_weight, numbers.Real):
         if not 0 < float(sample_weight) < np.inf:
             raise ValueError("a single sample_weight must be positive and finite")
         return None
-    return None if sample_weight is None else inputs.as_vector(sample_weight, "sample_weight")
+    if sample_weight is None:
+        return None
+    return inputs.as_vector(sample_weight, "sample_weight", lenient=lenient)
+
+
+def _read_weights(part: series.Series, lenient: bool) -> Array:
+    weights = read_numbers("sample_weight", part, lenient)
+    return np.where(weights < 0, np.nan, weights) if lenient else weights
 
 
 def record_faults(
@@ -121,26 +134,3 @@ def _settled(blanks: Index, omit: bool, rows: Rows) -> Rows:
     if codes.min(initial=0) < 0:
         codes = np.where(codes < 0, blanks, codes)
     return Rows(numbers, codes, target, weights)
-
-
-def _identifiers(groups: Any) -> tuple[list[Any], Index]:
-    """Return the identifiers in the order in which they first appear, and each row's place."""
-    items, codes = series.distinct(series.as_series(groups))
-    used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    items = [items[place] for place in used[order]]
-    if any(map(values.is_missing, items)):
-        raise ValueError("groups contains blanks, but every row must belong to a known person")
-    return items, np.argsort(order)[codes]
-
-
-def _persons(chunks: list[tuple[list[Any], Index]]) -> Index:
-    if len(chunks) <= 1:
-        return chunks[0][1] if chunks else np.empty(0, np.intp)
-    known: dict[Any, int] = {}
-    return np.concatenate(
-        [
-            np.array([known.setdefault(i, len(known)) for i in items])[codes]
-            for items, codes in chunks
-        ]
-    )

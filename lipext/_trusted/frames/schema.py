@@ -5,16 +5,19 @@ An `Encoding` says how the columns become coefficients: their number, their orde
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence, Set
+import warnings
+from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from lipext import _validation
+from lipext._errors import PrivacyLeakWarning
 from lipext._trusted.frames import inputs, series, values
-from lipext._trusted.tables import Table, is_dask
+from lipext._trusted.frames.voters import Voters, common
+from lipext._trusted.tables import is_dask
 from lipext._types import Array, Index
 
 
@@ -23,12 +26,20 @@ class Column:
     """A column of X. A "nominal" one has `levels`, and so has a categorical dtype of numbers."""
 
     name: Any
-    kind: Literal["number", "flag", "time", "nominal", "text"]
+    kind: values.ValueKind | Literal["flag", "nominal"]
     levels: tuple[Any, ...] = ()
 
 
-def describe(X: Any, categories: Any) -> tuple[Column, ...]:
+def least_width(X: Any, categories: Any) -> int:
+    """Return a number of coefficients that an array of numbers needs, from its shape alone."""
+    if inputs.is_frame(X) or X.dtype.kind not in "biuf":
+        return 0
+    return inputs.width(X) - (len(categories) if isinstance(categories, Mapping) else 0)
+
+
+def describe(X: Any, categories: Any, voters: Voters | None = None) -> tuple[Column, ...]:
     """Return the columns of a result of `as_matrix`, given the user's `categories`."""
+    voters = voters or Voters()
     names = inputs.names_of(X)
     declared = _declared(categories, names)
     # A column of blanks is read as objects usually are, so a first such value changes no kind.
@@ -43,8 +54,9 @@ def describe(X: Any, categories: Any) -> tuple[Column, ...]:
             is_numeric = all(isinstance(level, numbers.Real) for level in levels)
             columns.append(Column(name, "number" if is_numeric else "nominal", levels))
         elif kind == "object":
-            held = _held_in_partitions(X, position) if is_dask(X) else series.kinds_held(column)
-            columns.append(Column(name, _kind_of_objects(held or {usual}, label(name))))
+            source, place = (X, position) if is_dask(X) else (column, None)
+            holders = voters.holders(source, partial(_kinds, place, voters.lenient))
+            columns.append(Column(name, _kind_of_objects(holders, usual, voters, label(name))))
         elif kind == "other":
             raise ValueError(
                 f"{label(name)} has dtype {column.dtype}, which holds neither numbers, dates nor "
@@ -101,25 +113,40 @@ def _levels(given: Any, name: Any) -> tuple[Any, ...]:
     return levels
 
 
-def _held_in_partitions(X: Any, position: int) -> set[values.ValueKind]:
-    found = Table.of(X, single_pass=True).collect(
-        lambda part: series.kinds_held(inputs.columns_of(part[0])[position])
-    )
-    return set().union(*found)
+def _kinds(position: int | None, lenient: bool, part: Any) -> tuple[tuple[Any, ...], Index]:
+    column = part if position is None else inputs.columns_of(part)[position]
+    return series.KINDS, series.kinds_by_row(column, empty_is_blank=lenient)
 
 
-def _kind_of_objects(held: set[values.ValueKind], name: str) -> Literal["number", "time", "text"]:
-    """The type that the objects share is the column's dtype."""
+def _kind_of_objects(
+    holders: Mapping[Any, int], usual: values.ValueKind, voters: Voters, name: str
+) -> values.ValueKind:
+    """Return the kind that the most units hold. A tie goes to the `usual` one."""
+    if not voters.lenient:
+        _refuse_mixture(holders, name)
+    counted = common(holders) if voters.lenient else holders
+    kinds: list[values.ValueKind] = [usual, "number", "text", *values.TIMES]
+    best = max(kinds, key=lambda kind: counted.get(kind, 0))
+    rival = max(holders.get(kind, 0) for kind in kinds if kind != best)
+    if best != usual and holders[best] - rival < voters.safe_lead:
+        warnings.warn(
+            f"The kind of {name} was read from its objects, which the privacy guarantee does not "
+            "cover: one person may have decided it. Give the column a dtype other than object.",
+            PrivacyLeakWarning,
+            stacklevel=5,
+        )
+    return best
+
+
+def _refuse_mixture(held: Collection[values.ValueKind], name: str) -> None:
     if "other" in held:
         raise series.other_objects(name)
     if len(held) > 1:
-        words = {"text": "strings", "time": "dates", "number": "numbers"}
+        words = (word for kind, word in values.WORDS.items() if kind in held)
         raise ValueError(
-            f"{name} holds {' and '.join(word for kind, word in words.items() if kind in held)}. "
-            "Give it one dtype, with pandas.to_numeric(column, errors='coerce'), "
-            "pandas.to_datetime or astype('string')"
+            f"{name} holds {' and '.join(words)}. Give it one dtype, with "
+            "pandas.to_numeric(column, errors='coerce'), pandas.to_datetime or astype('string')"
         )
-    return "text" if "text" in held else "time" if "time" in held else "number"
 
 
 _LEAST_SCALE = 2.0**-1020
@@ -155,7 +182,9 @@ def public_pair(what: str, center: Any, scale: Any, intercept: bool) -> tuple[fl
 
 
 def _number(value: Any) -> Any:
-    is_number = values.kind_of_type(type(value)) in ("number", "time") and np.ndim(value) == 0
+    is_number = (
+        values.kind_of_type(type(value)) in ("number", *values.TIMES) and np.ndim(value) == 0
+    )
     return values.as_float(value) if is_number and not isinstance(value, bool) else value
 
 
@@ -205,6 +234,10 @@ class Encoding:
         The number of buckets into which text is hashed.
     times : tuple
         The columns of dates and durations.
+    time_kinds : tuple
+        "date" or "duration" for each of `times`. It is empty in models of version 0.2.
+    old_spelling : bool
+        Whether text is spelled as in version 0.2 before it is hashed.
     blank_level : bool
         Whether a level for blanks follows the declared ones.
     baseline : bool
@@ -218,15 +251,19 @@ class Encoding:
     times: tuple[int, ...] = ()
     blank_level: bool = False
     baseline: bool = True
+    time_kinds: tuple[values.ValueKind, ...] = ()
+    old_spelling: bool = False
 
     @classmethod
     def of(cls, columns: Sequence[Column], *, blank_level: bool, baseline: bool) -> Self:
         """Return the encoding before any level of text is kept."""
+        times = {i: kind for i, c in enumerate(columns) for kind in values.TIMES if c.kind == kind}
         return cls(
             names=tuple(column.name for column in columns),
             categories={i: c.levels for i, c in enumerate(columns) if c.kind == "nominal"},
             text={i: {} for i, column in enumerate(columns) if column.kind == "text"},
-            times=tuple(i for i, column in enumerate(columns) if column.kind == "time"),
+            times=tuple(times),
+            time_kinds=tuple(times.values()),
             blank_level=blank_level,
             baseline=baseline,
         )
@@ -237,6 +274,13 @@ class Encoding:
             if (encoding := replace(self, baseline=baseline)).width == width:
                 return encoding
         raise ValueError("the coefficients do not match the columns")
+
+    def kinds(self, position: int) -> tuple[values.ValueKind, ...]:
+        """Return what a column with no declared levels may hold."""
+        if position in self.times:
+            place = self.times.index(position)
+            return self.time_kinds[place : place + 1] or values.TIMES
+        return ("text",) if position in self.text else ("number",)
 
     @cached_property
     def nominal(self) -> tuple[int, ...]:

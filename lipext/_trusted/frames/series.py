@@ -3,7 +3,8 @@
 A *series* is a NumPy array of one dimension if NumPy has its dtype, or else a narwhals series.
 """
 
-from collections.abc import Sequence
+import datetime
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import Any, Literal, TypeAlias
 
@@ -16,17 +17,22 @@ from lipext._types import Index
 
 Series: TypeAlias = Any
 #: What a dtype says. An "object" column must be asked for the types that it holds.
-Kind: TypeAlias = Literal["number", "flag", "time", "text", "category", "object", "other"]
+Kind: TypeAlias = values.ValueKind | Literal["flag", "category", "object"]
 
 _NUMPY_KINDS: dict[str, Kind] = {
     **dict.fromkeys("iuf", "number"),
-    **dict.fromkeys("mM", "time"),
     **dict.fromkeys("UST", "text"),
+    "M": "date",
+    "m": "duration",
     "b": "flag",
     "O": "object",
 }
 #: NumPy converts objects of these types as `values.as_float` does, and far more quickly.
 _PLAIN_NUMBERS = {float, int, bool, np.float64, np.float32, np.int64, type(None)}
+#: Two equal objects of one of these very types are read alike, and none of them runs other code.
+_PLAIN = _PLAIN_NUMBERS | {str, bytes, np.str_, datetime.date}
+#: The kinds of objects, in the order of their codes. None stands for a blank.
+KINDS: tuple[values.ValueKind | None, ...] = (None, *values.WORDS)
 
 
 def as_series(column: Any) -> Series:
@@ -34,8 +40,8 @@ def as_series(column: Any) -> Series:
     if isinstance(column, nw.Series):
         return column
     if isinstance(column, np.ma.MaskedArray):
-        if column.dtype.kind in "OUS":
-            return np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
+        if column.dtype.kind == "O":
+            return np.where(np.ma.getmaskarray(column), np.array(None), column.data)
         return column
     dtype: Any = getattr(column, "dtype", None)
     if isinstance(dtype, np.dtype):
@@ -44,10 +50,25 @@ def as_series(column: Any) -> Series:
         fits = dtype.subtype.kind not in "biu" or not values.is_missing(dtype.fill_value)
         return np.asarray(column, dtype=dtype.subtype if fits else object)
     if hasattr(dtype, "pyarrow_dtype") or dtype is None:
+        arrow_type = getattr(dtype, "pyarrow_dtype", None) or column.type
         column = _plain_arrow(column)
+        if getattr(arrow_type, "extension_name", "") == "arrow.uuid":
+            return objects([raw and values.ArrowUUID(bytes=raw) for raw in column.to_pylist()])
+        if str(column.type) == "halffloat":
+            return column.to_numpy()
+    if hasattr(dtype, "ext_name"):  # polars' form of an Arrow extension type.
+        stored = column.ext.storage()
+        column = stored != 0 if dtype.ext_name() == "arrow.bool8" else stored
     series = nw.from_native(column, series_only=True)
+    if series.implementation.is_polars() and series.dtype == nw.Object:
+        return objects(series.to_list())
     # A time of day is the time since midnight. Python's own type cannot hold nanoseconds.
     return series.cast(nw.Int64).cast(nw.Duration("ns")) if series.dtype == nw.Time else series
+
+
+def objects(items: Sequence[Any]) -> NDArray[Any]:
+    """Return an array of one dimension that holds each item as it is."""
+    return np.fromiter(items, object, len(items))
 
 
 def _plain_arrow(column: Any) -> Any:
@@ -65,7 +86,8 @@ def _plain_arrow(column: Any) -> Any:
     kind, types = column.type, pyarrow.types
     if isinstance(kind, pyarrow.BaseExtensionType):
         stored = [chunk.storage for chunk in column.chunks]
-        return _plain_arrow(pyarrow.chunked_array(stored, kind.storage_type))
+        plain = _plain_arrow(pyarrow.chunked_array(stored, kind.storage_type))
+        return plain.cast(pyarrow.bool_()) if kind.extension_name == "arrow.bool8" else plain
     if types.is_dictionary(kind):  # pyarrow's `to_numpy` would lose its nulls.
         decoded = [_plain_arrow(chunk.dictionary).take(chunk.indices) for chunk in column.chunks]
         chunks = [chunk for part in decoded for chunk in part.chunks]
@@ -74,8 +96,6 @@ def _plain_arrow(column: Any) -> Any:
         return _plain_arrow(pyarrow.compute.run_end_decode(column))
     if types.is_time(kind):  # Python's own type cannot hold nanoseconds.
         return column.cast(f"int{kind.bit_width}").cast("int64").cast(pyarrow.duration(kind.unit))
-    if types.is_float16(kind):
-        return column.cast(pyarrow.float32())
     if str(kind) == "binary_view" or types.is_fixed_size_binary(kind):
         return column.cast(pyarrow.large_binary())
     return column.cast(pyarrow.large_string()) if str(kind) == "string_view" else column
@@ -104,21 +124,61 @@ def kind_of(series: Series) -> Kind:
         return "flag"
     if dtype.is_numeric():
         return "number"
-    if dtype.is_temporal():
-        return "time"
-    return "other" if dtype.is_nested() else "object"
+    if dtype == nw.Duration:
+        return "duration"
+    native = series.to_native()
+    name = str(native.dtype if hasattr(native, "dtype") else native.type)
+    if dtype.is_temporal() or name.startswith("period"):
+        return "date"
+    return "other" if dtype.is_nested() or "interval" in name else "object"
 
 
 @np.errstate(all="ignore")
-def kinds_held(series: Series) -> set[values.ValueKind]:
-    """Return the kinds of the objects in a series, blanks apart."""
-    array = series if isinstance(series, np.ndarray) else series.to_numpy()
-    return {
-        values.kind_of_type(kind)
-        for kind in set(map(type, array))
-        if kind is not type(None)
-        and any(type(item) is kind and not values.is_missing(item) for item in array)
-    }
+def kinds_by_row(series: Series, empty_is_blank: bool = False) -> Index:
+    """Return the position in `KINDS` of each object in a series."""
+    array = series if type(series) is np.ndarray and series.dtype.kind == "O" else None
+    if array is None:
+        items, rows = distinct(series)
+        return kinds_by_row(objects(items), empty_is_blank)[rows]
+    if (types := set(map(type, array))) <= _PLAIN:
+        by_type = {kind: KINDS.index(values.kind_of_type(kind)) for kind in types}
+        by_type[type(None)] = 0
+        codes = np.fromiter(map(by_type.__getitem__, map(type, array)), np.intp, len(array))
+        codes[array != array] = 0
+    else:
+        found = values.each(lambda x: KINDS.index(values.kind_of(x)), array, KINDS.index("other"))
+        codes = np.array(found, np.intp)
+    if empty_is_blank:
+        texts = np.flatnonzero(codes == KINDS.index("text"))
+        codes[texts[np.fromiter(map(values.is_empty, array[texts]), bool, len(texts))]] = 0
+    return codes
+
+
+def kinds_held(series: Series, empty_is_blank: bool = False) -> set[values.ValueKind]:
+    """Return the kinds of the values in a series, blanks apart."""
+    found = np.flatnonzero(np.bincount(kinds_by_row(series, empty_is_blank)))
+    return {kind for code in found if (kind := KINDS[code]) is not None}
+
+
+@np.errstate(all="ignore")
+def numbers_or_blanks(series: Series, kinds: Collection[values.ValueKind]) -> NDArray[Any]:
+    """As `as_numbers`, where whatever is not of one of the `kinds` is a blank. No value raises."""
+    kind = kind_of(series)
+    if kind in ("number", "flag", *values.TIMES):
+        is_wanted = ("number" if kind == "flag" else kind) in kinds
+        return as_numbers(series, "") if is_wanted else np.full(len(series), np.nan)
+    if kind == "object" and type(series) is np.ndarray:
+        if "number" in kinds and set(map(type, series)) <= _PLAIN_NUMBERS:
+            return _objects_as_floats(series, "")
+        items: Any = series
+        rows: Any = slice(None)
+    else:
+        items, rows = distinct(series)
+
+    def read(item: Any) -> float:
+        return values.as_float(item) if values.kind_of_type(type(item)) in kinds else np.nan
+
+    return np.array(values.each(read, items, np.nan), dtype=np.float64)[rows]
 
 
 @np.errstate(all="ignore")
@@ -146,7 +206,7 @@ def as_numbers(series: Series, name: str) -> NDArray[Any]:
     return np.asarray(series)
 
 
-def _objects_as_floats(items: Sequence[Any], name: str) -> NDArray[np.float64]:
+def _objects_as_floats(items: Any, name: str) -> NDArray[np.float64]:
     types = set(map(type, items))
     if types <= _PLAIN_NUMBERS:
         with suppress(OverflowError):
@@ -168,19 +228,25 @@ def other_objects(name: str) -> TypeError:
 
 @np.errstate(all="ignore")
 def distinct(series: Series) -> tuple[list[Any], Index]:
-    """Return the different values, of which some may be blanks, and each row's place among them."""
+    """Return values, of which some may be blanks, equal or unused, and each row's place among them.
+
+    Rows share a place only if they are read alike in every way.
+    """
     if isinstance(series, np.ma.MaskedArray):
         items, codes = distinct(series.data)
         return [*items, None], np.where(np.ma.getmaskarray(series), len(items), codes)
     if isinstance(series, np.ndarray):
         return _distinct_in_array(series)
+    if series.dtype.is_nested():
+        raise other_objects("a column")
     if series.implementation.is_pandas() and not series.dtype.is_temporal():
         native = series.to_native()
         if getattr(native.dtype, "storage", None) == "python":
             # pandas 2 stops comparing these at a NUL, so one record could rename the others.
             return _distinct_in_array(native.to_numpy())
         codes, found = native.factorize()
-        return [*found.tolist(), None], np.where(codes < 0, len(found), codes)
+        items = list(np.asarray(found)) if _is_narrow(np.asarray(found[:0])) else found.tolist()
+        return [*items, None], np.where(codes < 0, len(found), codes)
     if series.dtype in (nw.Categorical, nw.Enum):
         series = series.cast(nw.String)
     present = series.drop_nulls()  # With a null, NumPy would get integers as floats.
@@ -200,19 +266,25 @@ def distinct(series: Series) -> tuple[list[Any], Index]:
     return [*items, None], places
 
 
+def _is_narrow(array: NDArray[Any]) -> bool:
+    return array.dtype.kind == "f" and array.dtype.itemsize < 8
+
+
 def _distinct_in_array(array: NDArray[Any]) -> tuple[list[Any], Index]:
     if array.dtype.kind in "biufmM":
         found, codes = np.unique(array, return_inverse=True)
-        return list(found) if array.dtype.kind in "mM" else found.tolist(), codes
+        keeps_type = array.dtype.kind in "mM" or _is_narrow(array)
+        return list(found) if keeps_type else found.tolist(), codes
     return _distinct_objects(array.tolist())
 
 
 def _distinct_objects(items: list[Any]) -> tuple[list[Any], Index]:
-    if not set(map(type, items)) <= {str, bytes, int, float, type(None)}:
-        items = [values.comparable(item) for item in items]
+    """Objects share a place only if they are plain, of one type and equal, or are one object."""
     places: dict[Any, int] = {}
-    try:
+    types = set(map(type, items))
+    if types <= {str, float, type(None)} or types <= {int, type(None)}:  # Equal means of one type.
         codes = np.array([places.setdefault(item, len(places)) for item in items], np.intp)
-    except TypeError:
-        raise other_objects("a column") from None
-    return list(places), codes
+        return list(places), codes
+    keys = [(type(item), item) if type(item) in _PLAIN else id(item) for item in items]
+    codes = np.array([places.setdefault(key, len(places)) for key in keys], np.intp)
+    return list(dict(zip(keys, items, strict=True)).values()), codes

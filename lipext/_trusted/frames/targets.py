@@ -1,6 +1,7 @@
 """Reads the user's y, and settles the set of class labels without looking where it can."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,19 +12,32 @@ from numpy.typing import NDArray
 
 from lipext._errors import PrivacyLeakWarning
 from lipext._trusted.frames import features, inputs, series, values
-from lipext._trusted.tables import Table, is_dask
+from lipext._trusted.frames.identity import Tagged, identity
+from lipext._trusted.frames.persons import Coded
+from lipext._trusted.frames.voters import Voters, common
+from lipext._trusted.silence import quiet
 from lipext._types import Array
 
-#: Labels within one of these pairs are taken to be that pair, so the data does not decide it.
-_CONVENTIONS = ((0, 1), (-1, 1))
+#: Labels within one of these pairs are taken to be that pair. The first is the default.
+_BITS, _SIGNS = (0, 1), (-1, 1)
+#: What a value that can be no label counts as, and why it is refused.
+_INFINITE, _FRACTIONAL, _STRAY = (Tagged(None, name, None) for name in ("inf", "fraction", "stray"))
+_REFUSALS = {
+    _STRAY: "Unknown label type: labels must be numbers or strings",
+    _INFINITE: "y contains infinity",
+    _FRACTIONAL: "Unknown label type: continuous. For a numeric target, use a regressor",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Target:
-    """A result of `as_vector`, with the function that reads a series of it as numbers."""
+    """A result of `as_vector`, with the function that reads a series of it as numbers.
+
+    In ``read(part, lenient=True)``, whatever the model cannot fit is a blank.
+    """
 
     values: Any
-    read: Callable[[series.Series], Array]
+    read: Callable[..., Array]
     classes: NDArray[Any] | None = None
 
 
@@ -38,27 +52,57 @@ def amounts(y: Any) -> Target:
     return Target(y, partial(read_numbers, "y"))
 
 
+def rates(y: Any, model: str, allow_zero: bool) -> Target:
+    """Return the target of a regressor with a log link."""
+    return Target(amounts(y).values, partial(_read_rates, model, allow_zero))
+
+
 def labels(y: Any, classes: NDArray[Any]) -> Target:
     """Return a classifier's target."""
     return Target(y, partial(_read_labels, classes), classes)
 
 
-def read_numbers(name: str, part: series.Series) -> Array:
+def read_numbers(name: str, part: series.Series, lenient: bool) -> Array:
     """Return floats, with NaN for blanks."""
     kind = series.kind_of(part)
-    if kind == "time" or (kind == "object" and "time" in series.kinds_held(part)):
+    held = series.kinds_held(part) if kind == "object" and not lenient else {kind}
+    if held & set(values.TIMES):
         raise ValueError(f"{name} holds dates or durations; convert it to days or seconds")
-    return np.asarray(series.as_numbers(part, name), dtype=np.float64)
+    if not lenient:
+        return np.asarray(series.as_numbers(part, name), dtype=np.float64)
+    levels = series.declared_levels(part) or ()
+    if kind == "other":
+        raise series.other_objects(name)
+    if kind == "text" or any(values.kind_of(level) != "number" for level in levels):
+        raise ValueError(f"{name} holds strings, not numbers")
+    numbers = series.numbers_or_blanks(part, ["number"])
+    return features.without_infinity(np.asarray(numbers, dtype=np.float64))
 
 
-def _read_labels(classes: NDArray[Any], part: series.Series) -> Array:
+def _read_rates(model: str, allow_zero: bool, part: series.Series, lenient: bool) -> Array:
+    """The check of the records reads them all, before any ε is spent."""
+    rates = read_numbers("y", part, lenient)
+    if lenient:
+        return np.where(rates >= 0 if allow_zero else rates > 0, rates, np.nan)
+    if (rates < 0).any():
+        raise ValueError(f"y contains negative values, which {model} cannot fit")
+    if not allow_zero and (rates == 0).any():
+        raise ValueError(
+            f"y contains zeros, but {model} needs positive values at power 2. For amounts that may "
+            "be zero, use TweedieRegressor with a power below 2"
+        )
+    return rates
+
+
+def _read_labels(classes: NDArray[Any], part: series.Series, lenient: bool) -> Array:
     """Return each label's position among `classes`: NaN if it is blank, negative if foreign."""
-    if _is_numeric(part) and classes.dtype.kind in "biuf":
+    foreign = np.nan if lenient else -1.0
+    if _is_numeric(part) and classes.dtype.kind in "biu":
         places = np.minimum(np.searchsorted(classes, part), len(classes) - 1)
-        return np.where(np.isnan(part), np.nan, np.where(classes[places] == part, places, -1.0))
-    items, rows = _distinct(part)
+        return np.where(np.isnan(part), np.nan, np.where(classes[places] == part, places, foreign))
+    items, rows = series.distinct(part)
     places = places_among(items, classes)
-    return np.where(places == features.MISSING, np.nan, places)[rows]
+    return np.where(places == features.MISSING, np.nan, np.where(places < 0, foreign, places))[rows]
 
 
 def places_among(items: list[Any], classes: NDArray[Any]) -> NDArray[np.int32]:
@@ -67,8 +111,11 @@ def places_among(items: list[Any], classes: NDArray[Any]) -> NDArray[np.int32]:
     return features.positions_among(items, known)
 
 
-def find_classes(y: Any, declared: Any) -> NDArray[Any]:
-    """Return the sorted labels: as declared, by dtype, by convention, or else from the data."""
+def find_classes(y: Any, declared: Any, voters: Voters | None = None) -> NDArray[Any]:
+    """Return the sorted labels: as declared, by dtype, by convention, or else from the data.
+
+    A lenient reading passes over a value that only one unit holds, or that can be no label.
+    """
     column = series.as_series(inputs.header(y))
     if declared is not None:
         return _checked(declared, "classes")
@@ -76,48 +123,69 @@ def find_classes(y: Any, declared: Any) -> NDArray[Any]:
         return _checked(levels, "the categories of y")
     if series.kind_of(column) == "flag":
         return np.array([False, True])
-    seen = _seen(y)
-    if any(isinstance(label, float) and np.isinf(label) for label in seen):
-        raise ValueError("y contains infinity")
-    numeric = (label for label in seen if values.kind_of_type(type(label)) == "number")
-    if any(values.as_float(label) % 1 for label in numeric):
-        raise ValueError("Unknown label type: continuous. For a numeric target, use a regressor")
-    for pair in _CONVENTIONS:
-        if seen <= set(pair):
-            return np.array(pair, dtype=_label_dtype(column.dtype))
-    if len(seen) == 1:
+    voters = voters or Voters()
+    holders = voters.holders(y, _label_keys)
+    seen = _agreed(holders) if voters.lenient else set(holders)
+    for key, refusal in _REFUSALS.items():
+        if key in seen:
+            raise ValueError(refusal)
+    if seen or series.kind_of(column) != "text" or not holders:
+        for pair in (_BITS, _SIGNS):
+            if seen <= set(pair):
+                if pair == _SIGNS and holders[-1] < voters.safe_lead:
+                    _warn_of_labels()
+                return np.array(pair, dtype=_label_dtype(column.dtype))
+    if len(seen) < 2:  # A classifier needs the rare labels after all.
+        seen = set(holders) - set(_REFUSALS)
+    if len(seen) < 2:
         raise ValueError("y holds only one class; list all the possible labels in classes=")
-    classes = _checked(list(seen), "the labels in y")
+    classes = _checked(
+        [key.value if isinstance(key, Tagged) else key for key in seen], "the labels in y"
+    )
+    _warn_of_labels()
+    return classes.astype(column.dtype) if _is_numeric(column) else classes
+
+
+def _warn_of_labels() -> None:
     warnings.warn(
         "The set of class labels was read from y, which the privacy guarantee does not cover: a "
         "rare label can reveal a person. Pass classes=, or give y a categorical dtype.",
         PrivacyLeakWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
-    return classes.astype(column.dtype) if _is_numeric(column) else classes
 
 
 def _is_numeric(part: Any) -> bool:
     return type(part) is np.ndarray and part.dtype.kind in "biuf"
 
 
-def _distinct(part: series.Series) -> tuple[list[Any], Any]:
-    try:
-        return series.distinct(part)
-    except TypeError:
-        raise ValueError("Unknown label type: labels must be numbers or strings") from None
+def _label_keys(part: Any) -> Coded:
+    items, rows = series.distinct(series.as_series(part))
+    return values.each(_label_key, items, _STRAY), rows
 
 
-@np.errstate(all="ignore")
-def _seen(part: Any) -> set[Any]:
-    if is_dask(part):
-        return set().union(*Table.of(part, single_pass=True).collect(lambda chunk: _seen(*chunk)))
-    part = series.as_series(part)
-    if isinstance(part, np.ma.MaskedArray):
-        part = part.compressed()
-    items = np.unique(part).tolist() if _is_numeric(part) else _distinct(part)[0]
-    present = (item for item in items if not values.is_missing(item))
-    return {item for item in present if not isinstance(item, str) or item.strip()}
+def _label_key(label: Any) -> Any:
+    if values.is_empty(label):
+        return None
+    if values.kind_of(label) == "number":
+        number = values.as_float(label)
+        if not number.is_integer():
+            return _INFINITE if np.isinf(number) else _FRACTIONAL
+    key = identity(label)
+    return _STRAY if isinstance(key, tuple) else key
+
+
+@quiet()
+def _agreed(holders: Counter[Any]) -> set[Any]:
+    """Return the labels that two or more units hold, of the kind that is held most."""
+    kinds: dict[str, Counter[Any]] = {kind: Counter() for kind in (*values.WORDS, "fraction")}
+    for key, count in common(holders).items():
+        if key == _FRACTIONAL:
+            kinds["fraction"][key] = count
+        elif key not in _REFUSALS:
+            kind = values.kind_of_type(type(key.value if isinstance(key, Tagged) else key))
+            kinds[kind][key] = count
+    return set(max(kinds.values(), key=Counter.total))
 
 
 def _label_dtype(dtype: Any) -> Any:

@@ -7,16 +7,20 @@ Dates, times, periods and durations become days, however far away they are.
 import datetime
 import math
 import unicodedata
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from enum import Enum
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lipext._trusted.arrays import nearest_float
+from lipext._trusted.silence import quiet
 from lipext._types import Array
+
+Result = TypeVar("Result")
 
 _TICKS_IN_A_DAY = {
     "D": 1,
@@ -77,9 +81,33 @@ def _start(period: Any) -> float:
     return float(cycles * _DAYS_IN_A_CYCLE + near.asfreq("D", "start").ordinal)
 
 
-ValueKind = Literal["number", "time", "text", "other"]
+#: A time of day is a duration since midnight.
+ValueKind = Literal["number", "date", "duration", "text", "other"]
+TIMES: tuple[ValueKind, ...] = ("date", "duration")
+#: What to call each kind in a message.
+WORDS: dict[ValueKind, str] = {
+    "text": "strings",
+    "date": "dates",
+    "duration": "durations",
+    "number": "numbers",
+    "other": "other objects",
+}
 
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+class ArrowUUID(UUID):
+    """A UUID from Arrow, which versions up to 0.2 read as its bytes."""
+
+
+def each(function: Callable[[Any], Result], items: Iterable[Any], failed: Result) -> list[Result]:
+    """Apply a function to each object. Whatever its methods do, none can raise or warn."""
+    results = []
+    with quiet():
+        for item in items:
+            try:
+                results.append(function(item))
+            except Exception:
+                results.append(failed)
+    return results
 
 
 def is_missing(value: Any) -> bool:
@@ -94,10 +122,22 @@ def is_missing(value: Any) -> bool:
     return differs is True or differs is np.True_
 
 
+def is_empty(value: Any) -> bool:
+    """Tell whether an object is a string of nothing but spaces."""
+    return issubclass(type(value), str) and not str.strip(value)
+
+
+def kind_of(value: Any) -> ValueKind | None:
+    """Return what an object is read as, or None for a blank."""
+    return None if is_missing(value) else kind_of_type(type(value))
+
+
 def kind_of_type(kind: type) -> ValueKind:
     """Return what objects of this type are read as."""
-    if issubclass(kind, _TIMES) or hasattr(kind, "to_timestamp"):
-        return "time"
+    if issubclass(kind, datetime.date | np.datetime64) or hasattr(kind, "to_timestamp"):
+        return "date"
+    if issubclass(kind, datetime.time | datetime.timedelta | np.timedelta64):
+        return "duration"
     if issubclass(kind, str | bytes):
         return "text"
     if hasattr(kind, "__float__") and not issubclass(kind, np.complexfloating):
@@ -109,42 +149,40 @@ def as_float(value: Any) -> float:
     """Return a number or a time as a float. What is finite stays so, however large it is."""
     if is_missing(value):
         return math.nan
-    if kind_of_type(type(value)) == "time":
+    if kind_of_type(type(value)) in TIMES:
         return as_days(value)
     return nearest_float(value)
 
 
-def comparable(value: Any) -> Any:
-    """Return the value in a form that can be hashed, and that equals only what is read alike."""
-    if is_missing(value):
-        return None
-    if isinstance(value, np.generic) and value.dtype.kind in "biuf":
-        return value.item()  # NumPy rounds an integer to compare it, and fails against a Decimal.
-    if isinstance(value, datetime.time):
-        return value.replace(tzinfo=None)
-    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
-        # Within one zone, the two passes through the hour when clocks go back compare as equal.
-        if hasattr(value, "tz_convert"):
-            return value.tz_convert(datetime.UTC)
-        return value.replace(tzinfo=datetime.timezone(value.utcoffset() or datetime.timedelta()))
-    return value
+def is_narrow(value: Any) -> bool:
+    """Tell whether a number has less than double precision."""
+    return type(value) in (np.float16, np.float32)
 
 
-def as_text(value: Any) -> str:
-    """Return the spelling by which a value is matched, without letter case or stray spaces."""
+def as_text(value: Any, old_spelling: bool = False) -> str:
+    """Return the spelling by which a value is matched, without letter case or stray spaces.
+
+    Folding the case can undo a normal form, so Unicode's caseless match (D146) restores it.
+    The buckets of a model from version 0.2 need the `old_spelling`, which did not.
+    """
+    if old_spelling and isinstance(value, ArrowUUID):
+        value = value.bytes
     if isinstance(value, bytes):
         value = value.decode("utf-8", "surrogateescape")
     elif not isinstance(value, str):
         value = _spelled(value)
-    return " ".join(unicodedata.normalize("NFKC", value).casefold().split())
+    if old_spelling or value.isascii():
+        return " ".join(unicodedata.normalize("NFKC", value).casefold().split())
+    folded = unicodedata.normalize("NFKD", unicodedata.normalize("NFD", value).casefold())
+    return " ".join(unicodedata.normalize("NFKC", folded.casefold()).split())
 
 
 def _spelled(value: Any) -> str:
     """Spell equal values alike, such as 3, 3.0 and Decimal("3.00")."""
     kind = kind_of_type(type(value))
-    if kind == "time":
+    if kind in TIMES:
         return f"day {as_days(value)!r}"
     if kind != "number":
         return str(value)
-    number = as_float(value)
+    number = float(str(value)) if is_narrow(value) else as_float(value)
     return repr(int(value) if abs(number) <= 2**64 and value == int(value) else number)

@@ -11,6 +11,7 @@ other shuffles keep the order of their input. Tasks are recognised by name, whic
 import copy
 import os
 import pickle
+import re
 import tempfile
 import threading
 import warnings
@@ -27,18 +28,24 @@ from dask.base import get_scheduler
 from dask.delayed import Delayed
 from scipy import sparse
 
+from lipext._trusted.silence import quiet
 from lipext._trusted.tables.containers import (
     Fields,
     common_length,
     concatenate,
+    declares_sparse,
+    in_form,
     is_dask,
     length,
     rows,
 )
 from lipext._trusted.tables.threads import Combine
+from lipext._types import Index
 
 #: Without a cluster, rows that are held move from memory to a temporary file at this size.
 _MEMORY_BYTES = 2**28
+#: Where an object lies in memory, which its `repr` may tell, changes when it is made anew.
+_ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 
 
 class Pinned(NamedTuple):
@@ -107,28 +114,39 @@ def _unchanged(part: Any, mark: tuple[int, int]) -> Any:
 
 def _mark(part: Any) -> tuple[int, int]:
     """Return a partition's length and checksum."""
-    return length(part), zlib.crc32(_contents(part))
+    with quiet():
+        return length(part), zlib.crc32(_contents(part))
 
 
-@np.errstate(all="ignore")
 def _contents(part: Any) -> bytes:
     """Return bytes that depend on the values and their order, and not on how they are stored."""
     if sparse.issparse(part):
         entries = part.tocoo()
         return b"".join(map(_contents, (entries.data, *entries.coords)))
+    if hasattr(part, "iloc") and part.ndim == 2:
+        return b"".join(_contents(column) for _, column in part.items())
     if hasattr(part, "iloc"):
         from pandas.util import hash_pandas_object
 
-        try:
-            part = hash_pandas_object(part, index=False)
-        except (TypeError, ValueError):  # It holds objects that pandas cannot hash.
+        try:  # pandas would hash one object by the first that equals it.
+            part = part if part.dtype.type is np.object_ else hash_pandas_object(part, index=False)
+        except (TypeError, ValueError):  # It holds values that pandas cannot hash.
             part = part.astype(object)
+    if np.ma.isMaskedArray(part):
+        return np.ma.getmaskarray(part).tobytes() + _contents(part.compressed())
     values = np.asarray(part)
     if values.dtype.hasobject:
-        return _text(values.tolist()).encode()
+        return ",".join(map(_text_or_nothing, values.flat)).encode()
     if values.dtype == np.longdouble:  # Its padding is arbitrary.
         values = values.astype(float)
     return values.tobytes()
+
+
+def _text_or_nothing(value: Any) -> str:
+    try:
+        return ascii(value) if type(value) is str else _ADDRESS.sub("", _text(value))
+    except Exception:
+        return ""
 
 
 def _text(value: Any) -> str:
@@ -184,12 +202,24 @@ class DaskSource:
         ]
         return wider
 
+    def only(self, positions: Index) -> "DaskSource":
+        """Return the rows at ascending `positions`, which stay where they are."""
+        fewer, pick = copy.copy(self), dask.delayed(rows, pure=False)
+        fewer.size, fewer._parts = len(positions), []
+        for start, stop, part in self._parts:
+            low, high = np.searchsorted(positions, [start, stop]).tolist()
+            if low < high:
+                own = positions[low:high] - start
+                fewer._parts.append((low, high, [pick(field, own) for field in part]))
+        return fewer
+
 
 def computed(fields: Fields, others: bool) -> list[Any]:
     """Bring the Dask fields into memory. `others` tells whether other rows are paired with them."""
     import dask.array as da
 
-    recipes = [_partitions(da.asarray(field)) for field in fields if is_dask(field)]
+    arrays = [da.asarray(field) for field in fields if is_dask(field)]
+    recipes = [_partitions(in_form(array, declares_sparse(array))) for array in arrays]
     if is_partly_shuffled(recipes, others or len(recipes) < len(fields)):
         raise ValueError(
             "some of the data comes out of a Dask shuffle (set_index, merge, sort_values) and some "

@@ -1,6 +1,7 @@
 """How to measure, slice and join each kind of container that can be a field of a table."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -8,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from lipext._trusted import matrices
 from lipext._types import Index
 
 #: The same rows of each field of a record, such as (X, y).
@@ -20,6 +22,48 @@ _SPARSE_WIDTH = 32
 def is_dask(field: Any) -> bool:
     """Tell whether `field` is a Dask collection, without importing Dask."""
     return hasattr(type(field), "__dask_graph__")
+
+
+def unwrapped(data: Any, name: str) -> Any:
+    """Return the array inside one of xarray's, and refuse what can be read as no table."""
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(data, xarray.DataArray | xarray.Variable):
+        return data.data
+    if xarray and isinstance(data, xarray.Dataset):
+        raise TypeError(f"{name} is an xarray Dataset; pass columns of {name}.to_dataframe()")
+    if type(data).__name__ == "DuckDBPyRelation":
+        raise TypeError(
+            f"{name} is a DuckDB query, whose rows have no fixed order in which to pair them. Run "
+            "one query for all the fields, with .df() or .pl(), and pass columns of its result"
+        )
+    if hasattr(type(data), "read_next_batch"):
+        raise TypeError(f"{name} is a stream of Arrow batches; pass {name}.read_all()")
+    return data
+
+
+def declares_sparse(array: Any) -> bool:
+    """Tell whether a Dask array says that its blocks are sparse."""
+    from dask.array.utils import meta_from_array
+
+    return bool(sparse.issparse(meta_from_array(array)))
+
+
+def in_form(array: Any, is_sparse: bool) -> Any:
+    """Return an array as dense, or as canonical CSR. A Dask array's blocks all take that form.
+
+    Their own could depend on the records. They take it before they are cut or joined.
+    """
+    if is_dask(array):
+        empty = np.empty((0,) * array.ndim, array.dtype)
+        return array.map_blocks(in_form, is_sparse, meta=in_form(empty, is_sparse))
+    if sparse.issparse(array):
+        array = matrices.canonical(array) if array.ndim == 2 else array
+        return array if is_sparse else array.toarray()
+    if is_sparse and np.ma.isMaskedArray(array):
+        array = np.where(np.ma.getmaskarray(array), np.nan, array.data)
+    if is_sparse:
+        return sparse.csr_array(array)
+    return array if np.ma.isMaskedArray(array) else np.asarray(array)
 
 
 def length(field: Any) -> int:
@@ -53,7 +97,7 @@ def width(field: Any) -> int:
 
 def rows(field: Any, which: slice | Index) -> Any:
     """Select rows by position."""
-    if isinstance(field, np.ndarray):
+    if isinstance(field, np.ndarray) and not np.ma.isMaskedArray(field):
         array = np.asarray(field)
         # `take` is the quicker, but would first copy an array that is not contiguous.
         if isinstance(which, slice) or not (array.flags.c_contiguous and array.flags.aligned):

@@ -165,6 +165,13 @@ class Table(Generic[Chunk]):
         source = LocalSource(fields, step)
         return Table(source, step, lambda start, part: read(None, part))
 
+    def only(self, positions: Index) -> "Table[Chunk]":
+        """As `take`, for ascending `positions`, but a cluster's rows stay where they are."""
+        if self.is_local:
+            return self.take(positions)
+        source: Any = self._source
+        return Table(source.only(positions), self._chunk_rows, self._read)
+
     def _once(
         self, function: Callable[[int | None, Any], Result]
     ) -> Callable[[int | None, Any], Result]:

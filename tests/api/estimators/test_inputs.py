@@ -158,7 +158,7 @@ def with_entry(array, value, dtype=float):
 SECRET = "Ada Lovelace"
 REFUSALS = [
     ({"X": with_entry(X, np.nan)}, "X contains NaN.*nan_policy"),
-    ({"X": with_entry(X, np.inf), "nan_policy": "omit"}, "infinity"),
+    ({"X": with_entry(X, np.inf)}, "infinity"),
     ({"y": with_entry(Y, np.nan)}, "y contains NaN"),
     ({"X": with_entry(X, SECRET, object)}, "column 2 of X holds strings"),
     ({"X": pl.DataFrame({"a": Y, "names": [[SECRET]] * len(Y)})}, "'names'.*neither numbers"),

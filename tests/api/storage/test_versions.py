@@ -190,11 +190,11 @@ def test_the_file_alone_says_how_scores_are_held(counts):
     assert assert_comes_back(counts, far).predict(far) == pytest.approx(expected)
 
 
-def test_only_a_file_with_bounded_scores_claims_version_3(counts, full):
+def test_only_a_file_with_a_new_key_claims_version_3(counts, full):
     constant = clone(counts).fit(X[:20], np.ones(20))
     linear = lipext.LinearRegression(random_state=0).fit(X, Y)
     documents = [json.loads(saved(model)) for model in (counts, constant, linear, full[0])]
-    assert [document["version"] for document in documents] == [3, 2, 2, 2]
+    assert [document["version"] for document in documents] == [3, 2, 2, 3]
     assert ["score_bounds" in document for document in documents] == [True, False, False, False]
 
 

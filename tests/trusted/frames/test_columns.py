@@ -86,9 +86,10 @@ TIMES = {
 
 @pytest.mark.parametrize("name", TIMES)
 def test_a_time_counts_in_days_whatever_its_unit_or_zone(name):
-    model = regress(STAMPS.to_frame("t"))
+    usual = STAMPS - pd.Timestamp(0) if name in ("durations", "timedelta objects") else STAMPS
+    model = regress(usual.to_frame("t"))
     found = model.predict(TIMES[name].to_frame("t"))
-    assert np.array_equal(found, model.predict(STAMPS.to_frame("t")))
+    assert np.array_equal(found, model.predict(usual.to_frame("t")))
     assert found == pytest.approx(DAYS * model.coef_[0] + model.intercept_)
     assert model.coef_[0] == pytest.approx(0.05, rel=0.2)
 

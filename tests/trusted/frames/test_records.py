@@ -138,7 +138,7 @@ def test_class_weights_move_the_probabilities(class_weight, share):
         ({}, {"sample_weight": X}, "1d array"),
         ({}, {"sample_weight": 0}, "positive"),
         ({}, {"groups": PERSON[1:]}, "inconsistent"),
-        ({"nan_policy": "omit"}, {"groups": HOLED[:, 0]}, "groups contains blanks"),
+        ({}, {"groups": HOLED[:, 0]}, "groups contains blanks"),
         ({"class_weight": "even"}, {}, "'balanced' or a dict"),
         ({"class_weight": {"a": 1}}, {}, "not among the classes"),
         ({"class_weight": {True: -1}}, {}, "negative"),

@@ -19,6 +19,7 @@ from scipy import sparse
 
 import lipext
 from lipext._trusted.frames import inputs, records, schema, targets, values
+from lipext._trusted.frames.persons import persons_of
 from lipext._trusted.frames.schema import Encoding
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -253,10 +254,10 @@ def test_one_value_changes_nothing_that_is_read_of_the_others(name, is_declared)
 @pytest.mark.parametrize("name", COLUMNS)
 def test_different_identifiers_are_different_persons_and_a_blank_is_refused(name):
     build, items = COLUMNS[name]
-    persons = records.persons_of(inputs.as_vector(build(items * 2), "groups"))
+    persons = persons_of(inputs.as_vector(build(items * 2), "groups"))
     assert persons.tolist() == [*range(len(items))] * 2
     with pytest.raises(ValueError, match="groups contains blanks"):
-        records.persons_of(inputs.as_vector(build([*items, None]), "groups"))
+        persons_of(inputs.as_vector(build([*items, None]), "groups"))
 
 
 @pytest.mark.parametrize("name", [name for name in COLUMNS if "int" in name.lower()])

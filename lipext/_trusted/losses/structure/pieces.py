@@ -15,7 +15,7 @@ from lipext._trusted.arithmetic import ALIGNMENT, NEGLIGIBLE, SAFE_TO_SQUARE, no
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
 from lipext._trusted.losses.structure.structure import Kind, Links, Structure
-from lipext._types import Array, Index
+from lipext._types import Array, Index, Mask
 
 #: The Hessian is measured over this share of the domain's radius.
 _SECANT = 2.0**-6
@@ -145,6 +145,7 @@ class Pieces:
     scalars: Scalars | Restrictions | None
     blocks: list[Forms]
     fields: tuple[Array, ...] = ()
+    sound: Mask | None = None
 
     def around(self, center: Array, domain: Domain) -> "Pieces":
         """Return the pieces for a step from `center`."""
@@ -157,20 +158,23 @@ class Pieces:
 
 
 @np.errstate(all="ignore")
-def bind(structure: Structure, plane: Plane, data: tuple[Array, ...]) -> Pieces:
-    """Return the pieces of records, or with no data those of a public function."""
+def bind(
+    structure: Structure, plane: Plane, data: tuple[Array, ...], sound: Mask | None = None
+) -> Pieces:
+    """Return the pieces of the `sound` records, or with no data those of a public function."""
     size = len(data[0]) if data else 1
     width = -(-size // ALIGNMENT) * ALIGNMENT if data else 1
-    data = tuple(field[np.minimum(np.arange(width), size - 1)] for field in data)
-    linear, scalars, blocks = _parts(structure, plane, data, width)
+    padded = np.minimum(np.arange(width), size - 1)
+    data, sound = tuple(field[padded] for field in data), None if sound is None else sound[padded]
+    linear, scalars, blocks = _parts(structure, plane, data, width, sound)
     if structure.linear == "merged":
         scalars, blocks, _ = _merge(linear, scalars, blocks)
     elif structure.linear == "apart":
         scalars = _append(linear, scalars)
     if structure.whole is None or scalars is None:
-        return Pieces(size, structure.growth == "growing", scalars, blocks, data)
+        return Pieces(size, structure.growth == "growing", scalars, blocks, data, sound)
     lines = Restrictions(structure.whole.bind(data), orthonormal(scalars.rows), np.empty(0))
-    return Pieces(size, True, lines, [], data)
+    return Pieces(size, True, lines, [], data, sound)
 
 
 @np.errstate(all="ignore")
@@ -186,14 +190,18 @@ def merged_if_spanned(structure: Structure, records: tuple[Array, ...]) -> Struc
 
 
 def _parts(
-    structure: Structure, plane: Plane, data: tuple[Array, ...], width: int
+    structure: Structure,
+    plane: Plane,
+    data: tuple[Array, ...],
+    width: int,
+    given: Mask | None = None,
 ) -> tuple[Array, Scalars | None, list[Forms]]:
     """Return the linear part, and the pieces without it. A record that is not finite has none."""
     outer = by_record(structure.outer.bind(data).at_origin()[1][0], width)
     links, dim = structure.links, structure.dim
     programs = [block.forms for block in (links, *structure.blocks) if block is not None]
     affine = [_affine(program, plane, data, width) for program in programs]
-    sound = np.ones(width, bool)
+    sound = np.ones(width, bool) if given is None else given.copy()
     for array in (outer, *chain(*affine)):
         sound &= (np.abs(array) < SAFE_TO_SQUARE).reshape(width, -1).all(axis=1)
     for array in (outer, *chain(*affine)):
