@@ -159,7 +159,7 @@ class Problem:
         if budget is not None:
             _validation.instance("budget", budget, Budget, "lipext.Budget(1.0)")
             budget.check(epsilon, neighbors=neighbors)
-        sound = None
+        given, sound = data, None
         if _validation.one_of("nan_policy", nan_policy, ("raise", "omit", "impute")) != "raise":
             from lipext._trusted.frames.fields import mended
 
@@ -176,7 +176,7 @@ class Problem:
         route = self._route(shapes, solver)
         plan = _planned(task, route, schedule)
         arrays = record_arrays(fields, grouped=persons is not None, allow_empty=True)
-        route.check(arrays, public if persons is None else None)
+        route.check(arrays, given, public if persons is None else None)
         model = route.model(plan)
         if budget is not None:
             budget.spend(epsilon, label="Problem.solve", neighbors=neighbors)

@@ -3,6 +3,7 @@
 Each unit's term may depend on that unit's rows and on public values alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -65,15 +66,20 @@ class Binding:
         model = None if self.own is None else self.own.linear_model
         return None if model is None else model.link
 
-    def check(self, data: tuple[Array, ...], size: int | None) -> None:
+    def check(self, data: tuple[Array, ...], given: Sequence[Any], size: int | None) -> None:
         """Refuse a model that holds the data, or is undefined on the domain.
 
-        `size` is the number of rows, or None if that is secret.
+        `given` has the fields as the user passed them, of which `data` may be copies. `size` is the
+        number of rows, or None if that is secret.
 
         A built-in loss also refuses malformed data. The user's functions get made-up records only.
         """
         if not isinstance(self.loss, BlackBox | Declared):
             self.loss._bind(self.domain.dim, data)
+        data = tuple(  # Only their shapes and their places in memory are looked at.
+            own if getattr(own, "shape", None) and own.shape[1:] == copy.shape[1:] else copy
+            for own, copy in zip(given, data, strict=True)
+        )
         self.loss._check(self.domain, data, size)
         if self.penalty is not None:
             from lipext._trusted.losses.declared.refusals import check_penalty

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from lipext import Budget, PrivacyLeakWarning, Problem, domains, losses, public
+from lipext import Budget, ModelError, PrivacyLeakWarning, Problem, domains, losses, public
 
 GENERATOR = np.random.default_rng(0)
 X = np.column_stack([np.ones(300, int), GENERATOR.integers(4, size=300)])
@@ -26,7 +26,7 @@ def messages(problem, *data, secret=False):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         route = problem._route(tuple(field.shape[1:] for field in data), "auto")
-        route.check(data, None if secret else len(data[0]))
+        route.check(data, data, None if secret else len(data[0]))
     assert all(each.category is PrivacyLeakWarning for each in caught)
     return [str(each.message) for each in caught]
 
@@ -150,3 +150,20 @@ def test_a_marked_array_keeps_its_numbers():
     assert_array_equal(domains.Box(0, public([1, 2])).project(point), [1, 0])
     with pytest.raises(TypeError, match="real numbers"):
         public(["a"])
+
+
+@pytest.mark.parametrize("policy", ["raise", "omit"])
+def test_a_loss_that_reads_the_table_is_refused_although_the_table_is_copied(policy):
+    rows, y = X[:10], Y[:10]
+    loss = losses.Declared(lambda w, x, y: cp.square(x @ w - y) + cp.sum_squares(rows @ w))
+    with pytest.raises(ModelError, match="reads rows"):
+        Problem(loss, BALL).solve(rows, y, epsilon=1.0, nan_policy=policy, neighbors="add-remove")
+
+
+@pytest.mark.parametrize("size", [0, 15, 16, 300])
+def test_reading_the_dtypes_of_a_table_is_not_reading_the_table(size):
+    frame = pd.DataFrame({"a": Y, "b": X[:, 1]})[:size]
+    problem = Problem(
+        losses.Squared(), BALL, penalty=lambda w: cp.abs(np.asarray(frame.dtypes == "int64") @ w)
+    )
+    assert messages(problem, frame.to_numpy(), Y[:size], secret=True) == []

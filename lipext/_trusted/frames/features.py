@@ -208,8 +208,8 @@ _MESSAGES = {
     "blank": (
         "Input {input} contains NaN, or blank or masked entries{where}. Fit with "
         "nan_policy='impute' to accept them, or fill them by a public rule. nan_policy='omit' "
-        "leaves their rows out of a fit, and predicts no label for them. Dropping rows yourself "
-        "would make the number of records depend on the data"
+        "leaves their rows out of a fit, and predicts no label for them. Drop rows yourself only "
+        "with neighbors='add-remove', since their number is otherwise public"
     ),
     "infinite": "Input {input} contains infinity{where}",
     "foreign": "y contains labels that are not among the classes",

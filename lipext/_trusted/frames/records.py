@@ -42,6 +42,7 @@ def read_records(
     if groups is None:
         return Records(rows, None)
     if is_dask(groups):
+        persons.identifiers(inputs.header(groups), lenient)  # Refuse its dtype even with no rows.
         chunks = table.collect(lambda chunk: persons.identifiers(chunk[1][0], lenient))
         codes, _ = persons.numbered(chunks)
     else:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lipext._trusted.frames import values
+from lipext._trusted.silence import quiet
 from lipext._types import Index
 
 Series: TypeAlias = Any
@@ -26,6 +27,13 @@ _NUMPY_KINDS: dict[str, Kind] = {
     "m": "duration",
     "b": "flag",
     "O": "object",
+}
+#: The dtypes of pandas and Arrow that narwhals does not know, by how their names start.
+_NAMED_KINDS: dict[str, Kind] = {
+    "period": "date",
+    "date": "date",
+    "decimal": "number",
+    "large_binary": "text",
 }
 #: NumPy converts objects of these types as `values.as_float` does, and far more quickly.
 _PLAIN_NUMBERS = {float, int, bool, np.float64, np.float32, np.int64, type(None)}
@@ -128,8 +136,11 @@ def kind_of(series: Series) -> Kind:
         return "duration"
     native = series.to_native()
     name = str(native.dtype if hasattr(native, "dtype") else native.type)
-    if dtype.is_temporal() or name.startswith("period"):
+    if dtype.is_temporal():
         return "date"
+    for start, kind in _NAMED_KINDS.items():
+        if name.startswith(start):
+            return kind
     return "other" if dtype.is_nested() or "interval" in name else "object"
 
 
@@ -181,7 +192,7 @@ def numbers_or_blanks(series: Series, kinds: Collection[values.ValueKind]) -> ND
     return np.array(values.each(read, items, np.nan), dtype=np.float64)[rows]
 
 
-@np.errstate(all="ignore")
+@quiet()
 def as_numbers(series: Series, name: str) -> NDArray[Any]:
     """Return real numbers, with NaN for blanks. Times count in days."""
     if isinstance(series, np.ma.MaskedArray):
@@ -226,7 +237,7 @@ def other_objects(name: str) -> TypeError:
     )
 
 
-@np.errstate(all="ignore")
+@quiet()
 def distinct(series: Series) -> tuple[list[Any], Index]:
     """Return values, of which some may be blanks, equal or unused, and each row's place among them.
 
@@ -245,7 +256,10 @@ def distinct(series: Series) -> tuple[list[Any], Index]:
             # pandas 2 stops comparing these at a NUL, so one record could rename the others.
             return _distinct_in_array(native.to_numpy())
         codes, found = native.factorize()
-        items = list(np.asarray(found)) if _is_narrow(np.asarray(found[:0])) else found.tolist()
+        if series.dtype == nw.String:
+            items = _decoded(nw.from_native(_plain_arrow(type(native)(found)), series_only=True))
+        else:
+            items = list(np.asarray(found)) if _is_narrow(np.asarray(found[:0])) else found.tolist()
         return [*items, None], np.where(codes < 0, len(found), codes)
     if series.dtype in (nw.Categorical, nw.Enum):
         series = series.cast(nw.String)
@@ -253,17 +267,22 @@ def distinct(series: Series) -> tuple[list[Any], Index]:
     if len(present) == 0:
         return [None], np.zeros(len(series), dtype=np.intp)
     if series.dtype == nw.String:
-        items = present.unique().to_list()
-        found = present.replace_strict(
-            items, [*range(len(items))], return_dtype=nw.Int64
-        ).to_numpy()
+        present = present.cast(nw.Binary)
+        unique = present.unique()
+        items, places = _decoded(unique), [*range(len(unique))]
+        found = present.replace_strict(unique.to_list(), places, return_dtype=nw.Int64).to_numpy()
     elif series.dtype in (nw.Int128, nw.UInt128):
         items, found = _distinct_objects(present.to_list())
     else:
         items, found = _distinct_in_array(present.to_numpy())
-    places = np.full(len(series), len(items), dtype=np.intp)
-    places[~series.is_null().to_numpy()] = found
-    return [*items, None], places
+    codes = np.full(len(series), len(items), dtype=np.intp)
+    codes[~series.is_null().to_numpy()] = found
+    return [*items, None], codes
+
+
+def _decoded(texts: Series) -> list[Any]:
+    """Arrow does not check that its strings are UTF-8. Its own decoding raises, and quotes them."""
+    return [raw.decode("utf-8", "surrogateescape") for raw in texts.cast(nw.Binary).to_list()]
 
 
 def _is_narrow(array: NDArray[Any]) -> bool:

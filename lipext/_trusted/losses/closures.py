@@ -127,11 +127,18 @@ def _like(value: Any, rows: int, spread: float) -> Any:
     is_longer = rows > len(value)
     twin = value.reset_index(drop=True).reindex(range(rows)) if is_longer else value.copy(False)
     if value.ndim == 1:
-        return type(value)(column, twin.index) if value.dtype.kind in "biuf" else twin
+        return _filled(twin, value.dtype, column)
     for place, dtype in enumerate(value.dtypes):
-        if dtype.kind in "biuf":  # The others stay, as their levels may be read for the schema.
-            twin.isetitem(place, column)
+        twin.isetitem(place, _filled(twin.iloc[:, place], dtype, column).array)
     return twin
+
+
+def _filled(own: Any, dtype: Any, numbers: Array) -> Any:
+    """Numbers keep their name and dtype. Other columns stay, as their levels may be read."""
+    if dtype.kind not in "biuf":
+        return own
+    plain = numbers.astype(getattr(dtype, "numpy_dtype", dtype))
+    return type(own)(plain, index=own.index, dtype=dtype, name=own.name)
 
 
 class _Swap:

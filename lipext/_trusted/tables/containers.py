@@ -147,5 +147,35 @@ def concatenate(pieces: Sequence[Any]) -> Any:
     if hasattr(first, "iloc"):
         import pandas
 
-        return pandas.concat(pieces)
+        if first.ndim == 1:
+            return pandas.concat(_with_shared_levels(pieces))
+        frames = [piece.copy(deep=False) for piece in pieces]
+        for place in np.flatnonzero(first.dtypes == "category").tolist():
+            columns = _with_shared_levels([piece.iloc[:, place] for piece in pieces])
+            for frame, column in zip(frames, columns, strict=True):
+                frame.isetitem(place, column.array)
+        return pandas.concat(frames)
     return (np.ma if any(map(np.ma.isMaskedArray, pieces)) else np).concatenate(pieces)
+
+
+def _with_shared_levels(columns: Sequence[Any]) -> Sequence[Any]:
+    """Give categorical columns one dtype, with each level as it is.
+
+    Dask's partitions list only the levels that they hold. pandas would join them as plain values
+    if one record made those lists differ, and so change how all the others are read.
+    """
+    import pandas
+
+    dtypes = [column.dtype for column in columns]
+    if any(dtype != "category" for dtype in dtypes) or all(dtype == dtypes[0] for dtype in dtypes):
+        return columns
+    places: dict[Any, int] = {}
+    moves = [
+        np.array([*(places.setdefault(x, len(places)) for x in dtype.categories.to_numpy()), -1])
+        for dtype in dtypes
+    ]
+    levels = pandas.Index(list(places), dtype=object, tupleize_cols=False)
+    return [
+        pandas.Series(pandas.Categorical.from_codes(move[own.cat.codes], levels), name=own.name)
+        for move, own in zip(moves, columns, strict=True)
+    ]

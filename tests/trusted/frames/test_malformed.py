@@ -2,6 +2,7 @@
 
 import datetime
 import uuid
+import warnings
 from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
@@ -13,11 +14,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from scipy import sparse
 
 import lipext
-from lipext._trusted.frames import inputs, records, schema, targets
+from lipext._trusted.frames import hashing, inputs, records, schema, targets
 from lipext._trusted.frames.persons import persons_of
 from lipext._trusted.frames.voters import Voters
 from tests.trusted.frames.strays import STRAYS, EqualToAll, Raising, with_first
@@ -259,3 +261,61 @@ def test_nor_is_it_in_dask():
 
 def test_the_index_is_not_read():
     fit(lipext.LinearRegression, pd.DataFrame(X), pd.Series(Y)[::-1], "omit")
+
+
+def _first_column(X, positions=None):
+    """Return its kind, and the numbers and codes of its rows."""
+    X = inputs.as_matrix(X, True)
+    found = schema.describe(X, None, Voters(lenient=True))
+    encoding = schema.Encoding.of(found, blank_level=True, baseline=True)
+    y = targets.amounts(np.zeros(len(X)))
+    table = records.read_records(X, y, None, None, encoding, "impute").table
+    table = table if positions is None else table.take(positions)
+    rows = table.collect(lambda rows: np.column_stack([rows.numbers, rows.codes]))
+    return found[0].kind, np.concatenate(rows)[:, 0]
+
+
+@pytest.mark.parametrize("levels", [np.array([10, 20, 2**60 + 1]), np.float32([0.1, 0.2, 0.3])])
+def test_one_record_does_not_change_a_sample_of_unknown_categories(levels):
+    def sample(first):
+        frame = pd.DataFrame({"z": np.r_[levels.dtype.type(first), np.tile(levels, 20)]})
+        lazy = dd.from_pandas(frame, npartitions=2).astype("category")
+        return _first_column(lazy, np.array([1, 2, 3, 58, 59, 60]))[1].tolist()
+
+    assert sample(99) == sample(levels[0])
+    assert len(set(sample(99))) == 3
+
+
+@pytest.mark.parametrize(
+    ("dtype", "value", "kind", "number"),
+    [
+        (pa.date64(), datetime.date(1970, 1, 3), "date", 2),
+        (pa.decimal256(40, 2), Decimal("1.25"), "number", 1.25),
+        (pa.large_binary(), b"a", "text", hashing.fingerprint("a")),
+    ],
+)
+def test_an_arrow_dtype_decides_the_kind_by_itself(dtype, value, kind, number):
+    found, rows = _first_column(pa.table({"c": pa.array([value, None, None], dtype)}))
+    assert (found, rows[0]) == (kind, number)
+
+
+@pytest.mark.parametrize(
+    "library",
+    [
+        pa.table,
+        pl.from_arrow,
+        lambda table: table.to_pandas(types_mapper=pd.ArrowDtype),
+        lambda table: table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow")),
+    ],
+)
+def test_text_that_is_not_utf8_is_one_more_value(library):
+    table = pa.table({"c": pa.array([b"a", b"caf\xe9", b"A"]).view(pa.string())})
+    _, (one, odd, other) = _first_column(library(table))
+    assert odd != one == other == hashing.fingerprint("a")
+
+
+def test_business_days_cause_no_warning():
+    with warnings.catch_warnings(action="ignore"):
+        frame = pd.DataFrame({"c": pd.period_range("1970-01-02", periods=2, freq="B")})
+    with warnings.catch_warnings(action="error"):
+        assert _first_column(frame)[1].tolist() == [1, 4]
