@@ -51,4 +51,5 @@ nav:
       - proofs/forms.md
       - proofs/solvers.md
       - proofs/projections.md
+      - proofs/rounding.md
       - proofs/schedules.md

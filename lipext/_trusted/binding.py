@@ -128,7 +128,8 @@ class Binding:
         return np.asarray(sum(rises))[: chunk.size]
 
     def _penalty_oracle(self) -> Sum | None:
-        return Sum([each.records(()) for each in self.penalties]) if self.penalties else None
+        terms = [term.records(()) for each in self.penalties for term in each.terms()]
+        return Sum(terms) if terms else None
 
     @property
     def _structure(self) -> Structure:

@@ -7,6 +7,7 @@ The envelope of a piece whose slope is at most S lies within S²/(2·cap) of it.
 whatever its table holds, and none depends on a record.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -23,25 +24,33 @@ from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import forms
 from lipext._trusted.kernel.forms import Radial, Softmax
 from lipext._trusted.losses import trials
-from lipext._trusted.losses.base import Answer, Records
+from lipext._trusted.losses.base import LARGEST_PRODUCT, Answer, Records
 from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.continuation import continued_rule
 from lipext._trusted.losses.declared.operations import SpectralAtom
 from lipext._trusted.losses.structure import tabulation
 from lipext._trusted.losses.structure.pieces import Forms, Pieces, Scalars
+from lipext._trusted.records.rescaling import within
 from lipext._types import ROUNDOFF, Array, Index
 
 #: The slope is probed along this many axes at most, since each costs two calls of the oracle.
 _MOST_AXES = 64
 #: Steeper than this is an atom outside its domain, where no minimiser lies.
 _BARRIER = 1e40
+#: The largest rounding error E of a penalty, as a share of a step's accuracy.
+_ERROR_SHARE = 1 / 32
+#: An error E can hide a gap of 4.5·E. The rest covers the rounding of that charge.
+_GAP_PER_ERROR = 5
 
 
 @dataclass(eq=False, repr=False)
 class Sum(Records):
-    """The sum of public functions, each given as a single record."""
+    """The sum of public functions, each given as a single record.
 
-    terms: list[Records]
+    It is rounded once, by a relative error that the oracle's bounds allow for.
+    """
+
+    terms: Sequence[Records]
 
     def __post_init__(self) -> None:
         self.size, self.dim = self.terms[0].size, self.terms[0].dim
@@ -51,7 +60,22 @@ class Sum(Records):
 
     def oracle(self, points: Array) -> Answer:
         values, gradients = zip(*(term.oracle(points) for term in self.terms), strict=True)
-        return Answer(sum(values[1:], values[0]), sum(gradients[1:], gradients[0]))
+        return Answer(_rounded_once(values), _rounded_once(gradients))
+
+    def proved(self, domain: Domain, accuracy: float) -> tuple["Sum", float]:
+        """Hold each term to docs/proofs/rounding.md. Also return the accuracy that is left."""
+        allowed = _ERROR_SHARE * accuracy / len(self.terms)
+        found = [within(term, domain, np.ones(1), allowed) for term in self.terms]
+        error = sum(float(errors[0]) for _, errors in found)
+        return Sum([term for term, _ in found]), accuracy - _GAP_PER_ERROR * error
+
+
+@np.errstate(all="ignore")
+def _rounded_once(terms: Sequence[Array]) -> Array:
+    if len(terms) <= 2 or not np.abs(terms).sum() <= LARGEST_PRODUCT:
+        return sum(terms[1:], terms[0])
+    columns = np.reshape(terms, (len(terms), -1)).T.tolist()
+    return np.reshape([math.fsum(column) for column in columns], terms[0].shape)
 
 
 @np.errstate(all="ignore")

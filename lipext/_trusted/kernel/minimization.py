@@ -9,8 +9,9 @@ The objective is the sum of the terms over the step's size. Under add-remove tha
 of terms, which may even be none.
 """
 
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,6 +29,9 @@ from lipext._trusted.records.rescaling import Probes, ScaledRecords
 from lipext._trusted.tables import Table, Whole
 from lipext._types import ROUNDOFF, Array, Index
 
+if TYPE_CHECKING:
+    from lipext._trusted.penalties import Sum
+
 
 @dataclass(repr=False, eq=False)
 class AnyLoss:
@@ -35,7 +39,7 @@ class AnyLoss:
 
     records: Records
     solver: str
-    penalty: Records | None = None
+    penalty: "Sum | None" = None
     _probes: Probes | None = field(default=None, init=False)
 
     @property
@@ -56,11 +60,14 @@ class AnyLoss:
         Rounding that ratio moves the minimiser by at most 2u times the mean slope over λ, and
         rounding its product with λ by at most 2u times the distance from the centre.
         """
-        regularization, accuracy, penalty = step.regularization, step.accuracy, self.penalty
+        regularization, accuracy = step.regularization, step.accuracy
+        penalty: Records | None = None
+        if self.penalty is not None:  # This may change it, and so must not see the true size.
+            penalty, accuracy = self.penalty.proved(domain, accuracy)
         if (ratio := step.size / self.size) != 1:
+            distance = math.sqrt(2 * accuracy / regularization) * (1 - 16 * ROUNDOFF)
             regularization *= ratio
             reach = domain._geometry.reach + float(np.linalg.norm(center))
-            distance = step.distance * (1 - 16 * ROUNDOFF)
             distance -= 4 * ROUNDOFF * (step.lipschitz / regularization + reach)
             accuracy = regularization * max(distance, 0.0) ** 2 / 2
             penalty = None if penalty is None else ScaledRecords(penalty, np.array([ratio]))

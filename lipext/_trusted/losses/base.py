@@ -1,12 +1,13 @@
 """What every loss provides, and the form that it takes once it is bound to data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lipext._trusted.arithmetic import ALIGNMENT, CACHED_ENTRIES
 from lipext._trusted.arrays import record_arrays
 from lipext._trusted.cones import Epigraphs
 from lipext._trusted.domains.base import Domain
@@ -14,6 +15,11 @@ from lipext._trusted.layout import Layout, read_weights
 from lipext._trusted.leaks import judge, telling_lengths
 from lipext._trusted.losses.links import Link
 from lipext._types import Array, Index, Mask
+
+#: A factor on a bound that covers the bound's own rounding, and errors of second order.
+SPARE = 1.01
+#: Sums of a few numbers up to this size do not overflow.
+LARGEST_PRODUCT = 1e305
 
 
 class Answer(NamedTuple):
@@ -23,13 +29,28 @@ class Answer(NamedTuple):
     gradients: Array  # (m, d)
 
 
+def aligned(size: int) -> Index:
+    """Return the positions up to `size`, filled up with repeats to a multiple of `ALIGNMENT`."""
+    return np.arange(size + -size % ALIGNMENT) % max(size, 1)
+
+
+def batches(size: int, dim: int) -> Iterator[Index]:
+    """Yield the positions in `aligned` batches.
+
+    A decision at a kink can hang on an answer's last bit, which must not depend on the position.
+    """
+    rows = ALIGNMENT * max(CACHED_ENTRIES // dim // ALIGNMENT, 4)
+    for start in range(0, size, rows):
+        yield start + aligned(min(rows, size - start))
+
+
 class Records(ABC):
     """A loss bound to the records of one solve. It lives no longer than that solve."""
 
     size: int
     dim: int
-    #: Whether `defined_on` is a proof, so that no search for failures in corners is needed.
-    is_continued: bool = False
+    #: Whether `bounded` is a proof, so that no search for errors or failures is needed.
+    is_proved: bool = False
 
     @abstractmethod
     def take(self, index: Index) -> "Records":
@@ -46,11 +67,23 @@ class Records(ABC):
         """Return False for each record that may fail somewhere, judged from it and the domain."""
         return np.ones(self.size, bool)
 
-    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
-        """Bound each record's error on the domain, as far as its formula is known.
+    def bounded(self, domain: Domain, shift: float, wanted: Array) -> tuple["Records", Array]:
+        """Return the records to solve with, and each one's *error*, E in docs/proofs/rounding.md.
 
-        What moving the point by `shift`, or the value by a `relative` error, explains is left out.
+        Any two answers (v, g) at q and (v′, g′) at p, both within `shift` of the domain, obey
+
+            v + g·(p − q) ≤ v′ + shift·‖g‖ + E.
+
+        A record may be changed where it is steep, to bring E below the `wanted` error. It and E
+        depend on that record and the arguments alone, to the last bit.
         """
+        errors = np.zeros(self.size)
+        for part in batches(self.size, self.dim):
+            errors[part] = self.take(part)._errors(domain._geometry.reach + shift, shift)
+        return self, errors
+
+    def _errors(self, reach: float, shift: float) -> Array:
+        """Return E for points of norm up to `reach`. A black box is taken at its word."""
         return np.zeros(self.size)
 
     def epigraphs(self) -> Epigraphs | None:

@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from lipext import _validation
+from lipext._trusted.arithmetic import TINY, norms
 from lipext._trusted.arrays import field_shape
 from lipext._trusted.cones import Cone, Epigraphs
-from lipext._trusted.losses.base import Answer, Loss, Records
+from lipext._trusted.losses.base import LARGEST_PRODUCT, SPARE, Answer, Loss, Records
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Kinked, Link, Quadratic, Softplus
-from lipext._types import Array, Index
+from lipext._types import ROUNDOFF, Array, Index
+
+#: No rounding lifts a piece to the top that lies below it by this share of its size.
+_CONTENDING = 1e-9
 
 
 class _LinearLoss(Loss):
@@ -198,6 +202,7 @@ class MaxAffineRecords(Records):
 
     slopes: Array
     offsets: Array
+    is_proved = True
 
     def __post_init__(self) -> None:
         self.size, _, self.dim = self.slopes.shape
@@ -213,6 +218,17 @@ class MaxAffineRecords(Records):
         lifts = self.offsets - self.offsets[rough][:, None]
         highest = rough[0], (products + lifts).argmax(axis=1)
         return Answer(products[highest] + self.offsets[highest], self.slopes[highest])
+
+    @np.errstate(all="ignore")
+    def _errors(self, reach: float, shift: float) -> Array:
+        """Four inner products decide a pair of answers. Only pieces that may be highest count."""
+        extents = SPARE * reach * norms(self.slopes)
+        sizes = extents + abs(self.offsets)
+        extents += _CONTENDING * sizes
+        floor = (self.offsets - extents).max(axis=1, keepdims=True)
+        largest = np.where(self.offsets + extents >= floor, sizes, 0.0).max(axis=1)
+        errors = SPARE * (4 * self.dim + 14) * ROUNDOFF * largest + TINY
+        return np.where(sizes.max(axis=1) <= LARGEST_PRODUCT, errors, np.inf)
 
     def epigraphs(self) -> Epigraphs:
         pieces = self.offsets.shape[1]

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lipext._trusted.arithmetic import row_norms
+from lipext._trusted.arithmetic import TINY, row_norms
 from lipext._trusted.cones import Cone, Epigraphs
-from lipext._trusted.domains.base import Domain
-from lipext._trusted.losses.base import Answer, Records
+from lipext._trusted.losses.base import LARGEST_PRODUCT, SPARE, Answer, Records
 from lipext._trusted.losses.links import Kinked, Link, Quadratic, Softplus
 from lipext._trusted.tables import Table
 from lipext._types import ROUNDOFF, Array, Index
@@ -29,6 +28,7 @@ class LinearRecords(Records):
     signs: Array
     weights: Array | None = field(default=None, kw_only=True)
     constant: float = field(default=0.0, kw_only=True)
+    is_proved = True
 
     def __post_init__(self) -> None:
         self.size, self.dim = self.features.shape
@@ -49,15 +49,29 @@ class LinearRecords(Records):
         return Answer(self.link.value(r) + self.constant, slopes[:, None] * self.features)
 
     @np.errstate(all="ignore")
-    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
-        """An offset can cancel the constant or a kink's width, or be far above a softplus."""
-        link, sizes = self.link, np.full(self.size, abs(self.constant))
-        if isinstance(link, Kinked):
-            sizes += link.steepest * link.width
-        elif isinstance(link, Softplus):
-            highest = self.offsets + row_norms(self.features) * domain._geometry.reach
-            sizes += np.maximum(-self.offsets, 0.0) * link.slope(highest)
-        return 4 * ROUNDOFF * sizes
+    def _errors(self, reach: float, shift: float) -> Array:
+        """With the slope s at q, the cut errs by |s| times a `move` of r, and ‖g‖ is |s|·‖a‖.
+
+        The inner products at p and q and the subgradient round by (2d + 2)·u·‖a‖·reach together.
+        Adding the offset and evaluating φ round by 7u·|r|, or by what the library does.
+        """
+        lengths = row_norms(self.features)
+        extent = SPARE * lengths * reach
+        largest, underflow = abs(self.offsets) + extent, np.full(self.size, TINY * (1 + reach))
+        if isinstance(self.link, Softplus):
+            ends = self.offsets + extent + 4 * ROUNDOFF * largest
+            steepest, roundings = self.link.slope(ends), 100 * (largest + 1)
+            underflow += TINY * self.link.steepest * (largest + 1)
+        else:
+            steepest = np.maximum(self.link.slope(largest), -self.link.slope(-largest))
+            roundings = 7 * largest
+        if self.constant:
+            roundings += 2 * largest
+        move = SPARE * ROUNDOFF * ((2 * self.dim + 2) * extent + roundings) + TINY
+        excess = np.maximum(move - shift * lengths / SPARE, 0.0)
+        errors = SPARE * (steepest * excess + 2 * ROUNDOFF * abs(self.constant)) + underflow
+        finite = (steepest + 1) * np.maximum(largest, lengths) <= LARGEST_PRODUCT
+        return np.where(finite, errors, np.inf)
 
     @np.errstate(all="ignore")
     def epigraphs(self) -> Epigraphs:

@@ -1,6 +1,6 @@
 """The private path's rule for extreme records. It looks at one record and at public values only.
 
-That includes the records whose oracle gives out in a corner of the domain.
+That includes the black boxes whose oracle gives out in a corner of the domain.
 A solve can certify against the edge of such a corner only if the rest is convex, and only roughly
 if the edge is curved. So each record is first tried by itself, at the ends of the domain along its
 own vectors. For a loss that is a sum of functions of their products with w, those are the first
@@ -15,17 +15,15 @@ from functools import cached_property
 import numpy as np
 
 from lipext._errors import CertificationError
-from lipext._trusted.arithmetic import ALIGNMENT, CACHED_ENTRIES, dots, polar, row_norms
+from lipext._trusted.arithmetic import dots, polar, row_norms
 from lipext._trusted.certificates import boundary
 from lipext._trusted.certificates.oracle import VALUE_ERROR, WALL, backward_error, consult
 from lipext._trusted.cones import Epigraphs
 from lipext._trusted.domains.ball import Ball
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.box import Box
-from lipext._trusted.domains.convex_set import Geometry
 from lipext._trusted.domains.simplex import L1Ball, Simplex
-from lipext._trusted.losses.base import Answer, Records
-from lipext._trusted.losses.built_in import MaxAffineRecords
+from lipext._trusted.losses.base import Answer, Records, batches
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.trials import NEAR
 from lipext._trusted.records.persons import PersonRecords
@@ -35,14 +33,16 @@ from lipext._types import Array, Index, Mask
 STEEPEST = 1e3
 #: The largest value at the centre, in units of C times the domain's reach.
 LARGEST_VALUE = 1e4
-#: The largest error of a value, in units of C times the oracle's backward error.
-LARGEST_ERROR = 100
+#: The certificate sets aside 16 times this, in units of C times the oracle's backward error.
+LARGEST_ERROR = 500
+#: The largest proved error E, in those units. It can hide a gap of 4.5·E.
+PROVED_ERROR = 3 * LARGEST_ERROR
+#: The largest error that the probes may see in a black box, in those units.
+_SEEN_ERROR = 100
 #: An error is put down to the point if a move of this many backward errors would explain it.
 _EXPLAINING_MOVE = 4
 #: A record that would have to shrink by more than this might overflow, and gets zero loss.
 _LEAST_SCALE = 1e-100
-#: No sum a·w of a built-in loss may come nearer than this to overflowing.
-_LARGEST_PRODUCT = 1e305
 
 
 @dataclass(eq=False, repr=False)
@@ -56,17 +56,9 @@ class ScaledRecords(Records):
         if isinstance(self.records, PersonRecords):
             raise TypeError("scale the rows before grouping them by person")
         self.size, self.dim = self.records.size, self.records.dim
-        self.is_continued = self.records.is_continued
 
     def take(self, index: Index) -> "ScaledRecords":
         return ScaledRecords(self.records.take(index), self.scales[index])
-
-    def defined_on(self, domain: Domain) -> Mask:
-        return self.records.defined_on(domain) | (self.scales == 0)
-
-    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
-        errors = self.records.rounding_error(domain, shift, relative)
-        return np.where(self.scales == 0, 0.0, errors) * self.scales
 
     @np.errstate(all="ignore")
     def oracle(self, points: Array) -> Answer:
@@ -97,9 +89,7 @@ class Probes:
         self.records, self.domain = records, domain
         self._far = boundary.axis_ends(domain)
         self._slopes, self._errors, self._heights = _survey(records, domain, self._far)
-        self._errors = np.maximum(self._errors, _rounding_errors(records, domain))
-        self._failing = ~np.isfinite(self._slopes) | _may_overflow(records, domain._geometry)
-        self._failing |= ~records.defined_on(domain)
+        self._failing = ~np.isfinite(self._slopes) | ~_defined(records, domain)
 
     @cached_property
     def _near_slopes(self) -> Array:
@@ -111,31 +101,35 @@ class Probes:
     def rescaled(self, lipschitz: float) -> Records:
         """Scale down, or zero, each record whose extension float64 could not certify.
 
-        Scaling keeps a loss convex. docs/proofs/solvers.md lists the cases.
+        Scaling keeps a loss convex, and by a power of two it rounds nothing.
+        docs/proofs/solvers.md lists the cases, and docs/proofs/rounding.md bounds the errors.
         """
-        geometry = self.domain._geometry
+        geometry, shift = self.domain._geometry, backward_error(self.domain._geometry)
         scales = np.fmin(1.0, lipschitz / self._heights * LARGEST_VALUE * geometry.reach)
-        scales = np.fmin(
-            scales, lipschitz / self._errors * LARGEST_ERROR * backward_error(geometry)
-        )
+        scales = np.fmin(scales, lipschitz / self._errors * _SEEN_ERROR * shift)
         suspects = ~self._failing & (self._slopes / STEEPEST > lipschitz)
         if suspects.any():
             flattened = np.fmin(scales, lipschitz / self._near_slopes * STEEPEST)
             scales = np.where(suspects, flattened, scales)
         scales[self._failing | (scales < _LEAST_SCALE)] = 0.0
-        rows = self.records if (scales == 1).all() else ScaledRecords(self.records, scales)
+        rows, _ = within(self.records, self.domain, scales, PROVED_ERROR * lipschitz * shift)
         return rows if self._persons is None else PersonRecords(rows, self._persons)
 
 
-def batches(size: int, dim: int) -> Iterator[Index]:
-    """Yield the positions in aligned batches, of which the last is filled up with repeats.
+@np.errstate(all="ignore")
+def within(
+    records: Records, domain: Domain, scales: Array, allowed: float
+) -> tuple[Records, Array]:
+    """Lower the scales to powers of two that leave no error above `allowed`.
 
-    A decision at a kink can hang on an answer's last bit, which must not depend on the position.
+    Returns the scaled records and their errors.
     """
-    rows = ALIGNMENT * max(CACHED_ENTRIES // dim // ALIGNMENT, 4)
-    for start in range(0, size, rows):
-        count = min(rows, size - start)
-        yield start + np.arange(count + -count % ALIGNMENT) % count
+    records, errors = records.bounded(domain, backward_error(domain._geometry), allowed / scales)
+    scales = np.where(errors * scales <= allowed, scales, np.minimum(scales, allowed / errors))
+    scales = np.where(scales >= _LEAST_SCALE, np.ldexp(0.5, np.frexp(scales)[1]), 0.0)
+    if (scales == 1).all():
+        return records, errors
+    return ScaledRecords(records, scales), np.where(scales == 0, 0.0, scales * errors)
 
 
 def aligned_answer(records: Records, points: Array) -> Answer:
@@ -150,32 +144,19 @@ def aligned_answer(records: Records, points: Array) -> Answer:
     return Answer(values, gradients)
 
 
-def _rounding_errors(records: Records, domain: Domain) -> Array:
-    """Return the errors that the records' formulas allow, which may lie between all probes."""
-    errors, shift = np.zeros(records.size), _EXPLAINING_MOVE * backward_error(domain._geometry)
+def _defined(records: Records, domain: Domain) -> Mask:
+    defined = np.zeros(records.size, bool)
     for part in batches(records.size, records.dim):
-        errors[part] = records.take(part).rounding_error(domain, shift, VALUE_ERROR)
-    return errors
-
-
-def _may_overflow(records: Records, geometry: Geometry) -> Mask:
-    """Say for which records of a built-in loss a·w could overflow, even where no probe shows it."""
-    if isinstance(records, LinearRecords):
-        largest = abs(records.features).max(axis=1)
-    elif isinstance(records, MaxAffineRecords):
-        largest = abs(records.slopes).max(axis=(1, 2))
-    else:
-        largest = np.zeros(records.size)
-    return largest > _LARGEST_PRODUCT / geometry.dim / max(geometry.reach, 1.0)
+        defined[part] = records.take(part).defined_on(domain)
+    return defined
 
 
 def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Array, Array]:
     """Return each record's largest slope and error over the probes, and its size at the centre.
 
-    The slope is inf if an answer fails. The built-in losses state their own errors.
+    The slope is inf if an answer fails. Only a black box is searched for errors.
     """
     geometry, center = domain._geometry, domain._center
-    trusted = isinstance(records, LinearRecords | MaxAffineRecords)
     slopes, errors, heights = np.zeros((3, records.size))
     for part in batches(records.size, records.dim):
         chunk = records.take(part)
@@ -184,7 +165,7 @@ def _survey(records: Records, domain: Domain, probes: Array) -> tuple[Array, Arr
         for probe in probes:
             answer = consult(chunk, probe, geometry)
             steepest = np.maximum(steepest, _slopes(answer))
-            if not trusted:
+            if not records.is_proved:
                 # A steep corner excuses no error between two flat answers.
                 excused = (
                     _EXPLAINING_MOVE
@@ -220,8 +201,8 @@ _BISECTIONS = 30
 @np.errstate(all="ignore")
 def screen(records: Records, fields: tuple[Array, ...], domain: Domain) -> Records:
     """Give zero loss to each record that fails at one of its own ends of the domain."""
-    if records.is_continued or isinstance(records, LinearRecords | MaxAffineRecords):
-        return records  # `Probes` decides exactly which of these can fail.
+    if records.is_proved:
+        return records  # `Records.bounded` finds all of these that can fail.
     scales = np.ones(records.size)
     for part in batches(records.size, records.dim):
         chunk = records.take(part)

@@ -69,12 +69,13 @@ CANCELLING = {
 def test_a_record_that_cancels_is_scaled_until_its_error_is_negligible(name):
     shifts = np.array([0.0, 1.0, 10.0, 1e10, 1e16])
     records = bound(CANCELLING[name], np.full((5, 2), 0.99), shifts, shifts)
-    factors = scales(records)
-    assert_array_equal(factors[:3], 1.0)
-    for angle in np.linspace(0, 2 * np.pi, 41):
-        values = records.oracle(np.array([np.cos(angle), np.sin(angle)])).values
-        errors = factors * abs(values - values[0])  # All five are one function.
-        assert errors.max() < 1e-12 * max(1.0, values[0])
+    solved, angles = Probes(records, BALL).rescaled(3.0), np.linspace(0, 2 * np.pi, 41)
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    values, gradients = map(np.array, zip(*map(solved.oracle, points), strict=True))
+    cuts = values[:, None] + np.einsum("qid,qpd->qpi", gradients, points - points[:, None])
+    assert (cuts - values).max() < 1e-11
+    if name != "beside a wall":  # Its slope of 1e16 magnifies the rounding of every record.
+        assert_allclose(values[:, :3], [records.oracle(w).values[:3] for w in points], atol=1e-14)
 
 
 def test_a_record_that_cancels_does_not_fail_a_solve():
@@ -111,7 +112,7 @@ def test_ordinary_records_are_not_scaled_for_rounding(name, radius, monkeypatch)
     slopes = np.linalg.norm(records.oracle(np.zeros(5)).gradients, axis=1)
     level = np.median(slopes)
     found = scales(records, level, ball)
-    monkeypatch.setattr(records, "is_continued", False)  # It is then judged by its probes alone.
+    monkeypatch.setattr(records, "is_proved", False)  # It is then judged by its probes alone.
     changed = found != scales(records, level, ball)
     # Only a record that the extension flattens in any case may be scaled, and it stays that steep.
     assert (found * slopes >= level)[changed].all()
@@ -174,3 +175,80 @@ def test_a_sorted_product_of_terms_of_one_sign_keeps_its_records():
     A = np.random.default_rng(0).normal(size=(50, 3, 2))
     records = bound(lambda w, a: cp.dotsort(cp.inv_pos(a @ w + 1), np.array([1.0, 0.5])), A)
     assert_array_equal(scales(records), 1.0)
+
+
+MATRIX_LOSS = losses.Declared(lambda w, A0, A1, B: cp.lambda_max(w[0] * A0 + w[1] * A1 + B))
+SQUARE = domains.Box([0, 0], [1, 1])
+
+
+def matrix_tables(kink):
+    """Return neighbours whose records are |w₀ − kink|, but for one whose loss is 0 or rounding."""
+    plain = np.zeros((3, 200, 3, 3))
+    plain[0], plain[2] = np.diag([1, -1, 0]), np.diag([-kink, kink, -5])
+    changed, wall, large = plain.copy(), -(2.0**160), 2.0**57
+    changed[0, 0] = [[0, large, 0], [-large, 0, 0], [0, 0, wall]]
+    changed[1, 0] = [[-3.5 * large, 7 * large, 0], [0, -3.5 * large, 0], [0, 0, wall]]
+    changed[2, 0] = 0
+    return plain, changed
+
+
+@pytest.mark.parametrize("kink", [0.78083925, 0.78084005])
+def test_nor_can_terms_that_cancel_inside_a_matrix_atom(kink):
+    """Unscaled, the record moves the point by nine sensitivities at one kink, or else raises."""
+    step = OutputStep(size=200, epsilon=1.0, lipschitz=1.0, regularization=1.0, accuracy=1e-6)
+    for table in matrix_tables(kink):
+        kernel = kernel_of(bound(MATRIX_LOSS.fn, *table, domain=SQUARE), "cutting-plane")
+        point = point_of(kernel, step, SQUARE)
+        assert np.linalg.norm(point - [kink, 0.5]) <= step.distance
+
+
+def test_such_matrices_do_not_fail_a_solve():
+    plain, changed = matrix_tables(0.7)
+    changed[:, 1] = 0
+    changed[0, 1] = -(2.0**160) * np.outer([1, 0, 1], [1, 0, 1])  # LAPACK errs by 1e32 on this.
+    for table in (plain, changed):
+        release = Problem(MATRIX_LOSS, SQUARE).solve(*table, epsilon=50.0, random_state=0)
+        assert release.w[0] == pytest.approx(0.7, abs=0.05)
+
+
+@pytest.mark.parametrize("atom", [cp.sum, cp.sum_squares, cp.norm, cp.norm1])
+def test_a_record_may_select_no_weights(atom):
+    X, w = np.array([[1.0, 1.0], [-1.0, 1.0], [-1.0, -1.0]]), np.array([0.3, 0.4])
+    records = bound(lambda w, x: atom(cp.abs(w[np.asarray(x) > 0])) + cp.norm(w - x), X)
+    chosen = [atom(w).value, atom(w[1:]).value, 0.0]
+    values = Probes(records, BALL).rescaled(3.0).oracle(w).values
+    assert_allclose(values, chosen + np.linalg.norm(w - X, axis=1))
+
+
+def test_a_record_whose_atom_of_no_weights_has_no_value_fails_by_itself():
+    X = np.array([[1.0, 1.0], [-1.0, -1.0]])
+    records = bound(lambda w, x: cp.max(w[np.asarray(x) > 0]) + cp.norm(w - x), X)
+    assert_array_equal(scales(records), [1, 0])
+
+
+@pytest.mark.parametrize("radius", [1.0, 30.0])
+def test_a_record_of_many_rows_keeps_its_loss(radius):
+    rng, ball = np.random.default_rng(0), domains.Ball(4, radius)
+    A, y, w = rng.standard_t(4, (20, 203, 3)), rng.standard_t(4, (20, 203)), np.full(4, 0.1)
+    records = bound(lambda w, A, y: cp.sum_squares(A @ w[1:] + w[0] - y), A, y, domain=ball)
+    residuals = A @ w[1:] + w[0] - y
+    expected = 2 * np.column_stack([residuals.sum(axis=1), np.einsum("nk,nkd->nd", residuals, A)])
+    level = 2 * np.median(np.linalg.norm(expected, axis=1))
+    assert_allclose(Probes(records, ball).rescaled(level).oracle(w).gradients, expected)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        lambda w: 1e12,
+        lambda w: 1e12 * cp.pos(w[0] - 0.99),
+        lambda w: cp.pos(cp.pos(w[0] - 0.55) * 100 + 1e16) - 1e16,
+    ],
+    ids=["constant", "wall", "staircase"],
+)
+def test_a_term_of_a_penalty_that_rounds_badly_leaves_the_others_whole(extra):
+    X = np.tile([0.8, 0.0], (200, 1)) + np.random.default_rng(0).normal(0, 0.01, (200, 2))
+    loss = losses.Declared(lambda w, x: cp.sum_squares(w - x))
+    problem = Problem(loss, BALL, penalty=lambda w: cp.sum_squares(w) + cp.abs(w[1]) + extra(w))
+    release = problem.solve(X, epsilon=1e3, solver="cutting-plane", random_state=0)
+    assert_allclose(release.w, [0.4, 0.0], atol=0.02)

@@ -1,7 +1,5 @@
 """The rule for extreme records, and solves at the accuracy floor on anything it lets through."""
 
-import decimal
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -75,7 +73,7 @@ def test_the_rule_and_its_thresholds():
     features = np.array([[1e3, 0, 0], [8e3, 0, 0], [1, 0, 0], [1e120, 0, 0], [1.7e308, 0, 0]])
     targets = np.array([0.5, 0.5, 4e6, 0.5, 0.5])
     found = scales(losses.Absolute(), BALL, (features, targets))
-    np.testing.assert_allclose(found, [1, 0.25, 0.01, 0, 0])
+    np.testing.assert_allclose(found, [1, 2**-2, 2**-8, 0, 0])
 
 
 def test_a_loss_that_is_steep_only_far_out_keeps_its_weight():
@@ -202,14 +200,3 @@ def test_a_target_that_cancels_a_huge_public_number_is_certified(solver):
         solve(each, BALL, (X, y), solver=solver) for each in (lowered, losses.Absolute())
     )
     assert found.w == pytest.approx(plain.w, abs=1e-4)
-
-
-def test_the_rounding_of_an_offset_far_below_a_softplus_is_bounded():
-    X, y = np.full((1, DIM), 3e-5), np.array([-60.0])
-    loss = losses.Declared(lambda w, x, y: 1e30 * cp.logistic(x @ w + y))
-    records, points = loss._bind(DIM, (X, y)), np.random.default_rng(0).uniform(-1, 1, (50, DIM))
-    with decimal.localcontext(prec=60):
-        arguments = [sum(map(decimal.Decimal, X[0] * w), decimal.Decimal(-60)) for w in points]
-        exact = [float(int(1e30) * (1 + r.exp()).ln()) for r in arguments]
-    errors = np.abs([records.oracle(w).values[0] for w in points] - np.array(exact))
-    assert 8 * 2.0**-53 * max(exact) < errors.max() <= records.rounding_error(BALL, 0.0, 0.0)[0]

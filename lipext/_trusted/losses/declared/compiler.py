@@ -90,8 +90,7 @@ def bind(
             root = with_continued_powers(trace.root) if private else trace.root
             template = cone_template(root, trace.w) if model is None else None
     if trace is None:
-        groups = per_record.bind(fn, dim, data)
-        return groups.continued() if private else groups
+        return per_record.bind(fn, dim, data, private)
     for sign in () if private else trace.signs:
         sign.require(data)
     if model is not None:

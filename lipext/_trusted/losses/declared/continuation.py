@@ -52,6 +52,11 @@ def continued_rule(rule: Callable[..., Slopes]) -> Callable[..., Slopes]:
     return _CONTINUED.get(rule, rule)
 
 
+def original_rule(rule: Callable[..., Slopes]) -> Callable[..., Slopes]:
+    """Return the rule that `rule` continues, which is itself if it continues none."""
+    return _ORIGINAL.get(rule, rule)
+
+
 def is_restricted(step: Step) -> bool:
     """Say whether a step is undefined for some weights."""
     # `rules.nonnegative` guards those powers and divisors that need it.
@@ -171,3 +176,4 @@ _CONTINUED: dict[Callable[..., Slopes], Callable[..., Slopes]] = {
     rules.quad_over_lin: _quad_over_lin,
     rules.geo_mean: _geo_mean,
 }
+_ORIGINAL = {new: old for old, new in _CONTINUED.items()} | {_norm: rules.norm}

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from lipext._trusted.arithmetic import TINY
+from lipext._trusted.losses.declared import sums
 from lipext._trusted.losses.declared.rules import Slopes
 from lipext._types import Array
 
@@ -45,7 +46,10 @@ class Entrywise:
 
 @dataclass(frozen=True)
 class Reduction:
-    """A rule applied down each column of the argument, read as a `length` × `groups` matrix."""
+    """A rule applied down each column of the argument, read as a `length` × `groups` matrix.
+
+    Any further arguments are fixed, and have one entry for each group.
+    """
 
     rule: Callable[..., Slopes]
     length: int
@@ -53,8 +57,8 @@ class Reduction:
     settings: tuple[float, ...] = ()
 
     def apply(self, *args: Array) -> tuple[Array, Pullback]:
-        (x,) = args
-        value, (slope,) = self.rule(x.reshape(self.length, self.groups, x.shape[1]), *self.settings)
+        x = args[0].reshape(self.length, self.groups, args[0].shape[1])
+        value, (slope,) = self.rule(x, *args[1:], *self.settings)
 
         def pull(adjoint: Array, position: int) -> Array:
             product = adjoint * slope
@@ -75,13 +79,19 @@ class Gather:
         width = max(x.shape[1] for x in args)
         wide = [x if x.shape[1] == width else np.broadcast_to(x, (len(x), width)) for x in args]
         joined = wide[0] if len(wide) == 1 else np.concatenate(wide)
-        return joined.take(self.index, axis=0), lambda adjoint, at: self._scatters[at] @ adjoint
+        return joined.take(self.index, axis=0), self._pull
+
+    def _pull(self, adjoint: Array, position: int) -> Array:
+        blocks, last = self._scatters
+        for matrix in (*blocks, last[position]):
+            adjoint = matrix @ adjoint
+        return adjoint
 
     @cached_property
-    def _scatters(self) -> list[sparse.csr_array]:
-        count, ends = len(self.index), np.cumsum(self.sizes)
-        whole = sparse.csr_array((np.ones(count), (self.index, range(count))), (ends[-1], count))
-        return [whole[end - size : end] for size, end in zip(self.sizes, ends, strict=True)]
+    def _scatters(self) -> tuple[list[sparse.csr_array], list[sparse.csr_array]]:
+        ends = np.cumsum(self.sizes)
+        *blocks, whole = sums.scatters(np.array(self.index, int), ends[-1])
+        return blocks, [whole[end - size : end] for size, end in zip(self.sizes, ends, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -106,8 +116,7 @@ class MatrixProduct:
 
 
 def _product(left: Array, right: Array) -> Array:
-    # BLAS would round a record's entries differently from one position to the next.
-    product = left * right if left.shape[1] == 1 else np.einsum("ikm,kjm->ijm", left, right)
+    product = left * right if left.shape[1] == 1 else sums.products(left, right)
     return product.reshape(len(left) * right.shape[1], -1)
 
 
@@ -162,7 +171,7 @@ class SpectralAtom:
     """The sum of a rule over the eigenvalues of a matrix's symmetric part, or its singular values.
 
     A symmetric convex function of those values is convex in the matrix, and a subgradient has the
-    matrix's own vectors and the function's slopes as its values.
+    matrix's own vectors and the function's slopes as its values. Any further arguments are fixed.
     """
 
     rule: Callable[..., Slopes]
@@ -172,8 +181,8 @@ class SpectralAtom:
 
     def apply(self, *args: Array) -> tuple[Array, Pullback]:
         left, spectrum, right = _decompose(args[0], self.shape, self.singular)
-        value, (slopes,) = self.rule(spectrum.T, *self.settings)
-        width = len(spectrum)
+        value, (slopes,) = self.rule(spectrum.T, *args[1:], *self.settings)
+        width = slopes.shape[1]
         gradient = ((left * slopes.T[:, None, :]) @ right).reshape(width, -1).T
         total = value.reshape(-1, width).sum(axis=0, keepdims=True)
         return total, lambda adjoint, _: adjoint * gradient
@@ -184,6 +193,7 @@ class MatrixFraction:
     """tr(XᵀP⁻¹X), which is the largest 2⟨A, X⟩ − tr(AᵀPA). It is NaN unless P is definite.
 
     With a `limit`, the largest is taken over ‖A‖ ≤ limit, which is finite and convex for every P.
+    If there are further arguments, the last gives each record a limit of its own.
     """
 
     side: int
@@ -192,25 +202,27 @@ class MatrixFraction:
     def apply(self, *args: Array) -> tuple[Array, Pullback]:
         axes, spectrum, inverse = _decompose(args[1], (self.side, self.side), singular=False)
         rotated = inverse @ args[0].T.reshape(args[0].shape[1], self.side, -1)
+        rotated = np.broadcast_to(rotated, (max(x.shape[1] for x in args), *rotated.shape[1:]))
         spectrum = np.broadcast_to(spectrum, rotated.shape[:2])[:, :, None]
         best = np.where(spectrum > 0, rotated / spectrum, np.nan)
         if self.limit is not None:
-            beyond = ~(_squares(best) <= self.limit**2)
-            best[beyond] = _on_sphere(rotated[beyond], spectrum[beyond], self.limit)
+            limits = np.broadcast_to(args[-1][0] if len(args) > 2 else self.limit, len(best))
+            beyond = ~(_squares(best) <= limits**2)
+            best[beyond] = _on_sphere(rotated[beyond], spectrum[beyond], limits[beyond])
         value, a = (best * (2 * rotated - spectrum * best)).sum(axis=(1, 2)), axes @ best
 
         def pull(adjoint: Array, position: int) -> Array:
             slope = 2 * a if position == 0 else -a @ a.swapaxes(1, 2)
             return adjoint * slope.reshape(len(a), -1).T
 
-        return value[None], pull
+        return np.maximum(value, 0.0)[None], pull
 
 
-def _on_sphere(rotated: Array, spectrum: Array, limit: float) -> Array:
+def _on_sphere(rotated: Array, spectrum: Array, limit: Array) -> Array:
     """Solve the trust-region problem: A = (P + μ)⁻¹X, with P + μ ⪰ 0 and ‖A‖ = limit."""
     gaps = spectrum - spectrum[:, :1]
     low = np.full((len(gaps), 1, 1), TINY)
-    high = low + np.sqrt(_squares(rotated))[:, None, None] / limit
+    high = low + (np.abs(rotated).sum(axis=(1, 2)) / limit)[:, None, None]
     for _ in range(_BISECTIONS if len(gaps) else 0):
         middle = np.sqrt(low) * np.sqrt(high)
         fits = (_squares(rotated / (gaps + middle)) <= limit**2)[:, None, None]
@@ -224,6 +236,19 @@ def _on_sphere(rotated: Array, spectrum: Array, limit: float) -> Array:
 
 def _squares(matrices: Array) -> Array:
     return (matrices * matrices).sum(axis=(1, 2))
+
+
+@dataclass(frozen=True)
+class InverseRoot:
+    """A matrix W with WᵀW = P⁻¹, for a fixed P. An eigenvalue below `least` counts as that."""
+
+    side: int
+    least: float
+
+    def apply(self, *args: Array) -> tuple[Array, Pullback]:
+        _, spectrum, rows = _decompose(args[0], (self.side, self.side), singular=False)
+        root = rows / np.sqrt(np.maximum(spectrum, self.least))[:, :, None]
+        return root.reshape(len(root), -1).T, lambda adjoint, _: adjoint
 
 
 def _decompose(x: Array, shape: tuple[int, int], singular: bool) -> tuple[Array, Array, Array]:

@@ -57,8 +57,13 @@ def made_up_roots(fn: Callable[..., Any], dim: int, shapes: tuple[Shape, ...]) -
     return roots
 
 
-def bind(fn: Callable[..., Any], dim: int, data: tuple[Array, ...]) -> GroupedRecords:
-    """Compile every record. One whose expression raises or is not convex gets NaN rows."""
+def bind(
+    fn: Callable[..., Any], dim: int, data: tuple[Array, ...], private: bool = False
+) -> GroupedRecords[ProgramRecords]:
+    """Compile every record. One whose expression raises or is not convex gets NaN rows.
+
+    For a `private` solve, each atom is continued past its own domain.
+    """
     alike: dict[tuple[Step, ...], dict[int, Program]] = defaultdict(dict)
     with CVXPY_LOCK:
         w = cp.Variable(dim, name="w")
@@ -75,7 +80,8 @@ def bind(fn: Callable[..., Any], dim: int, data: tuple[Array, ...]) -> GroupedRe
     groups = {}
     for label, programs in enumerate(alike.values()):
         labels[list(programs)], places[list(programs)] = label, range(len(programs))
-        groups[label] = _merged(list(programs.values()), dim)
+        group = _merged(list(programs.values()), dim)
+        groups[label] = group.continued() if private else group
     return GroupedRecords(groups, labels, places, dim)
 
 
@@ -93,8 +99,10 @@ def _presume_semidefinite(_: Expression, node: Expression) -> Expression:
 
 
 def _merged(programs: list[Program], dim: int) -> ProgramRecords:
+    # A lone record is repeated, or its constants would be taken as shared and round differently.
+    columns = programs if len(programs) > 1 else 2 * programs
     constants = {
-        slot: np.hstack([program.constants[slot] for program in programs])
+        slot: np.hstack([program.constants[slot] for program in columns])
         for slot in programs[0].constants
     }
     return ProgramRecords(replace(programs[0], constants=constants).bind(()), len(programs), dim)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lipext._trusted.losses.base import aligned
 from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.operations import (
     Entrywise,
@@ -55,16 +56,24 @@ class Program:
 
     @np.errstate(all="ignore")
     def bind(self, data: Sequence[Array]) -> "BoundProgram":
-        """Run, once, the steps that do not depend on the weights."""
-        values = dict(self.constants)
+        """Run, once, the steps that do not depend on the weights.
+
+        The records are `aligned`, so that neither their number nor their order changes a bit.
+        """
+        values, size = dict(self.constants), len(data[0]) if self.fields else 0
         for slot, position in self.fields.items():
-            values[slot] = np.ascontiguousarray(data[position].reshape(len(data[position]), -1).T)
+            field = data[position] if size else np.ones(self.steps[slot].size)  # A blank, to drop.
+            values[slot] = field.reshape(size or 1, -1).T.take(aligned(size or 1), axis=1)
         for slot, step in enumerate(self.steps):
             if step.operation is not None and not step.varies:
                 values[slot], _ = step.operation.apply(*(values[arg] for arg in step.args))
         needed = {arg for step in self.steps if step.varies for arg in step.args}
         needed.add(len(self.steps) - 1)
-        return BoundProgram(self.steps, {slot: values[slot] for slot in needed & values.keys()})
+        fixed = {slot: values[slot] for slot in needed & values.keys()}
+        own = frozenset(slot for slot, value in fixed.items() if value.shape[1] > 1)
+        if self.fields:
+            fixed |= {slot: np.ascontiguousarray(fixed[slot][:, :size]) for slot in own}
+        return BoundProgram(self.steps, fixed, own)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,13 +82,11 @@ class BoundProgram:
 
     steps: tuple[Step, ...]
     fixed: dict[int, Array]
+    own: frozenset[int]  # The fixed slots with a column for each record, even if there is only one.
 
     def take(self, index: Index) -> "BoundProgram":
-        fixed = {
-            slot: value if value.shape[1] == 1 else value.take(index, axis=1)
-            for slot, value in self.fixed.items()
-        }
-        return BoundProgram(self.steps, fixed)
+        taken = {slot: self.fixed[slot].take(index, axis=1) for slot in self.own}
+        return BoundProgram(self.steps, self.fixed | taken, self.own)
 
     @np.errstate(all="ignore")
     def run(self, weights: Array) -> tuple[Array, list[Array]]:

@@ -1,18 +1,25 @@
 """A declared loss bound to its records. Nothing here needs CVXPY."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from lipext._trusted.cones import Cone, Epigraphs
 from lipext._trusted.domains.base import Domain
-from lipext._trusted.losses.base import Answer, Records
+from lipext._trusted.losses.base import Answer, Records, aligned, batches
+from lipext._trusted.losses.declared.caps import NoRuleError
 from lipext._trusted.losses.declared.continuation import continued
-from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
-from lipext._trusted.losses.declared.rounding import may_overflow, rounding_error
+from lipext._trusted.losses.declared.frozen import frozen
+from lipext._trusted.losses.declared.overflow import may_overflow
+from lipext._trusted.losses.declared.program import WEIGHTS, BoundProgram, Program, by_record
+from lipext._trusted.losses.declared.rounding import with_errors
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Link
 from lipext._types import Array, Index, Mask
+
+Group = TypeVar("Group", bound=Records)
 
 #: Solvers ask about points that rounding has put just outside the domain.
 _ROUNDING_ROOM = 1.001
@@ -60,7 +67,7 @@ class ProgramRecords(Records):
     dim: int
     template: ConeTemplate | None = None
     data: tuple[Array, ...] = ()
-    is_continued: bool = False
+    is_proved: bool = False
 
     def take(self, index: Index) -> "ProgramRecords":
         data = tuple(array[index] for array in self.data)
@@ -74,18 +81,22 @@ class ProgramRecords(Records):
 
     def continued(self) -> "ProgramRecords":
         """Return the records with each atom continued past its own domain."""
-        return replace(self, program=continued(self.program), is_continued=True)
+        return replace(self, program=continued(self.program), is_proved=True)
 
     def defined_on(self, domain: Domain) -> Mask:
-        if not self.is_continued or self.size == 0:
+        if not self.is_proved or self.size == 0:
             return super().defined_on(domain)
         failing = may_overflow(self.program, _ROUNDING_ROOM * domain._geometry.reach)
         return ~np.broadcast_to(failing, self.size)
 
-    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
-        if not self.is_continued or self.size == 0:
-            return super().rounding_error(domain, shift, relative)
-        return np.broadcast_to(rounding_error(self.program, domain, shift, relative), self.size)
+    def bounded(self, domain: Domain, shift: float, wanted: Array) -> tuple[Records, Array]:
+        if not self.is_proved or self.size == 0:
+            return super().bounded(domain, shift, wanted)
+        try:
+            program, errors = with_errors(self.program, domain, shift, wanted)
+        except NoRuleError:
+            return frozen(self, domain, shift, wanted).bounded(domain, shift, wanted)
+        return replace(self, program=program), errors
 
     def epigraphs(self) -> Epigraphs | None:
         if self.template is None:
@@ -101,26 +112,30 @@ class ProgramRecords(Records):
 
 
 @dataclass(eq=False, repr=False)
-class GroupedRecords(Records):
-    """Record i is number ``places[i]`` of ``groups[labels[i]]``. The label −1 marks a failure."""
+class GroupedRecords(Records, Generic[Group]):
+    """Record i is number ``places[i]`` of ``groups[labels[i]]``. The label −1 marks a failure.
 
-    groups: dict[int, ProgramRecords]
+    Each group is asked in an `aligned` batch, since its size depends on the other records.
+    """
+
+    groups: Mapping[int, Group]
     labels: Index
     places: Index
     dim: int
 
     def __post_init__(self) -> None:
         self.size = len(self.labels)
-        self.is_continued = all(group.is_continued for group in self.groups.values())
+        self.is_proved = all(group.is_proved for group in self.groups.values())
         order = np.argsort(self.labels, kind="stable")
         labels, starts = np.unique(self.labels[order], return_index=True)
+        filled = (members[aligned(len(members))] for members in np.split(order, starts[1:]))
         self._parts = [
             (members, self.groups[label].take(self.places[members]))
-            for label, members in zip(labels.tolist(), np.split(order, starts[1:]), strict=False)
+            for label, members in zip(labels.tolist(), filled, strict=False)
             if label >= 0
         ]
 
-    def take(self, index: Index) -> "GroupedRecords":
+    def take(self, index: Index) -> "GroupedRecords[Group]":
         return GroupedRecords(self.groups, self.labels[index], self.places[index], self.dim)
 
     def oracle(self, points: Array) -> Answer:
@@ -130,21 +145,20 @@ class GroupedRecords(Records):
             values[members], gradients[members] = part.oracle(own)
         return Answer(values, gradients)
 
-    def continued(self) -> "GroupedRecords":
-        """Return the records with each atom continued past its own domain."""
-        return replace(self, groups={key: part.continued() for key, part in self.groups.items()})
-
     def defined_on(self, domain: Domain) -> Mask:
         defined = np.zeros(self.size, bool)
         for members, part in self._parts:
             defined[members] = part.defined_on(domain)
         return defined
 
-    def rounding_error(self, domain: Domain, shift: float, relative: float) -> Array:
-        errors = np.zeros(self.size)
+    def bounded(self, domain: Domain, shift: float, wanted: Array) -> tuple[Records, Array]:
+        errors, places = np.full(self.size, np.inf), np.zeros(self.size, int)
+        groups = {}
         for members, part in self._parts:
-            errors[members] = part.rounding_error(domain, shift, relative)
-        return errors
+            label = int(self.labels[members[0]])
+            groups[label], errors[members] = part.bounded(domain, shift, wanted[members])
+            places[members] = np.arange(len(members))
+        return GroupedRecords(groups, self.labels, places, self.dim), errors
 
 
 def linear_records(
@@ -152,9 +166,12 @@ def linear_records(
 ) -> LinearRecords:
     """Bind a linear model. A record whose a or b is not finite gets zeros for both."""
     size = len(data[0])
-    origin, (slopes,) = argument.bind(data).at_origin()
-    features, offsets = by_record(slopes, size), by_record(origin, size)[:, 0]
-    failed = ~(np.isfinite(slopes).all(axis=0) & np.isfinite(offsets))
+    program = argument.bind(data)
+    features, offsets = np.empty((size, program.steps[WEIGHTS].size)), np.empty(size)
+    for part in batches(*features.shape):
+        origin, (slopes,) = program.take(part).at_origin()
+        features[part], offsets[part] = slopes.T, origin[0]
+    failed = ~(np.isfinite(features).all(axis=1) & np.isfinite(offsets))
     features[failed] = offsets[failed] = 0.0
     signs = np.broadcast_to(1.0, size)
     return LinearRecords(link, features, offsets, signs, constant=constant)

@@ -23,8 +23,8 @@ from lipext._trusted.losses.declared import compiler, per_record, rules
 from lipext._trusted.losses.declared.compiler import Traced
 from lipext._trusted.losses.declared.continuation import continued, is_restricted
 from lipext._trusted.losses.declared.operations import Entrywise, MatrixProduct
+from lipext._trusted.losses.declared.overflow import may_overflow
 from lipext._trusted.losses.declared.program import BoundProgram, Step
-from lipext._trusted.losses.declared.rounding import may_overflow
 from lipext._trusted.losses.declared.translation import Opaque
 from lipext._trusted.losses.declared.trees import Expression
 from lipext._trusted.silence import quiet

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
+from lipext._trusted.losses.declared import sums
 from lipext._types import Array
 
 Slopes: TypeAlias = tuple[Array, tuple[Any, ...]]
@@ -119,7 +120,7 @@ def kl_div(x: Array, y: Array) -> Slopes:
 
 
 def total(x: Array) -> Slopes:
-    return x.sum(axis=0), (1.0,)
+    return sums.total(x), (1.0,)
 
 
 def largest(x: Array) -> Slopes:

@@ -80,8 +80,12 @@ class Opaque:
             for position, x in enumerate(args)
             if self.varies[position]
         }
-        # LAPACK prints a complaint when it meets an overflow, so CVXPY is given nothing larger.
-        for i in np.flatnonzero((np.abs(np.concatenate(wide)) <= LARGEST_SIZE).all(axis=0)):
+        joined, first = np.concatenate(wide), dict[bytes, int]()
+        sources = [first.setdefault(column.tobytes(), i) for i, column in enumerate(joined.T)]
+        for i in first.values():  # Aligned batches repeat their records.
+            # LAPACK prints a complaint when it meets an overflow, so CVXPY gets nothing larger.
+            if not (np.abs(joined[:, i]) <= LARGEST_SIZE).all():
+                continue
             entries = [
                 x[:, i].reshape(arg.shape) for x, arg in zip(wide, self.node.args, strict=True)
             ]
@@ -93,7 +97,11 @@ class Opaque:
                     jacobians[position][:, :, i] = slope
             except Exception:
                 value[:, i] = np.nan
-        return value, lambda adjoint, at: np.einsum("ijm,jm->im", jacobians[at], adjoint)
+
+        def pull(adjoint: Array, position: int) -> Array:
+            return np.einsum("ijm,jm->im", jacobians[position].take(sources, axis=2), adjoint)
+
+        return value.take(sources, axis=1), pull
 
     def _atom(self, entries: list[Array]) -> Expression:
         """Return the atom at one record's arguments, which must lie in its domain."""
@@ -244,6 +252,8 @@ class Translator:
         return self._slots[id(node)]
 
     def _translate(self, node: Expression) -> int:
+        if node.size == 0:  # As w[x > 0] is for some records. No step has to cope with that.
+            return self.builder.constant(np.empty(0))
         if isinstance(node, cp.Constant):
             value = node.value
             return self.builder.constant(value.toarray() if sparse.issparse(value) else value)
@@ -251,6 +261,8 @@ class Translator:
             return WEIGHTS
         if isinstance(node, Placeholder):
             return self.builder.field(node.position, node.size)
+        if not isinstance(node, _REARRANGEMENTS) and any(child.size == 0 for child in node.args):
+            return self.builder.constant(_of_nothing(node))
         args = [self._argument(node, child) for child in node.args]
         for attempt in (self._entrywise_atom, self._reducing_atom, self._linear_atom):
             if (slot := attempt(node, args)) is not None:
@@ -370,6 +382,8 @@ class Translator:
             inner = left.shape[-1]
             product = MatrixProduct(left.size // inner, inner, right.size // inner)
             return self.builder.apply(product, args, node.size)
+        if type(node) is MulExpression and all(child.ndim >= 2 for child in node.args):
+            return self._stacked_product(node, args)
         if isinstance(node, AffAtom) and node.is_atom_affine() and len(args) == 1:
             source = node.args[0]
             units = np.eye(source.size).reshape(-1, *source.shape)
@@ -378,11 +392,29 @@ class Translator:
             return self.builder.apply(product, [matrix, *args], node.size)
         return None
 
+    def _stacked_product(self, node: Expression, args: list[int]) -> int:
+        """Multiply stacks of matrices, as sums of products of their entries."""
+        left, right = map(_numbered, node.args)
+        picks = np.broadcast_arrays(left[..., None], right[..., None, :, :])
+        factors = (
+            self.builder.gather([arg], np.moveaxis(pick, -2, 0))
+            for arg, pick in zip(args, picks, strict=True)
+        )
+        total = Reduction(rules.total, left.shape[-1], node.size)
+        return self.builder.apply(total, [self.builder.each(rules.multiply, *factors)], node.size)
+
 
 def translate(roots: list[Expression], dim: int, merge_constants: bool = True) -> Program:
     """Return the program whose output is the expressions' values, laid end to end."""
     translator = Translator(builder := Builder(dim, merge_constants))
     return builder.program(builder.gather([translator.slot(root) for root in roots]))
+
+
+def _of_nothing(node: Expression) -> Array:
+    """Return an atom of an empty argument: zero for a sum or a norm, and NaN if it has no value."""
+    sums = Sum | MulExpression | QuadForm | cp.quad_over_lin | cp.norm1 | cp.norm_inf
+    is_norm = isinstance(node, Pnorm) and node.p > 1
+    return np.full(node.size, 0.0 if is_norm or isinstance(node, sums) else np.nan)
 
 
 def _numbered(node: Expression) -> Any:

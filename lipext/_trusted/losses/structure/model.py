@@ -13,6 +13,9 @@ from lipext._trusted.losses.structure.graph import Graph, simplified, summands
 from lipext._trusted.losses.structure.structure import Obstacle, Structure
 from lipext._types import Array, Shape
 
+#: Each term that is kept apart costs a program of its own in every call of the oracle.
+_MOST_TERMS = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Function:
@@ -52,6 +55,12 @@ class Function:
         """Return the oracle of each record, or with no data of one."""
         program = self.graph.builder.program(self.slot).bind(data)
         return ProgramRecords(program, len(data[0]) if data else 1, self.graph.dim).continued()
+
+    def terms(self) -> list["Function"]:
+        """Return the summands that use the weights, or their sum if there are many."""
+        slots = [t for t in summands(self.graph, self.slot) if self.graph.steps[t].varies]
+        groups = [[slot] for slot in slots] if len(slots) <= _MOST_TERMS else [slots]
+        return [self._sum(group, self.shapes) for group in groups]
 
     def split(self) -> tuple["Function", "Function | None"]:
         """Return the terms that use the record, and those that use only the weights.
