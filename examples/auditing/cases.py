@@ -13,6 +13,8 @@ from . import frames, models, shaped, tables
 _EPSILONS = (0.01, 0.1, 1.0, 10.0, 1e3, 1e6)
 #: The proved schedules take no step on fewer records than these. "paper" takes many on more.
 _SIZES = {"auto": (2, 5, 12, 40), "localized": (120, 200), "paper": (8, 8, 12)}
+#: The last is large enough for the search to start on a sample of the rows.
+_ESTIMATOR_SIZES = (8, 100, 1000, 4000, 20_000)
 #: Those with a formula for the projection are far quicker, and come up twice as often.
 _DOMAINS = (*models.DOMAINS, "Ball", "L1Ball", "Box", "Simplex", "BlackBox")
 _MOMENTS = (None, MomentBound(3.0), MomentBound(3.0, order=4), MomentBound(1e-6), MomentBound(1e6))
@@ -102,7 +104,7 @@ def _shaped_case(rng, seed):
 
 def _estimator_case(rng, seed):
     kind, epsilon = _pick(rng, models.ESTIMATORS), _pick(rng, _EPSILONS)
-    X, y, labels = _table(rng, _pick(rng, (8, 100, 1000, 4000)), _pick(rng, (1, 2, 4, 12)))
+    X, y, labels = _table(rng, _pick(rng, _ESTIMATOR_SIZES), _pick(rng, (1, 2, 4, 12)))
     form = _pick_often_first(rng, frames.FORMS)
     weighting, unit = _pick_often_first(rng, tables.WEIGHTS), _pick_often_first(rng, tables.GROUPS)
     X, options = frames.FORMS[form](rng, X)

@@ -3,6 +3,7 @@
 import numpy as np
 
 MAGNITUDES = (0.0, 5e-324, 1e-160, 1e-9, 1.0, 30.0, 700.0, 1e4, 1e9, 1e18, 1e100, 1e155, 1.7e308)
+PERIODS = (2, 4, 5, 12, 16)
 
 
 def _heavy(rng, size, dim):
@@ -35,6 +36,28 @@ def _raw_units(rng, size, dim):
     return _heavy(rng, size, dim) * 10.0 ** rng.integers(-9, 10, dim + 1) + offsets
 
 
+def _sorted(rng, size, dim):
+    """Rows in order of their target or of their size, often behind a long run of zeros."""
+    table = _heavy(rng, size, dim)
+    table[: int(size * rng.choice([0.0, 0.5, 0.99]))] = 0.0
+    keys = table[:, -1] if rng.random() < 0.5 else abs(table).max(axis=1)
+    return table[np.argsort(rng.choice([-1, 1]) * keys)]
+
+
+def _one_wave(rng, size):
+    """Mark the rows of one wave of a panel. A sample at a fixed stride could hold all or none."""
+    period = rng.choice(PERIODS)
+    return np.arange(size) % period == rng.choice([0, period - 1])
+
+
+def _periodic(rng, size, dim):
+    """A panel in which one wave has another scale, or all the others have."""
+    wave = _one_wave(rng, size) ^ (rng.random() < 0.5)
+    table, columns = _heavy(rng, size, dim), rng.choice([1, dim, dim + 1])
+    table[wave, :columns] *= rng.choice([0.0, 1e-9, 1e4])
+    return table
+
+
 TABLES = {
     "heavy tails": _heavy,
     "identical rows": lambda rng, size, dim: np.repeat(_heavy(rng, 1, dim), size, axis=0),
@@ -45,6 +68,8 @@ TABLES = {
     "one-hot": _one_hot,
     "collinear": _collinear,
     "raw units": _raw_units,
+    "sorted": _sorted,
+    "periodic": _periodic,
     "d > n": lambda rng, size, dim: _heavy(rng, max(dim - 1, 1), dim),
     "n = 1": lambda rng, size, dim: _heavy(rng, 1, dim),
 }
@@ -82,7 +107,11 @@ WEIGHTS = {
     "none": lambda rng, size: None,
     "one extreme": _one_weight,
     "any magnitude": lambda rng, size: rng.choice(MAGNITUDES, size),
-    "all equal": lambda rng, size: np.full(size, rng.choice([0.0, 5e-324, 1e-9, 1e155, 1.7e308])),
+    "all equal": lambda rng, size: np.full(size, rng.choice([5e-324, 1e-9, 1e155, 1.7e308])),
+    "all zero": lambda rng, size: np.zeros(size),
+    "zero but for one": lambda rng, size: 1.0 * (np.arange(size) == rng.integers(size)),
+    "a run of zeros": lambda rng, size: 1.0 * (np.arange(size) >= size * rng.choice([0.5, 0.99])),
+    "periodic zeros": lambda rng, size: 1.0 * _one_wave(rng, size),
 }
 GROUPS = {
     "records": lambda rng, size: None,
