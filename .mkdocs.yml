@@ -52,4 +52,5 @@ nav:
       - proofs/solvers.md
       - proofs/projections.md
       - proofs/rounding.md
+      - proofs/searches.md
       - proofs/schedules.md

@@ -10,7 +10,7 @@ class BudgetExceededError(LipextError):
 
 
 class CertificationError(LipextError):
-    """No solver could prove the accuracy that was asked for, so nothing was released."""
+    """No method could prove the accuracy that was asked for, so nothing was released."""
 
 
 class LedgerError(LipextError, ValueError):

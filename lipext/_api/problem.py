@@ -151,7 +151,8 @@ class Problem:
         BudgetExceededError
             If `budget` has less than `epsilon` left. Nothing is spent.
         CertificationError
-            If no solver can certify a step. Nothing is released.
+            If neither a solver nor the plain method behind it can certify a step, as with a black
+            box that is not convex. Nothing is released.
         """
         epsilon, neighbors = _validation.epsilon(epsilon), _validation.neighbors(neighbors)
         _validation.jobs(n_jobs)

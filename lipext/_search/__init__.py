@@ -2,5 +2,5 @@
 
 `newton` serves terms with a closed form. `cutting_plane`, `cone_programs` and `subgradient` serve
 any loss, through `backends` and `dual_active_set`. `quadratics` and `projections` serve the
-domains.
+domains. Each runs behind `_trusted/guard.py`, and a plain method takes over if it fails.
 """

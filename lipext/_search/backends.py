@@ -12,6 +12,7 @@ from scipy import sparse
 
 from lipext._trusted import silence
 from lipext._trusted.cones import Cone, matrix_order
+from lipext._trusted.guard import contained, proposed
 from lipext._types import Array
 
 #: The relative gap and residuals that a backend aims at: about the least that either reaches.
@@ -52,17 +53,11 @@ def solve(backend: str, program: ConeProgram) -> Guess | None:
     numbers = program.curvature, program.cost, program.matrix.data, program.offset
     if not all(np.isfinite(part).all() for part in numbers):
         return None
-    try:
-        guess = _BACKENDS[backend](program)
-    except BaseException as error:
-        # Rust's panic derives from BaseException, and its class cannot be imported.
-        if isinstance(error, Exception) or type(error).__name__ == "PanicException":
-            return None
-        raise
-    if guess is None:
-        return None
-    shaped = guess.point.shape == program.cost.shape and guess.dual.shape == program.offset.shape
-    return guess if shaped and all(np.isfinite(part).all() for part in guess[:2]) else None
+    with contained():
+        if (guess := _BACKENDS[backend](program)) is not None:
+            point = proposed(guess.point, program.cost.shape)
+            return Guess(point, proposed(guess.dual, program.offset.shape), guess.feasible)
+    return None
 
 
 def _with_clarabel(program: ConeProgram) -> Guess | None:

@@ -3,25 +3,32 @@
 In both, a steep record is *lifted*: it has its own copy y of the weights, and pays C·‖w − y‖.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from lipext._search import backends
 from lipext._search.cutting_plane import cutting_plane
-from lipext._trusted.certificates import boundary
 from lipext._trusted.certificates.extension import Claims
-from lipext._trusted.certificates.objective import LARGEST_TABLE, ExtendedObjective
-from lipext._trusted.certificates.oracle import Oracle
+from lipext._trusted.certificates.referee import Referee
 from lipext._trusted.cones import Cone, ConeSet, Epigraphs
-from lipext._trusted.losses.base import Records
+from lipext._trusted.domains.base import Domain
 from lipext._types import Array, Index, Mask
 
 #: A record with larger coefficients would spoil the backend's accuracy for all the others.
 _WELL_SCALED = 1e6
 #: The records' programs are independent, and this many share one call of the backend.
 _BATCH = 32
+
+
+class ConeRecords(Protocol):
+    """Records that may have cone forms, with their domain and their C."""
+
+    domain: Domain
+    lipschitz: float
+
+    def epigraphs(self, index: Index | None = None) -> Epigraphs | None: ...
 
 
 class _Units(NamedTuple):
@@ -32,24 +39,23 @@ class _Units(NamedTuple):
     lipschitz: float
 
 
-def joint_program(objective: ExtendedObjective, backend: str) -> None:
+def joint_program(objective: Referee, backend: str) -> None:
     """Solve the joint program, and let cuts near its solution finish the certificate.
 
     A few rounds of cuts first find which records are steep near the minimiser. A badly scaled
     record enters through its cut. Without cone forms, or with a penalty, cutting planes do it all.
     """
-    oracle, domain = objective.oracle, objective.domain
-    cones = domain._cones()
-    forms = None if cones is None or objective.penalty else _epigraphs(oracle.records)
+    cones = objective.domain._cones()
+    forms = None if cones is None or objective.penalized else objective.epigraphs()
     if cones is None or forms is None:
         cutting_plane(objective, backend)
         return
     rough = cutting_plane(objective, backend, samples=6)
     if objective.certified:
         return
-    units = _Units(rough.point, objective.width, oracle.lipschitz)
+    units = _Units(rough.point, objective.width, objective.lipschitz)
     usable = _well_scaled(forms, units)
-    steep = usable & objective.extension.steep(oracle.ask(rough.point))
+    steep = usable & objective.steep(rough.point)
     gradient = rough.records.gradients[~usable].sum(axis=0)
     gradient += objective.size * objective.ridge_gradient(rough.point)
     curvature = objective.size * objective.regularization * units.length
@@ -58,13 +64,12 @@ def joint_program(objective: ExtendedObjective, backend: str) -> None:
     guess = backends.solve(backend, program)
     if guess is not None:
         points = _points(guess, units, len(lifted))
-        point = boundary.nearest(domain, points[:1])[0]
         if lifted.size:
-            objective.extension.suggest(lifted, points[1:], point)
-        cutting_plane(objective, backend, point, radius=1e-3 * units.length)
+            objective.suggest(lifted, points[1:], points[0])
+        cutting_plane(objective, backend, points[0], radius=1e-3 * units.length)
 
 
-def interior_point(oracle: Oracle, backend: str, index: Index, point: Array) -> Claims:
+def interior_point(oracle: ConeRecords, backend: str, index: Index, point: Array) -> Claims:
     """Minimise f(y) + C·‖w − y‖ over the domain at w = `point`, for each record at `index`.
 
     The multiplier of w − y in its cone is that of the paper's x + y = w. A record is left out if
@@ -79,7 +84,7 @@ def interior_point(oracle: Oracle, backend: str, index: Index, point: Array) -> 
     pinned = ConeSet(np.eye(dim), np.zeros((dim, 0)), -point, (Cone("zero", dim),))
     for start in range(0, len(index), _BATCH):
         batch = index[start : start + _BATCH]
-        forms = _epigraphs(oracle.records.take(batch))
+        forms = oracle.epigraphs(batch)
         if forms is None:
             break
         usable = np.flatnonzero(_well_scaled(forms, units))
@@ -89,15 +94,6 @@ def interior_point(oracle: Oracle, backend: str, index: Index, point: Array) -> 
             minimisers = _points(guess, units, len(usable))[1:]
             found.append(Claims(batch[usable], minimisers, _slopes(guess, dim, len(usable))))
     return Claims(*map(np.concatenate, zip(*found, strict=True)))
-
-
-def _epigraphs(records: Records) -> Epigraphs | None:
-    """Return the records in cone form, if they have one that fits in memory."""
-    first = records.take(np.arange(1)).epigraphs()
-    if first is None:
-        return None
-    entries = first.weights.size + np.count_nonzero(first.auxiliary)
-    return records.epigraphs() if entries * records.size <= LARGEST_TABLE else None
 
 
 def _well_scaled(forms: Epigraphs, units: _Units) -> Mask:

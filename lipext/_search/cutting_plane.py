@@ -14,8 +14,9 @@ from scipy import sparse
 from lipext._search import backends
 from lipext._trusted.arithmetic import row_norms
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.mixtures import Cuts, Pool
-from lipext._trusted.certificates.objective import Cut, ExtendedObjective, Sample
+from lipext._trusted.certificates.mixtures import Pool
+from lipext._trusted.certificates.objective import Cut, Sample
+from lipext._trusted.certificates.referee import Referee
 from lipext._trusted.cones import Cone
 from lipext._trusted.domains.base import Domain
 from lipext._types import Array, Index
@@ -154,13 +155,12 @@ class Proposal(NamedTuple):
 class Proposer:
     """Keeps the cuts and half-spaces of one run, and solves for its steps."""
 
-    def __init__(self, objective: ExtendedObjective, backend: str) -> None:
+    def __init__(self, objective: Referee, backend: str) -> None:
         self._objective, self._backend, self._domain = objective, backend, objective.domain
         dim = objective.domain.dim
         #: The most records that one step gives cuts of their own.
         self.breadth = 8 * dim + 40
-        self.cuts = Cuts(objective, pooled=4 * dim + 30, separate=3 * self.breadth)
-        self._pooled, self._separate = self.cuts.pooled, self.cuts.separate
+        self.cuts = objective.cuts(pooled=4 * dim + 30, separate=3 * self.breadth)
         self._half_spaces = Pool(objective.domain._center, 6 * dim + 20)
         self._pressure = np.zeros(dim)
 
@@ -177,14 +177,13 @@ class Proposer:
             if solution is None:
                 return None
             step, weights = solution
-            cut = self.cuts.mix(incumbent, weights.pooled, weights.separate)
-            self._objective.offer(cut)
+            cut = self.cuts.offer(incumbent, weights.pooled, weights.separate)
             self._half_spaces.age(weights.half_spaces)
             self._pressure = weights.half_spaces @ program.half_spaces.slopes
             target = origin + step
             candidates = boundary.nearest(self._domain, target[None])
             bound = program.value(step) + float(step @ bend @ step) / 2
-            inside = np.linalg.norm(target - candidates[0]) <= self._objective.oracle.backward_error
+            inside = np.linalg.norm(target - candidates[0]) <= self._objective.backward_error
             if not inside:
                 exact, dual = self._add_half_spaces(incumbent, metric, cut, target, candidates[0])
                 candidates, bound = np.vstack([candidates, exact]), max(bound, dual)
@@ -197,8 +196,7 @@ class Proposer:
                 program,
                 half_spaces=AffineRows(self._half_spaces.at(origin), self._half_spaces.slopes),
             )
-        self._pooled.age(weights.pooled)
-        self._separate.age(weights.separate)
+        self.cuts.age(weights.pooled, weights.separate)
         step = best - origin
         value = least - step @ metric @ step / 2 + self._objective.regularization * step @ step / 2
         return Proposal(best, incumbent.lower + float(value))
@@ -207,14 +205,15 @@ class Proposer:
         """Return the program, with every cut measured from the incumbent's own."""
         point, cut, records = incumbent.point, incumbent.cut, incumbent.records
         level = cut.level + cut.slope @ (point - self._objective.start)
-        owners, size = self._separate.owners, self._objective.size
+        pooled, separate = self.cuts.pooled, self.cuts.separate
+        owners, size = separate.owners, self._objective.size
         return StepProgram(
             gradient=cut.slope + self._objective.ridge_gradient(point),
             metric=metric,
-            pooled=AffineRows(self._pooled.at(point) - level, self._pooled.slopes - cut.slope),
+            pooled=AffineRows(pooled.at(point) - level, pooled.slopes - cut.slope),
             separate=AffineRows(
-                (self._separate.at(point) - records.lower[owners]) / size,
-                (self._separate.slopes - records.gradients[owners]) / size,
+                (separate.at(point) - records.lower[owners]) / size,
+                (separate.slopes - records.gradients[owners]) / size,
             ),
             groups=np.unique(owners, return_inverse=True)[1],
             half_spaces=AffineRows(self._half_spaces.at(point), self._half_spaces.slopes),
@@ -320,7 +319,7 @@ def _larger(first: Array, second: Array, floor: float) -> Array:
 
 
 def cutting_plane(
-    objective: ExtendedObjective,
+    objective: Referee,
     backend: str,
     start: Array | None = None,
     radius: float = math.inf,
@@ -336,7 +335,7 @@ def cutting_plane(
     gradient = incumbent.cut.slope + objective.ridge_gradient(start)
     proposer = Proposer(objective, backend)
     metric = Metric(dim, float(np.linalg.norm(gradient)) / radius)
-    proposer.cuts.add_pooled(incumbent.cut)
+    proposer.cuts.add_pooled(incumbent)
     record, stalled = objective.gap, 0
     while not objective.certified and stalled < 100 + 10 * dim and samples > 1:
         # The floor keeps the step within a few diameters, however small λ is.
@@ -366,7 +365,7 @@ def cutting_plane(
 
 
 def _propose(
-    objective: ExtendedObjective,
+    objective: Referee,
     proposer: Proposer,
     metric: Metric,
     floor: float,
@@ -402,7 +401,7 @@ def _learn(proposer: Proposer, metric: Metric, floor: float, old: Sample, new: S
     kinked[separated] = bends[separated] > 0
     # Along a parabola the rise is half of the bend. Across a kink it is any share of it.
     kinked &= abs(rises - bends / 2) > 0.05 * bends
-    proposer.cuts.add_pooled(new.cut)
+    proposer.cuts.add_pooled(new)
     proposer.cuts.add_separate(old, np.flatnonzero(kinked))
     proposer.cuts.add_separate(new, np.flatnonzero(kinked))
     if max(total, len(bends) * metric.expected(step)) > noise.sum() / 4:

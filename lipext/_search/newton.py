@@ -17,7 +17,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from lipext._search.quadratics import Cholesky
-from lipext._trusted.closed_form.objective import Objective, Penalty, Point
+from lipext._trusted.closed_form.metered import Metered
+from lipext._trusted.closed_form.objective import Penalty, Point
 from lipext._trusted.domains.base import Domain
 from lipext._types import Array
 
@@ -163,6 +164,8 @@ _DIRECT_STEPS = 4
 STAGE_STEPS = 10
 #: Each stage makes the kinks this many times as narrow.
 _RATIO = 6.0
+#: This many stages span all of float64.
+_MOST_STAGES = 800
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -196,7 +199,10 @@ def _proximal_target(penalty: Penalty, domain: Domain, hessian: Array, point: Po
     if settled:
         return target
     w, previous, caps = point.w, None, [penalty.cap]
-    while caps[-1] > max(_RATIO * np.trace(hessian) / len(w), penalty.steepest / domain.diameter):
+    widest = max(_RATIO * np.trace(hessian) / len(w), penalty.steepest / domain.diameter)
+    for _ in range(_MOST_STAGES):
+        if not caps[-1] > widest:
+            break
         caps.append(caps[-1] / _RATIO)
     for cap in caps[:0:-1]:
         w = found = replace(model, penalty=penalty.capped(cap)).settle(domain, w, steps, 0.3)[0]
@@ -225,37 +231,37 @@ _SELDOM = 0.25
 _ERROR = 1.5
 
 
-def nested_samples(objective: Objective) -> list[Objective]:
+def nested_samples(objective: Metered) -> list[Metered]:
     """Return the objective on ever more of the rows, and last on all of them."""
-    table, dim = objective.table, len(objective.center)
-    rows = min(table.size // _STRIDE, _MOST_ENTRIES // dim)
-    stride = max(1, table.size // max(rows, _LEAST_ROWS, _LEAST_ROWS_PER_WEIGHT * dim))
-    if (stride < 4 and table.is_local) or objective.curvature == 0:
+    size, dim = objective.size, len(objective.center)
+    rows = min(size // _STRIDE, _MOST_ENTRIES // dim)
+    stride = max(1, size // max(rows, _LEAST_ROWS, _LEAST_ROWS_PER_WEIGHT * dim))
+    if (stride < 4 and objective.is_local) or objective.curvature == 0:
         return [objective]
     return [*nested_samples(objective.thinned(stride)), objective]
 
 
-def guides(samples: list[Objective]) -> list[Objective | None]:
+def guides(samples: list[Metered]) -> list[Metered | None]:
     """Return for each of the nested samples a smaller one, where there is any to be had."""
     first = samples[0]
     dim = len(first.center)
-    is_large = dim >= _GUIDED_DIM and first.table.size >= _LEAST_ROWS_PER_WEIGHT * dim
+    is_large = dim >= _GUIDED_DIM and first.size >= _LEAST_ROWS_PER_WEIGHT * dim
     return [first.thinned(_GUIDE_STRIDE) if is_large else None, *samples[:-1]]
 
 
-def guided(objective: Objective, guide: Objective | None, w: Array) -> Point:
+def guided(objective: Metered, guide: Metered | None, w: Array) -> Point:
     """Differentiate, with the Hessian of `guide` if it will do and passes are cheap."""
-    if guide is not None and objective.table.is_local:
+    if guide is not None and objective.is_local:
         hessian = np.asarray(guide.at(w, hessian=True).hessian)
-        if hessian.diagonal().min() >= _SELDOM * hessian.trace() / guide.table.size:
+        if hessian.diagonal().min() >= _SELDOM * hessian.trace() / guide.size:
             point = objective.at(w, hessian=False)
             return point._replace(hessian=hessian, hessian_error=sampling_error(guide))
     return objective.at(w, hessian=True)
 
 
-def sampling_error(sample: Objective) -> float:
+def sampling_error(sample: Metered) -> float:
     """Guess the relative error of a sample's minimiser, and of a step by its Hessian."""
-    return _ERROR * math.sqrt(len(sample.center) / sample.table.size)
+    return _ERROR * math.sqrt(len(sample.center) / max(sample.size, 1))
 
 
 #: A point, and the next one to try.
@@ -275,16 +281,16 @@ _SMOOTH_STEPS = 30
 _CURVED_PER_WEIGHT = 30
 
 
-def proposals(objective: Objective, domain: Domain, distance: float) -> Iterator[Point]:
+def proposals(objective: Metered, domain: Domain, distance: float) -> Iterator[Array]:
     """Yield the points that are likely to lie within `distance` of the minimiser over `domain`."""
     goal = Goal(gradient=objective.regularization * distance)
     for count, (point, target) in _iterates(objective, domain, goal):
         # The proof can cost a precise projection, so wait for a step that makes it likely.
         if _norm(target - point.w) <= _NEAR * distance or count >= _STEPS_BEFORE_PROOF:
-            yield point
+            yield point.w
 
 
-def _iterates(objective: Objective, domain: Domain, goal: Goal) -> Iterator[tuple[int, _Iterate]]:
+def _iterates(objective: Metered, domain: Domain, goal: Goal) -> Iterator[tuple[int, _Iterate]]:
     """Yield numbered iterates, by ever slower and surer ways to the minimiser."""
     w, samples = domain.project(objective.center), nested_samples(objective)
     if objective.curvature:
@@ -299,7 +305,7 @@ def _iterates(objective: Objective, domain: Domain, goal: Goal) -> Iterator[tupl
 
 
 def _while_smooth(
-    samples: list[Objective], domain: Domain, w: Array, goal: Goal
+    samples: list[Metered], domain: Domain, w: Array, goal: Goal
 ) -> Iterator[_Iterate]:
     """Descend with no stages of wider kinks, for as long as many of the terms are curved.
 
@@ -312,7 +318,7 @@ def _while_smooth(
         for point, w in descend(sample, domain, first, _SMOOTH_STEPS, aim, sample.penalty):
             if sample is whole:
                 yield point, w
-            if point.curved < _SMOOTH_SHARE * sample.table.size:
+            if point.curved < _SMOOTH_SHARE * sample.size:
                 return
             if sample is not whole and _norm(w - point.w) <= error * _norm(w - whole.center):
                 break
@@ -322,7 +328,7 @@ def _norm(vector: Array) -> float:
     return float(np.linalg.norm(vector))
 
 
-def _warm_start(samples: list[Objective], domain: Domain, w: Array) -> Array:
+def _warm_start(samples: list[Metered], domain: Domain, w: Array) -> Array:
     """Follow the minimiser as the kinks narrow and the samples grow.
 
     A kink's width is the distance in w over which a typical record's slope turns. Newton's model
@@ -354,7 +360,7 @@ class _Path:
     w: Array
     width: float
 
-    def narrow(self, objective: Objective, narrowest: float, least_curved: int) -> None:
+    def narrow(self, objective: Metered, narrowest: float, least_curved: int) -> None:
         """Narrow until `narrowest`, or until too few records are curved.
 
         Once the same records stay on their ramps, the minimiser is affine in the width.
@@ -370,9 +376,7 @@ class _Path:
             previous, ratio = settled, (8 * ratio if steps == 0 else 8.0)
             self.width /= ratio
 
-    def settle(
-        self, objective: Objective, width: float, precision: float
-    ) -> tuple[Array, int, int]:
+    def settle(self, objective: Metered, width: float, precision: float) -> tuple[Array, int, int]:
         """Step until a step is under `precision` widths. Also count steps and curved records."""
         widened = objective.capped(self.steepness / width)
         limit = STAGE_STEPS * (len(self.w) + 10)

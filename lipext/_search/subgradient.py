@@ -11,16 +11,9 @@ from functools import partial
 import numpy as np
 
 from lipext._search.cone_programs import interior_point
-from lipext._trusted.arithmetic import norms, row_norms
-from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.mixtures import (
-    IterateCuts,
-    RunningMean,
-    joint_cuts,
-    offer_mean,
-    submit,
-)
-from lipext._trusted.certificates.objective import ExtendedObjective
+from lipext._trusted.arithmetic import norms
+from lipext._trusted.certificates.mixtures import IterateCuts, RunningMeans
+from lipext._trusted.certificates.referee import Referee
 from lipext._trusted.domains.base import Domain
 from lipext._types import Array
 
@@ -43,63 +36,62 @@ def algorithm_4(
     accuracy: float,
     limit: int,
 ) -> Iterator[tuple[int, IterateCuts]]:
-    """Run Algorithm 4 on a product of copies of the domain, one for each row of `start`.
+    """Run Algorithm 4 on a function whose `ask` returns a subgradient and its cuts.
 
-    `ask` returns a subgradient. At a few iterations of every doubling this yields the iteration
-    count with the mean cuts of the whole run, and of the latest stretch. It ends by the printed
-    rule, which makes the first of these certify three quarters of `accuracy`, or at `limit`.
+    Now and then this yields the iteration count with the mean cuts of the whole run, and of the
+    latest stretch. By the printed rule, the first of these certify three quarters of `accuracy`.
+    """
+    running = RunningMeans()
+
+    def gradient_at(points: Array) -> Array:
+        gradient, cuts = ask(points)
+        running.add(gradient, cuts)
+        return gradient
+
+    for iteration in _steps(gradient_at, domain, start, accuracy, limit):
+        for cuts in running.means():
+            yield iteration, cuts
+
+
+def _steps(
+    gradient_at: Callable[[Array], Array], domain: Domain, start: Array, accuracy: float, limit: int
+) -> Iterator[int]:
+    """Take Algorithm 4's steps on a product of copies of the domain, one for each row of `start`.
+
+    It yields the count at a few iterations of every doubling, and at the last. It ends by the
+    printed rule, or at `limit`.
     """
     diameter = domain.diameter * math.sqrt(len(start))
     points, root = start, 0.0
-    means: list[RunningMean] = []
     for iteration in range(1, limit + 1):
-        gradient, cuts = ask(points)
+        gradient = gradient_at(points)
         length = float(norms(gradient.ravel()))
         if not 0 < length < math.inf or diameter == 0:
-            yield iteration, RunningMean(cuts).mean()
+            yield iteration
             return
-        for running in means:
-            running.add(cuts)
-        if (iteration - 1).bit_count() <= 1:
-            means = [*means[:1], RunningMean(cuts)]
         root = math.hypot(root, length)
         step = diameter / root
         error = min(diameter, accuracy * step / (6 * diameter)) / math.sqrt(len(start))
         points = domain._project_within(points - step * gradient, error)
         finished = 3 * diameter * root <= accuracy * iteration or iteration == limit
         if finished or iteration % 2 ** max(iteration.bit_length() - 3, 2) == 0:
-            for running in means:
-                yield iteration, running.mean()
+            yield iteration
         if finished:
             return
 
 
-def subgradient(objective: ExtendedObjective) -> None:
+def subgradient(objective: Referee) -> None:
     """Run Algorithm 4 on the joint program, whose rows are w and then each record's y."""
-    domain, oracle, size = objective.domain, objective.oracle, objective.size
-
-    def ask(points: Array) -> tuple[Array, IterateCuts]:
-        bounds, links = oracle.ask(points[1:]), points[0] - points[1:]
-        lengths = row_norms(links)
-        links /= np.where(lengths > 0, lengths, 1.0)[:, None]
-        outer = links.mean(axis=0) + objective.ridge_gradient(points[0])
-        if objective.penalty:
-            outer += objective.penalty.evaluate(points[0], objective.accuracy / 8).gradients[0]
-        gradient = np.vstack([outer, (bounds.gradients - links) / size])
-        if np.isinf(bounds.slopes).any():
-            gradient[:] = np.inf
-        return gradient, joint_cuts(domain, points, bounds, links)
-
-    start = np.tile(objective.start, (size + 1, 1))
-    for iteration, cuts in algorithm_4(
-        ask, domain, start, objective.accuracy, PRACTICAL_ITERATIONS
+    start, accuracy = np.tile(objective.start, (objective.size + 1, 1)), objective.accuracy
+    for iteration in _steps(
+        objective.joint_gradient, objective.domain, start, accuracy, PRACTICAL_ITERATIONS
     ):
-        submit(objective, cuts)
-        if objective.certified or hopeless(iteration, size, objective.gap, objective.accuracy):
+        objective.submit_means()
+        if objective.certified or hopeless(iteration, objective.size, objective.gap, accuracy):
             return
 
 
-def dual_subgradient(objective: ExtendedObjective, backend: str) -> None:
+def dual_subgradient(objective: Referee, backend: str) -> None:
     """Run the method for horizons T that double up to the printed one, until one certifies.
 
     The printed T comes with a step so short that nothing could be certified before the end.
@@ -120,27 +112,23 @@ def dual_subgradient(objective: ExtendedObjective, backend: str) -> None:
         horizon = min(2 * horizon, printed)
 
 
-def _descend(
-    objective: ExtendedObjective, backend: str, point: Array, horizon: int, step: float
-) -> Array:
+def _descend(objective: Referee, backend: str, point: Array, horizon: int, step: float) -> Array:
     """Take `horizon` steps, offer the mean cut, and return the mean point."""
     domain, bias = objective.domain, objective.accuracy / 4
     error = min(objective.width, objective.accuracy * step / (6 * objective.width))
-    points, cuts = np.zeros((horizon, domain.dim)), []
-    solver = partial(interior_point, objective.oracle, backend)
+    points, cuts = np.zeros((horizon, domain.dim)), objective.cuts(horizon, 0)
+    solver = partial(interior_point, objective, backend)
     for t in range(horizon):
-        cut = objective.sample(point, bias, solver).cut
+        sample = objective.sample(point, bias, solver)
         hoped = objective.gap / _BENEFIT_OF_DOUBT
         if objective.certified or hopeless(t + 1, objective.size, hoped, objective.accuracy):
             return point
         points[t] = point
-        cuts.append(cut)
-        gradient = cut.slope + objective.ridge_gradient(point)
+        cuts.add_pooled(sample)
+        gradient = sample.cut.slope + objective.ridge_gradient(point)
         point = domain._project_within(point - step * gradient, error)
-    offer_mean(objective, cuts)
-    point = boundary.nearest(domain, points.mean(axis=0, keepdims=True))[0]
-    objective.sample(point, bias, solver)
-    return point
+    cuts.offer(sample, np.full(len(cuts.pooled.levels), 1 / horizon), np.zeros(0))
+    return objective.sample(points.mean(axis=0), bias, solver).point
 
 
 def hopeless(iterations: int, size: int, gap: float, accuracy: float) -> bool:

@@ -1,6 +1,7 @@
-"""The gate of the general route: solvers are tried in turn, and only a certified point passes.
+"""The gate of the general route: searches are tried in turn, and only a certified point passes.
 
-Their limits, and the accuracy that they can prove, are judged from public numbers alone.
+In a private solve the ellipsoid method comes last. The limits of the searches, and the accuracy
+that they can prove, are judged from public numbers alone.
 """
 
 import math
@@ -15,16 +16,14 @@ from lipext._search import backends
 from lipext._search.cone_programs import joint_program
 from lipext._search.cutting_plane import cutting_plane
 from lipext._search.subgradient import dual_subgradient, subgradient
-from lipext._trusted.certificates.objective import (
-    LARGEST_TABLE,
-    NOT_CONVEX,
-    ExtendedObjective,
-    Minimum,
-)
-from lipext._trusted.certificates.oracle import backward_error
+from lipext._trusted.certificates.mixtures import by_ellipsoids
+from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
+from lipext._trusted.certificates.oracle import LARGEST_TABLE, backward_error
+from lipext._trusted.certificates.referee import Referee
 from lipext._trusted.certificates.steep_records import NotFiniteError
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.convex_set import Geometry
+from lipext._trusted.guard import contained
 from lipext._trusted.losses.base import Records
 from lipext._trusted.records.rescaling import LARGEST_ERROR, STEEPEST
 from lipext._types import Array
@@ -56,23 +55,32 @@ def minimize(
     """
     # Values may err between the probes by several times what `Probes.rescaled` saw and let pass.
     accuracy -= 16 * LARGEST_ERROR * lipschitz * backward_error(domain._geometry)
-    objective = ExtendedObjective(
-        records, domain, lipschitz, regularization, center, accuracy, penalty
-    )
-    return certify(objective, solver)
+    arguments = records, domain, lipschitz, regularization, center, accuracy, penalty
+    objective = ExtendedObjective(*arguments)
+    solver = _search(objective, solver)
+    if objective.attainable and not objective.certified:
+        objective, solver = ExtendedObjective(*arguments), "ellipsoid"  # With no search's traces.
+        by_ellipsoids(objective)
+    return _verdict(objective, solver)
 
 
 def certify(objective: ExtendedObjective, solver: str) -> Minimum:
-    """Hand the objective from one solver to the next until its gap is small enough."""
+    """Minimise by the searches alone, for work that is not private and so may raise."""
+    return _verdict(objective, _search(objective, solver, NotFiniteError))
+
+
+def _search(objective: ExtendedObjective, solver: str, *passing: type[Exception]) -> str:
+    """Hand the objective from one search to the next until it is certified, and name the last."""
     for name, attempt in _attempts(solver, objective.size, objective.domain.dim):
         if objective.attainable and not objective.certified:
             solver = name
-            try:
-                attempt(objective)
-            except NotFiniteError:
-                raise
-            except (np.linalg.LinAlgError, CertificationError):
-                continue  # A declared domain may fail to prove a projection that others avoid.
+            with contained(*passing):
+                attempt(Referee(objective))
+    return solver
+
+
+def _verdict(objective: ExtendedObjective, solver: str) -> Minimum:
+    """Return the certified point, or raise."""
     if objective.contradicted:
         raise CertificationError(NOT_CONVEX)
     if objective.certified:

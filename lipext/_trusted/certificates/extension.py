@@ -9,6 +9,7 @@ from lipext._trusted.arithmetic import dots, polar, row_norms
 from lipext._trusted.certificates import boundary
 from lipext._trusted.certificates.oracle import Oracle, OracleBounds
 from lipext._trusted.certificates.steep_records import ROUNDS, Estimates, SteepRecords
+from lipext._trusted.guard import positions, proposed
 from lipext._types import ROUNDOFF, Array, Index, Mask
 
 
@@ -90,6 +91,9 @@ class Extension:
     subgradient. The steep ones are shared out among searches of bounded size.
     """
 
+    #: Whether the ellipsoid method takes over from a search that leaves its bounds too wide.
+    insistent = False
+
     def __init__(self, oracle: Oracle) -> None:
         self.oracle, self._domain = oracle, oracle.domain
         self._capacity = min(4096, 1 + 8_000_000 // (self._domain.dim * (self._domain.dim + 8)))
@@ -116,6 +120,8 @@ class Extension:
         queries = np.broadcast_to(query, (len(steep), len(query)))
         for search, rows, kept in self._record(steep, queries, bounds.take(steep), point):
             estimates = search.refine(rows, point, tolerance, ROUNDS * (1 if kept else 100))
+            if self.insistent:
+                search.insist(rows, point, tolerance, estimates)
             for whole, part in zip(result, estimates, strict=True):
                 whole[search.owners[rows]] = part
         return result
@@ -126,7 +132,11 @@ class Extension:
         """Write the solver's certified claims into `result`, and return whose they are."""
         adopted = [index[:0]]
         for start in range(0, len(index), self._capacity):
-            claims = solver(index[start : start + self._capacity], point)
+            asked = index[start : start + self._capacity]
+            owners, minimisers, multipliers = solver(asked.copy(), point.copy())
+            owners = positions(owners, len(self._rows))
+            shape = len(owners), len(point)
+            claims = Claims(owners, proposed(minimisers, shape), proposed(multipliers, shape))
             if claims.owners.size:
                 estimates = certified_claims(self.oracle, claims, point, tolerance)
                 tight = estimates.upper - estimates.lower <= tolerance

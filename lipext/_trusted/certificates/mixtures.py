@@ -1,18 +1,22 @@
 """What a mixture of cuts proves. A search picks the points and the weights, and never builds a cut.
 
-`Cuts` mixes those of the cutting-plane method, and `RunningMean` those of a subgradient method.
+`Cuts` mixes those of the cutting-plane method, `RunningMeans` those of a subgradient method, and
+`by_ellipsoids` its own.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from lipext._trusted.arithmetic import dots, row_norms
+from lipext._trusted.arithmetic import SAFE_TO_SQUARE, dots, norms, row_norms
 from lipext._trusted.certificates import boundary
+from lipext._trusted.certificates.ellipsoids import STAGES, Ellipsoids, stage_length
 from lipext._trusted.certificates.objective import Cut, ExtendedObjective, Sample
 from lipext._trusted.certificates.oracle import OracleBounds
 from lipext._trusted.certificates.steep_records import Estimates
 from lipext._trusted.domains.base import Domain
+from lipext._trusted.guard import Allowance, frozen, positions, proposed
 from lipext._types import ROUNDOFF, Array, Index
 
 
@@ -34,30 +38,48 @@ class Pool:
         ages = np.concatenate([np.zeros(len(owners)), self._ages])
         keep = np.argsort(ages, kind="stable")[: self._capacity]
         keep = keep[np.isfinite(levels[keep])]
-        self.levels, self._ages = levels[keep], ages[keep]
-        self.slopes = np.concatenate([slopes, self.slopes])[keep]
-        self.owners = np.concatenate([owners, self.owners])[keep]
+        self.levels, self._ages = frozen(levels[keep]), ages[keep]
+        self.slopes = frozen(np.concatenate([slopes, self.slopes])[keep])
+        self.owners = frozen(np.concatenate([owners, self.owners])[keep])
 
     def age(self, weights: Array) -> None:
         self._ages = np.where(weights > 1e-6 * weights.max(initial=0.0), 0.0, self._ages + 1)
 
 
 class Cuts:
-    """One pooled cut for each sample, and separate cuts for the records that are near a kink."""
+    """One pooled cut for each sample, and separate cuts for the records that are near a kink.
 
-    def __init__(self, objective: ExtendedObjective, pooled: int, separate: int) -> None:
-        self._objective = objective
-        self.pooled, self.separate = Pool(objective.start, pooled), Pool(objective.start, separate)
+    A search may call every method. Only the objective's own samples are let in.
+    """
 
-    def add_pooled(self, cut: Cut) -> None:
-        """Keep a cut of the mean."""
-        self.pooled.add(np.array([cut.level]), cut.slope[None])
+    def __init__(
+        self, objective: ExtendedObjective, allowance: Allowance, pooled: int, separate: int
+    ) -> None:
+        self._objective, self._allowance, start = objective, allowance, frozen(objective.start)
+        self._pooled, self._separate = Pool(start, pooled), Pool(start, separate)
+
+    @property
+    def pooled(self) -> Pool:
+        """A copy of the cuts of the mean."""
+        return copy(self._pooled)
+
+    @property
+    def separate(self) -> Pool:
+        """A copy of the cuts of single records."""
+        return copy(self._separate)
+
+    def add_pooled(self, sample: Sample) -> None:
+        """Keep a sample's cut of the mean."""
+        self._admit(sample)
+        self._pooled.add(np.array([sample.cut.level]), sample.cut.slope[None])
 
     def add_separate(self, sample: Sample, index: Index) -> None:
         """Keep the cuts of the records at the sorted `index`, unless they are known already."""
+        self._admit(sample)
+        index = positions(index, len(sample.records.lower))
         if not index.size:
             return
-        pool, lower = self.separate, sample.records.lower[index]
+        pool, lower = self._separate, sample.records.lower[index]
         places = np.searchsorted(index, pool.owners).clip(max=len(index) - 1)
         theirs = index[places] == pool.owners
         known = np.full(len(index), -np.inf)
@@ -66,23 +88,60 @@ class Cuts:
         slopes = sample.records.gradients[index[new]]
         pool.add(lower[new] + slopes @ (self._objective.start - sample.point), slopes, index[new])
 
-    def mix(self, base: Sample, pooled: Array, separate: Array) -> Cut:
-        """Return the cut in which each record has a convex mixture of its cuts.
+    def age(self, pooled: Array, separate: Array) -> None:
+        """Count one more idle step for each cut with almost no weight."""
+        self._pooled.age(_weights(pooled, self._pooled))
+        self._separate.age(_weights(separate, self._separate))
+
+    def offer(self, base: Sample, pooled: Array, separate: Array) -> Cut:
+        """Offer, and return, the cut in which each record has a convex mixture of its cuts.
 
         The weights are shrunk until they allow that, and `base` gets what is left of them.
         """
-        pooled, separate = (np.maximum(np.nan_to_num(part), 0.0) for part in (pooled, separate))
+        self._admit(base)
+        pooled, separate = _weights(pooled, self._pooled), _weights(separate, self._separate)
         pooled = pooled / max(1.0, pooled.sum())
-        rest, owners = max(0.0, 1 - pooled.sum()), self.separate.owners
+        rest, owners = max(0.0, 1 - pooled.sum()), self._separate.owners
         separate = separate * np.fmin(1.0, rest / np.bincount(owners, separate)[owners])
-        slopes = self.separate.slopes - base.records.gradients[owners]
-        levels = self.separate.at(base.point) - base.records.lower[owners]
+        slopes = self._separate.slopes - base.records.gradients[owners]
+        levels = self._separate.at(base.point) - base.records.lower[owners]
         levels += slopes @ (self._objective.start - base.point)
-        return self._objective.blend(
+        cut = self._objective.blend(
             np.concatenate([[rest], pooled, separate / self._objective.size]),
-            np.concatenate([[base.cut.level], self.pooled.levels, levels]),
-            np.vstack([base.cut.slope, self.pooled.slopes, slopes]),
+            np.concatenate([[base.cut.level], self._pooled.levels, levels]),
+            np.vstack([base.cut.slope, self._pooled.slopes, slopes]),
         )
+        self._objective.offer(cut)
+        return cut
+
+    def _admit(self, sample: Sample) -> None:
+        self._allowance.spend()
+        if type(sample) is not Sample or sample not in self._objective.samples:
+            raise ValueError("a search proposed a sample of its own making")
+
+
+def _weights(numbers: Array, pool: Pool) -> Array:
+    """Return a search's weights for the rows of a pool, not negative and safe to add up."""
+    weights = proposed(numbers, pool.levels.shape, finite=False)
+    return np.fmin(np.fmax(weights, 0.0), SAFE_TO_SQUARE)
+
+
+def by_ellipsoids(objective: ExtendedObjective) -> None:
+    """Run the ellipsoid method, on the objective and on each steep record, until it certifies."""
+    objective.extension.insistent = True
+    if objective.penalty:
+        objective.penalty.extension.insistent = True
+    ellipsoids, cuts = Ellipsoids(objective.domain, 1), []
+    for _ in range(STAGES):
+        for _ in range(stage_length(objective.domain.dim)):
+            point = ellipsoids.queries()[0]
+            cuts.append(objective.sample(point, objective.accuracy / 8).cut)
+            if objective.certified:
+                return
+            ellipsoids.cut(point[None], (cuts[-1].slope + objective.ridge_gradient(point))[None])
+        weights = ellipsoids.weights()[0]
+        levels, slopes = map(np.array, zip(*cuts, strict=True))
+        objective.offer(objective.blend(weights / weights.sum(), levels, slopes))
 
 
 class IterateCuts(NamedTuple):
@@ -112,6 +171,27 @@ class RunningMean:
         return IterateCuts(points, levels - rounding, slopes, sizes)
 
 
+class RunningMeans:
+    """The mean of a whole run of Algorithm 4, and that of the stretch since its length doubled."""
+
+    def __init__(self) -> None:
+        self._means: list[RunningMean] = []
+        self._count = 0
+
+    def add(self, gradient: Array, cuts: IterateCuts) -> None:
+        """Take in an iteration. One with a zero or infinite subgradient stands alone."""
+        if not 0 < norms(gradient.ravel()) < np.inf:
+            self._means, self._count = [], 0
+        for running in self._means:
+            running.add(cuts)
+        if self._count.bit_count() <= 1:
+            self._means = [*self._means[:1], RunningMean(cuts)]
+        self._count += 1
+
+    def means(self) -> list[IterateCuts]:
+        return [running.mean() for running in self._means]
+
+
 def cuts_at(domain: Domain, iterate: Array, queries: Array, bounds: OracleBounds) -> IterateCuts:
     """Return the cuts of an iterate, at which the oracle was asked about `queries`."""
     levels = bounds.lower + dots(bounds.gradients, domain._center - queries)
@@ -123,12 +203,6 @@ def joint_cuts(domain: Domain, iterate: Array, bounds: OracleBounds, links: Arra
     """Return the cuts at the rows w and y of the joint program. `links` may be any numbers."""
     cuts = cuts_at(domain, iterate, iterate[1:], bounds)
     return cuts._replace(slopes=np.stack([bounds.gradients, links]))
-
-
-def offer_mean(objective: ExtendedObjective, cuts: list[Cut]) -> None:
-    """Offer the mean of cuts that came from the objective's samples."""
-    levels, slopes = map(np.array, zip(*cuts, strict=True))
-    objective.offer(objective.blend(np.full(len(cuts), 1 / len(cuts)), levels, slopes))
 
 
 def submit(objective: ExtendedObjective, cuts: IterateCuts) -> None:

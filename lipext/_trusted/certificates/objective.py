@@ -7,6 +7,7 @@ is much larger than the domain's diameter, and every rounding is charged against
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 
@@ -17,13 +18,11 @@ from lipext._trusted.certificates.extension import Extension, SocpSolver
 from lipext._trusted.certificates.oracle import Oracle, oracle_of
 from lipext._trusted.certificates.steep_records import Estimates
 from lipext._trusted.domains.base import Domain
+from lipext._trusted.guard import frozen
 from lipext._trusted.losses.base import Records
 from lipext._types import ROUNDOFF, Array
 
 NOT_CONVEX = "the values and subgradients contradict each other: the function is not convex"
-#: The most numbers in one array of a solve, such as the n·d of the subgradients. It holds about
-#: eight.
-LARGEST_TABLE = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -56,10 +55,11 @@ class Cut(NamedTuple):
     slope: Array
 
 
-class Sample(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
     """The extensions at one point, and the bounds that they give on the objective there.
 
-    A penalty is a last row of `records`, multiplied by their number.
+    A penalty is a last row of `records`, multiplied by their number. No array can be written to.
     """
 
     point: Array
@@ -88,11 +88,11 @@ class ExtendedPenalty:
             oracle.center = boundary.axis_ends(domain).mean(axis=0)
         if np.isinf(oracle.ask(oracle.center).slopes[0]):
             raise CertificationError("the penalty is not finite in the middle of the domain")
-        self._extension = Extension(oracle)
+        self.extension = Extension(oracle)
 
     def evaluate(self, point: Array, tolerance: float) -> Estimates:
         """Bound the penalty at a point of the domain, to about `tolerance`."""
-        lower, upper, gradients = self._extension.evaluate(point, tolerance / self.level)
+        lower, upper, gradients = self.extension.evaluate(point, tolerance / self.level)
         lower, upper = lower - 4 * ROUNDOFF * abs(lower), upper + 4 * ROUNDOFF * abs(upper)
         return Estimates(lower * self.level, upper * self.level, gradients * self.level)
 
@@ -100,8 +100,8 @@ class ExtendedPenalty:
 class ExtendedObjective:
     """F(w) = mean of the extensions + penalty + λ/2·‖w − w₀‖², with bounds on its least value.
 
-    Solvers choose where to `sample` and which mixtures of cuts to `offer`. A poor choice only
-    leaves `gap` large.
+    Searches choose, through a `Referee`, where to `sample` and which mixtures of cuts to `offer`.
+    A poor choice only leaves `gap` large.
     """
 
     def __init__(
@@ -133,6 +133,8 @@ class ExtendedObjective:
         self._penalty_slope = 0.0  # The largest in any cut so far.
         self.best, self._upper, self._lower = self.start, math.inf, -math.inf
         self._references: Array | None = None
+        #: The samples that were made here, and so hold true cuts.
+        self.samples: WeakSet[Sample] = WeakSet()
 
     @property
     def _rounding(self) -> float:
@@ -200,19 +202,22 @@ class ExtendedObjective:
         lower, upper, gradients = estimates
         if self._references is None:
             self._references = np.nan_to_num(upper, posinf=0.0)
-        records = Estimates(lower - self._references, upper - self._references, gradients)
+        lower, upper = lower - self._references, upper - self._references
+        records = Estimates(frozen(lower), frozen(upper), frozen(gradients))
         size = float(abs(records.lower).sum() + abs(records.upper).sum()) / self.size
         size += self.width * (1 + self._penalty_slope)
         rounding = (mean_roundings(len(lower)) + self.domain.dim + 8) * ROUNDOFF * size
         share = len(lower) / self.size
         low, slope = share * float(mean(records.lower)) - rounding, share * mean(gradients)
-        cut = Cut(low + float(slope @ (self.start - point)), slope)
+        cut = Cut(low + float(slope @ (self.start - point)), frozen(slope))
         ridge = self.ridge(point)
         high = share * float(mean(records.upper)) + rounding + ridge + self._rounding
         if high < self._upper:
             self.best, self._upper = point, high
         self.offer(cut)
-        return Sample(point, records, cut, low + ridge, high)
+        sample = Sample(frozen(point), records, cut, low + ridge, high)
+        self.samples.add(sample)
+        return sample
 
     def offer(self, cut: Cut) -> None:
         """Raise the lower bound to the least value of the cut plus the regularizer.

@@ -5,18 +5,24 @@ error* of the query, except for a relative error of `VALUE_ERROR` in the value a
 roundoffs in the subgradient. A backward-stable formula in float64 delivers this.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lipext._trusted.arithmetic import SAFE_TO_SQUARE, dots, row_norms
 from lipext._trusted.certificates import boundary
+from lipext._trusted.cones import Epigraphs
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.domains.convex_set import Geometry, rounding_tolerance
+from lipext._trusted.guard import frozen
 from lipext._trusted.losses.base import Answer, Records
 from lipext._trusted.records.persons import PersonRecords
 from lipext._types import ROUNDOFF, Array, Index
 
+#: The most numbers in one array of a solve, such as the n·d of the subgradients. It holds about
+#: eight.
+LARGEST_TABLE = 50_000_000
 #: A loss that is this steep shortly before it overflows, as exp is, is a *wall*: its cut there
 #: already keeps every solver away from the overflow.
 WALL = 1e100
@@ -137,6 +143,17 @@ class Oracle:
             lower[failed], upper[failed] = -np.inf, np.inf
             gradients[failed], slopes[failed] = 0.0, np.inf
         return OracleBounds(lower, upper, gradients, slopes)
+
+    def epigraphs(self, index: Index | None = None) -> Epigraphs | None:
+        """Return the records in cone form for a search, if they have one that fits in memory."""
+        records = self.records if index is None else self.records.take(index)
+        first = records.take(np.arange(1)).epigraphs()
+        if first is None:
+            return None
+        entries = first.weights.size + np.count_nonzero(first.auxiliary)
+        forms = records.epigraphs() if entries * records.size <= LARGEST_TABLE else None
+        arrays = "weights", "auxiliary", "offset", "cost"
+        return forms and replace(forms, **{name: frozen(getattr(forms, name)) for name in arrays})
 
 
 class PersonOracle(Oracle):

@@ -7,17 +7,20 @@ a function of that record alone. docs/proofs/solvers.md proves the bound used he
 Each steep record collects cuts, which prove its lower bounds.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from lipext._errors import CertificationError
 from lipext._search import dual_active_set
-from lipext._trusted.arithmetic import dots, norms, row_norms, vecmat
+from lipext._trusted.arithmetic import dots, norms, polar, row_norms, vecmat
 from lipext._trusted.certificates import boundary
 from lipext._trusted.certificates.boundary import HalfSpaces
+from lipext._trusted.certificates.ellipsoids import STAGES, Ellipsoids, stage_length
 from lipext._trusted.certificates.oracle import WALL, Oracle, OracleBounds, backward_error, consult
 from lipext._trusted.domains.base import Domain
+from lipext._trusted.guard import contained, frozen, proposed
 from lipext._trusted.losses.base import Records
 from lipext._types import ROUNDOFF, Array, Index, Mask
 
@@ -62,7 +65,7 @@ class Bundles:
         """Start a bundle from one finite answer for each record, and return their numbers."""
         rows = len(self._levels) + np.arange(len(points))
         self._grow(len(rows), 0)
-        normals, shares, levels = self._scaled(points, bounds)
+        normals, shares, levels = self.scaled(points, bounds)
         self._store(rows, 0, normals, shares, levels)
         radius = self._geometry.radius + self._backward_error
         self._store(rows, 1, -normals, 0.0, -radius * row_norms(normals))
@@ -78,7 +81,7 @@ class Bundles:
         self, rows: Index, points: Array, bounds: OracleBounds, wanted: Mask | bool
     ) -> None:
         """Add the wanted answers of the oracle."""
-        self._add(rows, *self._scaled(points, bounds), wanted)
+        self._add(rows, *self.scaled(points, bounds), wanted)
 
     def add_half_spaces(self, rows: Index, spaces: HalfSpaces) -> None:
         """Add one half-space of the domain to each bundle."""
@@ -96,25 +99,48 @@ class Bundles:
             spare[:, None], np.where(shares < _WALL_SHARE, 10, 4) * self._backward_error
         )
         raised = levels + np.where(shares > 0, margins * lengths, 0.0)
-        weights, steps, spans = dual_active_set.solve(
-            normals, shares, raised, self._weights[rows], self._backward_error / 2
-        )
-        weights = np.maximum(weights, 0.0)
-        weights /= dots(weights, shares)[:, None]
+        weights, steps, spans = self._search(normals, shares, raised, self._weights[rows])
         used = weights > 0
         self._weights[rows] = weights
         self._ages[rows] = np.where(used, 0.0, self._ages[rows] + 1)
         self._make_room(int(used.sum(axis=1).max()))
 
         force = dots(weights, lengths)
-        lower, gradients, rounding = self._mix(weights, normals, levels, force, offset)
+        lower, gradients, rounding = self.mix(weights, normals, levels, force, offset)
         pressure = vecmat(np.where(shares > 0, 0.0, weights), normals)
         push = np.fmin(spans, 4 * self._geometry.diameter / row_norms(pressure))
         pushed = point + steps + push[:, None] * pressure
         resolutions = 4 * rounding + 16 * self._backward_error * (1 + force)
         return Solved(lower, gradients, point + steps, pushed, resolutions)
 
-    def _mix(
+    def _search(
+        self, normals: Array, shares: Array, levels: Array, start: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the search's weights, with Σ weight·share = 1, and its steps and spans.
+
+        A row whose weights are unusable, or more than an active set can hold, keeps its `start`.
+        """
+        count, _, dim = normals.shape
+        shapes = start.shape, (count, dim), (count,)
+        weights, steps, spans = map(np.zeros, shapes)
+        with contained():
+            found = dual_active_set.solve(
+                frozen(normals), frozen(shares), levels, start.copy(), self._backward_error / 2
+            )
+            weights, steps, spans = (
+                proposed(part, shape, finite=False)
+                for part, shape in zip(found, shapes, strict=True)
+            )
+        weights = np.maximum(weights, 0.0)
+        totals = dots(weights, shares)[:, None]
+        few = np.count_nonzero(weights, axis=1)[:, None] <= 2 * dim + 4
+        return (
+            np.where(few & (totals > 0.5) & (totals < 1e9), weights / totals, start),
+            steps,
+            spans,
+        )
+
+    def mix(
         self, weights: Array, normals: Array, levels: Array, force: Array, offset: Array
     ) -> tuple[Array, Array, Array]:
         """Return the cuts under the extensions that any weights prove, and their rounding error.
@@ -131,7 +157,7 @@ class Bundles:
         lower = dots(weights, levels) - rounding - (lengths - 1) * span
         return lower, gradients / lengths[:, None], rounding
 
-    def _scaled(self, points: Array, bounds: OracleBounds) -> tuple[Array, Array, Array]:
+    def scaled(self, points: Array, bounds: OracleBounds) -> tuple[Array, Array, Array]:
         """Return the normals, shares and levels of the oracle's answers."""
         shares = 1 / np.maximum(bounds.slopes, 1.0)
         normals = bounds.gradients * shares[:, None]
@@ -275,10 +301,17 @@ ROUNDS = 40
 _MOST_MISSES = 8
 #: A point that is this many diameters beyond an edge is always worth a half-space.
 _COARSEST = 1e-5
+#: The ellipsoid method takes as many records at once as keep its cuts within this many numbers.
+_ELLIPSOID_ENTRIES = 5_000_000
+
+_NOT_BOUNDED = (
+    "no solver could certify the accuracy, since the loss is not finite on the whole domain; "
+    "lipext.losses.check_oracle can find where"
+)
 
 
 class NotFiniteError(CertificationError):
-    """A record has no finite answer to start from. The rule for extreme records prevents this."""
+    """A record is not finite where an answer is needed. In a private solve it is a black box."""
 
 
 class Estimates(NamedTuple):
@@ -305,6 +338,8 @@ class SteepRecords:
         self._best, self._origins = np.zeros((2, 0, self._domain.dim))
         self._least, self._misses, self._futile = np.zeros((3, 0))
         self._attempts = 0
+        #: The rows that have given an answer that is not finite.
+        self._edged: set[int] = set()
 
     def open(self, index: Index, queries: Array, bounds: OracleBounds) -> Index:
         """Add rows for records, from the milder of the given answers and those at the centre."""
@@ -373,6 +408,48 @@ class SteepRecords:
                 self._step_back(mine[~edged], queries[~edged], point)
         return Estimates(lower, self._upper(rows, point), gradients)
 
+    def insist(self, rows: Index, point: Array, tolerance: float, estimates: Estimates) -> None:
+        """Narrow the estimates from `refine` by the ellipsoid method, if they are too wide.
+
+        Its proof needs a finite loss. If it fails on one that is not, the solve is given up.
+        """
+        widths, dim = estimates.upper - estimates.lower, len(point)
+        wide = np.flatnonzero(~(widths <= tolerance) & ~(widths.mean() <= tolerance))
+        batch = 1 + _ELLIPSOID_ENTRIES // (STAGES * stage_length(dim) * dim)
+        for places in (wide[start : start + batch] for start in range(0, len(wide), batch)):
+            for lower, gradients in self._by_ellipsoids(rows[places], point):
+                higher = lower > estimates.lower[places]
+                estimates.lower[places[higher]] = lower[higher]
+                estimates.gradients[places[higher]] = gradients[higher]
+                estimates.upper[places] = self._upper(rows[places], point)
+                if (estimates.upper - estimates.lower)[places].mean() <= tolerance:
+                    break
+            else:
+                if self._edged.intersection(rows[places].tolist()):
+                    raise NotFiniteError(_NOT_BOUNDED)
+
+    def _by_ellipsoids(self, rows: Index, point: Array) -> Iterator[tuple[Array, Array]]:
+        """Minimise each f(y) + ‖w − y‖, and yield after each stage a cut under each extension."""
+        ellipsoids, history = Ellipsoids(self._domain, len(rows)), []
+        offset = point - self._domain._center
+        for _ in range(STAGES):
+            for _ in range(stage_length(len(point))):
+                queries, bounds = self._ask_finite(rows, ellipsoids.queries())
+                self._improve(rows, queries, bounds, point)
+                normals, shares, levels = self.bundles.scaled(queries, bounds)
+                gradients = normals + shares[:, None] * polar(queries - point)[1]
+                multiples, spaces = ellipsoids.cut(queries, gradients)
+                history.append((normals, shares, levels, multiples, *spaces))
+            normals, shares, levels, multiples, walls, wall_levels = (
+                np.stack(part, axis=1) for part in zip(*history, strict=True)
+            )
+            weights = ellipsoids.weights()
+            weights /= dots(weights, shares)[:, None]
+            weights = np.hstack([weights, weights * multiples])
+            normals, levels = np.hstack([normals, walls]), np.hstack([levels, wall_levels])
+            force = dots(weights, np.sqrt(dots(normals, normals)))
+            yield self.bundles.mix(weights, normals, levels + normals @ offset, force, offset)[:2]
+
     def _upper(self, rows: Index, point: Array) -> Array:
         return self._least[rows] + self._distances(self._best[rows], point)
 
@@ -399,6 +476,7 @@ class SteepRecords:
     def _ask_finite(self, rows: Index, queries: Array) -> tuple[Array, OracleBounds]:
         """Query each row, or, if that fails, the last finite point on the way there."""
         bounds = self._oracle.ask(queries, self.owners[rows])
+        self._edged.update(rows[np.isinf(bounds.slopes)].tolist())
         failed = np.flatnonzero(np.isinf(bounds.slopes) & (self._misses[rows] < _MOST_MISSES))
         if failed.size:
             index, queries = self.owners[rows[failed]], queries.copy()

@@ -102,6 +102,12 @@ class Domain(ConvexSet):
         part._holdings = self._holdings
         return part
 
+    def _stand_in(self) -> "Domain":
+        """Return the same set of flat vectors for a search, with no array of this one's."""
+        other = Delegating(self, "")
+        other._center = self._center.copy()
+        return other
+
     @property
     def _layout(self) -> Layout:
         """The shape in which the user sees the weights."""

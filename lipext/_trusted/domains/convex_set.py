@@ -3,16 +3,15 @@
 Its `Geometry` holds its sizes, and how exactly it is projected onto in floating point.
 """
 
-import contextlib
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from lipext._errors import CertificationError
 from lipext._trusted.arithmetic import LARGEST_SIZE, dot_bounds, norms, polar, rescale, round_up
 from lipext._trusted.cones import ConeSet
+from lipext._trusted.guard import contained, proposed
 from lipext._types import ROUNDOFF, Array
 
 #: `Geometry` speaks of the projections of points within this many diameters of the centre.
@@ -164,15 +163,15 @@ class ConvexSet(ABC):
 
         The Hessian is positive definite. Nothing is certified here, and nothing raises.
         """
-        with np.errstate(all="ignore"), contextlib.suppress(CertificationError):
+        with contained():
             if np.isfinite(hessian).all() and np.isfinite(gradient).all() and self.diameter > 0:
                 size = max(np.abs(hessian).max(), np.abs(gradient).max() / self.diameter)
                 exponent = -2 * (math.frexp(size)[1] // 2)
                 point = self._descend(
-                    np.ldexp(hessian, exponent), np.ldexp(gradient, exponent), start
+                    np.ldexp(hessian, exponent), np.ldexp(gradient, exponent), start.copy()
                 )
                 if np.isfinite(point).all():
-                    return self._project(point[None])[0]
+                    return self._project(proposed(point, start.shape)[None])[0]
             return self._project(start[None])[0]
         return start.copy()
 

@@ -10,6 +10,7 @@ LAPACK is not trusted. Each decomposition is checked to satisfy ‖X − U·diag
 Then U and V are within about ε/2 of matrices with orthonormal columns, so λ is the exact spectrum
 of a matrix within 3ε‖X‖ of X. Putting the new spectrum back costs 2ε of its norm, and leaving a
 point of the set where it is costs ε more. `Geometry.perturbed` draws the conclusion.
+A decomposition that fails the check is replaced by one from `jacobi`, which meets these bounds.
 """
 
 from dataclasses import replace
@@ -17,11 +18,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import null_space
 
-from lipext._errors import CertificationError
 from lipext._search.quadratics import minimize_by_normal_map
 from lipext._trusted.arithmetic import dot_bounds, drawn_in, norm_bound, norms, rescale, round_up
 from lipext._trusted.cones import ConeSet, symmetric_basis, to_triangle
+from lipext._trusted.domains import jacobi
 from lipext._trusted.domains.convex_set import ConvexSet, rounding_tolerance
+from lipext._trusted.guard import contained, frozen, proposed
 from lipext._types import ROUNDOFF, Array, Index
 
 #: The roundoffs, for each row or column, by which a decomposition may miss. LAPACK's SVD
@@ -109,22 +111,32 @@ class Spectral(ConvexSet):
         return vectors
 
     def _decomposed(self, matrices: Array) -> tuple[Array, Array, Array]:
-        """Return U, λ and Vᵀ, which are checked."""
+        """Return U, λ and Vᵀ: LAPACK's where they pass the check, and Jacobi's elsewhere."""
         scaled, exponents = rescale(matrices.reshape(-1, self._places.size))
         matrices = scaled.reshape(matrices.shape)
-        if self._symmetric:
-            spectra, left = np.linalg.eigh(matrices)
-            right = left.swapaxes(1, 2)
-        else:
-            left, spectra, right = np.linalg.svd(matrices, full_matrices=False)
-        identity = np.eye(spectra.shape[1])
+        count, (height, width) = len(matrices), self._places.shape
+        rank = min(height, width)
+        shapes = (count, height, rank), (count, rank), (count, rank, width)
+        left, spectra, right = (np.zeros(shape) for shape in shapes)
+        with contained():
+            left, spectra, right = (
+                proposed(part, shape, finite=False)
+                for part, shape in zip(self._by_lapack(frozen(matrices)), shapes, strict=True)
+            )
         residuals = _frobenius(matrices - (left * spectra[:, None]) @ right)
         accurate = residuals <= self._allowed * _frobenius(matrices)
         for gram in (left.swapaxes(1, 2) @ left, right @ right.swapaxes(1, 2)):
-            accurate &= _frobenius(gram - identity) <= self._allowed
-        if not accurate.all():
-            raise CertificationError("LAPACK's decomposition of a matrix of weights is inaccurate")
+            accurate &= _frobenius(gram - np.eye(rank)) <= self._allowed
+        decompose = jacobi.eigenvalues if self._symmetric else jacobi.singular_values
+        for place in np.flatnonzero(~accurate):
+            left[place], spectra[place], right[place] = decompose(matrices[place])
         return left, np.ldexp(spectra, exponents[:, None]), right
+
+    def _by_lapack(self, matrices: Array) -> tuple[Array, Array, Array]:
+        if not self._symmetric:
+            return np.linalg.svd(matrices, full_matrices=False)
+        spectra, vectors = np.linalg.eigh(matrices)
+        return vectors, spectra, vectors.swapaxes(1, 2)
 
 
 def _frobenius(matrices: Array) -> Array:

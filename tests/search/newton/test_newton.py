@@ -2,8 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from lipext import CertificationError, domains, losses
-from lipext._search import newton
+from lipext import domains, losses
 from lipext._trusted.closed_form import certificate
 from lipext._trusted.closed_form.certificate import distance_floor, minimize
 from lipext._trusted.closed_form.objective import Limits, Objective
@@ -114,18 +113,3 @@ def test_a_large_smooth_fit_takes_few_passes(dim, has_rare_column, monkeypatch):
     ridge = np.linalg.solve(X.T @ X / size + 1e-4 * np.eye(dim), X.T @ y / size)
     assert np.linalg.norm(found - ridge) <= 1e-3
     assert sum(passes) <= 7
-
-
-def test_a_starved_solver_raises(monkeypatch):
-    descend = newton.descend
-    monkeypatch.setattr(newton, "descend", lambda *given: descend(*given[:3], 1, *given[4:]))
-    objective = objective_of(losses.Absolute()._bind(DIM, table(40)), np.zeros(DIM))
-    with pytest.raises(CertificationError):
-        minimize(objective, domains.Ball(DIM, 5.0), 1e-9)
-
-
-def test_a_lying_inner_step_raises(monkeypatch):
-    monkeypatch.setattr(domains.Ball, "_minimize_quadratic", lambda self, h, g, start: start)
-    objective = objective_of(losses.Absolute()._bind(DIM, table(40)), np.zeros(DIM))
-    with pytest.raises(CertificationError):
-        minimize(objective, domains.Ball(DIM, 5.0), 1e-3)

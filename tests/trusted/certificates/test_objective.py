@@ -113,9 +113,11 @@ def test_cutting_planes_recover_from_a_start_worse_than_the_best_point():
     records = case.loss._bind(DIM, case.data(np.random.default_rng(0), 50, DIM))
     with np.errstate(all="ignore"):
         objective = dispatch.ExtendedObjective(records, domain, 3.0, 0.1, CENTER, 1e-10)
-        dispatch.cutting_plane(objective, "clarabel", samples=4)
+        dispatch.cutting_plane(dispatch.Referee(objective), "clarabel", samples=4)
         assert not objective.certified
-        dispatch.cutting_plane(objective, "clarabel", np.array([0.0, 1.0, 0.0]), samples=30)
+        dispatch.cutting_plane(
+            dispatch.Referee(objective), "clarabel", np.array([0.0, 1.0, 0.0]), samples=30
+        )
     assert objective.certified
 
 

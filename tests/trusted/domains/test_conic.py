@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from cvxpy.transforms import indicator
 
-from lipext import CertificationError, ModelError
+from lipext import ModelError
 from lipext._search.backends import Guess
 from lipext._search.projections import interior_point, polish
 from lipext._search.projections.batch import BatchProjector
@@ -237,11 +237,10 @@ def test_a_slightly_wrong_projection_is_never_returned(factor, monkeypatch):
         nearest, duals = batch(self, points)
         return factor * nearest, duals
 
-    batch = BatchProjector.project
+    batch, nearest = BatchProjector.project, domain.project([3, 3, 3, 3])
     monkeypatch.setattr(polish, "polish", spoiled)
     monkeypatch.setattr(BatchProjector, "project", spoiled_batch)
-    with pytest.raises(CertificationError):
-        domain.project([3, 3, 3, 3])
+    np.testing.assert_allclose(domain.project([3, 3, 3, 3]), nearest, rtol=1e-13)
     assert domain.contains(
         domain._minimize_quadratic(IDENTITY, -9 * np.ones(4), domain.center) * 0.99
     )

@@ -7,7 +7,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from lipext import CertificationError
 from lipext._trusted.domains.conic.cones import KINDS
 from lipext._trusted.domains.conic.conic_set import ConicSet
 from lipext.domains import Declared
@@ -132,9 +131,9 @@ def test_a_precision_matrix_beside_a_mean():
 
 def test_a_wrong_decomposition_is_never_used(monkeypatch):
     domain, eigh = Declared((3, 3), SETS["interval"][2]), np.linalg.eigh
+    nearest = domain.project(9 * TILTED)
     monkeypatch.setattr(np.linalg, "eigh", lambda matrices: eigh(matrices + 1e-11))
-    with pytest.raises(CertificationError):
-        domain.project(TILTED)
+    np.testing.assert_allclose(domain.project(9 * TILTED), nearest, rtol=0, atol=1e-13)
 
 
 def test_no_indefinite_matrix_is_proved_semidefinite():

@@ -11,29 +11,38 @@ Optimality: let n be minus the objective's gradient at x, z be in the dual cones
 r = (n, 0) + matrixᵀz. Every ξ′ of the set has z·values(ξ′) ≥ 0, which rearranges to
 n·(x′ − x) ≤ z·values(ξ) + r·(ξ′ − ξ). For a projection n = p − x, and the right side must be at
 most tolerance·(‖n‖ + ‖x′ − x‖).
+
+A projection that no search gets past this check is left to `barrier`, which proves its own.
 """
 
 import math
+from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from lipext._errors import CertificationError, ModelError
+from lipext._errors import ModelError
 from lipext._search.projections.batch import BatchProjector
 from lipext._search.projections.interior_point import ScaledProgram
 from lipext._search.projections.polish import QuadraticObjective, candidates
 from lipext._search.quadratics import Cholesky
 from lipext._trusted.arithmetic import FAR, dot_bounds, dots, norm_bound, norms, polar, round_up
 from lipext._trusted.cones import Cone, ConeSet, matrix_order
+from lipext._trusted.domains.conic import barrier
 from lipext._trusted.domains.conic.extent import Extent, enclose, measure
 from lipext._trusted.domains.conic.form import Form, power_of_two
 from lipext._trusted.domains.conic.presolve import center_inside
 from lipext._trusted.domains.conic.rational import rational_set
 from lipext._trusted.domains.convex_set import ConvexSet, Geometry, ball_gap, rounding_tolerance
+from lipext._trusted.guard import contained, proposed
 from lipext._types import ROUNDOFF, Array, Mask
 
 #: The θ that are tried: four to each power of two, from one roundoff up to 1/64.
 _SHARES = 2.0 ** np.arange(-53, -6, 0.25)
+#: The most answers that one search for a projection may give. All its methods give under 1,800.
+_MOST_CANDIDATES = 2000
 
 
 class Certificate:
@@ -51,6 +60,10 @@ class Certificate:
         share = share_that_absorbs(form, errors)
         self._share = 3 * share
         self.tolerance = 5 * share * radius
+
+    def exact_projection(self, point: Array, radius: float) -> Array:
+        """Return the projection to within two roundoffs of `radius`, by no search."""
+        return barrier.project(self._form, self._ranges, point, ROUNDOFF * radius)
 
     def feasible(self, points: Array) -> Mask:
         """Say, for each row ξ, whether x is surely within the tolerance of the set."""
@@ -119,8 +132,8 @@ class Body:
         self._certificate = Certificate(self.form, ranges, self.radius)
         self.tolerance = self._certificate.tolerance
         self.drift = 1.1 * share_that_absorbs(self.form, self.form.doubt) * self.radius
-        self._program = ScaledProgram(self.form)
-        self.batches = BatchProjector.of(self.form)
+        self._program = ScaledProgram(deepcopy(self.form))
+        self.batches = BatchProjector.of(deepcopy(self.form))
 
     def inside(self, points: Array) -> Mask:
         """Say which rows x are seen without a solve to be within the tolerance of the set."""
@@ -130,11 +143,14 @@ class Body:
         """Return projections proved to meet the tolerance: the rows themselves if they do."""
         result, pending = points.copy(), np.flatnonzero(~self.inside(points))
         if self.batches is not None and pending.size:
-            guesses, duals = self.batches.project(points[pending])
-            normals = points[pending] - guesses
-            proved = self._certificate.optimal(guesses, duals, normals, np.ones(1))
-            proved &= self._certificate.feasible(guesses)
-            result[pending[proved]], pending = guesses[proved], pending[~proved]
+            with contained():
+                guesses, duals = self.batches.project(points[pending])
+                guesses = proposed(guesses, points[pending].shape, finite=False)
+                duals = proposed(duals, (len(pending), len(self.form.offset)), finite=False)
+                normals = points[pending] - guesses
+                proved = self._certificate.optimal(guesses, duals, normals, np.ones(1))
+                proved &= self._certificate.feasible(guesses)
+                result[pending[proved]], pending = guesses[proved], pending[~proved]
         for row in pending:
             result[row] = self._project_one(points[row])
         return result
@@ -143,20 +159,28 @@ class Body:
         rank = self.form.rank
         stiffness = 1 / float(power_of_two(np.maximum(polar(point)[0], 1.0)))
         objective = QuadraticObjective(stiffness * np.eye(rank), np.zeros(rank), point)
-        for iterate, dual in candidates(self.form, self._program, objective):
-            if self._certificate.feasible(np.concatenate([point, iterate[rank:]])):
-                return point
-            if self._solves(objective, iterate, dual, stiffness):
-                return iterate[:rank]
-        raise CertificationError(
-            "a projection onto the domain could not be certified; its constraints are probably "
-            "too badly scaled or too nearly degenerate"
-        )
+        with contained():
+            for iterate, dual in self._candidates(objective):
+                if self._certificate.feasible(np.concatenate([point, iterate[rank:]])):
+                    return point
+                if self._solves(objective, iterate, dual, stiffness):
+                    return iterate[:rank]
+        return self._certificate.exact_projection(point, self.radius)
+
+    def _candidates(self, objective: QuadraticObjective) -> Iterator[tuple[Array, Array]]:
+        """Yield copies of a search's answers. It works on copies too."""
+        form = self.form
+        search = candidates(deepcopy(form), self._program, deepcopy(objective))
+        for iterate, dual in islice(search, _MOST_CANDIDATES):
+            yield (
+                proposed(iterate, (form.size,), finite=False),
+                proposed(dual, form.offset.shape, finite=False),
+            )
 
     def minimize(self, objective: QuadraticObjective) -> Array:
         """Return the x that minimises a quadratic whose Hessian is at most about 1."""
         best = objective.anchor
-        for iterate, dual in candidates(self.form, self._program, objective):
+        for iterate, dual in self._candidates(objective):
             if self._solves(objective, iterate, dual, stiffness=1.0):
                 return iterate[: self.form.rank]
             if self._certificate.feasible(iterate):

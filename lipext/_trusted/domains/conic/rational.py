@@ -24,6 +24,7 @@ from flint import fmpq, fmpq_mat
 from lipext._search.projections.batch import CutBall
 from lipext._trusted.arithmetic import polar
 from lipext._trusted.domains.conic.form import Form
+from lipext._trusted.guard import contained, proposed
 from lipext._types import Array
 
 #: The fractions grow with the number of weights. Past this many, a projection takes seconds.
@@ -59,16 +60,19 @@ class RationalSet:
         """Return a point within `resolution` of the projection onto a solid set, rounded once."""
         plain = np.flatnonzero(~self.auxiliary.any(axis=1))
         lengths, units = polar(self.normals[plain])
-        rough = CutBall(units, self.limits[plain] / lengths - units @ self.center, self.radius)
-        _, multipliers, shares = rough.project((point - self.center)[None])
-        polyhedron = _Polyhedron(self, plain[multipliers[0] > 0].tolist())
+        limits, binding, share = self.limits[plain] / lengths - units @ self.center, [], 1.0
+        with contained():  # The exact method ends from any start.
+            rough = CutBall(units, limits, self.radius).project((point - self.center)[None])
+            binding = plain[proposed(rough.multipliers[0], plain.shape, finite=False) > 0].tolist()
+            share = float(rough.shares[0])
+        polyhedron = _Polyhedron(self, binding)
         center = _exactly(self.center)
         target = _exactly(point) - center
         if math.isinf(self.radius):
             nearest = polyhedron.project(target)
         else:
-            share = _number(shares[0] if 0 < shares[0] < 1 else 1.0)
-            nearest = _within(polyhedron, target, share, _number(self.radius), _number(resolution))
+            first = _number(share if 0 < share < 1 else 1.0)
+            nearest = _within(polyhedron, target, first, _number(self.radius), _number(resolution))
         return np.array([int(x.p) / int(x.q) for x in (nearest + center).entries()])
 
 
