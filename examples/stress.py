@@ -3,6 +3,7 @@
 A failure, a warning or a line of output would reveal that record, so the target is none.
 
     python examples/stress.py                           # seeds 0 to 999
+    python examples/stress.py --neighbors add-remove    # the same, under the other relation
     python examples/stress.py --solves 200 --first 800  # seeds 800 to 999
     python examples/stress.py --replay 817              # one seed, with its traceback
 """
@@ -33,7 +34,7 @@ def attempt(case):
             if not np.isfinite(numbers).all():
                 raise FloatingPointError("a released number is not finite")
             # The other plans release the domain's centre or a constant, and call no solver.
-            if plan.steps or len(plan.spends) > 1:
+            if plan.steps or len(plan.spends) > 1 + (plan.neighbors == "add-remove"):
                 outcome["optimised"] = ""
         except CertificationError as error:
             outcome["CertificationError"] = str(error)
@@ -42,11 +43,11 @@ def attempt(case):
     return outcome | ({"output": lines[0]} if lines else {})
 
 
-def stress(seeds):
+def stress(seeds, neighbors):
     """Print each failure as it happens, and return the counts by category and value."""
     counts = defaultdict(Counter)
     for seed in seeds:
-        case = case_of(seed)
+        case = case_of(seed, neighbors)
         outcome = attempt(case)
         counts["all", ""].update(outcome.keys())
         for category in case.labels.keys() & CATEGORIES:
@@ -75,19 +76,20 @@ def main(arguments=None):
     parser.add_argument("--solves", type=int, default=1000, help="the number of seeds")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, uncaught")
+    parser.add_argument("--neighbors", choices=("replace", "add-remove"), default="replace")
     options = parser.parse_args(arguments)
     if options.replay is not None:
-        return replay(options.replay)
+        return replay(options.replay, options.neighbors)
     started = time.process_time()
-    counts = stress(range(options.first, options.first + options.solves))
+    counts = stress(range(options.first, options.first + options.solves), options.neighbors)
     report(counts)
     print(f"\n{time.process_time() - started:.0f} CPU-seconds")
     return int(any(counts["all", ""][failure] for failure in FAILURES))
 
 
-def replay(seed):
+def replay(seed, neighbors):
     """Solve one case under the same conditions, and let any exception through."""
-    case = case_of(seed)
+    case = case_of(seed, neighbors)
     print(case.labels)
     with captured() as lines:
         numbers, plan = case.solve()

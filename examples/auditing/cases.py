@@ -28,12 +28,12 @@ class Case:
     solve: Callable[[], tuple]
 
 
-def case_of(seed):
+def case_of(seed, neighbors="replace"):
     """Return the case of this seed. Two in five are an estimator's, and one in ten is shaped."""
-    rng = np.random.default_rng(seed)
+    rng, shared = np.random.default_rng(seed), {"random_state": seed, "neighbors": neighbors}
     if seed % 10 == 9:
-        return _shaped_case(rng, seed)
-    return _problem_case(rng, seed) if seed % 10 < 5 else _estimator_case(rng, seed)
+        return _shaped_case(rng, shared)
+    return _problem_case(rng, shared) if seed % 10 < 5 else _estimator_case(rng, shared)
 
 
 def _pick(rng, options):
@@ -53,7 +53,7 @@ def _table(rng, size, dim):
     return table[:, :-1], table[:, -1], labels
 
 
-def _problem_case(rng, seed):
+def _problem_case(rng, shared):
     kind = _pick(rng, models.LOSSES)
     name = _pick(rng, models.LOSSES[kind])
     model = models.LOSSES[kind][name]
@@ -77,7 +77,7 @@ def _problem_case(rng, seed):
             schedule=schedule,
             solver=solver,
             failure_probability=0.5,
-            random_state=seed,
+            **shared,
         )
         return release.w, release.plan
 
@@ -86,7 +86,7 @@ def _problem_case(rng, seed):
     return Case(labels | {"unit": unit, "penalty": penalty}, solve)
 
 
-def _shaped_case(rng, seed):
+def _shaped_case(rng, shared):
     name, epsilon, dim = _pick(rng, shaped.SHAPED), _pick(rng, _EPSILONS), _pick(rng, (2, 3))
     X, y, labels = _table(rng, _pick(rng, (5, 40, 300)), dim)
     unit = _pick_often_first(rng, tables.GROUPS)
@@ -94,7 +94,7 @@ def _shaped_case(rng, seed):
 
     def solve():
         problem, fields = shaped.SHAPED[name](dim)
-        release = problem.solve(*fields(X, y), epsilon=epsilon, groups=groups, random_state=seed)
+        release = problem.solve(*fields(X, y), epsilon=epsilon, groups=groups, **shared)
         parts = release.w.values() if isinstance(release.w, dict) else [release.w]
         return np.concatenate([np.ravel(part) for part in parts]), release.plan
 
@@ -102,7 +102,7 @@ def _shaped_case(rng, seed):
     return Case(labels, solve)
 
 
-def _estimator_case(rng, seed):
+def _estimator_case(rng, shared):
     kind, epsilon = _pick(rng, models.ESTIMATORS), _pick(rng, _EPSILONS)
     X, y, labels = _table(rng, _pick(rng, _ESTIMATOR_SIZES), _pick(rng, (1, 2, 4, 12)))
     form = _pick_often_first(rng, frames.FORMS)
@@ -127,7 +127,7 @@ def _estimator_case(rng, seed):
     def solve():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*by a private count")  # The fit paid for this one.
-            fitted = kind(epsilon=epsilon, random_state=seed, **options).fit(X, y, weights, groups)
+            fitted = kind(epsilon=epsilon, **shared, **options).fit(X, y, weights, groups)
         if options.get("inference") and np.isnan(fitted.conf_int()).any():
             raise FloatingPointError("an interval is NaN")
         return np.append(fitted.coef_, fitted.intercept_), fitted.plan_

@@ -18,9 +18,10 @@ def script(monkeypatch):
     return lambda name: SimpleNamespace(**runpy.run_path(str(EXAMPLES / f"{name}.py")))
 
 
-def test_the_first_seeds_of_the_stress_script_pass(script, capsys):
-    assert script("stress").main(["--solves", "20"]) == 0
-    assert "| all |  | 20 |" in capsys.readouterr().out
+@pytest.mark.parametrize("neighbors", ["replace", "add-remove"])
+def test_the_first_seeds_of_the_stress_script_pass(script, capsys, neighbors):
+    assert script("stress").main(["--solves", "10", "--neighbors", neighbors]) == 0
+    assert "| all |  | 10 |" in capsys.readouterr().out
 
 
 def test_a_seed_is_replayed_exactly(script, capsys):
