@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from lipext import MomentBound, Problem, domains, losses
 from lipext._api.problem import _planned
 from lipext._localization.plan import Phase, Spend
+from lipext._trusted.kernel.census import Census
 
 PROBLEM = Problem(losses.Absolute(), domains.Ball(5, 2.0), MomentBound(3.0))
 
@@ -45,7 +46,9 @@ def test_every_plan_spends_at_most_epsilon_on_every_record(
     if schedule == "auto":
         assert worst >= Fraction(epsilon) * (1 - Fraction(1, 10**12))
     _planned(
-        problem._task(size, epsilon, "auto", 0.05, "record"), problem._route(None, "auto"), plan
+        problem._task(Census(size), epsilon, "auto", 0.05, "record"),
+        problem._route(None, "auto"),
+        plan,
     )
 
 

@@ -2,8 +2,9 @@
 
 import ast
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import cvxpy as cp
 import numpy as np
@@ -18,10 +19,12 @@ from lipext._trusted import guard
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.certificates.objective import Cut, ExtendedObjective
 from lipext._trusted.certificates.referee import Referee
+from lipext._trusted.certificates.steep_records import Bundles
 from lipext._trusted.closed_form import certificate
 from lipext._trusted.closed_form.objective import Limits, Objective
 from lipext._trusted.domains import black_box, euclidean, jacobi
 from lipext._trusted.domains.conic import conic_set
+from lipext._trusted.records.rescaling import Probes
 from tests.search.faults import FAULTS, plant, scribble
 from tests.search.reference import Reference
 from tests.trusted.domains.catalogue import CATALOGUE, DIM, FURTHER
@@ -363,3 +366,42 @@ def test_the_loops_with_no_fixed_count_are_the_known_ones():
         and any(isinstance(node, ast.While) for node in ast.walk(function))
     }
     assert found == {"narrow", "cutting_plane", "dual_subgradient", "_release", "solve"}
+
+
+def _steep_problem(seed, size):
+    """Return a solve of squared losses that are mostly steep, its result, and a generator."""
+    rng, ball = np.random.default_rng(seed), domains.Ball(2, 1.0)
+    data = 2 * rng.normal(size=(size, 2)), 2 * rng.normal(size=size)
+    records = Probes(losses.Squared()._bind(2, data), ball).rescaled(1.0)
+    options = {"lipschitz": 1.0, "regularization": 1.0, "center": np.zeros(2), "accuracy": 1e-6}
+    solve = partial(dispatch.minimize, records, ball, solver="cutting-plane", **options)
+    return solve, solve().w, rng
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_error_inside_the_referee_leaves_no_trace(seed, monkeypatch):
+    solve, expected, rng = _steep_problem(seed, 30)
+    search = dispatch.cutting_plane
+
+    def out_of_memory(referee, backend):
+        monkeypatch.setattr(dispatch, "cutting_plane", search)
+        with monkeypatch.context() as patch:
+            patch.setattr(Bundles, "_grow", Mock(side_effect=MemoryError))
+            referee.sample(rng.normal(size=2) / 2, 1e-7)
+
+    monkeypatch.setattr(dispatch, "cutting_plane", out_of_memory)
+    assert np.linalg.norm(solve().w - expected) <= 2 * 2e-6**0.5
+
+
+@np.errstate(all="ignore")
+def test_weights_whose_cuts_were_overwritten_prove_nothing_false(monkeypatch):
+    solve, _, rng = _steep_problem(0, 5)
+    objective = ExtendedObjective(*solve.args, 1.0, 1.0, np.zeros(2), 1e-6)
+    for _ in range(40):
+        referee, point = Referee(objective), 0.3 * rng.normal(size=2)
+        upper = referee.sample(point, 1e-7).upper
+        for _ in range(12):
+            referee.suggest(np.arange(5), rng.normal(size=(5, 2)) / 2, point)
+        with monkeypatch.context() as patch:
+            patch.setattr(dual_active_set, "solve", Mock(side_effect=RuntimeError))
+            assert referee.sample(point, 1e-7).lower <= upper

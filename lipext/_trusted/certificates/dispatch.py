@@ -57,26 +57,35 @@ def minimize(
     accuracy -= 16 * LARGEST_ERROR * lipschitz * backward_error(domain._geometry)
     arguments = records, domain, lipschitz, regularization, center, accuracy, penalty
     objective = ExtendedObjective(*arguments)
-    solver = _search(objective, solver)
-    if objective.attainable and not objective.certified:
-        objective, solver = ExtendedObjective(*arguments), "ellipsoid"  # With no search's traces.
-        by_ellipsoids(objective)
-    return _verdict(objective, solver)
+    for name, attempt in _attempts(solver, objective.size, domain.dim):
+        if not objective.attainable:
+            return _verdict(objective, name)
+        if not _ends(attempt, objective) or objective.contradicted:
+            objective = ExtendedObjective(*arguments)  # An error may have left it half changed.
+        elif objective.certified:
+            return _verdict(objective, name)
+    objective = ExtendedObjective(*arguments)  # With no search's traces.
+    by_ellipsoids(objective)
+    return _verdict(objective, "ellipsoid")
 
 
 def certify(objective: ExtendedObjective, solver: str) -> Minimum:
     """Minimise by the searches alone, for work that is not private and so may raise."""
-    return _verdict(objective, _search(objective, solver, NotFiniteError))
-
-
-def _search(objective: ExtendedObjective, solver: str, *passing: type[Exception]) -> str:
-    """Hand the objective from one search to the next until it is certified, and name the last."""
     for name, attempt in _attempts(solver, objective.size, objective.domain.dim):
         if objective.attainable and not objective.certified:
             solver = name
-            with contained(*passing):
-                attempt(Referee(objective))
-    return solver
+            _ends(attempt, objective, NotFiniteError)
+    return _verdict(objective, solver)
+
+
+def _ends(
+    search: Callable[..., object], objective: ExtendedObjective, *passing: type[Exception]
+) -> bool:
+    """Run a search, and tell whether it ended without an error."""
+    with contained(*passing):
+        search(Referee(objective))
+        return True
+    return False
 
 
 def _verdict(objective: ExtendedObjective, solver: str) -> Minimum:

@@ -119,6 +119,7 @@ class Bundles:
         """Return the search's weights, with Σ weight·share = 1, and its steps and spans.
 
         A row whose weights are unusable, or more than an active set can hold, keeps its `start`.
+        New cuts may have taken the slots of that, and then it returns to the fixed ones.
         """
         count, _, dim = normals.shape
         shapes = start.shape, (count, dim), (count,)
@@ -131,14 +132,12 @@ class Bundles:
                 proposed(part, shape, finite=False)
                 for part, shape in zip(found, shapes, strict=True)
             )
-        weights = np.maximum(weights, 0.0)
-        totals = dots(weights, shares)[:, None]
-        few = np.count_nonzero(weights, axis=1)[:, None] <= 2 * dim + 4
-        return (
-            np.where(few & (totals > 0.5) & (totals < 1e9), weights / totals, start),
-            steps,
-            spans,
-        )
+        chosen = np.where(np.arange(start.shape[1]) < _FIXED, 1 / shares[:, :1], 0.0)
+        for better in (start, np.maximum(weights, 0.0)):
+            totals = dots(better, shares)[:, None]
+            few = np.count_nonzero(better, axis=1)[:, None] <= 2 * dim + 4
+            chosen = np.where(few & (totals > 0.5) & (totals < 1e9), better / totals, chosen)
+        return chosen, steps, spans
 
     def mix(
         self, weights: Array, normals: Array, levels: Array, force: Array, offset: Array

@@ -56,9 +56,20 @@ class ScaledRecords(Records):
         if isinstance(self.records, PersonRecords):
             raise TypeError("scale the rows before grouping them by person")
         self.size, self.dim = self.records.size, self.records.dim
+        self.is_proved = self.records.is_proved
 
     def take(self, index: Index) -> "ScaledRecords":
         return ScaledRecords(self.records.take(index), self.scales[index])
+
+    def defined_on(self, domain: Domain) -> Mask:
+        return self.records.defined_on(domain) | (self.scales == 0)
+
+    @np.errstate(all="ignore")
+    def bounded(self, domain: Domain, shift: float, wanted: Array) -> tuple[Records, Array]:
+        """The scales must be zeros or powers of two, which round nothing."""
+        records, errors = self.records.bounded(domain, shift, wanted / self.scales)
+        errors = np.where(self.scales == 0, 0.0, errors * self.scales)
+        return ScaledRecords(records, self.scales), errors
 
     @np.errstate(all="ignore")
     def oracle(self, points: Array) -> Answer:

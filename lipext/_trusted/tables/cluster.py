@@ -132,6 +132,10 @@ def _contents(part: Any) -> bytes:
             part = part if part.dtype.type is np.object_ else hash_pandas_object(part, index=False)
         except (TypeError, ValueError):  # It holds values that pandas cannot hash.
             part = part.astype(object)
+        except Exception:  # Arrow holds text that is not UTF-8, and its error would quote that.
+            import pyarrow
+
+            part = pyarrow.array(part.array).cast(pyarrow.large_binary()).to_numpy(False)
     if np.ma.isMaskedArray(part):
         return np.ma.getmaskarray(part).tobytes() + _contents(part.compressed())
     values = np.asarray(part)

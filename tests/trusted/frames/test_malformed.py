@@ -319,3 +319,11 @@ def test_business_days_cause_no_warning():
         frame = pd.DataFrame({"c": pd.period_range("1970-01-02", periods=2, freq="B")})
     with warnings.catch_warnings(action="error"):
         assert _first_column(frame)[1].tolist() == [1, 4]
+
+
+def test_nor_does_such_text_fail_the_checksum_of_a_partition():
+    text = pa.array([b"a", b"caf\xe9", b"A"], pa.large_binary()).view(pa.large_string())
+    frame = pd.DataFrame({"c": pd.arrays.ArrowStringArray(text)})
+    lazy = dd.from_delayed([dask.delayed(lambda: frame)()], meta=frame[:0])
+    _, (one, odd, other) = _first_column(lazy)
+    assert odd != one == other

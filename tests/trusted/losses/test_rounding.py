@@ -202,12 +202,15 @@ def test_nor_can_terms_that_cancel_inside_a_matrix_atom(kink):
         assert np.linalg.norm(point - [kink, 0.5]) <= step.distance
 
 
-def test_such_matrices_do_not_fail_a_solve():
+@pytest.mark.parametrize("options", [{}, {"nan_policy": "omit"}, {"neighbors": "add-remove"}])
+def test_such_matrices_do_not_fail_a_solve(options):
     plain, changed = matrix_tables(0.7)
     changed[:, 1] = 0
     changed[0, 1] = -(2.0**160) * np.outer([1, 0, 1], [1, 0, 1])  # LAPACK errs by 1e32 on this.
     for table in (plain, changed):
-        release = Problem(MATRIX_LOSS, SQUARE).solve(*table, epsilon=50.0, random_state=0)
+        release = Problem(MATRIX_LOSS, SQUARE).solve(
+            *table, epsilon=50.0, random_state=0, **options
+        )
         assert release.w[0] == pytest.approx(0.7, abs=0.05)
 
 

@@ -153,19 +153,23 @@ def _sum_of_squares(graph: Graph, vector: int, like: Reduction) -> int:
     return graph.builder.apply(total, [squares], like.groups)
 
 
-def summands(graph: Graph, output: int) -> list[int]:
+def summands(graph: Graph, output: int, apart: int = 0) -> list[int]:
     """Split a scalar into slots that add up to it, but for terms without the weights.
 
     There is at most one slot each for the terms that use the record, the other curved terms, and
-    the other linear ones. Constant factors are multiplied out.
+    the other linear ones. But if there are at most `apart` terms, each has its own. Constant
+    factors are multiplied out.
     """
-    sums: dict[int, dict[str, int]] = {}
+    sums: dict[int, dict[int | str, int]] = {}
     reached = graph.builder.below([output], lambda slot: bool(_summed(graph, slot)))
+    are_few = (
+        sum(graph.steps[slot].varies and not _summed(graph, slot) for slot in reached) <= apart
+    )
     for slot in reached:
         step, places = graph.steps[slot], _summed(graph, slot)
         if not places:
             curvature = "curved" if graph.is_curved(slot) else "linear"
-            kind = "private" if graph.is_private(slot) else curvature
+            kind = slot if are_few else "private" if graph.is_private(slot) else curvature
             sums[slot] = {kind: slot} if step.varies else {}
             continue
         terms = defaultdict(list)

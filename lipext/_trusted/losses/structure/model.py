@@ -57,10 +57,9 @@ class Function:
         return ProgramRecords(program, len(data[0]) if data else 1, self.graph.dim).continued()
 
     def terms(self) -> list["Function"]:
-        """Return the summands that use the weights, or their sum if there are many."""
-        slots = [t for t in summands(self.graph, self.slot) if self.graph.steps[t].varies]
-        groups = [[slot] for slot in slots] if len(slots) <= _MOST_TERMS else [slots]
-        return [self._sum(group, self.shapes) for group in groups]
+        """Return the summands that use the weights, or a few sums of them if there are many."""
+        slots = summands(self.graph, self.slot, apart=_MOST_TERMS)
+        return [self._sum([slot], self.shapes) for slot in slots]
 
     def split(self) -> tuple["Function", "Function | None"]:
         """Return the terms that use the record, and those that use only the weights.
