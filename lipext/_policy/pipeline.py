@@ -117,7 +117,7 @@ class Pipeline:
     def _shares_for_intervals(self) -> refit.Division | None:
         """None, unless intervals are wanted and could be finite."""
         equation = self.family.equation if self.schema.inference else None
-        return refit.divide(self.schema.rank, self.schema.evidence, equation)
+        return refit.divide(self.schema.rank, self.schema.moment_evidence, equation)
 
     @property
     def _spare(self) -> float:

@@ -69,6 +69,11 @@ class Schema:
         return self.worth * self.epsilon
 
     @property
+    def moment_evidence(self) -> float:
+        """The evidence that counts for second moments."""
+        return Census(self.size, self.neighbors).moment_worth * self.epsilon
+
+    @property
     def unscaled(self) -> Mask:
         """The numeric columns whose scale must be found."""
         return np.isnan(self.scales) & ~self.flags

@@ -120,7 +120,9 @@ class Training:
     def _shares_for_errors(self, equation: Equation, epsilon: float) -> refit.Division | None:
         """Return how to divide the fit's ε, if any interval is wanted and could be finite."""
         rank = self.design.dim - max(len(self.design.totals) - 1, 0)
-        evidence = self.kernel.worth * epsilon * math.sqrt(self.mean_weight * self.heard)
+        evidence = (
+            self.kernel.census.moment_worth * epsilon * math.sqrt(self.mean_weight * self.heard)
+        )
         return refit.divide(rank, evidence, equation) if self.wants_errors else None
 
     def _shape(self, dim: int) -> Shape:

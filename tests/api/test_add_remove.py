@@ -125,3 +125,16 @@ def test_a_plan_cannot_stand_in_for_the_count():
     for options in (SECRET, {}):
         with pytest.raises(ValueError, match="neighbors"):
             PROBLEM.solve(*regression(500), epsilon=1.0, schedule=plan, **options)
+
+
+def test_intervals_are_finite_and_cover():
+    """Under exact coverage of 95%, under 100 of 120 has a chance below 1e-5."""
+    ends = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(6000, 2))
+        model = lipext.PoissonRegressor(inference=True, random_state=seed, **SECRET)
+        ends.append(model.fit(X, rng.poisson(np.exp(X @ [0.5, -0.3] + 0.2))).conf_int()[:2])
+    low, high = np.moveaxis(ends, -1, 0)
+    assert np.isfinite(high).mean() > 0.85
+    assert ((low <= [0.5, -0.3]) & (high >= [0.5, -0.3])).sum() >= 100

@@ -12,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from lipext._trusted.budget import spendable
-from lipext._trusted.kernel.tallies import MOST_UNITS
+from lipext._trusted.kernel.tallies import MOMENT_SENSITIVITY, MOST_UNITS
 from lipext._trusted.noise import Entropy, add_coordinate_laplace, round_down, round_up
 from lipext._trusted.tables import require_rows
 from lipext._types import Index, Neighbors
@@ -59,6 +59,11 @@ class Census:
     def worth(self) -> int:
         """The evidence that an ε of 1 buys. Add-remove halves the noise of most mechanisms."""
         return 2 * self.size // swing(self.neighbors)
+
+    @property
+    def moment_worth(self) -> float:
+        """The same for second moments, whose noise add-remove divides by only √2."""
+        return self.size * (MOMENT_SENSITIVITY["replace"] / MOMENT_SENSITIVITY[self.neighbors])
 
     @property
     def crowding(self) -> float:
