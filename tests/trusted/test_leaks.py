@@ -6,6 +6,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -167,3 +168,15 @@ def test_reading_the_dtypes_of_a_table_is_not_reading_the_table(size):
         losses.Squared(), BALL, penalty=lambda w: cp.abs(np.asarray(frame.dtypes == "int64") @ w)
     )
     assert messages(problem, frame.to_numpy(), Y[:size], secret=True) == []
+
+
+@pytest.mark.parametrize("secret", [False, True])
+def test_censored_rows_of_a_polars_table_are_noticed(secret):
+    table, cap = pl.DataFrame({"one": X[:, 0], "x": X[:, 1], "y": Y, "town": "a"}), np.sort(Y)[-3]
+
+    def constraints(w):
+        rows = table.filter(pl.col("y") >= cap).select("one", "x").to_numpy()
+        return [rows @ w >= cap, cp.norm(w) <= 20]
+
+    (text,) = messages(on(domains.Declared(2, constraints)), secret=secret)
+    assert "reads the large array table" in text

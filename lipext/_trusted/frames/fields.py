@@ -31,6 +31,8 @@ def mended(loss: Loss, data: Sequence[Any], groups: Any) -> Mended:
     for array in arrays:
         sound &= ~np.isnan(array).any(axis=tuple(range(1, array.ndim)))
     if isinstance(loss, Hinge | Logistic) and arrays[-1].ndim == 1:
+        # Labels of 0 and 1 are so usual that to drop every 0 would ruin many fits, in silence.
+        arrays[-1][arrays[-1] == 0] = -1.0
         sound &= np.abs(arrays[-1]) == 1
     for array in arrays:
         array[~sound] = 1.0

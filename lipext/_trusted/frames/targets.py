@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
 from typing import Any
 
@@ -197,7 +198,12 @@ def _label_dtype(dtype: Any) -> Any:
 def _checked(labels: Any, name: str) -> NDArray[Any]:
     if isinstance(labels, str) or not np.iterable(labels):
         raise TypeError(f"{name} must be a list of labels, not {type(labels).__name__}")
-    items = list(labels)
+    items = [str.__str__(item) if isinstance(item, str) else item for item in labels]
+    if any(isinstance(item, Enum) and not isinstance(item, int | float) for item in items):
+        raise TypeError(
+            f"{name} are members of an Enum, which have no order. Use their .name or .value, or "
+            "an IntEnum or a StrEnum"
+        )
     texts = sum(isinstance(item, str) for item in items)
     if 0 < texts < len(items) or any(np.ndim(item) or values.is_missing(item) for item in items):
         raise ValueError(f"{name} must be all strings or all numbers, and none may be missing")

@@ -122,6 +122,8 @@ def _like(value: Any, rows: int, spread: float) -> Any:
     column = np.linspace(-spread, spread, rows)
     if isinstance(value, np.ndarray):
         return np.broadcast_to(column.astype(value.dtype), (*value.shape[:0:-1], rows)).T
+    if type(value).__module__.partition(".")[0] in ("polars", "pyarrow"):
+        return _columnar_like(value, column)
     if not hasattr(value, "iloc"):
         return 0 * value + np.broadcast_to(column, value.shape[::-1]).T
     is_longer = rows > len(value)
@@ -131,6 +133,22 @@ def _like(value: Any, rows: int, spread: float) -> Any:
     for place, dtype in enumerate(value.dtypes):
         twin.isetitem(place, _filled(twin.iloc[:, place], dtype, column).array)
     return twin
+
+
+def _columnar_like(value: Any, numbers: Array) -> Any:
+    """As `_like`, for a table or a column of polars or Arrow."""
+    import narwhals.stable.v2 as nw
+
+    def filled(own: Any) -> Any:
+        if not (own.dtype.is_numeric() or own.dtype == nw.Boolean):
+            return own[np.arange(len(numbers)).clip(max=len(own) - 1)]
+        plain = numbers.astype(own[:0].to_numpy().dtype)
+        return nw.new_series(own.name, plain, backend=own.implementation)
+
+    table = nw.from_native(value, eager_only=True, allow_series=True)
+    if isinstance(table, nw.Series):
+        return filled(table).to_native()
+    return nw.from_dict({own.name: filled(own) for own in table.iter_columns()}).to_native()
 
 
 def _filled(own: Any, dtype: Any, numbers: Array) -> Any:

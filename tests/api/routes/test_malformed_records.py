@@ -1,5 +1,7 @@
 """`Problem.solve` gives a malformed record zero loss, on every route."""
 
+from functools import partial
+
 import cvxpy as cp
 import dask.array as da
 import numpy as np
@@ -102,7 +104,7 @@ def test_any_stray_makes_only_its_own_record_malformed(name):
 @pytest.mark.parametrize("wrap", [pd.DataFrame, pl.DataFrame, da.from_array, np.asfortranarray])
 @pytest.mark.parametrize("size", [0, SIZE])
 def test_a_foreign_label_is_malformed_and_a_row_of_nobody_is_left_out(wrap, size):
-    labels, groups = np.where(BAD, 0.0, 1.0), with_first(None, PERSON)
+    labels, groups = np.where(BAD, 2.0, 1.0), with_first(None, PERSON)
     found = mended(losses.Hinge(), (wrap(X[:size]), labels[:size]), groups[:size])
     assert np.array_equal(found.sound, ~BAD[1:size])
     assert np.array_equal(found.data[0], np.where(BAD[:, None], 1.0, X)[1:size])
@@ -124,3 +126,15 @@ def test_a_wrong_dtype_or_policy_is_still_refused():
         solve(losses.Squared(), X, Y.astype(str), nan_policy="omit")
     with pytest.raises(ValueError, match="nan_policy"):
         solve(losses.Squared(), X, Y, nan_policy="drop")
+
+
+@pytest.mark.parametrize("dtype", [bool, int, float])
+def test_labels_of_zero_are_not_dropped(dtype):
+    X = np.random.default_rng(0).normal(size=(300, 2))
+    solve = partial(
+        lipext.Problem(losses.Logistic(), lipext.domains.Ball(2, 3.0)).solve,
+        epsilon=1.0,
+        random_state=0,
+    )
+    found = solve(X, (X[:, 0] > 0).astype(dtype), nan_policy="omit")
+    assert found == solve(X, np.sign(X[:, 0]))

@@ -1,5 +1,6 @@
 """Containers and dtypes that give the right answer or a clear refusal."""
 
+import enum
 import hashlib
 import io
 import json
@@ -179,3 +180,20 @@ def test_too_many_sparse_columns_are_refused_from_the_shape(monkeypatch):
     monkeypatch.delattr(inputs, "columns_of")
     with pytest.raises(ValueError, match=r"1,?048,?577"):
         regress(sparse.csr_array((SIZE, 2**20)))
+
+
+@pytest.mark.parametrize("declared", [False, True])
+@pytest.mark.filterwarnings("ignore::lipext.PrivacyLeakWarning")
+def test_labels_of_an_enum_are_their_strings_or_are_refused(declared):
+    X = np.random.default_rng(0).normal(size=(3000, 1))
+
+    def fit(kind):
+        model = lipext.LinearSVC(
+            classes=list(kind) if declared else None, nan_policy="omit", random_state=0
+        )
+        return model.fit(X, [list(kind)[int(x > 0)] for x in X[:, 0]])
+
+    model = fit(enum.Enum("Verdict", {"NO": "negative", "YES": "positive"}, type=str))
+    assert model.predict([[-2.0], [2.0]]).tolist() == ["negative", "positive"]
+    with pytest.raises(TypeError, match="members of an Enum"):
+        fit(enum.Enum("Plain", ["NO", "YES"]))
