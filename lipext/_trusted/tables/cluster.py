@@ -18,6 +18,7 @@ import warnings
 import weakref
 import zlib
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from fractions import Fraction
 from itertools import islice, pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -126,16 +127,7 @@ def _contents(part: Any) -> bytes:
     if hasattr(part, "iloc") and part.ndim == 2:
         return b"".join(_contents(column) for _, column in part.items())
     if hasattr(part, "iloc"):
-        from pandas.util import hash_pandas_object
-
-        try:  # pandas would hash one object by the first that equals it.
-            part = part if part.dtype.type is np.object_ else hash_pandas_object(part, index=False)
-        except (TypeError, ValueError):  # It holds values that pandas cannot hash.
-            part = part.astype(object)
-        except Exception:  # Arrow holds text that is not UTF-8, and its error would quote that.
-            import pyarrow
-
-            part = pyarrow.array(part.array).cast(pyarrow.large_binary()).to_numpy(False)
+        part = _column_values(part)
     if np.ma.isMaskedArray(part):
         return np.ma.getmaskarray(part).tobytes() + _contents(part.compressed())
     values = np.asarray(part)
@@ -144,6 +136,25 @@ def _contents(part: Any) -> bytes:
     if values.dtype == np.longdouble:  # Its padding is arbitrary.
         values = values.astype(float)
     return values.tobytes()
+
+
+def _column_values(column: Any) -> Any:
+    """Return an array that stands for a pandas column. No value raises, since errors quote it."""
+    from pandas.util import hash_pandas_object
+
+    with suppress(Exception):
+        if column.dtype.type is not np.object_:  # pandas hashes an object by the first equal one.
+            return hash_pandas_object(column, index=False)
+    with suppress(Exception):
+        return column.astype(object)
+    with suppress(Exception):  # Arrow holds text that is not UTF-8, or a date beyond Python's.
+        import pyarrow
+
+        stored = pyarrow.array(column.array)
+        is_time = pyarrow.types.is_temporal(stored.type)
+        plain = stored.cast(f"int{stored.type.bit_width}" if is_time else "large_binary")
+        return np.array(plain.to_pylist(), dtype=object)
+    return column.isna()
 
 
 def _text_or_nothing(value: Any) -> str:

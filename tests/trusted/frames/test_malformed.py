@@ -321,9 +321,19 @@ def test_business_days_cause_no_warning():
         assert _first_column(frame)[1].tolist() == [1, 4]
 
 
-def test_nor_does_such_text_fail_the_checksum_of_a_partition():
-    text = pa.array([b"a", b"caf\xe9", b"A"], pa.large_binary()).view(pa.large_string())
-    frame = pd.DataFrame({"c": pd.arrays.ArrowStringArray(text)})
-    lazy = dd.from_delayed([dask.delayed(lambda: frame)()], meta=frame[:0])
+@pytest.mark.parametrize(
+    "column",
+    [
+        pa.array([b"a", b"caf\xe9", b"a"]).view(pa.string()),
+        pa.array([1, 3_000_000, 1], pa.int32()).view(pa.date32()),
+        pa.array([1, 2**63 - 1, 1]).view(pa.timestamp("ns", "Europe/Paris")),
+        pa.array([1, 2**63 - 1, 1]).view(pa.time64("us")),
+    ],
+    ids=lambda column: str(column.type),
+)
+def test_no_value_fails_the_checksum_of_a_partition(column):
+    frame = pd.DataFrame({"c": pd.arrays.ArrowExtensionArray(column)})
+    with dask.config.set({"dataframe.convert-string": False}):
+        lazy = dd.from_delayed([dask.delayed(lambda: frame)()], meta=frame[:0])
     _, (one, odd, other) = _first_column(lazy)
     assert odd != one == other

@@ -255,3 +255,12 @@ def test_a_term_of_a_penalty_that_rounds_badly_leaves_the_others_whole(extra):
     problem = Problem(loss, BALL, penalty=lambda w: cp.sum_squares(w) + cp.abs(w[1]) + extra(w))
     release = problem.solve(X, epsilon=1e3, solver="cutting-plane", random_state=0)
     assert_allclose(release.w, [0.4, 0.0], atol=0.02)
+
+
+def test_a_record_whose_norm_has_its_order_rounded_to_zero_has_no_loss():
+    problem = Problem(losses.Declared(lambda w, p: -cp.pnorm(w + 3, float(p))), BALL)
+    tiny, blank = (
+        problem.solve(np.r_[p, np.full(11, 0.5)], epsilon=2.0, nan_policy="omit", random_state=0)
+        for p in (1e-4, np.nan)
+    )
+    assert_allclose(tiny.w, blank.w, atol=0.01)

@@ -321,6 +321,8 @@ class Translator:
             sizes = self.builder.each(rules.absolute, args[0])
             return self._reduce(_REDUCTIONS_OF_SIZES[type(node)], node, sizes)
         if isinstance(node, Pnorm):
+            if not float(node.p):
+                raise ModelError("CVXPY rounds this norm's p to 0; pass a larger max_denom=")
             return self._reduce(rules.norm, node, args[0], float(node.p))
         if isinstance(node, cp.sum_largest):
             return self._reduce(rules.sum_largest, node, args[0], float(node.k))
