@@ -72,7 +72,7 @@ KERNEL = {
     "split": _row(tallies.split, 1500),
     "split, persons": _for_persons(tallies.split, 1500),
     "secret sample": _row(tallies.sample, 1500, "sample by position"),
-    "secret sample, persons": _for_persons(tallies.sample, 1500),
+    "secret sample, persons": _for_persons(tallies.sample, 4000),
     "disjoint blocks": _row(tallies.blocks, 1200),
     "output perturbation": _row(steps.output_perturbation, 700, _CLIPPING),
     "objective, Euclidean": _row(steps.objective_perturbation, 1200, _CLIPPING, euclidean=2, dim=2),
@@ -96,7 +96,7 @@ ROUTES = {
 }
 FITS = {
     "Problem.solve": Experiment(fits.problem, 800, (_NOISE, _CLIPPING)),
-    "HuberRegressor.fit": Experiment(fits.regressor, 160, (_CLIPPING,)),
+    "HuberRegressor.fit": Experiment(fits.regressor, 700, (_CLIPPING,)),
     "HuberRegressor.fit, persons": Experiment(
         partial(fits.regressor, persons=True), 160, (_PERSONS,)
     ),

@@ -11,7 +11,7 @@ import lipext
 from .neighbours import EPSILON, counted_as, repeats, streams
 
 _FAR = 1e6
-_OTHERS = 70
+_OTHERS = 1000
 
 
 def problem(seed, neighbors):
@@ -32,12 +32,13 @@ def regressor(seed, neighbors, persons=False):
     """One very long row has its target far above the fit, or far below.
 
     With `persons`, the first is repeated `HISTORY` times. The other rows hold the private choices
-    of the row norm and the residuals' scale steady.
+    of the row norm and the residuals' scale steady, and have a slope that the last check keeps.
     """
 
     def mechanism(side, rows, stream):
         unit = np.r_[np.zeros(rows, int), 1:_OTHERS]
         X, y = _signs(unit)[:, None], _signs(unit // 2) * (1 + unit / _OTHERS)
+        y += X[:, 0]
         X[unit == 0], y[unit == 0] = _FAR, side * _FAR**2
         model = lipext.HuberRegressor(
             epsilon=EPSILON,
