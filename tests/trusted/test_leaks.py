@@ -180,3 +180,10 @@ def test_censored_rows_of_a_polars_table_are_noticed(secret):
 
     (text,) = messages(on(domains.Declared(2, constraints)), secret=secret)
     assert "reads the large array table" in text
+
+
+def test_a_mean_of_decimals_from_outside_the_arguments_is_refused():
+    table = pl.DataFrame({"y": Y}).cast(pl.Decimal(12, 2))
+    loss = losses.Declared(lambda w, x: cp.abs(x @ w - float(table["y"].mean())))
+    with pytest.raises(ModelError, match="table"):
+        Problem(loss, BALL).solve(X, epsilon=1.0)

@@ -140,9 +140,9 @@ def _columnar_like(value: Any, numbers: Array) -> Any:
     import narwhals.stable.v2 as nw
 
     def filled(own: Any) -> Any:
-        if not (own.dtype.is_integer() or own.dtype.is_float() or own.dtype == nw.Boolean):
+        if not (own.dtype.is_numeric() or own.dtype == nw.Boolean):
             return own[np.arange(len(numbers)).clip(max=len(own) - 1)]
-        plain = numbers.astype(own[:0].to_numpy().dtype)
+        plain = numbers if own.dtype == nw.Decimal else numbers.astype(own[:0].to_numpy().dtype)
         return nw.new_series(own.name, plain, backend=own.implementation)
 
     table = nw.from_native(value, eager_only=True, allow_series=True)

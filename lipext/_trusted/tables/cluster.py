@@ -139,22 +139,41 @@ def _contents(part: Any) -> bytes:
 
 
 def _column_values(column: Any) -> Any:
-    """Return an array that stands for a pandas column. No value raises, since errors quote it."""
+    """Return an array that stands for a pandas column. No value raises, since errors quote it.
+
+    If nothing can read the column, only the places of its blanks stand for it.
+    """
     from pandas.util import hash_pandas_object
 
+    if hasattr(column.dtype, "pyarrow_dtype"):
+        with suppress(Exception):
+            if (whole := _arrow_integers(column)) is not None:
+                return whole
     with suppress(Exception):
         if column.dtype.type is not np.object_:  # pandas hashes an object by the first equal one.
             return hash_pandas_object(column, index=False)
     with suppress(Exception):
         return column.astype(object)
-    with suppress(Exception):  # Arrow holds text that is not UTF-8, or a date beyond Python's.
+    with suppress(Exception):  # Arrow holds text that is not UTF-8.
         import pyarrow
 
-        stored = pyarrow.array(column.array)
-        is_time = pyarrow.types.is_temporal(stored.type)
-        plain = stored.cast(f"int{stored.type.bit_width}" if is_time else "large_binary")
-        return np.array(plain.to_pylist(), dtype=object)
+        return np.array(pyarrow.array(column.array).cast("large_binary").to_pylist(), dtype=object)
     return column.isna()
+
+
+def _arrow_integers(column: Any) -> Any:
+    """Return Arrow's integers or times as they are stored, and None for any other column.
+
+    pandas would round large integers beside a null, drop nanoseconds, and fail on far dates.
+    """
+    import pyarrow
+
+    stored = pyarrow.array(column.array)
+    if pyarrow.types.is_temporal(stored.type):
+        stored = stored.cast(f"int{stored.type.bit_width}")
+    if not pyarrow.types.is_integer(stored.type):
+        return None
+    return np.ma.array(np.asarray(stored.fill_null(0)), mask=np.asarray(stored.is_null()))
 
 
 def _text_or_nothing(value: Any) -> str:

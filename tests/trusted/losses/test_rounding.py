@@ -1,5 +1,7 @@
 """Rounding may make no record's loss a staircase, and no record's quadratic form concave."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -258,9 +260,9 @@ def test_a_term_of_a_penalty_that_rounds_badly_leaves_the_others_whole(extra):
 
 
 def test_a_record_whose_norm_has_its_order_rounded_to_zero_has_no_loss():
-    problem = Problem(losses.Declared(lambda w, p: -cp.pnorm(w + 3, float(p))), BALL)
-    tiny, blank = (
-        problem.solve(np.r_[p, np.full(11, 0.5)], epsilon=2.0, nan_policy="omit", random_state=0)
-        for p in (1e-4, np.nan)
-    )
-    assert_allclose(tiny.w, blank.w, atol=0.01)
+    loss = losses.Declared(lambda w, p, c: c * cp.sum_squares(w) - cp.pnorm(w + 3, float(p)))
+    ridges = np.r_[0, np.full(11, 5.0)]
+    solve = partial(Problem(loss, BALL).solve, epsilon=1e3, nan_policy="omit", random_state=0)
+    tiny, blank, valid = (solve(np.r_[p, np.full(11, 0.5)], ridges).w for p in (1e-4, np.nan, 0.5))
+    assert_allclose(tiny, blank, atol=0.002)
+    assert np.all(valid > blank + 0.01)

@@ -5,6 +5,7 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy import sparse
 
@@ -76,6 +77,20 @@ def test_a_source_that_changes_stops_the_pass(contain):
         table = Table.of(da.from_delayed(part, example.shape, example.dtype))
     assert table.sum(lambda chunk: chunk[0].shape[0]) == 9
     source[[3, 4]] = 4, 3
+    with pytest.raises(RuntimeError, match="changed between two passes"):
+        table.sum(len)
+
+
+@pytest.mark.parametrize(("kind", "start"), [(pa.int64(), 2**60), (pa.time64("ns"), 1000)], ids=str)
+def test_a_change_in_the_last_bit_is_seen_beside_a_null(kind, start):
+    source = [None, start, start + 1]
+
+    def read():
+        return pd.Series(pd.arrays.ArrowExtensionArray(pa.array(source).view(kind)))
+
+    table = Table.of(dd.from_delayed([dask.delayed(read)()], read()[:0]))
+    assert table.sum(lambda chunk: chunk[0].shape[0]) == 3
+    source[1:] = start + 1, start
     with pytest.raises(RuntimeError, match="changed between two passes"):
         table.sum(len)
 
