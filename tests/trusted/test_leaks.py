@@ -182,8 +182,7 @@ def test_censored_rows_of_a_polars_table_are_noticed(secret):
     assert "reads the large array table" in text
 
 
-def test_a_mean_of_decimals_from_outside_the_arguments_is_refused():
+def test_reading_the_scale_of_a_decimal_column_is_not_reading_the_table():
     table = pl.DataFrame({"y": Y}).cast(pl.Decimal(12, 2))
-    loss = losses.Declared(lambda w, x: cp.abs(x @ w - float(table["y"].mean())))
-    with pytest.raises(ModelError, match="table"):
-        Problem(loss, BALL).solve(X, epsilon=1.0)
+    loss = losses.Declared(lambda w, x: cp.abs(x @ w - table.schema["y"].scale))
+    assert messages(Problem(loss, BALL), X) == []

@@ -136,13 +136,13 @@ def _like(value: Any, rows: int, spread: float) -> Any:
 
 
 def _columnar_like(value: Any, numbers: Array) -> Any:
-    """As `_like`, for a table or a column of polars or Arrow."""
+    """As `_like`, for a table or a column of polars or Arrow. Decimals stay, as in pandas."""
     import narwhals.stable.v2 as nw
 
     def filled(own: Any) -> Any:
-        if not (own.dtype.is_numeric() or own.dtype == nw.Boolean):
+        if not (own.dtype.is_integer() or own.dtype.is_float() or own.dtype == nw.Boolean):
             return own[np.arange(len(numbers)).clip(max=len(own) - 1)]
-        plain = numbers if own.dtype == nw.Decimal else numbers.astype(own[:0].to_numpy().dtype)
+        plain = numbers.astype(own[:0].to_numpy().dtype)
         return nw.new_series(own.name, plain, backend=own.implementation)
 
     table = nw.from_native(value, eager_only=True, allow_series=True)
