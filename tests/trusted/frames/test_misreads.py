@@ -93,6 +93,7 @@ def test_arrows_uuid_and_bool8_are_read_as_in_pandas(wrap):
 
 
 @pytest.mark.skipif(not hasattr(pl, "Extension"), reason="needs polars' extension types")
+@pytest.mark.skipif(pl.__version__.startswith("1."), reason="polars 1 loads bool8 as integers")
 def test_so_is_bool8_in_polars():
     flags = pa.ExtensionArray.from_storage(pa.bool8(), pa.array([5, 0, None], pa.int8()))
     frame = pd.DataFrame({"on": pd.array([True, False, None])})
