@@ -92,7 +92,6 @@ def test_arrows_uuid_and_bool8_are_read_as_in_pandas(wrap):
     assert values.as_text(stored, old_spelling=True) == values.as_text(ids[0].bytes)
 
 
-@pytest.mark.skipif(not hasattr(pl, "Extension"), reason="needs polars' extension types")
 @pytest.mark.skipif(pl.__version__.startswith("1."), reason="polars 1 loads bool8 as integers")
 def test_so_is_bool8_in_polars():
     flags = pa.ExtensionArray.from_storage(pa.bool8(), pa.array([5, 0, None], pa.int8()))
