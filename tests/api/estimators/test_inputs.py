@@ -99,12 +99,17 @@ def test_public_scales_by_name():
     assert lost_share(model.predict(frame), X, Y) < 0.05
 
 
-@pytest.mark.parametrize("wrap", [np.asarray, lambda X: pd.DataFrame(X).convert_dtypes()])
+@np.errstate(invalid="ignore")  # pandas tries huge numbers as integers.
+def nullable(X):
+    return pd.DataFrame(X).convert_dtypes()
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, nullable])
 def test_omitted_rows_have_no_say(wrap):
     holed, y = X.copy(), Y.copy()
     holed[::10, 1], y[5::10] = np.nan, np.nan
     model = regress(wrap(holed), y, nan_policy="omit")
-    holed[::10, 0], holed[5::10], y[::10] = -1e18, 3.0, 1e9
+    holed[::10, 0], holed[5::10], y[::10] = -1e30, 3.0, 1e9
     assert np.array_equal(regress(wrap(holed), y, nan_policy="omit").coef_, model.coef_)
     assert model.plan_.size == len(X)
     assert lost_share(model.predict(X), X, Y) < 0.05
