@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from lipext._trusted.frames import values
 from lipext._trusted.silence import quiet
+from lipext._trusted.tables.containers import plain_arrow
 from lipext._types import Index
 
 Series: TypeAlias = Any
@@ -59,7 +60,7 @@ def as_series(column: Any) -> Series:
         return np.asarray(column, dtype=dtype.subtype if fits else object)
     if hasattr(dtype, "pyarrow_dtype") or dtype is None:
         arrow_type = getattr(dtype, "pyarrow_dtype", None) or column.type
-        column = _plain_arrow(column)
+        column = plain_arrow(column)
         if getattr(arrow_type, "extension_name", "") == "arrow.uuid":
             return objects([raw and values.ArrowUUID(bytes=raw) for raw in column.to_pylist()])
         if str(column.type) == "halffloat":
@@ -77,36 +78,6 @@ def as_series(column: Any) -> Series:
 def objects(items: Sequence[Any]) -> NDArray[Any]:
     """Return an array of one dimension that holds each item as it is."""
     return np.fromiter(items, object, len(items))
-
-
-def _plain_arrow(column: Any) -> Any:
-    """Return a chunked array that converts to NumPy whatever it holds.
-
-    It has no encodings, views, extension types or times of day.
-    """
-    import pyarrow
-    import pyarrow.compute
-
-    if hasattr(column, "iloc"):
-        column = pyarrow.array(column)
-    if isinstance(column, pyarrow.Array):
-        column = pyarrow.chunked_array([column])
-    kind, types = column.type, pyarrow.types
-    if isinstance(kind, pyarrow.BaseExtensionType):
-        stored = [chunk.storage for chunk in column.chunks]
-        plain = _plain_arrow(pyarrow.chunked_array(stored, kind.storage_type))
-        return plain.cast(pyarrow.bool_()) if kind.extension_name == "arrow.bool8" else plain
-    if types.is_dictionary(kind):  # pyarrow's `to_numpy` would lose its nulls.
-        decoded = [_plain_arrow(chunk.dictionary).take(chunk.indices) for chunk in column.chunks]
-        chunks = [chunk for part in decoded for chunk in part.chunks]
-        return pyarrow.chunked_array(chunks, _plain_arrow(pyarrow.nulls(0, kind.value_type)).type)
-    if types.is_run_end_encoded(kind):
-        return _plain_arrow(pyarrow.compute.run_end_decode(column))
-    if types.is_time(kind):  # Python's own type cannot hold nanoseconds.
-        return column.cast(f"int{kind.bit_width}").cast("int64").cast(pyarrow.duration(kind.unit))
-    if str(kind) == "binary_view" or types.is_fixed_size_binary(kind):
-        return column.cast(pyarrow.large_binary())
-    return column.cast(pyarrow.large_string()) if str(kind) == "string_view" else column
 
 
 def declared_levels(series: Series) -> tuple[Any, ...] | None:
@@ -257,7 +228,7 @@ def distinct(series: Series) -> tuple[list[Any], Index]:
             return _distinct_in_array(native.to_numpy())
         codes, found = native.factorize()
         if series.dtype == nw.String:
-            items = _decoded(nw.from_native(_plain_arrow(type(native)(found)), series_only=True))
+            items = _decoded(nw.from_native(plain_arrow(type(native)(found)), series_only=True))
         else:
             items = list(np.asarray(found)) if _is_narrow(np.asarray(found[:0])) else found.tolist()
         return [*items, None], np.where(codes < 0, len(found), codes)

@@ -38,6 +38,7 @@ from lipext._trusted.tables.containers import (
     in_form,
     is_dask,
     length,
+    plain_arrow,
     rows,
 )
 from lipext._trusted.tables.threads import Combine
@@ -127,7 +128,7 @@ def _contents(part: Any) -> bytes:
     if hasattr(part, "iloc") and part.ndim == 2:
         return b"".join(_contents(column) for _, column in part.items())
     if hasattr(part, "iloc"):
-        part = _column_values(part)
+        return _column_contents(part)
     if np.ma.isMaskedArray(part):
         return np.ma.getmaskarray(part).tobytes() + _contents(part.compressed())
     values = np.asarray(part)
@@ -138,42 +139,46 @@ def _contents(part: Any) -> bytes:
     return values.tobytes()
 
 
-def _column_values(column: Any) -> Any:
-    """Return an array that stands for a pandas column. No value raises, since errors quote it.
+def _column_contents(column: Any) -> bytes:
+    """As `_contents`, for a pandas column. No value raises, since errors quote it.
 
     If nothing can read the column, only the places of its blanks stand for it.
     """
+    from pandas.arrays import ArrowExtensionArray
     from pandas.util import hash_pandas_object
 
-    if hasattr(column.dtype, "pyarrow_dtype"):
-        with suppress(Exception):
-            if (whole := _arrow_integers(column)) is not None:
-                return whole
+    with suppress(Exception):
+        if isinstance(column.array, ArrowExtensionArray):
+            return _arrow_contents(column)
     with suppress(Exception):
         if column.dtype.type is not np.object_:  # pandas hashes an object by the first equal one.
-            return hash_pandas_object(column, index=False)
+            return _contents(hash_pandas_object(column, index=False).to_numpy())
     with suppress(Exception):
-        return column.astype(object)
-    with suppress(Exception):  # Arrow holds text that is not UTF-8.
-        import pyarrow
-
-        return np.array(pyarrow.array(column.array).cast("large_binary").to_pylist(), dtype=object)
-    return column.isna()
+        return _contents(column.astype(object).to_numpy())
+    return _contents(column.isna().to_numpy())
 
 
-def _arrow_integers(column: Any) -> Any:
-    """Return Arrow's integers or times as they are stored, and None for any other column.
+def _arrow_contents(column: Any) -> bytes:
+    """As `_contents`, for what Arrow stores, decoded as for a fit.
 
-    pandas would round large integers beside a null, drop nanoseconds, and fail on far dates.
+    pandas would round large integers beside a null, drop nanoseconds, and fail on far dates and on
+    text that is not UTF-8.
     """
     import pyarrow
+    from pandas.util import hash_array
 
-    stored = pyarrow.array(column.array)
-    if pyarrow.types.is_temporal(stored.type):
+    stored, types = plain_arrow(column), pyarrow.types
+    if types.is_temporal(stored.type):
         stored = stored.cast(f"int{stored.type.bit_width}")
-    if not pyarrow.types.is_integer(stored.type):
-        return None
-    return np.ma.array(np.asarray(stored.fill_null(0)), mask=np.asarray(stored.is_null()))
+    present = stored.drop_null()
+    if types.is_primitive(stored.type):
+        values = np.asarray(present) + 0  # Joining dictionaries can turn −0.0 into 0.0.
+    elif str(stored.type) in ("string", "large_string", "binary", "large_binary"):
+        coded = present.cast("large_binary").combine_chunks().dictionary_encode()
+        values = hash_array(np.asarray(coded.dictionary), categorize=False)[coded.indices]
+    else:
+        values = np.fromiter(present.to_pylist(), object, len(present))
+    return np.asarray(stored.is_null()).tobytes() + _contents(values)
 
 
 def _text_or_nothing(value: Any) -> str:

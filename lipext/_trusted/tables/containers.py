@@ -41,6 +41,36 @@ def unwrapped(data: Any, name: str) -> Any:
     return data
 
 
+def plain_arrow(column: Any) -> Any:
+    """Return a chunked array that converts to NumPy whatever it holds.
+
+    It has no encodings, views, extension types or times of day.
+    """
+    import pyarrow
+    import pyarrow.compute
+
+    if hasattr(column, "iloc"):
+        column = pyarrow.array(column.array)
+    if isinstance(column, pyarrow.Array):
+        column = pyarrow.chunked_array([column])
+    kind, types = column.type, pyarrow.types
+    if isinstance(kind, pyarrow.BaseExtensionType):
+        stored = [chunk.storage for chunk in column.chunks]
+        plain = plain_arrow(pyarrow.chunked_array(stored, kind.storage_type))
+        return plain.cast(pyarrow.bool_()) if kind.extension_name == "arrow.bool8" else plain
+    if types.is_dictionary(kind):  # pyarrow's `to_numpy` would lose its nulls.
+        decoded = [plain_arrow(chunk.dictionary).take(chunk.indices) for chunk in column.chunks]
+        chunks = [chunk for part in decoded for chunk in part.chunks]
+        return pyarrow.chunked_array(chunks, plain_arrow(pyarrow.nulls(0, kind.value_type)).type)
+    if types.is_run_end_encoded(kind):
+        return plain_arrow(pyarrow.compute.run_end_decode(column))
+    if types.is_time(kind):  # Python's own type cannot hold nanoseconds.
+        return column.cast(f"int{kind.bit_width}").cast("int64").cast(pyarrow.duration(kind.unit))
+    if str(kind) == "binary_view" or types.is_fixed_size_binary(kind):
+        return column.cast(pyarrow.large_binary())
+    return column.cast(pyarrow.large_string()) if str(kind) == "string_view" else column
+
+
 def declares_sparse(array: Any) -> bool:
     """Tell whether a Dask array says that its blocks are sparse."""
     from dask.array.utils import meta_from_array

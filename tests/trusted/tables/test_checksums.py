@@ -1,11 +1,13 @@
 """No value may make a partition's checksum fail."""
 
+import pickle
 from fractions import Fraction
 
 import numpy as np
 import pytest
 
 pd = pytest.importorskip("pandas")
+pa = pytest.importorskip("pyarrow")
 pinning = pytest.importorskip("lipext._trusted.tables.cluster")
 
 
@@ -15,3 +17,29 @@ def test_huge_integers_have_checksums_of_their_own(wrap, container):
     columns = (np.array([1, wrap(10**5000 + k)], dtype=object) for k in (0, 0, 1))
     marks = [pinning._mark(container(column, dtype=object)) for column in columns]
     assert marks[0] == marks[1] != marks[2]
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        pa.array,
+        lambda numbers: pa.array(numbers).dictionary_encode(),
+        lambda numbers: pa.array([[number] for number in numbers]),
+        lambda numbers: pa.array([{"id": number} for number in numbers]),
+        lambda numbers: pa.array([number and str(number) for number in numbers]),
+    ],
+    ids=["plain", "dictionary", "list", "struct", "text"],
+)
+def test_an_arrow_checksum_follows_the_values_and_not_the_chunks(hold):
+    def mark(*chunks):
+        return pinning._mark(pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(chunks))))
+
+    column, swapped = hold([None, 2**60, 2**60 + 1]), hold([None, 2**60 + 1, 2**60])
+    assert mark(column) == mark(column[:1], column[1:]) != mark(swapped)
+
+
+@pytest.mark.parametrize("odd", [-0.0, np.nan, -np.nan])
+def test_pickling_leaves_the_checksum_of_a_dictionary_of_floats(odd):
+    chunks = [pa.array([value, 1.0]).dictionary_encode() for value in (0.0, odd, np.nan)]
+    column = pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(chunks)))
+    assert pinning._mark(column) == pinning._mark(pickle.loads(pickle.dumps(column)))
