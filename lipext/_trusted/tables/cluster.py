@@ -40,6 +40,7 @@ from lipext._trusted.tables.containers import (
     length,
     plain_arrow,
     rows,
+    without_index,
 )
 from lipext._trusted.tables.threads import Combine
 from lipext._types import Index
@@ -209,7 +210,12 @@ class DaskSource:
     def __init__(self, fields: Fields, single_pass: bool) -> None:
         lazy = list(filter(is_dask, fields))
         recipes = in_step(list(map(_partitions, lazy)), others=len(lazy) < len(fields))
-        parts = [part for recipe in recipes for part in recipe]
+        unlabelled = dask.delayed(without_index, pure=False)
+        parts = [
+            part if _is_array(field) else unlabelled(part)
+            for field, recipe in zip(lazy, recipes, strict=True)
+            for part in recipe
+        ]
         if single_pass and all(_is_array(each) and not np.isnan(each.shape[0]) for each in lazy):
             pinned = Pinned(parts, [size for field in lazy for size in field.chunks[0]])
         else:

@@ -25,7 +25,7 @@ def is_dask(field: Any) -> bool:
 
 
 def unwrapped(data: Any, name: str) -> Any:
-    """Return the array inside one of xarray's, and refuse what can be read as no table."""
+    """Return the values without the labels of their rows, and refuse what is no table."""
     xarray = sys.modules.get("xarray")
     if xarray and isinstance(data, xarray.DataArray | xarray.Variable):
         return data.data
@@ -38,6 +38,19 @@ def unwrapped(data: Any, name: str) -> Any:
         )
     if hasattr(type(data), "read_next_batch"):
         raise TypeError(f"{name} is a stream of Arrow batches; pass {name}.read_all()")
+    return without_index(data)
+
+
+def without_index(data: Any) -> Any:
+    """Return a pandas series or frame with its rows numbered, and anything else as it is.
+
+    The labels of the rows belong to the records. A series searches them for any attribute that it
+    lacks, so one label could answer a library's question, or raise an error that quotes it.
+    """
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(data, pandas.Series | pandas.DataFrame):
+        data = data.copy(deep=False)
+        data.index = pandas.RangeIndex(len(data))
     return data
 
 

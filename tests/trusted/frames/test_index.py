@@ -1,0 +1,66 @@
+"""The labels of a pandas index belong to the records, and none may change an outcome."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import lipext
+
+SIZE = 600
+#: A series would pass off the first label's row as an attribute, and fail to search the second.
+LABELS = [b"__arrow_array__", b"\xff"]
+DTYPES = [float, "double[pyarrow]"]
+
+
+def table(dtype, first_label=None):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=SIZE)
+    columns = {
+        "x": x,
+        "y": x + rng.normal(size=SIZE),
+        "weight": 1.0,
+        "person": np.arange(SIZE) // 2,
+    }
+    frame = pd.DataFrame(columns).astype(dtype)
+    if first_label is not None:
+        labels = pa.array([first_label, *(b"%d" % row for row in range(1, SIZE))])
+        frame.index = pd.Index(pd.arrays.ArrowExtensionArray(labels.view(pa.string())))
+    return frame
+
+
+def lazy(frame):
+    halves = [slice(SIZE // 2), slice(SIZE // 2, None)]
+    return dd.from_map(lambda rows: frame.iloc[rows], halves, meta=frame.iloc[:0])
+
+
+@pytest.mark.parametrize("label", LABELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("hold", [pd.DataFrame, lazy])
+def test_no_label_changes_a_fit(hold, dtype, label):
+    def fit(frame):
+        model = lipext.LinearRegression(epsilon=20, nan_policy="omit", random_state=0)
+        return model.fit(frame[["x"]], frame["y"], frame["weight"], frame["person"]).coef_
+
+    assert fit(hold(table(dtype, label))) == fit(hold(table(dtype))) != 0
+
+
+@pytest.mark.parametrize("label", LABELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("nan_policy", ["raise", "omit"])
+def test_no_label_changes_a_solve(nan_policy, dtype, label):
+    problem = lipext.Problem(lipext.losses.Squared(), lipext.domains.Ball(1, 2))
+
+    def solve(frame):
+        options = {"groups": frame["person"], "nan_policy": nan_policy, "random_state": 0}
+        return problem.solve(frame[["x"]], frame["y"], epsilon=20, **options).w
+
+    assert solve(table(dtype, label)) == solve(table(dtype)) != 0
+
+
+def test_the_index_is_left_as_it_was():
+    frame = table(float, b"first")
+    target = frame["y"]
+    lipext.LinearRegression(epsilon=20).fit(frame, target)
+    assert frame.index[0] == target.index[0] == "first"
