@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     smoothing, order : float
         As in `Forecast`.
     tail : float
-        A factor on the signal of this round and all later ones.
+        A factor on the signal. The largest so far counts.
     """
 
     records: Kernel[Any]
@@ -166,7 +166,7 @@ class Rounds:
     radius: float = math.inf
     slopes: list[float] = field(default_factory=list)
     error: float = 1.0
-    _tail: float = field(init=False, default=1.0)
+    _tail: float = field(init=False, default=0.0)
     _last: Array = field(init=False)
     _pending: list[float] = field(init=False)
     _spare_rounds: int = field(init=False)

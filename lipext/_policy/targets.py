@@ -74,6 +74,11 @@ def locate(
     return Location(center, float(np.clip(scale, LEAST_SCALE, LARGEST_SCALE)) if scale > 0 else 0.0)
 
 
+def may_be_tied(center: float) -> bool:
+    """Tell whether a quantile is a small whole number, which most of the targets may equal."""
+    return center.is_integer() and abs(center) < 2**7
+
+
 def _spread(
     kernel: Kernel[Rows], center: float, quantile: float, allowance: Allowance
 ) -> tuple[float, float]:
@@ -84,7 +89,7 @@ def _spread(
     column = kernel.map(partial(numbers.as_column, raw.targets)).kept(1)
     which, centers, errors = np.ones(1, bool), np.array([center]), np.array([rounding_of(center)])
     scale = math.nan
-    if not (center.is_integer() and abs(center) < 2**7):  # It may lie in a gap beside many zeros.
+    if not may_be_tied(center):  # It may lie in a gap beside many zeros.
         (scale,) = elect_spreads(column.map(numbers.nonzero), which, centers, errors, allowance)
     if math.isnan(scale):
         (scale,) = elect_spreads(column, which, centers, errors, allowance, insist=True)

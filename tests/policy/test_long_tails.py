@@ -189,3 +189,22 @@ def test_a_tariff_balances_although_a_few_rows_expect_most_events():
     models = (lipext.PoissonRegressor(epsilon=10, random_state=seed) for seed in range(7))
     totals = [model.fit(X, y).predict(X).sum() for model in models]
     assert np.median(totals) == pytest.approx(y.sum(), rel=0.2)
+
+
+@pytest.mark.parametrize("usual", [0.0, 1.0])
+def test_least_squares_does_no_harm_to_a_rare_outcome(usual):
+    """Noise that is small beside one event is large beside the outcome's deviation."""
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(10_000, 10)), usual + (generator.random(10_000) < 0.04)
+    models = (lipext.LinearRegression(epsilon=0.5, random_state=seed) for seed in range(20))
+    losses = [np.mean((model.fit(X, y).predict(X) - y) ** 2) for model in models]
+    assert np.quantile(losses, 0.9) < 1.1 * y.var()
+
+
+def test_least_squares_follows_the_far_rows_of_a_skewed_table():
+    generator = np.random.default_rng(0)
+    X = np.c_[generator.lognormal(0, 1.5, 5000), generator.normal(size=(5000, 3))]
+    y = X[:, 0] * generator.lognormal(0, 0.2, 5000)
+    models = (lipext.LinearRegression(random_state=seed) for seed in range(15))
+    ordinary = np.corrcoef(X[:, 0], y)[0, 1] ** 2
+    assert np.median([model.fit(X, y).score(X, y) for model in models]) > 0.9 * ordinary

@@ -15,7 +15,7 @@ from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.links import Quadratic
-from lipext._trusted.rows import linear, raw
+from lipext._trusted.rows import linear, numbers, raw
 from lipext._trusted.rows.design import Standard
 from lipext._types import Array, Rows
 
@@ -28,10 +28,12 @@ class LeastSquares(ResidualFamily):
     ----------
     mean : float
         The standardised target's mean, once that is known. A skewed target's is far from 0.
+    variance : float
+        A guess at its variance, which is under 1 if nearly all targets equal their median.
     """
 
     mean: float = 0.0
-    is_rare: bool = False  # Whether the positive targets are too few to lift a level.
+    variance: float = 1.0
 
     is_bounded = False
 
@@ -45,13 +47,22 @@ class LeastSquares(ResidualFamily):
         found = super().baseline(kernel, schema, mean_weight, allowance)
         if not (schema.intercept and found.scale and allowance.left):
             return found
-        share = heard = allowance.heard
-        if not found.center and not allowance.is_last:
-            epsilon = allowance.take(settings.MEAN_EVIDENCE)
-            (share,), _ = means(kernel, raw.is_positive, 0.0, 1.0, epsilon=epsilon)
-        mean, _ = find_mean(found.kernel, raw.weighted_targets, 1.0, allowance)
-        family = LeastSquares(mean * heard / mean_weight, bool(share < heard * settings.BULK / 2))
+        is_measured = targets.may_be_tied(found.center) and not allowance.is_last
+        share, error = _share_apart(found.kernel, allowance) if is_measured else (1.0, 0.0)
+        if 2 * share < settings.SURE * error:  # The scale may be noise, and the median is safe.
+            return replace(found, scale=0.0)
+        variance = 2 * share if 2 * share < settings.BULK else 1.0
+        evidence = settings.TARGET_EVIDENCE / math.sqrt(variance)
+        mean, error = find_mean(found.kernel, raw.weighted_targets, 1.0, allowance, evidence)
+        if variance < 1:  # So few targets can hardly move the mean by more than their share.
+            mean /= 1 + (error / max(share, abs(mean) - settings.SURE * error)) ** 2
+        family = LeastSquares(mean * allowance.heard / mean_weight, variance)
         return replace(found, families=[family])
+
+    @property
+    def bound(self) -> float:
+        """The far rows of a skewed table hold much of its signal."""
+        return min(1 + abs(self.mean), 2.0)
 
     @property
     def scale(self) -> float:
@@ -72,9 +83,25 @@ class LeastSquares(ResidualFamily):
         clipped = now.share(settings.CLIPPING / (1 + abs(self.mean)))
         usual = now.shape.norm * math.sqrt(-math.log(clipped))
         level = now.level(partial(linear.gradient_norms, now.w), usual * now.scale, clipped)
-        scale = now.rescaled(max(level, self.is_rare * now.shape.norm) / usual)
+        if self.variance < 1:  # Too few targets are apart to lift the level.
+            level = max(level, now.shape.norm)
+        scale = now.rescaled(level / usual)
         records = now.kernel.map(self.loss(scale).records)
-        return Terms(records, usual * scale, 1 - clipped, 1 - clipped, scale)
+        return Terms(records, usual * scale, 1 - clipped, 1 - clipped, scale, tail=self.variance)
+
+
+def _share_apart(kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
+    """Return the share of the targets that lie a scale from their median, and its error.
+
+    A nearer one counts in part. A share that may be noise is measured again while evidence lasts.
+    """
+    sizes, evidence = partial(numbers.sizes, 0.0, raw.targets), settings.MEAN_EVIDENCE
+    while True:
+        epsilon = allowance.take(evidence)
+        (share,), error = means(kernel, sizes, 0.0, 1.0, epsilon=epsilon, heard=allowance.heard)
+        evidence *= settings.INSISTING
+        if share > settings.SURE * error or 2 * evidence * allowance.price > allowance.left:
+            return float(share), error
 
 
 @dataclass(frozen=True)
