@@ -161,7 +161,7 @@ class _Run:
         if not (is_hopeful and design.dim):
             return _model(baseline, [Trained.constant(design, each) for each in baseline.families])
 
-        bound = baseline.families[0].bound * settings.BOUND * math.sqrt(schema.evidence)
+        bound = family.bound * settings.BOUND * math.sqrt(schema.evidence)
         bound = max(bound, settings.NEAREST)
         design, wants_errors = design.within(bound), pipeline.share_of_intervals > 0
         allowance = self._open("range")

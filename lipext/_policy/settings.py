@@ -107,8 +107,7 @@ COMMON = 0.2
 # Bounds
 
 #: A column is held within BOUND·√evidence scales. The 10/ε rows that no count could find then add
-#: 10·BOUND² times its weight's square to the error. Under a log link, it is held at half of that,
-#: and in least squares on a skewed target at up to twice that.
+#: 10·BOUND² times its weight's square to the error. Under a log link, it is held at half of that.
 BOUND = 0.1
 #: Rows past the part NEAR of the bound vote on whether the line holds, and the bound may move
 #: there. It never comes nearer than NEAREST scales.

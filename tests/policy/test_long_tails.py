@@ -199,12 +199,3 @@ def test_least_squares_does_no_harm_to_a_rare_outcome(usual):
     models = (lipext.LinearRegression(epsilon=0.5, random_state=seed) for seed in range(20))
     losses = [np.mean((model.fit(X, y).predict(X) - y) ** 2) for model in models]
     assert np.quantile(losses, 0.9) < 1.1 * y.var()
-
-
-def test_least_squares_follows_the_far_rows_of_a_skewed_table():
-    generator = np.random.default_rng(0)
-    X = np.c_[generator.lognormal(0, 1.5, 5000), generator.normal(size=(5000, 3))]
-    y = X[:, 0] * generator.lognormal(0, 0.2, 5000)
-    models = (lipext.LinearRegression(random_state=seed) for seed in range(15))
-    ordinary = np.corrcoef(X[:, 0], y)[0, 1] ** 2
-    assert np.median([model.fit(X, y).score(X, y) for model in models]) > 0.9 * ordinary

@@ -60,11 +60,6 @@ class LeastSquares(ResidualFamily):
         return replace(found, families=[family])
 
     @property
-    def bound(self) -> float:
-        """The far rows of a skewed table hold much of its signal."""
-        return min(1 + abs(self.mean), 2.0)
-
-    @property
     def scale(self) -> float:
         return math.hypot(1, self.mean)
 
