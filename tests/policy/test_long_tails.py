@@ -199,3 +199,18 @@ def test_least_squares_does_no_harm_to_a_rare_outcome(usual):
     models = (lipext.LinearRegression(epsilon=0.5, random_state=seed) for seed in range(20))
     losses = [np.mean((model.fit(X, y).predict(X) - y) ** 2) for model in models]
     assert np.quantile(losses, 0.9) < 1.1 * y.var()
+
+
+def test_intervals_for_a_rare_outcome_are_given_up_before_they_do_great_harm():
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(2500, 4)), 1.0 * (generator.random(2500) < 0.1)
+    models = (lipext.LinearRegression(inference=True, random_state=seed) for seed in range(30))
+    assert max(np.mean((model.fit(X, y).predict(X) - y) ** 2) for model in models) < 2 * y.var()
+
+
+def test_least_squares_nears_the_ordinary_fit_of_a_far_cluster_of_targets():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=10_000)
+    y = 1000 * (x > 1.5) + 0.01 * generator.normal(size=10_000)
+    model = lipext.LinearRegression(epsilon=1e4, random_state=0).fit(x[:, None], y)
+    assert [*model.coef_, model.intercept_] == pytest.approx(np.polyfit(x, y, 1), rel=0.01)

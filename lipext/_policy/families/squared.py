@@ -52,7 +52,9 @@ class LeastSquares(ResidualFamily):
         if 2 * share < settings.SURE * error:  # The scale may be noise, and the median is safe.
             return replace(found, scale=0.0)
         variance = 2 * share if 2 * share < settings.BULK else 1.0
-        evidence = settings.TARGET_EVIDENCE / math.sqrt(variance)
+        # Only ample evidence finds a cluster of targets that lies very far from the others.
+        ample = settings.LEAST_SHARE / 2 * allowance.left / allowance.price
+        evidence = max(settings.TARGET_EVIDENCE / math.sqrt(variance), ample)
         mean, error = find_mean(found.kernel, raw.weighted_targets, 1.0, allowance, evidence)
         if variance < 1:  # So few targets can hardly move the mean by more than their share.
             mean /= 1 + (error / max(share, abs(mean) - settings.SURE * error)) ** 2
@@ -69,7 +71,7 @@ class LeastSquares(ResidualFamily):
 
     @property
     def equation(self) -> equations.Equation:
-        return _Equation(self.mean)
+        return _Equation(self.mean, self.variance)
 
     def loss(self, scale: float) -> linear.ScoreLoss:
         return linear.OfResidual(Quadratic())
@@ -102,13 +104,17 @@ def _share_apart(kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, flo
 @dataclass(frozen=True)
 class _Equation(equations.Equation):
     mean: float
+    variance: float
 
     is_bounded = False
 
     @property
     def most_noise(self) -> float:
-        """A mean far from the median shows a variance that is much larger than the scale says."""
-        return settings.SIGNAL * (1 + (settings.LONG_TAIL * self.mean) ** 2)
+        """A mean far from the median shows a variance that is much larger than the scale says.
+
+        A rare outcome's scale rests on few votes, and may be several times too large.
+        """
+        return settings.SIGNAL * self.variance**2 * (1 + (settings.LONG_TAIL * self.mean) ** 2)
 
     def terms(self, now: equations.Whitened) -> equations.Setting:
         loss = now.weighted(linear.OfResidual(Quadratic()))
