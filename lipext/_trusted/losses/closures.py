@@ -178,7 +178,7 @@ class _Swap:
         return self._seen.get(id(value), (value, value))[1]
 
     def _array(self, value: Any, name: str) -> Any:
-        is_marked = hasattr(value, "is_dcp")  # No other CVXPY object passes for an array.
+        is_marked = hasattr(type(value), "is_dcp")  # No other CVXPY object passes for an array.
         new = value if is_marked or self._only not in (None, name) else self._stand_in(value)
         if new is not value:
             self.names.add(name)

@@ -1,5 +1,6 @@
 """The labels of a pandas index belong to the records, and none may change an outcome."""
 
+import cvxpy as cp
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -64,3 +65,16 @@ def test_the_index_is_left_as_it_was():
     target = frame["y"]
     lipext.LinearRegression(epsilon=20).fit(frame, target)
     assert frame.index[0] == target.index[0] == "first"
+
+
+@pytest.mark.parametrize("label", [b"first", b"is_dcp", *LABELS])
+def test_no_label_hides_that_a_loss_reads_the_table(label):
+    frame = table(float, label)
+    y = frame["y"]
+
+    def loss(w, a, b):
+        return cp.square(a @ w - b) + cp.square(w[0] - float(y.values.mean()))
+
+    problem = lipext.Problem(lipext.losses.Declared(loss), lipext.domains.Ball(1, 2))
+    with pytest.raises(lipext.ModelError, match="reads y"):
+        problem.solve(frame[["x"]], y, epsilon=20, nan_policy="omit")
