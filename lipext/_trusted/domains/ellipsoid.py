@@ -48,7 +48,7 @@ class Ellipsoid(Domain):
             )
         if np.abs(self._matrix).max() > LARGEST_SIZE:
             raise ValueError(f"matrix has entries above {LARGEST_SIZE:g}; rescale the weights")
-        left, lengths, right = np.linalg.svd(self._matrix, full_matrices=False)
+        left, lengths, right = _decomposed(self._matrix)
         kept = lengths > 4 * ROUNDOFF * lengths[0]
         self._axes, self._lengths = left[:, kept], lengths[kept]
         # Each product with the axes is off by this much, relative to the vector's norm.
@@ -113,6 +113,17 @@ class Ellipsoid(Domain):
         rows = sum(cone.size for cone in blocks)
         cones = tuple(cone for cone in blocks if cone.size)
         return ConeSet(weights[:rows], np.zeros((rows, 0)), offset[:rows], cones)
+
+
+def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return a thin SVD. Orthogonal columns are their own, which LAPACK would give less exactly."""
+    dim, count = matrix.shape
+    if count <= dim:
+        lengths, axes = polar(matrix.T)
+        identity, order = np.eye(count), np.argsort(-lengths)
+        if np.abs(axes @ axes.T - identity).max() <= 4 * (dim + 4) * ROUNDOFF:
+            return axes[order].T, lengths[order], identity[order]
+    return np.linalg.svd(matrix, full_matrices=False)
 
 
 def _defect(matrix: Array, left: Array, lengths: Array, right: Array) -> float:
