@@ -140,7 +140,7 @@ def _shape(name: str, value: Any) -> tuple[int, ...]:
 
 
 def _is_expression(value: Any) -> bool:
-    return hasattr(value, "is_dcp")
+    return hasattr(type(value), "is_dcp")
 
 
 def _part(flat: Any, start: int, shape: tuple[int, ...]) -> Any:

@@ -129,7 +129,7 @@ def _check_size(dim: int) -> None:
 
 def _numbers(name: str, value: Any, ndim: int) -> tuple[Array, list[tuple[int, ...]]]:
     """Return an array or a constant expression's value, and the shapes of what is not marked."""
-    if not hasattr(value, "is_dcp"):
+    if not hasattr(type(value), "is_dcp"):
         array = finite_array(name, value, ndim)
         return array, [] if is_plain(array) else [array.shape]
     from lipext._trusted.constants import long_constants

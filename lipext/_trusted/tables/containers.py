@@ -38,6 +38,14 @@ def unwrapped(data: Any, name: str) -> Any:
         )
     if hasattr(type(data), "read_next_batch"):
         raise TypeError(f"{name} is a stream of Arrow batches; pass {name}.read_all()")
+    if is_dask(data) and hasattr(type(data), "dtypes"):
+        # Pickling joins a column's dictionaries, and pyarrow then garbles those of half floats.
+        dtypes = data.dtypes if data.ndim == 2 else [data.dtype]
+        if any("dictionary<values=halffloat" in str(dtype) for dtype in dtypes):
+            raise TypeError(
+                f"{name} has an Arrow dictionary of 16-bit floats, which Dask cannot carry "
+                "unchanged; store that column as float32"
+            )
     return without_index(data)
 
 
@@ -133,6 +141,8 @@ def width(field: Any) -> int:
     """Return about how many entries a row holds, from the schema alone."""
     if sparse.issparse(field):
         return min(math.prod(field.shape[1:]), _SPARSE_WIDTH)
+    if getattr(field, "ndim", None) == 1:  # A series would search its labels for "columns".
+        return 1
     if hasattr(field, "columns"):
         return len(field.columns)
     return math.prod(getattr(field, "shape", ())[1:])

@@ -1,6 +1,7 @@
 """The labels of a pandas index belong to the records, and none may change an outcome."""
 
 import cvxpy as cp
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -78,3 +79,21 @@ def test_no_label_hides_that_a_loss_reads_the_table(label):
     problem = lipext.Problem(lipext.losses.Declared(loss), lipext.domains.Ball(1, 2))
     with pytest.raises(lipext.ModelError, match="reads y"):
         problem.solve(frame[["x"]], y, epsilon=20, nan_policy="omit")
+
+
+def test_no_label_in_the_meta_of_a_dask_series_changes_a_fit():
+    def fit(label):
+        frame = table(float, label)
+        codes = [np.arange(SIZE), np.zeros(SIZE, int)]
+        frame.index = pd.MultiIndex([frame.index, [0]], codes, verify_integrity=False)
+        frame = lazy(frame)
+        model = lipext.LinearRegression(epsilon=20, nan_policy="omit", random_state=0)
+        return model.fit(frame[["x"]], frame["y"]).coef_
+
+    with dask.config.set({"dataframe.convert-string": False}):
+        assert fit(b"\xff") == fit(b"first") != 0
+
+
+def test_a_label_does_not_make_a_bound_an_expression():
+    bounds = pd.Series([1.0, 2.0], index=["is_dcp", "other"])
+    assert lipext.domains.Polytope([[1.0], [-1.0]], bounds).dim == 1

@@ -6,6 +6,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+import lipext
+
 pd = pytest.importorskip("pandas")
 pa = pytest.importorskip("pyarrow")
 pinning = pytest.importorskip("lipext._trusted.tables.cluster")
@@ -43,3 +45,17 @@ def test_pickling_leaves_the_checksum_of_a_dictionary_of_floats(odd):
     chunks = [pa.array([value, 1.0]).dictionary_encode() for value in (0.0, odd, np.nan)]
     column = pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(chunks)))
     assert pinning._mark(column) == pinning._mark(pickle.loads(pickle.dumps(column)))
+
+
+@pytest.mark.parametrize("field", ["X", "y", "sample_weight", "groups"])
+def test_coded_half_floats_are_refused_before_spending(field):
+    dd = pytest.importorskip("dask.dataframe")
+    coded = pa.DictionaryArray.from_arrays(np.arange(400), np.arange(400, dtype=np.float16))
+    column = pd.Series(pd.arrays.ArrowExtensionArray(coded), name="dose")
+    part = column.to_frame() if field == "X" else column
+    data = {"X": np.ones((400, 1)), "y": np.arange(400.0)}
+    data[field] = dd.from_map(lambda _: part, [0], meta=part.iloc[:0])
+    budget = lipext.Budget(5.0)
+    with pytest.raises(TypeError, match=f"{field} has an Arrow dictionary of 16-bit floats"):
+        lipext.LinearRegression(epsilon=5.0, budget=budget).fit(**data)
+    assert budget.spent == 0
