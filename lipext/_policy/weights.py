@@ -8,7 +8,7 @@ import numpy as np
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.families.base import Family
-from lipext._policy.levels import choose_level, share_of
+from lipext._policy.levels import choose_level, means, share_of
 from lipext._policy.magnitudes import find_magnitudes
 from lipext._policy.schema import Schema
 from lipext._trusted.kernel import Kernel
@@ -24,7 +24,7 @@ def stage(schema: Schema) -> Stage | None:
     needs = settings.MEAN_EVIDENCE * (schema.weighted or schema.blanks)
     if _has_cap(schema):
         needs += 2 * settings.LEVEL_EVIDENCE + settings.TARGET_EVIDENCE / 2
-        needs += 2 * settings.MAGNITUDE_EVIDENCE * schema.weighted
+        needs += (2 * settings.MAGNITUDE_EVIDENCE + _for_heavy_rows(schema)) * schema.weighted
     return Stage("the rows' weights", needs) if needs else None
 
 
@@ -51,20 +51,44 @@ def settle(
         # A cap of k usual weights may leave the fit only 1/k of its evidence.
         most = max(schema.evidence * heard / (settings.FIT_EVIDENCE * schema.dim), settings.WINDOW)
     factor = settings.SHORTENING if family.is_bounded else settings.CLIPPING
-    heaviest = choose_level(
-        kernel,
-        raw.positive_weights,
-        guess=usual,
-        beyond=min(2 * factor * schema.dim**1.5 / (schema.evidence * heard), 1 / 2),
-        epsilon=allowance.take(2 * settings.LEVEL_EVIDENCE),
-        heard=heard,
-    )
+    beyond = min(2 * factor * schema.dim**1.5 / (schema.evidence * heard), 1 / 2)
+    heaviest = _level(kernel, usual, beyond, allowance, 2 * settings.LEVEL_EVIDENCE)
+    if schema.weighted and 2 * heaviest < most * usual:
+        heaviest = _raised_for_heavy_rows(kernel, schema, heaviest, beyond, allowance)
     kernel = kernel.map(partial(raw.capped, min(heaviest, most * usual)))
     mean, _ = share_of(kernel, raw.weights, allowance, settings.TARGET_EVIDENCE / 2)
     return kernel, heard, min(mean, heard)
+
+
+def _level(
+    kernel: Kernel[Rows], guess: float, beyond: float, allowance: Allowance, evidence: float
+) -> float:
+    epsilon, heard = allowance.take(evidence), allowance.heard
+    return choose_level(
+        kernel, raw.positive_weights, guess=guess, beyond=beyond, epsilon=epsilon, heard=heard
+    )
+
+
+def _raised_for_heavy_rows(
+    kernel: Kernel[Rows], schema: Schema, level: float, beyond: float, allowance: Allowance
+) -> float:
+    """Choose the level again if a small group weighs far more, as a balanced rare class does."""
+    heard, low = allowance.heard, 2 * level
+    evidence = heard * _for_heavy_rows(schema)
+    (mean,), error = means(kernel, raw.weights, low, 2 * low, epsilon=allowance.take(evidence))
+    if mean < low + settings.SURE * error:
+        return level
+    heavy = (mean / low - 1) / heard
+    evidence = max(evidence, 2 * settings.LEVEL_EVIDENCE / heavy)  # Only they can lift it.
+    return max(_level(kernel, low, min(beyond, heavy / 2), allowance, evidence), low)
 
 
 def _has_cap(schema: Schema) -> bool:
     """Whether to choose a cap. With little evidence, all units that have a say count alike."""
     is_cheap = settings.LEAST_SHARE * schema.evidence > settings.LEVEL_EVIDENCE
     return (schema.weighted or schema.persons) and is_cheap
+
+
+def _for_heavy_rows(schema: Schema) -> float:
+    """Return the evidence for counting the rows that weigh far more than the first level."""
+    return settings.LEAST_SHARE / 2 * schema.evidence

@@ -18,9 +18,9 @@ def table(size=6000, seed=0):
     return X.astype({"region": pd.CategoricalDtype(REGIONS)}), y
 
 
-def fit(X, y, epsilon=3.0, **options):
+def fit(X, y, epsilon=3.0, seed=1, **options):
     extra = {name: options.pop(name, None) for name in ("sample_weight", "groups")}
-    model = lipext.LinearRegression(epsilon=epsilon, inference=True, random_state=1, **options)
+    model = lipext.LinearRegression(epsilon=epsilon, inference=True, random_state=seed, **options)
     return model.fit(X, y, **extra)
 
 
@@ -149,7 +149,9 @@ def test_a_column_that_never_varies_leaves_the_other_intervals_finite():
 
 def test_rows_of_zero_weight_leave_the_intervals_about_as_wide():
     X, y = table()
-    alone, weights = fit(X, y), 1.0 * (np.arange(5 * len(y)) < len(y))
-    padded = fit(pd.concat([X] * 5), np.tile(y, 5), sample_weight=weights)
-    assert padded.stderr_ == pytest.approx(alone.stderr_, rel=0.6)
-    assert_near(padded, [0.1, 0, 2, 5])
+    weights, ratios = 1.0 * (np.arange(5 * len(y)) < len(y)), []
+    for seed in range(7):
+        padded = fit(pd.concat([X] * 5), np.tile(y, 5), seed=seed, sample_weight=weights)
+        ratios.append(padded.stderr_ / fit(X, y, seed=seed).stderr_)
+        assert_near(padded, [0.1, 0, 2, 5])
+    assert np.median(ratios, axis=0) == pytest.approx(1, abs=0.5)
