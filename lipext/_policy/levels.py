@@ -128,14 +128,18 @@ def share_of(
     allowance: Allowance,
     evidence: float = settings.MEAN_EVIDENCE,
 ) -> tuple[float, float]:
-    """Return the mean of numbers in [0, 1], and its error. A small one is measured again."""
-    for _ in range(2):
-        (value,), error = means(kernel, statistic, 0.0, 1.0, epsilon=allowance.take(evidence))
+    """Return the mean of numbers in [0, 1], and its error.
+
+    The smaller it is, the more evidence it needs, so it is measured again while that lasts.
+    """
+    needs = evidence
+    while True:
+        epsilon = allowance.take(needs)
+        (value,), error = means(kernel, statistic, 0.0, 1.0, epsilon=epsilon)
         value = min(max(value, error), 1.0)
-        if value > allowance.heard / 2:
-            break
-        evidence *= allowance.heard / value
-    return float(value), error
+        needs = evidence * allowance.heard / value
+        if min(needs * allowance.price, allowance.left) < 2 * epsilon:
+            return float(value), error
 
 
 def find_mean(

@@ -13,6 +13,7 @@ import numpy as np
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.features.numbers import LARGEST_SCALE, LEAST_SCALE
+from lipext._policy.levels import find_mean, share_of
 from lipext._policy.magnitudes import (
     UNRESOLVED,
     elect_spreads,
@@ -28,10 +29,19 @@ from lipext._types import ROUNDOFF, Rows
 
 
 class Location(NamedTuple):
-    """A centre, and how far the other values usually lie from it: 0 if none was seen."""
+    """A centre, and how far the other values usually lie from it: 0 if none was seen.
+
+    Of a *rare* outcome, only the share `apart` lies that far, where a nearer value counts in part.
+    """
 
     center: float
     scale: float
+    apart: float = 1.0
+
+    @property
+    def variance(self) -> float:
+        """A guess at the variance of the standardised target."""
+        return min(2 * self.apart, 1.0)
 
     def standardised(self, kernel: Kernel[Rows]) -> Kernel[Rows]:
         return kernel.map(partial(raw.with_scaled_target, self.center, self.scale or 1.0))
@@ -58,7 +68,8 @@ def locate(
 ) -> Location:
     """Return the public location, or else find the target's quantile and its spread."""
     center, scale = schema.target
-    if math.isnan(scale):
+    is_public = not math.isnan(scale)
+    if not is_public:
         center = 0.0
         if is_centered:
             # All else rests on this quantile, so it has its full need even if other steps do not.
@@ -71,12 +82,67 @@ def locate(
         center, scale = _spread(kernel, center, quantile, allowance)
     elif not is_centered:
         center, scale = 0.0, math.hypot(center, scale)
-    return Location(center, float(np.clip(scale, LEAST_SCALE, LARGEST_SCALE)) if scale > 0 else 0.0)
+    scale = float(np.clip(scale, LEAST_SCALE, LARGEST_SCALE)) if scale > 0 else 0.0
+    may_be_rare = is_centered and not is_public and scale and _may_be_tied(center)
+    # With the least evidence, only the likeliest ties are worth a count.
+    if may_be_rare and allowance.left and (abs(center) <= 1 or not allowance.is_last):
+        return _with_share_apart(kernel, Location(center, scale), allowance)
+    return Location(center, scale)
 
 
-def may_be_tied(center: float) -> bool:
+def give_all_if_scarce(kernel: Kernel[Rows], location: Location, allowance: Allowance) -> None:
+    """Leave all that remains to the mean, if too few targets are apart to learn from."""
+    evidence = kernel.remaining * kernel.worth * allowance.heard
+    if location.apart < 1 and location.variance * evidence < settings.FIT_EVIDENCE:
+        allowance.left, allowance.is_last = kernel.remaining, True
+
+
+def standard_mean(
+    kernel: Kernel[Rows],
+    location: Location,
+    mean_weight: float,
+    allowance: Allowance,
+    evidence: float,
+    *,
+    guess: float = 1.0,
+    least: float = -np.inf,
+) -> float:
+    """Return the weighted mean of the standardised target. `find_mean` explains the last arguments.
+
+    A rare outcome's is near its share `apart`, since such values mostly lie above the centre, and
+    otherwise mostly all below. That share has less noise, so the mean is shrunk towards it.
+    """
+    rows, is_rare = location.standardised(kernel), location.apart < 1
+    guess = 1.0 if is_rare else guess
+    found = find_mean(rows, raw.weighted_targets, guess, allowance, evidence, least)
+    mean, error = np.multiply(found, allowance.heard / mean_weight).tolist()
+    floor = error / 2
+    if is_rare:
+        usual, doubt = location.apart, location.apart / 2
+        if least < 0:
+            usual *= math.tanh(1 + mean * usual / (error**2 + doubt**2))
+        doubt = max(doubt, abs(mean - usual) - settings.SURE * error)
+        mean = usual + (mean - usual) / (1 + (error / doubt) ** 2)
+        floor = min(usual, settings.SURE * error)
+    return float(mean if least < 0 else max(mean, floor))
+
+
+def _may_be_tied(center: float) -> bool:
     """Tell whether a quantile is a small whole number, which most of the targets may equal."""
     return center.is_integer() and abs(center) < 2**7
+
+
+def _with_share_apart(kernel: Kernel[Rows], location: Location, allowance: Allowance) -> Location:
+    """Count the targets apart from the centre. If none shows, their scale may be mere noise."""
+    sizes = partial(numbers.sizes, 0.0, raw.targets)
+    # Without this count no later stage would run, so it may overrun.
+    spared, allowance.left = kernel.remaining - allowance.left, kernel.remaining
+    share, error = share_of(location.standardised(kernel), sizes, allowance)
+    allowance.left = max(allowance.left - spared, allowance.left / 4)
+    if 2 * share < settings.SURE * error:
+        return location._replace(scale=0.0)
+    apart = share / allowance.heard
+    return location._replace(apart=apart) if 2 * apart < settings.BULK else location
 
 
 def _spread(
@@ -89,7 +155,7 @@ def _spread(
     column = kernel.map(partial(numbers.as_column, raw.targets)).kept(1)
     which, centers, errors = np.ones(1, bool), np.array([center]), np.array([rounding_of(center)])
     scale = math.nan
-    if not may_be_tied(center):  # It may lie in a gap beside many zeros.
+    if not _may_be_tied(center):  # It may lie in a gap beside many zeros.
         (scale,) = elect_spreads(column.map(numbers.nonzero), which, centers, errors, allowance)
     if math.isnan(scale):
         (scale,) = elect_spreads(column, which, centers, errors, allowance, insist=True)

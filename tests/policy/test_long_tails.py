@@ -214,3 +214,45 @@ def test_least_squares_nears_the_ordinary_fit_of_a_far_cluster_of_targets():
     y = 1000 * (x > 1.5) + 0.01 * generator.normal(size=10_000)
     model = lipext.LinearRegression(epsilon=1e4, random_state=0).fit(x[:, None], y)
     assert [*model.coef_, model.intercept_] == pytest.approx(np.polyfit(x, y, 1), rel=0.01)
+
+
+@pytest.mark.parametrize("evidence", [600, 1500])
+@pytest.mark.parametrize("kind", [lipext.LinearRegression, lipext.PoissonRegressor])
+def test_a_rare_outcome_gets_its_rate_from_little_evidence(kind, evidence):
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(4000, 4)), 1.0 * (generator.random(4000) < 0.12)
+    models = (kind(epsilon=evidence / 4000, random_state=seed) for seed in range(60))
+    scores = np.array([model.fit(X, y).score(X, y) for model in models])
+    assert np.mean(scores < -0.1) < 100 / evidence
+
+
+@pytest.mark.parametrize("kind", [lipext.LinearRegression, lipext.PoissonRegressor])
+@pytest.mark.parametrize("weight", [0.02, 50.0])
+def test_the_mean_of_a_rare_outcome_follows_its_weights(kind, weight):
+    """The count of its events, towards which it is shrunk, does not."""
+    y = 1.0 * (np.random.default_rng(0).random(20_000) < 0.05)
+    weights, X = np.where(y, weight, 1.0), np.zeros((20_000, 1))
+    model = kind(epsilon=1e3, random_state=0).fit(X, y, weights)
+    assert model.predict(X[:1]) == pytest.approx(np.average(y, weights=weights), rel=0.02)
+
+
+def test_a_scale_that_noise_has_elected_does_no_harm():
+    """With few votes, about one election in a hundred picks any magnitude at all."""
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(2000, 2)), 1.0 * (generator.random(2000) < 0.01)
+    models = (lipext.HuberRegressor(epsilon=0.5, random_state=seed) for seed in range(300))
+    assert max(np.mean((model.fit(X, y).predict(X) - y) ** 2) for model in models) < 2 * y.var()
+
+
+def test_a_small_group_keeps_the_weight_that_balances_it():
+    generator = np.random.default_rng(0)
+    X, is_heavy = generator.normal(size=(20_000, 3)), generator.random(20_000) < 0.05
+    y = X[:, 0] + is_heavy * (2 + X[:, 1]) + generator.normal(size=20_000)
+    weights = np.where(is_heavy, 19.0, 1.0)
+    peer = linear_model.LinearRegression().fit(X, y, weights)
+    for seed in range(3):
+        model = lipext.LinearRegression(epsilon=3, random_state=seed).fit(X, y, weights)
+        assert model.score(X, y, weights) > 0.95 * peer.score(X, y, weights)
+        classifier = lipext.LogisticRegression(classes=[False, True], epsilon=3, random_state=seed)
+        chances = classifier.fit(X, is_heavy, weights).predict_proba(X)
+        assert chances.mean(axis=0) == pytest.approx([0.5, 0.5], abs=0.05)

@@ -132,12 +132,18 @@ class ResidualFamily(Family):
     def baseline(
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
     ) -> Baseline:
-        center, scale = location = targets.locate(
+        location = targets.locate(
             kernel, schema, allowance, is_centered=schema.intercept, quantile=self.quantile
         )
-        scaled = location.standardised(kernel)
+        return self._at(location, kernel, mean_weight)
+
+    def _at(self, location: targets.Location, kernel: Kernel[Rows], mean_weight: float) -> Baseline:
         return Baseline(
-            kernel=scaled, families=[self], mean_weight=mean_weight, center=center, scale=scale
+            kernel=location.standardised(kernel),
+            families=[self],
+            mean_weight=mean_weight,
+            center=location.center,
+            scale=location.scale,
         )
 
     @staticmethod

@@ -1,7 +1,7 @@
 """Least squares."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,12 +10,11 @@ from lipext._policy import settings, targets
 from lipext._policy.budget import Allowance, Stage
 from lipext._policy.families.base import Baseline, ResidualFamily
 from lipext._policy.intervals import equation as equations
-from lipext._policy.levels import find_mean, means
 from lipext._policy.rounds import Position, Terms
 from lipext._policy.schema import Schema
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.links import Quadratic
-from lipext._trusted.rows import linear, numbers, raw
+from lipext._trusted.rows import linear
 from lipext._trusted.rows.design import Standard
 from lipext._types import Array, Rows
 
@@ -44,22 +43,15 @@ class LeastSquares(ResidualFamily):
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
     ) -> Baseline:
         """Move from the median to the mean."""
-        found = super().baseline(kernel, schema, mean_weight, allowance)
-        if not (schema.intercept and found.scale and allowance.left):
-            return found
-        is_measured = targets.may_be_tied(found.center) and not allowance.is_last
-        share, error = _share_apart(found.kernel, allowance) if is_measured else (1.0, 0.0)
-        if 2 * share < settings.SURE * error:  # The scale may be noise, and the median is safe.
-            return replace(found, scale=0.0)
-        variance = 2 * share if 2 * share < settings.BULK else 1.0
+        location = targets.locate(kernel, schema, allowance, is_centered=schema.intercept)
+        targets.give_all_if_scarce(kernel, location, allowance)
+        if not (schema.intercept and location.scale and allowance.left):
+            return self._at(location, kernel, mean_weight)
         # Only ample evidence finds a cluster of targets that lies very far from the others.
         ample = settings.LEAST_SHARE / 2 * allowance.left / allowance.price
-        evidence = max(settings.TARGET_EVIDENCE / math.sqrt(variance), ample)
-        mean, error = find_mean(found.kernel, raw.weighted_targets, 1.0, allowance, evidence)
-        if variance < 1:  # So few targets can hardly move the mean by more than their share.
-            mean /= 1 + (error / max(share, abs(mean) - settings.SURE * error)) ** 2
-        family = LeastSquares(mean * allowance.heard / mean_weight, variance)
-        return replace(found, families=[family])
+        evidence = max(settings.TARGET_EVIDENCE / math.sqrt(location.variance), ample)
+        mean = targets.standard_mean(kernel, location, mean_weight, allowance, evidence)
+        return LeastSquares(mean, location.variance)._at(location, kernel, mean_weight)
 
     @property
     def scale(self) -> float:
@@ -78,6 +70,8 @@ class LeastSquares(ResidualFamily):
 
     def terms(self, now: Position[Standard]) -> Terms:
         clipped = now.share(settings.CLIPPING / (1 + abs(self.mean)))
+        # The heaviest rows are clipped first, and few of them may hold that share of the weight.
+        clipped *= min(2 * now.shape.heard_weight, 1.0)
         usual = now.shape.norm * math.sqrt(-math.log(clipped))
         level = now.level(partial(linear.gradient_norms, now.w), usual * now.scale, clipped)
         if self.variance < 1:  # Too few targets are apart to lift the level.
@@ -85,20 +79,6 @@ class LeastSquares(ResidualFamily):
         scale = now.rescaled(level / usual)
         records = now.kernel.map(self.loss(scale).records)
         return Terms(records, usual * scale, 1 - clipped, 1 - clipped, scale, tail=self.variance)
-
-
-def _share_apart(kernel: Kernel[Rows], allowance: Allowance) -> tuple[float, float]:
-    """Return the share of the targets that lie a scale from their median, and its error.
-
-    A nearer one counts in part. A share that may be noise is measured again while evidence lasts.
-    """
-    sizes, evidence = partial(numbers.sizes, 0.0, raw.targets), settings.MEAN_EVIDENCE
-    while True:
-        epsilon = allowance.take(evidence)
-        (share,), error = means(kernel, sizes, 0.0, 1.0, epsilon=epsilon, heard=allowance.heard)
-        evidence *= settings.INSISTING
-        if share > settings.SURE * error or 2 * evidence * allowance.price > allowance.left:
-            return float(share), error
 
 
 @dataclass(frozen=True)

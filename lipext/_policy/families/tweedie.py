@@ -51,26 +51,25 @@ class Tweedie(Family):
         self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
     ) -> Baseline:
         """Find the mean rate. A median of zero means that few rows tell of it, which costs more."""
-        center, scale = location = targets.locate(kernel, schema, allowance, is_centered=True)
+        center, scale, _ = location = targets.locate(kernel, schema, allowance, is_centered=True)
+        targets.give_all_if_scarce(kernel, location, allowance)
         rate, positive = abs(center), 1.0
-        if (
-            self.power < 2
-            and center < 2 * scale
-            and allowance.evidence(kernel) > settings.TARGET_EVIDENCE
-        ):
+        may_have_zeros = self.power < 2 and center < 2 * scale and not allowance.is_last
+        if may_have_zeros and allowance.evidence(kernel) > settings.TARGET_EVIDENCE:
             share, error = share_of(kernel, raw.is_positive, allowance)
             if share < allowance.heard - settings.SURE * error:
                 positive = share / allowance.heard
         if scale:
-            rows, least = location.standardised(kernel), min(-center / scale, 0.0)
+            least = min(-center / scale, 0.0)
             # A rate that varies as much as its size is skewed, and too low a mean costs the most.
             guess = 1 + min(scale / (rate or scale), 1.0)
             needs = settings.TARGET_EVIDENCE / positive
-            mean, error = find_mean(rows, raw.weighted_targets, guess, allowance, needs, least)
-            mean = mean if center else max(mean, error / 2)
-            rate = max(center + scale * mean * allowance.heard / mean_weight, rate / 2)
+            mean = targets.standard_mean(
+                kernel, location, mean_weight, allowance, needs, guess=guess, least=least
+            )
+            rate = max(center + scale * mean, rate / 2)
         elif not rate:  # Too few rows are positive to show a scale, so they are taken for counts.
-            (mean,), error = means(kernel, raw.weighted_targets, 0.0, 1.0, epsilon=allowance.left)
+            (mean,), error = means(kernel, raw.weighted_targets, 0.0, 1.0, epsilon=kernel.remaining)
             rate = max(mean, error / 2) / mean_weight
         usual = math.log(max(rate, math.ulp(0.0)))
         center = usual * schema.intercept
@@ -179,7 +178,10 @@ class Tweedie(Family):
         slope, error = find_mean(rows, slopes, usual, allowance, least=least)
         # What was clipped is about as large as the noise, unless the level came out high.
         slope += min(error, settings.LOST_TAIL * usual / (epsilon * rows.size * heard))
-        plausible = max(curvature * judge.rounds.scale / heard, slope - settings.SURE * error)
+        plausible = curvature * judge.rounds.scale / heard
+        if self.positive < settings.BULK:  # The mean rate had more evidence than this step has.
+            plausible /= 2
+        plausible = max(plausible, slope - settings.SURE * error)
         slope /= 1 + (error / plausible) ** 2
         factor = max(1 + slope * heard / curvature, 1 / settings.RATE_MARGIN**2)
         return np.append(w[:-1], w[-1] + math.log(factor))
