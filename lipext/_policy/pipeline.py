@@ -150,14 +150,13 @@ class _Run:
         # From here on, the plan is that of a table of the units that have a say.
         schema = replace(schema, size=math.ceil(schema.size * self.heard))
         pipeline = self.pipeline = Pipeline(schema, family)
-        for_target = self._open("target")
-        baseline = family.baseline(self.kernel, schema, mean_weight, for_target)
+        baseline = family.baseline(self.kernel, schema, mean_weight, self._open("target"))
         self.kernel = baseline.kernel
         if pipeline.can_learn:  # And what a hard constant has overrun is gone.
             epsilon = self.kernel.remaining + 2 * pipeline.needs_of_constant / schema.worth
             schema = replace(schema, epsilon=min(schema.epsilon, epsilon))
             pipeline = self.pipeline = Pipeline(schema, family)
-        is_hopeful = pipeline.can_learn and baseline.scale > 0 and not for_target.is_last
+        is_hopeful = pipeline.can_learn and baseline.scale > 0
         design = self._find_design(baseline, is_hopeful)
         if not (is_hopeful and design.dim):
             return _model(baseline, [Trained.constant(design, each) for each in baseline.families])

@@ -53,7 +53,8 @@ class Quantile(ResidualFamily):
             curvature=_NORMAL_PEAK * tails**_NORMAL_PEAK / scale,
             peak=1 / (scale * math.sqrt(tails)),
             scale=scale,
-            smoothing=settings.KINK / tails**3,
+            # Without this limit, no step would seem worth its bias at a quantile of 0.99.
+            smoothing=settings.KINK / max(tails, settings.BULK) ** 3,
             order=2.0,
             tail=float(tail),
         )
