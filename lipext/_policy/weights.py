@@ -53,7 +53,7 @@ def settle(
     factor = settings.SHORTENING if family.is_bounded else settings.CLIPPING
     beyond = min(2 * factor * schema.dim**1.5 / (schema.evidence * heard), 1 / 2)
     heaviest = _level(kernel, usual, beyond, allowance, 2 * settings.LEVEL_EVIDENCE)
-    if schema.weighted and 2 * heaviest < most * usual:
+    if schema.weighted and 2 * heaviest < min(most * usual, _HEAVIEST):
         heaviest = _raised_for_heavy_rows(kernel, schema, heaviest, beyond, allowance)
     kernel = kernel.map(partial(raw.capped, min(heaviest, most * usual)))
     mean, _ = share_of(kernel, raw.weights, allowance, settings.TARGET_EVIDENCE / 2)
@@ -76,7 +76,7 @@ def _raised_for_heavy_rows(
     heard, low = allowance.heard, 2 * level
     evidence = heard * _for_heavy_rows(schema)
     (mean,), error = means(kernel, raw.weights, low, 2 * low, epsilon=allowance.take(evidence))
-    if mean < low + settings.SURE * error:
+    if mean <= low + settings.SURE * error:
         return level
     heavy = (mean / low - 1) / heard
     evidence = max(evidence, 2 * settings.LEVEL_EVIDENCE / heavy)  # Only they can lift it.
