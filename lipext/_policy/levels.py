@@ -130,14 +130,15 @@ def share_of(
 ) -> tuple[float, float]:
     """Return the mean of numbers in [0, 1], and its error.
 
-    The smaller it is, the more evidence it needs, so it is measured again while that lasts.
+    The smaller it is, the more evidence it needs, so it is measured again while that lasts. A third
+    time costs so much that twice the error is accepted.
     """
-    needs = evidence
+    needs = wanted = evidence
     while True:
         epsilon = allowance.take(needs)
         (value,), error = means(kernel, statistic, 0.0, 1.0, epsilon=epsilon)
         value = min(max(value, error), 1.0)
-        needs = evidence * allowance.heard / value
+        needs, wanted = wanted * allowance.heard / value, evidence / 2
         if min(needs * allowance.price, allowance.left) < 2 * epsilon:
             return float(value), error
 

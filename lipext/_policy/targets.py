@@ -90,13 +90,6 @@ def locate(
     return Location(center, scale)
 
 
-def give_all_if_scarce(kernel: Kernel[Rows], location: Location, allowance: Allowance) -> None:
-    """Leave all that remains to the mean, if too few targets are apart to learn from."""
-    evidence = kernel.remaining * kernel.worth * allowance.heard
-    if location.apart < 1 and location.variance * evidence < settings.FIT_EVIDENCE:
-        allowance.left, allowance.is_last = kernel.remaining, True
-
-
 def standard_mean(
     kernel: Kernel[Rows],
     location: Location,
@@ -119,7 +112,7 @@ def standard_mean(
     floor = error / 2
     if is_rare:
         usual, doubt = location.apart, location.apart / 2
-        if least < 0:
+        if least < 0:  # The expected sign, given log odds of 2 beforehand.
             usual *= math.tanh(1 + mean * usual / (error**2 + doubt**2))
         doubt = max(doubt, abs(mean - usual) - settings.SURE * error)
         mean = usual + (mean - usual) / (1 + (error / doubt) ** 2)

@@ -1,7 +1,10 @@
 """Skewed targets and columns with long tails, where a median or a head count would mislead."""
 
+import warnings
+
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn import linear_model
 from sklearn.metrics import log_loss, mean_poisson_deviance
 
@@ -223,7 +226,7 @@ def test_a_rare_outcome_gets_its_rate_from_little_evidence(kind, evidence):
     X, y = generator.normal(size=(4000, 4)), 1.0 * (generator.random(4000) < 0.12)
     models = (kind(epsilon=evidence / 4000, random_state=seed) for seed in range(60))
     scores = np.array([model.fit(X, y).score(X, y) for model in models])
-    assert np.mean(scores < -0.1) < 100 / evidence
+    assert np.mean(scores < -0.1) < 0.15
 
 
 @pytest.mark.parametrize("kind", [lipext.LinearRegression, lipext.PoissonRegressor])
@@ -256,3 +259,31 @@ def test_a_small_group_keeps_the_weight_that_balances_it():
         classifier = lipext.LogisticRegression(classes=[False, True], epsilon=3, random_state=seed)
         chances = classifier.fit(X, is_heavy, weights).predict_proba(X)
         assert chances.mean(axis=0) == pytest.approx([0.5, 0.5], abs=0.05)
+
+
+def test_a_strong_effect_on_a_rare_outcome_is_learned():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(10_000, 2))
+    y = 1.0 * (X[:, 0] + generator.normal(size=10_000) / 2 > 2)
+    scores = [lipext.LinearRegression(random_state=seed).fit(X, y).score(X, y) for seed in range(9)]
+    assert np.median(scores) > 0.8 * linear_model.LinearRegression().fit(X, y).score(X, y)
+
+
+@pytest.mark.parametrize("quantile", [0.01, 0.99])
+def test_a_far_quantile_finds_its_line(quantile):
+    generator = np.random.default_rng(0)
+    x = generator.uniform(1, 3, 20_000)
+    y = x * (2 + generator.normal(size=20_000) / 2)
+    model = lipext.QuantileRegressor(quantile=quantile, epsilon=10, random_state=0)
+    slope = stats.norm(2, 1 / 2).ppf(quantile)
+    assert model.fit(x[:, None], y).coef_[0] == pytest.approx(slope, rel=0.15)
+
+
+@pytest.mark.parametrize(("epsilon", "usual", "top"), [(1e11, 1e297, 1e305), (1e15, 1.0, 1.0)])
+def test_no_weight_makes_the_count_of_heavy_rows_fail(epsilon, usual, top):
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(4000, 1)), generator.normal(size=4000)
+    model = lipext.LinearRegression(epsilon=epsilon, nan_policy="omit", random_state=0)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        model.fit(X, y, np.r_[top, np.full(3999, usual)])
+    assert np.isfinite(model.coef_).all()

@@ -1,20 +1,24 @@
 """Huber regression."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
 
-from lipext._policy import settings
-from lipext._policy.families.base import ResidualFamily
+from lipext._policy import settings, targets
+from lipext._policy.budget import Allowance
+from lipext._policy.families.base import Baseline, ResidualFamily
 from lipext._policy.families.quantile import Quantile
 from lipext._policy.intervals import equation as equations
 from lipext._policy.rounds import Position, Terms
+from lipext._policy.schema import Schema
+from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.links import Quadratic
 from lipext._trusted.rows import linear, whitened
 from lipext._trusted.rows.design import Standard
+from lipext._types import Rows
 
 #: A normal variable's median distance from its centre, and how fast the share within a distance
 #: grows there with its logarithm.
@@ -24,9 +28,20 @@ _MEDIAN_DENSITY = _MEDIAN * math.sqrt(2 / math.pi) * math.exp(-(_MEDIAN**2) / 2)
 
 @dataclass(frozen=True)
 class Huber(ResidualFamily):
-    """Turns linear at `threshold` robust standard deviations of the residuals."""
+    """Turns linear at `threshold` robust standard deviations of the residuals.
+
+    `signal` is a factor on each round's signal, which is under 1 for a rare outcome.
+    """
 
     threshold: float = 1.35
+    signal: float = 1.0
+
+    def baseline(
+        self, kernel: Kernel[Rows], schema: Schema, mean_weight: float, allowance: Allowance
+    ) -> Baseline:
+        location = targets.locate(kernel, schema, allowance, is_centered=schema.intercept)
+        family = replace(self, signal=math.sqrt(location.variance))
+        return family._at(location, kernel, mean_weight)
 
     @property
     def equation(self) -> equations.Equation:
@@ -38,7 +53,8 @@ class Huber(ResidualFamily):
     def terms(self, now: Position[Standard]) -> Terms:
         """Early rounds fit the median, whose residuals no outliers on one side can inflate."""
         if not now.is_last:
-            return Quantile().terms(now)
+            terms = Quantile().terms(now)
+            return terms._replace(tail=terms.tail * self.signal)
         scale = self.residual_scale(now)
         largest = 1 + math.sqrt(-2 * math.log(now.share(settings.SHORTENING)))
         return Terms(
@@ -48,6 +64,7 @@ class Huber(ResidualFamily):
             peak=1.0,
             scale=scale,
             order=2.0,
+            tail=self.signal,
         )
 
 

@@ -44,7 +44,6 @@ class LeastSquares(ResidualFamily):
     ) -> Baseline:
         """Move from the median to the mean."""
         location = targets.locate(kernel, schema, allowance, is_centered=schema.intercept)
-        targets.give_all_if_scarce(kernel, location, allowance)
         if not (schema.intercept and location.scale and allowance.left):
             return self._at(location, kernel, mean_weight)
         # Only ample evidence finds a cluster of targets that lies very far from the others.

@@ -52,7 +52,6 @@ class Tweedie(Family):
     ) -> Baseline:
         """Find the mean rate. A median of zero means that few rows tell of it, which costs more."""
         center, scale, _ = location = targets.locate(kernel, schema, allowance, is_centered=True)
-        targets.give_all_if_scarce(kernel, location, allowance)
         rate, positive = abs(center), 1.0
         may_have_zeros = self.power < 2 and center < 2 * scale and not allowance.is_last
         if may_have_zeros and allowance.evidence(kernel) > settings.TARGET_EVIDENCE:
