@@ -38,6 +38,8 @@ def unwrapped(data: Any, name: str) -> Any:
         )
     if hasattr(type(data), "read_next_batch"):
         raise TypeError(f"{name} is a stream of Arrow batches; pass {name}.read_all()")
+    if is_dask(data) and hasattr(type(data), "to_series"):  # An index.
+        data = data.to_series()
     if is_dask(data) and hasattr(type(data), "dtypes"):
         # Pickling joins a column's dictionaries, and pyarrow then garbles those of half floats.
         dtypes = data.dtypes if data.ndim == 2 else [data.dtype]

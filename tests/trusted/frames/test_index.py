@@ -97,3 +97,12 @@ def test_no_label_in_the_meta_of_a_dask_series_changes_a_fit():
 def test_a_label_does_not_make_a_bound_an_expression():
     bounds = pd.Series([1.0, 2.0], index=["is_dcp", "other"])
     assert lipext.domains.Polytope([[1.0], [-1.0]], bounds).dim == 1
+
+
+def test_the_index_of_a_dask_frame_can_name_the_persons():
+    def fit(frame):
+        model = lipext.LinearRegression(epsilon=20, random_state=0)
+        return model.fit(frame[["x"]], frame["y"], groups=frame.index).coef_
+
+    frame = table(float).set_index("person")
+    assert fit(lazy(frame)) == pytest.approx(fit(frame)) != 0
