@@ -15,7 +15,7 @@ from sklearn.utils import check_array
 from lipext._trusted.frames import values
 from lipext._trusted.frames.series import Series, as_series, objects
 from lipext._trusted.tables import is_dask
-from lipext._trusted.tables.containers import declares_sparse, in_form, unwrapped
+from lipext._trusted.tables.containers import declares_sparse, in_form, labels_of, unwrapped
 
 #: Lists that are nested more deeply than this are objects.
 _MOST_AXES = 16
@@ -130,7 +130,7 @@ def _with_shape(data: Any) -> Any:
     if hasattr(data, "isna") and not hasattr(data, "iloc"):  # A pandas array or index.
         import pandas
 
-        data = data.to_flat_index() if hasattr(data, "to_flat_index") else data
+        data = labels_of(data) if hasattr(data, "to_flat_index") else data
         return pandas.Series(data, dtype=data.dtype)  # pandas would infer one for objects.
     if hasattr(data, "to_list") or isinstance(data, np.ma.MaskedArray):
         return data

@@ -106,3 +106,30 @@ def test_the_index_of_a_dask_frame_can_name_the_persons():
 
     frame = table(float).set_index("person")
     assert fit(lazy(frame)) == pytest.approx(fit(frame)) != 0
+
+
+def fit_by_index(index, hold):
+    frame = table(float).set_axis(index)
+    model = lipext.LinearRegression(epsilon=20, nan_policy="omit", random_state=0)
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = hold(frame)
+        return model.fit(frame[["x"]], frame["y"], groups=frame.index).coef_
+
+
+@pytest.mark.parametrize("hold", [pd.DataFrame, lazy])
+def test_a_blank_in_a_level_does_not_merge_the_other_persons(hold):
+    """As floats, these large numbers would be a few persons."""
+
+    def fit(first):
+        persons = [(None, 0), *((first + row, 0) for row in range(1, SIZE))]
+        return fit_by_index(pd.MultiIndex.from_tuples(persons), hold)
+
+    assert fit(2**60) == pytest.approx(fit(0)) != 0
+
+
+@pytest.mark.parametrize("hold", [pd.DataFrame, lazy])
+def test_no_text_in_an_index_of_persons_raises(hold):
+    def fit(first):
+        return fit_by_index(pd.Index([first, *map(str, range(1, SIZE))], dtype=object), hold)
+
+    assert fit("\ud800") == pytest.approx(fit("first")) != 0
