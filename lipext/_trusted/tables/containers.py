@@ -62,8 +62,8 @@ def labels_of(index: Any) -> Any:
 
     if not isinstance(index, pandas.MultiIndex):
         return pandas.Series(index.array, dtype=index.dtype)
-    columns = [
-        np.append(level.to_numpy(dtype=object), None)[codes]
+    columns = [  # A blank has the code −1.
+        np.append(level.to_numpy(dtype=object), np.array([None]))[codes]
         for level, codes in zip(index.levels, index.codes, strict=True)
     ]
     return pandas.Series(np.fromiter(zip(*columns, strict=True), object, len(index)), dtype=object)
