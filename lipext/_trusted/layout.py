@@ -94,7 +94,7 @@ class Layout:
     def flatten(self, value: Any, name: str = "w") -> Any:
         """Undo `unflatten`. Arrays are checked, and errors call the value `name`."""
         parts = self._parts(value, name)
-        if any(map(_is_expression, parts.values())):
+        if any(map(is_expression, parts.values())):
             import cvxpy as cp
 
             return cp.hstack([cp.vec(part, order="C") for part in parts.values()])
@@ -139,14 +139,15 @@ def _shape(name: str, value: Any) -> tuple[int, ...]:
     return (_validation.count(name, value),)
 
 
-def _is_expression(value: Any) -> bool:
+def is_expression(value: Any) -> bool:
+    """Tell whether `value` is CVXPY's, by its type: a series would search its labels."""
     return hasattr(type(value), "is_dcp")
 
 
 def _part(flat: Any, start: int, shape: tuple[int, ...]) -> Any:
     """Return the entries from `start` on in the given shape, by the fewest CVXPY atoms."""
     size = math.prod(shape)
-    if not _is_expression(flat):
+    if not is_expression(flat):
         return flat[..., start : start + size].reshape(flat.shape[:-1] + shape)
     if not shape:
         return flat[start]

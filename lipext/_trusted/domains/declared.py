@@ -14,7 +14,7 @@ from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.base import Delegating, describe
 from lipext._trusted.domains.conic.extent import UnboundedError
 from lipext._trusted.domains.recognition import recognize
-from lipext._trusted.layout import Layout
+from lipext._trusted.layout import Layout, is_expression
 from lipext._trusted.leaks import Holdings, is_plain
 from lipext._trusted.losses.closures import large_arrays_read
 from lipext._types import Array
@@ -129,7 +129,7 @@ def _check_size(dim: int) -> None:
 
 def _numbers(name: str, value: Any, ndim: int) -> tuple[Array, list[tuple[int, ...]]]:
     """Return an array or a constant expression's value, and the shapes of what is not marked."""
-    if not hasattr(type(value), "is_dcp"):
+    if not is_expression(value):
         array = finite_array(name, value, ndim)
         return array, [] if is_plain(array) else [array.shape]
     from lipext._trusted.constants import long_constants

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
 from lipext._errors import ModelError
-from lipext._trusted.layout import FlatFunction
+from lipext._trusted.layout import FlatFunction, is_expression
 from lipext._trusted.leaks import ADVICE, BY_CHANCE, is_large
 from lipext._trusted.silence import quiet
 from lipext._types import Array
@@ -178,7 +178,7 @@ class _Swap:
         return self._seen.get(id(value), (value, value))[1]
 
     def _array(self, value: Any, name: str) -> Any:
-        is_marked = hasattr(type(value), "is_dcp")  # No other CVXPY object passes for an array.
+        is_marked = is_expression(value)  # No other CVXPY object passes for an array.
         new = value if is_marked or self._only not in (None, name) else self._stand_in(value)
         if new is not value:
             self.names.add(name)
