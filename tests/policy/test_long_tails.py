@@ -287,3 +287,13 @@ def test_no_weight_makes_the_count_of_heavy_rows_fail(epsilon, usual, top):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         model.fit(X, y, np.r_[top, np.full(3999, usual)])
     assert np.isfinite(model.coef_).all()
+
+
+@pytest.mark.parametrize("kind", [lipext.HuberRegressor, lipext.PoissonRegressor])
+def test_a_planted_scale_that_is_far_too_large_does_no_harm(kind, monkeypatch):
+    monkeypatch.setattr("lipext._policy.targets._spread", lambda *_: (0.0, 1e4))
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(2000, 2)), 1.0 * (generator.random(2000) < 0.05)
+    models = (kind(random_state=seed).fit(X, y) for seed in range(20))
+    losses = [np.mean((model.predict(X) - y) ** 2) for model in models]
+    assert np.quantile(losses, 0.8) < 1.1 * y.var()
