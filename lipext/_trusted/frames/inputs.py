@@ -13,9 +13,9 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
 from lipext._trusted.frames import values
-from lipext._trusted.frames.series import Series, as_series, objects
+from lipext._trusted.frames.series import Series, as_series, labels_of, objects
 from lipext._trusted.tables import is_dask
-from lipext._trusted.tables.containers import declares_sparse, in_form, labels_of, unwrapped
+from lipext._trusted.tables.containers import declares_sparse, in_form, unwrapped
 
 #: Lists that are nested more deeply than this are objects.
 _MOST_AXES = 16
@@ -139,7 +139,15 @@ def _with_shape(data: Any) -> Any:
 
 def native(data: Any, name: str) -> Any:
     """Return the container inside any wrapper, and refuse one whose rows are yet to be fetched."""
-    data = unwrapped(nw.to_native(data, pass_through=True), name)
+    data = nw.to_native(data, pass_through=True)
+    if is_dask(data) and hasattr(type(data), "to_series"):  # An index.
+        import pandas
+
+        empty = pandas.Series([], dtype=data.dtype)
+        data = data.map_partitions(
+            labels_of, meta=empty, enforce_metadata=False, transform_divisions=False
+        )
+    data = unwrapped(data, name)
     if hasattr(type(data), "collect_schema") and not hasattr(data, "shape"):
         raise TypeError(f"{name} is a lazy frame; pass {name}.collect()")
     if nw.dependencies.is_pyarrow_table(data) or not hasattr(type(data), "num_columns"):

@@ -80,6 +80,22 @@ def objects(items: Sequence[Any]) -> NDArray[Any]:
     return np.fromiter(items, object, len(items))
 
 
+def labels_of(index: Any) -> Any:
+    """Return a pandas index as a pandas series, with each level read as a column is.
+
+    pandas would infer a dtype from all the labels together, and fail to convert some of them.
+    """
+    import pandas
+
+    if not isinstance(index, pandas.MultiIndex):
+        return pandas.Series(index.array, dtype=index.dtype)
+    columns = []
+    for level, codes in zip(index.levels, index.codes, strict=True):
+        items, places = distinct(as_series(labels_of(level)))
+        columns.append(objects([*objects(items)[places], None])[codes])  # A blank has the code −1.
+    return pandas.Series(objects(list(zip(*columns, strict=True))), dtype=object)
+
+
 def declared_levels(series: Series) -> tuple[Any, ...] | None:
     """Return the values that a pandas categorical dtype or a polars Enum declares."""
     dtype = None if isinstance(series, np.ndarray) else getattr(series.to_native(), "dtype", None)

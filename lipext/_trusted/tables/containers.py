@@ -38,13 +38,6 @@ def unwrapped(data: Any, name: str) -> Any:
         )
     if hasattr(type(data), "read_next_batch"):
         raise TypeError(f"{name} is a stream of Arrow batches; pass {name}.read_all()")
-    if is_dask(data) and hasattr(type(data), "to_series"):  # An index.
-        import pandas
-
-        empty = pandas.Series([], dtype=data.dtype)
-        data = data.map_partitions(
-            labels_of, meta=empty, enforce_metadata=False, transform_divisions=False
-        )
     if is_dask(data) and hasattr(type(data), "dtypes"):
         # Pickling joins a column's dictionaries, and pyarrow then garbles those of half floats.
         dtypes = data.dtypes if data.ndim == 2 else [data.dtype]
@@ -54,19 +47,6 @@ def unwrapped(data: Any, name: str) -> Any:
                 "unchanged; store that column as float32"
             )
     return without_index(data)
-
-
-def labels_of(index: Any) -> Any:
-    """Return an index as a series. pandas would infer a dtype from all the labels together."""
-    import pandas
-
-    if not isinstance(index, pandas.MultiIndex):
-        return pandas.Series(index.array, dtype=index.dtype)
-    columns = [  # A blank has the code −1.
-        np.append(level.to_numpy(dtype=object), np.array([None]))[codes]
-        for level, codes in zip(index.levels, index.codes, strict=True)
-    ]
-    return pandas.Series(np.fromiter(zip(*columns, strict=True), object, len(index)), dtype=object)
 
 
 def without_index(data: Any) -> Any:

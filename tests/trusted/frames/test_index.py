@@ -133,3 +133,24 @@ def test_no_text_in_an_index_of_persons_raises(hold):
         return fit_by_index(pd.Index([first, *map(str, range(1, SIZE))], dtype=object), hold)
 
     assert fit("\ud800") == pytest.approx(fit("first")) != 0
+
+
+@pytest.mark.parametrize("hold", [pd.DataFrame, lazy])
+def test_a_blank_in_a_level_of_categories_does_not_merge_the_other_persons(hold):
+    def fit(first):
+        persons = pd.Categorical.from_codes([-1, *range(1, SIZE)], first + np.arange(SIZE))
+        keys = pd.DataFrame({"person": persons, "wave": 0})
+        index = keys.groupby(["person", "wave"], dropna=False, observed=True).size().index
+        return fit_by_index(index, hold)
+
+    assert fit(2**60) == pytest.approx(fit(0)) != 0
+
+
+@pytest.mark.parametrize("hold", [pd.DataFrame, lazy])
+def test_no_date_in_a_level_raises(hold):
+    def fit(first):
+        times = pd.DatetimeIndex([first, *["2020-01-02"] * (SIZE - 1)], dtype="M8[us, UTC]")
+        levels = [range(SIZE), times.tz_convert("Europe/Berlin")]
+        return fit_by_index(pd.MultiIndex.from_arrays(levels), hold)
+
+    assert fit("9999-12-31 23:59:59") == pytest.approx(fit("2020-01-01")) != 0
