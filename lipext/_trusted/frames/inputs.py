@@ -139,7 +139,7 @@ def _with_shape(data: Any) -> Any:
 
 def native(data: Any, name: str) -> Any:
     """Return the container inside any wrapper, and refuse one whose rows are yet to be fetched."""
-    data = nw.to_native(data, pass_through=True)
+    data = unwrapped(nw.to_native(data, pass_through=True), name)
     if is_dask(data) and hasattr(type(data), "to_series"):  # An index.
         import pandas
 
@@ -147,7 +147,6 @@ def native(data: Any, name: str) -> Any:
         data = data.map_partitions(
             labels_of, meta=empty, enforce_metadata=False, transform_divisions=False
         )
-    data = unwrapped(data, name)
     if hasattr(type(data), "collect_schema") and not hasattr(data, "shape"):
         raise TypeError(f"{name} is a lazy frame; pass {name}.collect()")
     if nw.dependencies.is_pyarrow_table(data) or not hasattr(type(data), "num_columns"):
