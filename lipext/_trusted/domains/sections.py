@@ -55,7 +55,7 @@ def section(cones: ConeSet, origin: Array, basis: Array, radius: float) -> Domai
     ball[0][:, rank:] = 0.0
     try:
         return Delegating(recognize(form.extended("soc", *ball).cone_set()), "section")
-    except ValueError:
+    except (ModelError, ValueError):
         return Box(np.zeros(rank), np.zeros(rank))
 
 
