@@ -19,7 +19,7 @@ from lipext._search.subgradient import algorithm_4
 from lipext._trusted.arithmetic import norm_bound, round_up, row_norms
 from lipext._trusted.arrays import finite_array, finite_vector, record_arrays
 from lipext._trusted.certificates import boundary
-from lipext._trusted.certificates.dispatch import certify, check_solver
+from lipext._trusted.certificates.dispatch import NO_SOLVER, certify, check_solver
 from lipext._trusted.certificates.extension import Extension, certified_claims
 from lipext._trusted.certificates.mixtures import IterateCuts, cuts_at
 from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
@@ -47,7 +47,8 @@ class Evaluation:
     subgradient : array of shape (d,)
         Its norm is at most C, and ``f_C(u) ≥ lower + subgradient·(u − w)`` on the whole domain.
     solver : str
-        Whose multiplier the subgradient is: "clarabel", "ecos" or "active-set".
+        Whose multiplier the subgradient is: "clarabel", "ecos" or "active-set". It is "none" if
+        no program was solved: the loss is no steeper than C at w, or the domain is one point.
     """
 
     lower: float
@@ -227,7 +228,8 @@ def _estimates(
             extension.suggest(claims.owners, claims.minimisers, point)
     inside = oracle.domain._distance(point) <= oracle.backward_error / 2
     for _ in range(10 + 2 * len(point)):
-        yield "active-set", extension.evaluate(point, tolerance, inside)
+        estimates = extension.evaluate(point, tolerance, inside)
+        yield "active-set" if extension.searched else NO_SOLVER, estimates
 
 
 def _in_own_units(oracle: Oracle, estimates: Estimates, point: Array) -> Evaluation:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from lipext._search import backends
-from lipext._search.cutting_plane import cutting_plane
+from lipext._search.cutting_plane import CUTTING_PLANE, cutting_plane
 from lipext._trusted.certificates.extension import Claims
 from lipext._trusted.certificates.referee import Referee
 from lipext._trusted.cones import Cone, ConeSet, Epigraphs
@@ -39,20 +39,21 @@ class _Units(NamedTuple):
     lipschitz: float
 
 
-def joint_program(objective: Referee, backend: str) -> None:
+def joint_program(objective: Referee, backend: str) -> str:
     """Solve the joint program, and let cuts near its solution finish the certificate.
 
     A few rounds of cuts first find which records are steep near the minimiser. A badly scaled
     record enters through its cut. Without cone forms, or with a penalty, cutting planes do it all.
+    Return their name, or the backend's if it has solved the program.
     """
     cones = objective.domain._cones()
     forms = None if cones is None or objective.penalized else objective.epigraphs()
     if cones is None or forms is None:
         cutting_plane(objective, backend)
-        return
+        return CUTTING_PLANE
     rough = cutting_plane(objective, backend, samples=6)
     if objective.certified:
-        return
+        return CUTTING_PLANE
     units = _Units(rough.point, objective.width, objective.lipschitz)
     usable = _well_scaled(forms, units)
     steep = usable & objective.steep(rough.point)
@@ -62,11 +63,13 @@ def joint_program(objective: Referee, backend: str) -> None:
     lifted, plain = np.flatnonzero(steep), np.flatnonzero(usable & ~steep)
     program = _lifted_program(forms, plain, lifted, cones, cones, units, gradient, curvature)
     guess = backends.solve(backend, program)
-    if guess is not None:
-        points = _points(guess, units, len(lifted))
-        if lifted.size:
-            objective.suggest(lifted, points[1:], points[0])
-        cutting_plane(objective, backend, points[0], radius=1e-3 * units.length)
+    if guess is None:
+        return CUTTING_PLANE
+    points = _points(guess, units, len(lifted))
+    if lifted.size:
+        objective.suggest(lifted, points[1:], points[0])
+    cutting_plane(objective, backend, points[0], radius=1e-3 * units.length)
+    return backend
 
 
 def interior_point(oracle: ConeRecords, backend: str, index: Index, point: Array) -> Claims:

@@ -14,6 +14,7 @@ from scipy import sparse
 from lipext._search import backends
 from lipext._trusted.arithmetic import row_norms
 from lipext._trusted.certificates import boundary
+from lipext._trusted.certificates.extension import SocpSolver
 from lipext._trusted.certificates.mixtures import Pool
 from lipext._trusted.certificates.objective import Cut, Sample
 from lipext._trusted.certificates.referee import Referee
@@ -318,26 +319,40 @@ def _larger(first: Array, second: Array, floor: float) -> Array:
     return (axes * scales) @ axes.T + (directions * np.maximum(ratios - 1, 0.0)) @ directions.T
 
 
+#: The method's name, which a search returns if it has left its work to this one.
+CUTTING_PLANE = "cutting-plane"
+#: A run makes progress each time that its gap falls to this share of what it was.
+PROGRESS = 0.7
+
+
+def patience(dim: int) -> int:
+    """Return the most passes that a run makes without progress."""
+    return 100 + 10 * dim
+
+
 def cutting_plane(
     objective: Referee,
     backend: str,
     start: Array | None = None,
     radius: float = math.inf,
     samples: float = math.inf,
+    solver: SocpSolver | None = None,
 ) -> Sample:
     """Shrink the gap until it is certified, stalls or has used up `samples`; return the incumbent.
 
     The first step goes no farther than `radius` from `start`, which defaults to the best point.
+    With a `solver`, the steep records' cuts are the multipliers that it finds for their SOCPs.
     """
     dim, width, accuracy = objective.domain.dim, objective.width, objective.accuracy
     start = objective.best if start is None else start
-    incumbent = objective.sample(start, max(0.01 * min(objective.gap, width), accuracy / 8))
+    tolerance = max(0.01 * min(objective.gap, width), accuracy / 8)
+    incumbent = objective.sample(start, tolerance, solver)
     gradient = incumbent.cut.slope + objective.ridge_gradient(start)
     proposer = Proposer(objective, backend)
     metric = Metric(dim, float(np.linalg.norm(gradient)) / radius)
     proposer.cuts.add_pooled(incumbent)
     record, stalled = objective.gap, 0
-    while not objective.certified and stalled < 100 + 10 * dim and samples > 1:
+    while not objective.certified and stalled < patience(dim) and samples > 1:
         # The floor keeps the step within a few diameters, however small λ is.
         floor = max(objective.regularization, 0.1 * objective.excess(incumbent) / width / width)
         share = 0.2 if stalled > 4 and stalled % 2 else 0.0
@@ -349,14 +364,14 @@ def cutting_plane(
             continue
         hope = min(incumbent.upper - proposal.value, objective.excess(incumbent))
         tolerance = max(0.05 * hope, accuracy / 16)
-        trial = objective.sample(proposal.point, tolerance)
+        trial = objective.sample(proposal.point, tolerance, solver)
         _learn(proposer, metric, floor, incumbent, trial)
         incumbent = _judge(metric, incumbent, trial, proposal.value)
         # Steps cannot close a gap that the extensions' own bounds keep open.
         is_loose = not trial.upper - trial.lower <= max(10 * tolerance, accuracy)
         samples -= 1
         stalled += 7 if is_loose else 1
-        if objective.gap < 0.7 * record:
+        if objective.gap < PROGRESS * record:
             record, stalled = objective.gap, 0
         # The metric can hide a gap that is still open, by promising too little for a step.
         if (stalled > 2 and hope < 0.01 * objective.gap) or (stalled > 0 and hope < accuracy / 4):

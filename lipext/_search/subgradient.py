@@ -1,7 +1,8 @@
-"""The paper's two subgradient methods, as printed, and the rule by which they hand over.
+"""The paper's two subgradient methods, made quick enough to certify the accuracy of a real plan.
 
-Algorithm 4 adapts its steps to the subgradients of the joint program. The dual method takes fixed
-steps along the multipliers of the records' SOCPs. Either stops as soon as its cuts certify the gap.
+Algorithm 4 runs as printed on the joint program while that can succeed, and then restarts on the
+weights alone. The dual method's subgradients are the multipliers of the records' SOCPs, and it
+keeps them as cuts. Either stops as soon as its cuts certify the gap.
 """
 
 import math
@@ -11,22 +12,27 @@ from functools import partial
 import numpy as np
 
 from lipext._search.cone_programs import interior_point
+from lipext._search.cutting_plane import CUTTING_PLANE, PROGRESS, Proposer, cutting_plane, patience
 from lipext._trusted.arithmetic import norms
 from lipext._trusted.certificates.mixtures import IterateCuts, RunningMeans
 from lipext._trusted.certificates.referee import Referee
 from lipext._trusted.domains.base import Domain
 from lipext._types import Array
 
-#: The dual method runs for T = _FIRST_HORIZON·2ᵏ steps, for k = 0, 1, 2 and so on.
-_FIRST_HORIZON = 16
-#: A horizon is cut short if the method would be hopeless even with a gap this many times smaller.
-_BENEFIT_OF_DOUBT = 100
-#: A method hands over after min(PRACTICAL_ITERATIONS, _PRACTICAL_ANSWERS/n) iterations.
+#: The joint program gets min(PRACTICAL_ITERATIONS, _PRACTICAL_ANSWERS/n) iterations.
 PRACTICAL_ITERATIONS = 10_000
 #: Each iteration asks the oracle about all n records.
 _PRACTICAL_ANSWERS = 2_000_000
 #: It always gets this many iterations, since the first gaps say little of its rate.
 _GRACE = 4
+#: The steps of each run, in the first, second and third sweep of restarts. Kinks need long runs.
+_RUN_LENGTHS = (8, 16, 32)
+#: A run's reach is at least the last one's divided by this. At 8 it outruns the error at kinks.
+_SHRINKAGE = 3
+#: The most runs in a sweep: enough to shrink the reach by 3³² = 2e15, all that float64 resolves.
+_MOST_RUNS = 32
+#: A run bounds the extensions to this share of the gap, which is the bias of its subgradients.
+_BIAS = 0.01
 
 
 def algorithm_4(
@@ -80,61 +86,89 @@ def _steps(
             return
 
 
-def subgradient(objective: Referee) -> None:
-    """Run Algorithm 4 on the joint program, whose rows are w and then each record's y."""
+def subgradient(objective: Referee, backend: str) -> None:
+    """Run Algorithm 4 on the joint program, whose rows are w and then each record's y.
+
+    Once that is hopeless, restart it on w alone. `backend` weighs the cuts, and picks no point.
+    """
     start, accuracy = np.tile(objective.start, (objective.size + 1, 1)), objective.accuracy
     for iteration in _steps(
         objective.joint_gradient, objective.domain, start, accuracy, PRACTICAL_ITERATIONS
     ):
         objective.submit_means()
         if objective.certified or hopeless(iteration, objective.size, objective.gap, accuracy):
-            return
-
-
-def dual_subgradient(objective: Referee, backend: str) -> None:
-    """Run the method for horizons T that double up to the printed one, until one certifies.
-
-    The printed T comes with a step so short that nothing could be certified before the end.
-    Each steep record's subgradient is the multiplier that `backend` finds for its SOCP.
-    """
-    slope = 1 + objective.slope
-    ratio = 4 * objective.width * slope / objective.accuracy
-    printed = math.ceil(min(ratio * ratio, 2.0**62))
-    point, horizon, done = objective.start, min(_FIRST_HORIZON, printed), 0
-    while True:
-        step = objective.width / slope / math.sqrt(horizon)
-        point = _descend(objective, backend, point, horizon, step)
-        done += horizon
-        if objective.certified or horizon == printed:
-            return
-        if hopeless(done, objective.size, objective.gap, objective.accuracy):
-            return
-        horizon = min(2 * horizon, printed)
-
-
-def _descend(objective: Referee, backend: str, point: Array, horizon: int, step: float) -> Array:
-    """Take `horizon` steps, offer the mean cut, and return the mean point."""
-    domain, bias = objective.domain, objective.accuracy / 4
-    error = min(objective.width, objective.accuracy * step / (6 * objective.width))
-    points, cuts = np.zeros((horizon, domain.dim)), objective.cuts(horizon, 0)
-    solver = partial(interior_point, objective, backend)
-    for t in range(horizon):
-        sample = objective.sample(point, bias, solver)
-        hoped = objective.gap / _BENEFIT_OF_DOUBT
-        if objective.certified or hopeless(t + 1, objective.size, hoped, objective.accuracy):
-            return point
-        points[t] = point
-        cuts.add_pooled(sample)
-        gradient = sample.cut.slope + objective.ridge_gradient(point)
-        point = domain._project_within(point - step * gradient, error)
-    cuts.offer(sample, np.full(len(cuts.pooled.levels), 1 / horizon), np.zeros(0))
-    return objective.sample(points.mean(axis=0), bias, solver).point
+            break
+    proposer = Proposer(objective, backend)
+    for length in _RUN_LENGTHS:
+        _sweep(objective, proposer, length)
 
 
 def hopeless(iterations: int, size: int, gap: float, accuracy: float) -> bool:
-    """Say whether a literal method should hand over.
-
-    It should once its work would run out before the gap is closed at the method's rate, 1/√t.
-    """
+    """Say whether the joint program's work would run out before the rate 1/√t closes the gap."""
     budget = min(PRACTICAL_ITERATIONS, _PRACTICAL_ANSWERS // size)
     return iterations >= _GRACE and not gap * math.sqrt(iterations) < accuracy * math.sqrt(budget)
+
+
+def _sweep(objective: Referee, proposer: Proposer, length: int) -> None:
+    """Restart from the best point, with the distance that the last run gained in place of D.
+
+    The sweep ends when that reach is too short for any step to close half of the gap.
+    """
+    reach = objective.width
+    for _ in range(_MOST_RUNS):
+        reach = min(reach, math.sqrt(2 * objective.gap / objective.regularization))
+        if objective.certified or reach * objective.slope < objective.gap / 2:
+            return
+        start = objective.best
+        _run(objective, proposer, length, reach)
+        reach = max(float(norms(objective.best - start)), reach / _SHRINKAGE)
+
+
+def _run(objective: Referee, proposer: Proposer, length: int, reach: float) -> None:
+    """Take Algorithm 4's steps on w, with each y minimised out, and offer the best mix of cuts.
+
+    S sums only what the projection leaves of each subgradient. At a minimiser on the boundary the
+    rest never vanishes, and would keep the steps far shorter than `reach`.
+    """
+    domain, point, root = objective.domain, objective.best, 0.0
+    for _ in range(length):
+        sample = objective.sample(point, _BIAS * min(objective.gap, objective.width))
+        if objective.certified:
+            return
+        proposer.cuts.add_pooled(sample)
+        gradient = sample.cut.slope + objective.ridge_gradient(sample.point)
+        steepness = float(norms(gradient))
+        if steepness > 0:
+            moved = sample.point - domain._nearest(sample.point - reach / steepness * gradient)
+            root = math.hypot(root, steepness * float(norms(moved)) / reach)
+        if root == 0:
+            break
+        step = reach / root
+        error = min(reach, objective.accuracy * step / (6 * reach))
+        point = domain._project_within(sample.point - step * gradient, error)
+    proposer.propose(sample, objective.regularization * np.eye(domain.dim))
+
+
+def dual_subgradient(objective: Referee, backend: str) -> str:
+    """Run a bundle method on the multipliers that `backend` finds for the steep records' SOCPs.
+
+    Return the method's name: with no cone forms, or few sound multipliers, it is cutting planes.
+    """
+    cutting_plane(objective, backend, solver=partial(interior_point, objective, backend))
+    conic = objective.domain._cones() is not None and objective.epigraphs(np.arange(1)) is not None
+    return "dual-subgradient" if conic and objective.mostly_adopted else CUTTING_PLANE
+
+
+def acceleration(solver: str, dim: int) -> str:
+    """Say, for a plan's notes, what a method does in place of the printed number of iterations."""
+    if solver == "subgradient":
+        return (
+            f"After at most {PRACTICAL_ITERATIONS:,} of those iterations, the solver restarts on "
+            "the weights alone. The next solver takes over if that does not certify the step "
+            f"within {_MOST_RUNS * sum(_RUN_LENGTHS):,} passes over the records."
+        )
+    return (
+        "The solver keeps its subgradients as cuts instead, and as a rule needs tens of passes "
+        f"over the records. The next solver takes over if it stalls: at the latest, when "
+        f"{patience(dim):,} passes in a row close less than {1 - PROGRESS:.0%} of the gap."
+    )

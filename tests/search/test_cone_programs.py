@@ -1,4 +1,4 @@
-"""Subgradients that are an interior-point solver's multipliers, and the descent along them."""
+"""Subgradients that are an interior-point solver's multipliers, and the method that keeps them."""
 
 import clarabel
 import numpy as np
@@ -83,20 +83,27 @@ def test_multipliers_obey_the_subgradient_inequality(loss, name, backend):
 
 def test_the_active_set_serves_the_default_and_a_loss_with_no_cone_form(monkeypatch):
     monkeypatch.delattr(clarabel, "DefaultSolver")
-    assert evaluate_extension(**KINK).solver == "active-set"
+    steep = KINK | {"w": [0.5]}
+    assert evaluate_extension(**steep).solver == "active-set"
     monkeypatch.undo()
     box = losses.BlackBox(lambda w, x, y: (abs(x @ w - y), np.sign(x @ w - y) * x))
-    assert evaluate_extension(**KINK | {"loss": box}, solver="clarabel").solver == "active-set"
+    assert evaluate_extension(**steep | {"loss": box}, solver="clarabel").solver == "active-set"
 
 
-def test_every_step_of_the_descent_follows_clarabels_duals(monkeypatch):
+@pytest.mark.parametrize("change", [{"lipschitz": 4}, {"domain": domains.Box([1], [1])}])
+def test_an_evaluation_that_solves_no_program_names_no_solver(change):
+    assert evaluate_extension(**KINK | {"w": [0.5]} | change).solver == "none"
+
+
+def test_every_cut_of_the_dual_method_is_made_of_clarabels_duals(monkeypatch):
     case, entry, duals, slopes = NAMED["max-affine"], CATALOGUE["box"], [], []
     data = case.data(np.random.default_rng(0), 4, DIM)
     real, submit = backends._BACKENDS["clarabel"], ExtendedObjective.submit
 
     def backend(program):
         guess = real(program)
-        duals.append(-guess.dual[: 4 * (DIM + 1)].reshape(4, -1)[:, 1:])
+        if program.cones[0].kind == "soc":  # The other programs choose the steps.
+            duals.append(-guess.dual[: 4 * (DIM + 1)].reshape(4, -1)[:, 1:])
         return guess
 
     def spy(objective, point, estimates, tolerance):
@@ -105,18 +112,10 @@ def test_every_step_of_the_descent_follows_clarabels_duals(monkeypatch):
 
     monkeypatch.setitem(backends._BACKENDS, "clarabel", backend)
     monkeypatch.setattr(ExtendedObjective, "submit", spy)
-    options = {"lipschitz": 0.05, "regularization": 0.05, "center": np.zeros(DIM), "accuracy": 1e-3}
+    options = {"lipschitz": 0.05, "regularization": 0.05, "center": np.zeros(DIM), "accuracy": 1e-7}
     best = minimize_extension(case.loss, entry.domain, data, solver="dual-subgradient", **options)
     assert best.solver == "dual-subgradient"
     assert len(slopes) > 3
     np.testing.assert_allclose(slopes, duals, rtol=1e-8)
     reference = Reference(case.expression, entry.constraints, data, DIM, 0.05)
-    reference.check({"dual": best}, 0.05, np.zeros(DIM), 1e-3)
-
-
-def test_a_hand_over_is_reported():
-    case, options = NAMED["absolute"], {"lipschitz": 1, "regularization": 0.1, "accuracy": 1e-9}
-    data = case.data(np.random.default_rng(0), 9, DIM)
-    ball = CATALOGUE["ball"].domain
-    best = minimize_extension(case.loss, ball, data, solver="dual-subgradient", **options)
-    assert best.solver == "cutting-plane"
+    reference.check({"dual": best}, 0.05, np.zeros(DIM), 1e-7)

@@ -365,7 +365,7 @@ def test_the_loops_with_no_fixed_count_are_the_known_ones():
         if isinstance(function, ast.FunctionDef)
         and any(isinstance(node, ast.While) for node in ast.walk(function))
     }
-    assert found == {"narrow", "cutting_plane", "dual_subgradient", "_release", "solve"}
+    assert found == {"narrow", "cutting_plane", "_release", "solve"}
 
 
 def _steep_problem(seed, size):

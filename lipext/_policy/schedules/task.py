@@ -8,7 +8,7 @@ from lipext._localization import floors
 from lipext._localization.plan import Phase, Plan, Unit
 from lipext._policy import settings
 from lipext._policy.schedules.moment import MomentBound
-from lipext._search.subgradient import PRACTICAL_ITERATIONS
+from lipext._search.subgradient import PRACTICAL_ITERATIONS, acceleration
 from lipext._trusted.budget import spendable
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.domains.base import Geometry
@@ -170,10 +170,7 @@ class Task:
         worst = max((bound for bound in bounds if bound is not None), default=None)
         if worst is None:
             return ()
-        note = f"The iteration bound of solver {self.solver!r} is {worst:.3g} for one step."
+        note = f"The paper's iteration bound for {self.solver!r} is {worst:.3g} for one step."
         if worst > PRACTICAL_ITERATIONS:
-            note += (
-                " That is impractical: unless it certifies the step within "
-                f"{PRACTICAL_ITERATIONS:,} iterations, the next solver takes over."
-            )
-        return (note,)
+            note += " That is impractical."
+        return (f"{note} {acceleration(self.solver, self.geometry.dim)}",)

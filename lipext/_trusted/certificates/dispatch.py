@@ -14,7 +14,7 @@ from lipext import _validation
 from lipext._errors import CertificationError
 from lipext._search import backends
 from lipext._search.cone_programs import joint_program
-from lipext._search.cutting_plane import cutting_plane
+from lipext._search.cutting_plane import CUTTING_PLANE, cutting_plane
 from lipext._search.subgradient import dual_subgradient, subgradient
 from lipext._trusted.certificates.mixtures import by_ellipsoids
 from lipext._trusted.certificates.objective import NOT_CONVEX, ExtendedObjective, Minimum
@@ -29,6 +29,8 @@ from lipext._trusted.records.rescaling import LARGEST_ERROR, STEEPEST
 from lipext._types import Array
 
 SOLVERS = ("auto", "clarabel", "ecos", "cutting-plane", "subgradient", "dual-subgradient")
+#: Stands for the name of a solver where the result needed none.
+NO_SOLVER = "none"
 #: The most weights. Every step factors d × d matrices, and a solve may take several times d steps.
 LARGEST_DIM = 500
 #: The largest n·d·(d + 8), which measures the joint program with every record lifted.
@@ -57,13 +59,14 @@ def minimize(
     accuracy -= 16 * LARGEST_ERROR * lipschitz * backward_error(domain._geometry)
     arguments = records, domain, lipschitz, regularization, center, accuracy, penalty
     objective = ExtendedObjective(*arguments)
+    if objective.certified or not objective.attainable:
+        return _verdict(objective, NO_SOLVER)
     for name, attempt in _attempts(solver, objective.size, domain.dim):
-        if not objective.attainable:
-            return _verdict(objective, name)
-        if not _ends(attempt, objective) or objective.contradicted:
+        method = _run(name, attempt, objective)
+        if method is None or objective.contradicted:
             objective = ExtendedObjective(*arguments)  # An error may have left it half changed.
         elif objective.certified:
-            return _verdict(objective, name)
+            return _verdict(objective, method)
     objective = ExtendedObjective(*arguments)  # With no search's traces.
     by_ellipsoids(objective)
     return _verdict(objective, "ellipsoid")
@@ -71,21 +74,27 @@ def minimize(
 
 def certify(objective: ExtendedObjective, solver: str) -> Minimum:
     """Minimise by the searches alone, for work that is not private and so may raise."""
+    method = NO_SOLVER
     for name, attempt in _attempts(solver, objective.size, objective.domain.dim):
         if objective.attainable and not objective.certified:
-            solver = name
-            _ends(attempt, objective, NotFiniteError)
-    return _verdict(objective, solver)
+            method = _run(name, attempt, objective, NotFiniteError) or name
+    return _verdict(objective, method)
 
 
-def _ends(
-    search: Callable[..., object], objective: ExtendedObjective, *passing: type[Exception]
-) -> bool:
-    """Run a search, and tell whether it ended without an error."""
+def _run(
+    name: str,
+    search: Callable[..., object],
+    objective: ExtendedObjective,
+    *passing: type[Exception],
+) -> str | None:
+    """Run a search, and return the name of the method that worked, or None after an error.
+
+    That is the search's own, unless it says that it left the work to cutting planes.
+    """
     with contained(*passing):
-        search(Referee(objective))
-        return True
-    return False
+        outcome = search(Referee(objective))
+        return CUTTING_PLANE if isinstance(outcome, str) and outcome == CUTTING_PLANE else name
+    return None
 
 
 def _verdict(objective: ExtendedObjective, solver: str) -> Minimum:
@@ -93,7 +102,7 @@ def _verdict(objective: ExtendedObjective, solver: str) -> Minimum:
     if objective.contradicted:
         raise CertificationError(NOT_CONVEX)
     if objective.certified:
-        return objective.minimum("cutting-plane" if solver == "auto" else solver)
+        return objective.minimum(solver)
     raise CertificationError(
         "no solver could certify the accuracy. It may be below what float64 can resolve for this "
         "loss and domain, or the loss may be not convex or not finite on the domain; "
@@ -105,9 +114,9 @@ def _attempts(solver: str, size: int, dim: int) -> Iterator[tuple[str, Callable[
     """Yield the chosen solver with its name, and then those that take over from it."""
     names = sorted(backends.installed(), key=lambda name: name != solver)
     joint = [(name, partial(joint_program, backend=name)) for name in names]
-    cuts = [("cutting-plane", partial(cutting_plane, backend=name)) for name in names]
+    cuts = [(CUTTING_PLANE, partial(cutting_plane, backend=name)) for name in names]
     if solver == "subgradient":
-        yield solver, subgradient
+        yield solver, partial(subgradient, backend=names[0])
     if solver == "dual-subgradient":
         yield solver, partial(dual_subgradient, backend=names[0])
     if size > joint_limit(dim):
@@ -160,7 +169,7 @@ def iteration_bound(
     regularization: float,
     accuracy: float,
 ) -> float | None:
-    """Return the printed iteration bound of a literal method, and None for any other solver.
+    """Return the paper's iteration bound for a subgradient method, and None for any other solver.
 
     For Algorithm 4 it is (3DL/α)² on the joint program, with the loss taken to be C-Lipschitz.
     For the dual subgradient method it is (4DL/α)², with L = 2C + λD.

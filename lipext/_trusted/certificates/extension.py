@@ -99,6 +99,8 @@ class Extension:
         self._capacity = min(4096, 1 + 8_000_000 // (self._domain.dim * (self._domain.dim + 8)))
         self._searches: list[SteepRecords] = []
         self._homes, self._rows = np.full((2, oracle.records.size), -1)
+        #: How many subgradients of steep records came from a solver, and how many from the cuts.
+        self.adopted = self.searched = 0
 
     def evaluate(
         self, point: Array, tolerance: float, inside: bool = True, solver: SocpSolver | None = None
@@ -116,7 +118,10 @@ class Extension:
         steep = np.flatnonzero(self.steep(bounds) | (not inside))
         tolerance *= len(self._rows) / max(len(steep), 1)
         if solver is not None:
-            steep = np.setdiff1d(steep, self._adopt(solver, steep, point, tolerance, result))
+            adopted = self._adopt(solver, steep, point, tolerance, result)
+            steep = np.setdiff1d(steep, adopted)
+            self.adopted += len(adopted)
+        self.searched += len(steep)
         queries = np.broadcast_to(query, (len(steep), len(query)))
         for search, rows, kept in self._record(steep, queries, bounds.take(steep), point):
             estimates = search.refine(rows, point, tolerance, ROUNDS * (1 if kept else 100))

@@ -39,7 +39,9 @@ class Minimum:
         The records, if any, that `minimize_extension` had to shrink because float64 cannot resolve
         their slope. The gap is then that of the shrunk records.
     solver : str
-        The method that proved the gap. It differs from the one asked for after a hand-over.
+        The method that reached the gap, which need not be the one asked for. It is "cutting-plane"
+        where that took over or did all the work, as for a black box under "clarabel". It is "none"
+        if every point of the domain is accurate enough.
     """
 
     w: Array

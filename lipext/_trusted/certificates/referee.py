@@ -48,6 +48,11 @@ class Referee:
         self._allowance.spend()
         return self._objective.certified
 
+    @property
+    def mostly_adopted(self) -> bool:
+        """Whether a solver gave at least half of the steep records' subgradients so far."""
+        return self._objective.extension.adopted >= self._objective.extension.searched
+
     def excess(self, sample: Sample) -> float:
         """Bound how far a sample's value is above the least."""
         return self._objective.excess(sample)
