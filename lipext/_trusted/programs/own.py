@@ -1,0 +1,175 @@
+"""Minimise out the variables that have one row for each record.
+
+One that an equality defines is substituted. For any other, every term must move one way with it,
+so that its best value is its tightest bound on the other side. Each record is treated alone.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+from cvxpy.atoms.affine.promote import Promote
+
+from lipext._trusted.losses.declared.trees import Expression, children, nodes
+from lipext._trusted.programs import refusals
+from lipext._trusted.programs.algebra import (
+    ONE,
+    addends,
+    collected,
+    directions,
+    fitted,
+    holds,
+    leaves,
+    replaced,
+    reshaped,
+    summed,
+    tidied,
+)
+from lipext._trusted.programs.leaves import Field, Own
+from lipext._trusted.programs.refusals import refused
+from lipext._trusted.programs.totals import exponent
+
+
+class Condition(NamedTuple):
+    """For each record, `row` is at most zero, or is zero. `source` is the user's constraint."""
+
+    row: Expression
+    source: Any
+
+
+class _Bound(NamedTuple):
+    value: Expression  # It may have more entries than a variable that has one.
+    is_lower: bool
+    source: Any
+
+
+def _bound(condition: Condition, variable: Own) -> _Bound | None:
+    """Solve a condition for a variable, if that appears as one multiple of itself."""
+    parts = collected(addends(condition.row))
+    mine = [(factor, part) for factor, part in parts if _contains(part, variable)]
+    if len(mine) != 1:
+        return None
+    factor, part = mine[0]
+    while isinstance(part, Promote) or (isinstance(part, cp.reshape) and part.order == "C"):
+        part = part.args[0]
+    if part is not variable or variable.size not in (1, condition.row.size):
+        return None
+    others = [each for each in parts if each[1] is not mine[0][1]]
+    value = summed(others, condition.row.shape, -ONE / factor)
+    if value.size == variable.size:
+        value = reshaped(value, variable.shape)
+    return _Bound(value, factor.scale < 0, condition.source)
+
+
+def _contains(root: Expression, leaf: Expression) -> bool:
+    return any(node is leaf for node in nodes(root))
+
+
+def _substituted(conditions: Sequence[Condition], leaf: Own, by: Expression) -> list[Condition]:
+    return [Condition(replaced(row, leaf, by), source) for row, source in conditions]
+
+
+def define(
+    equalities: list[Condition], inequalities: list[Condition], means: Sequence[Expression]
+) -> list[Condition]:
+    """Use each equality to remove a variable from the means' terms. Return the inequalities."""
+    while equalities:
+        equality, *equalities = equalities
+        bounded = {id(leaf) for leaf in leaves((row for row, _ in inequalities), Own)}
+        variables = sorted(leaves([equality.row], Own), key=lambda leaf: id(leaf) in bounded)
+        for variable in variables:
+            bound = _bound(equality, variable)
+            if bound is not None and bound.value.size == variable.size:
+                break
+        else:
+            if variables:
+                raise refused(variables[0], refusals.OWN)
+            raise refused(equality.source, refusals.HARD)
+        equalities = _substituted(equalities, variable, bound.value)
+        inequalities = _substituted(inequalities, variable, bound.value)
+        for mean in means:
+            mean.term = replaced(mean.term, variable, bound.value)
+    return inequalities
+
+
+def minimise(
+    terms: list[Expression], conditions: list[Condition]
+) -> tuple[list[Expression], list[Expression]]:
+    """Return the terms at their least, and shared expressions that must then be at most zero."""
+    while variables := leaves([*terms, *(row for row, _ in conditions)], Own):
+        steps = (_without(variable, terms, conditions) for variable in variables)
+        if (step := next(filter(None, steps), None)) is None:
+            raise refused(variables[0], refusals.OWN)
+        terms, conditions = step
+    for row, source in conditions:
+        if holds(row, Field):
+            raise refused(source, refusals.HARD)
+    return terms, [row for row, _ in conditions]
+
+
+def _without(
+    variable: Own, terms: list[Expression], conditions: list[Condition]
+) -> tuple[list[Expression], list[Condition]] | None:
+    others, bounds = [], []
+    for condition in conditions:
+        if not _contains(condition.row, variable):
+            others.append(condition)
+        elif (bound := _bound(condition, variable)) is not None:
+            bounds.append(bound)
+        else:
+            return None
+    lower, upper = ([b for b in bounds if b.is_lower == side] for side in (True, False))
+    best = _best(variable, terms, [b.value for b in lower], [b.value for b in upper])
+    if best is None:
+        return None
+    for low in lower:
+        for high in upper:
+            gap = _tightest([low.value], variable, 1) - _tightest([high.value], variable, -1)
+            # A gap with no variable is a claim about the data, which nothing here may test.
+            if holds(gap, cp.Variable):
+                others.append(Condition(gap, (low if holds(low.value, Field) else high).source))
+    return [tidied(replaced(term, variable, best)) for term in terms], others
+
+
+def _best(
+    variable: Own, terms: list[Expression], lower: list[Expression], upper: list[Expression]
+) -> Expression | None:
+    """Return the value of a variable, within its bounds, that is best for every term."""
+    least = _tightest(lower, variable, 1) if lower else None
+    most = _tightest(upper, variable, -1) if upper else None
+    is_nonneg = least is not None and least.is_nonneg()
+    is_nonpos = most is not None and most.is_nonpos() and not is_nonneg
+    probe = cp.Variable(variable.shape, nonneg=is_nonneg, nonpos=is_nonpos)
+    probed = [replaced(term, variable, probe) for term in terms]
+    found = {sign for term in probed for sign in directions(term, probe)}
+    if not found:
+        return cp.Constant(0.0)
+    if len(found) == 1:
+        return least if found == {1} else most
+    if least is not None and most is None and _rises_with_size(variable, terms):
+        return cp.maximum(least, 0)
+    return None
+
+
+def _rises_with_size(variable: Own, terms: list[Expression]) -> bool:
+    """Say whether the terms rise with the variable's absolute value, and use nothing else of it."""
+    users = [node for node in nodes(*terms) if any(arg is variable for arg in children(node))]
+    if not all(isinstance(node, cp.abs) or exponent(node) == 2 for node in users):
+        return False
+    is_bare = any(term is variable for term in terms)
+    return not is_bare and all(directions(t, node) <= {1} for t in terms for node in users)
+
+
+def _tightest(bounds: list[Expression], variable: Own, side: int) -> Expression:
+    """Return the greatest of lower bounds if `side` is 1, and otherwise the least of upper ones."""
+    across, among = (cp.max, cp.maximum) if side > 0 else (cp.min, cp.minimum)
+    values = [fitted(x if x.size == variable.size else across(x), variable.shape) for x in bounds]
+    kept: list[Expression] = []
+    for value in values:
+        for place, earlier in enumerate(kept):
+            if addends(value) and not collected([*addends(value), *addends(earlier)]):
+                kept[place] = cp.abs(value) if side > 0 else -cp.abs(value)
+                break
+        else:
+            kept.append(value)
+    return kept[0] if len(kept) == 1 else among(*kept)

@@ -1,0 +1,235 @@
+"""The mark on an array of records: a CVXPY leaf that has a shape, and shows no value."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.index import special_index
+from cvxpy.atoms.affine.wraps import Wrap
+
+from lipext._errors import ModelError
+from lipext._trusted.arrays import field_shape, refuse_sparse, shaped_fields
+from lipext._trusted.frames import inputs, series
+from lipext._trusted.layout import is_expression
+from lipext._trusted.losses.declared.trees import Expression
+
+_USE_LIPEXT = "call lipext.solve(problem, epsilon=...) in place of problem.solve()"
+_NO_NUMBERS = (
+    "a private array does not show its values. Compute with CVXPY's atoms, or with NumPy before "
+    "you mark the array; to look up a public table, write cp.Constant(table)[index]"
+)
+_ATOMS_OF_UFUNCS: dict[np.ufunc, Callable[[Expression], Expression]] = {
+    np.abs: cp.abs,
+    np.exp: cp.exp,
+    np.log: cp.log,
+    np.log1p: cp.log1p,
+    np.negative: lambda x: -x,
+    np.sqrt: cp.sqrt,
+    np.square: cp.square,
+}
+_ATOMS_OF_PAIRS: dict[np.ufunc, Callable[[Expression, Expression], Expression]] = {
+    np.maximum: cp.maximum,
+    np.minimum: cp.minimum,
+    np.multiply: cp.multiply,
+}
+
+
+def _keeping_mark(name: str) -> Callable[..., Expression]:
+    def operator(self: Expression, *others: Any) -> Expression:
+        return _derived(getattr(cp.Expression, name)(self, *others))
+
+    return operator
+
+
+class OfRecords(cp.Expression):
+    """An expression of private arrays and constants. It can be an index, and has a length."""
+
+    __add__ = _keeping_mark("__add__")
+    __radd__ = _keeping_mark("__radd__")
+    __sub__ = _keeping_mark("__sub__")
+    __rsub__ = _keeping_mark("__rsub__")
+    __mul__ = _keeping_mark("__mul__")
+    __rmul__ = _keeping_mark("__rmul__")
+    __truediv__ = _keeping_mark("__truediv__")
+    __pow__ = _keeping_mark("__pow__")
+    __neg__ = _keeping_mark("__neg__")
+    __getitem__ = _keeping_mark("__getitem__")
+
+    def __abs__(self) -> Expression:
+        return _derived(cp.abs(self))
+
+    def __len__(self) -> int:
+        return int(self.shape[0])
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(_NO_NUMBERS)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
+        atom = _ATOMS_OF_UFUNCS.get(ufunc) or _ATOMS_OF_PAIRS.get(ufunc)
+        if atom is not None and method == "__call__" and not kwargs:
+            return _derived(atom(*args))
+        return super().__array_ufunc__(ufunc, method, *args, **kwargs)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """Refuse, unless CVXPY asks in order to find the shape of ``w[self]``.
+
+        CVXPY has no hook for a key: it hands the key to NumPy, and keeps it. So the node that is
+        being built becomes a `Lookup`, which never uses the zeros that gave it its shape.
+        """
+        frame = inspect.currentframe()
+        caller = frame.f_back if frame else None
+        if caller is None or caller.f_code is not special_index.__init__.__code__:
+            raise TypeError(_NO_NUMBERS)
+        node = caller.f_locals["self"]
+        node.__class__ = Lookup
+        node.indices = (*node.indices, self)
+        return np.zeros(self.shape, dtype=np.intp)
+
+
+class Derived(OfRecords, Wrap):
+    """Keeps the methods of a private array on what is computed from it, such as ``index - 1``."""
+
+    def name(self) -> str:
+        inner = self.args[0]
+        return f"({inner.name()})" if len(inner.args) > 1 else str(inner.name())
+
+
+def _derived(node: Expression) -> Expression:
+    is_plain = isinstance(node, OfRecords) or not node.shape or not node.is_constant()
+    return node if is_plain else Derived(node)
+
+
+class Lookup(special_index):
+    """An expression indexed by private arrays. They are in its key, and not among its arguments."""
+
+    indices: tuple[Expression, ...] = ()
+
+    def parameters(self) -> list[cp.Parameter]:
+        held = [each for part in (*self.args, *self.indices) for each in part.parameters()]
+        return list({id(each): each for each in held}.values())
+
+
+class _Sealed:
+    """Holds an array that a copy shares, and a pickle leaves behind."""
+
+    __slots__ = ("array",)
+
+    def __init__(self, array: Any = None) -> None:
+        self.array = array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Sealed, ()
+
+    def __deepcopy__(self, memo: Any) -> "_Sealed":
+        return self
+
+
+class _Unset(cp.Parameter):
+    """What CVXPY lists for a private array. Its name is the advice that a plain solve prints."""
+
+    @property
+    def value(self) -> None:
+        return None
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        if value is not None:
+            raise ModelError("a private array cannot be given a value; make a new lipext.Private")
+
+
+class Private(OfRecords, _Unset):
+    """Mark an array of a CVXPY problem as private. Row i of each such array belongs to record i.
+
+    Use it wherever the array stood, and solve the problem with `lipext.solve`. Its values are not
+    shown by `repr`, `value`, NumPy, an error or a pickle, and a plain ``problem.solve()`` fails.
+
+    Parameters
+    ----------
+    array : array, list, series or data frame
+        Axis 0 is the records. It is not copied, and is not read until the solve.
+    name : str, optional
+        What messages call it.
+
+    Notes
+    -----
+    Columns can be picked by position, as ``X[:, 1:3]``, and a data frame's by name, as ``X["age"]``
+    or ``X[["age", "educ"]]``. Whole numbers from 0 on can serve as an index, as in ``w[region]``.
+
+    Examples
+    --------
+    >>> X, w = Private(np.ones((100, 3)), name="X"), cp.Variable(3)
+    >>> X
+    Private(X, shape=(n, 3))
+    >>> (X @ w).shape
+    (100,)
+    """
+
+    def __init__(self, array: Any, name: str | None = None) -> None:
+        field = _shaped(array)
+        super().__init__(tuple(map(int, field.shape)), name=name)
+        self._label_of_array = f"private{self.id}" if name is None else str(name)
+        self._sealed = _Sealed(field)
+        self._columns: dict[str | tuple[str, ...], Private] = {}
+        self._unset = _Unset(self.shape, name=f"{self.name()}, which is private: {_USE_LIPEXT}")
+
+    def name(self) -> str:
+        return self._label_of_array
+
+    def __repr__(self) -> str:
+        return f"Private({self.name()}, shape={field_shape(self)})"
+
+    def parameters(self) -> list[cp.Parameter]:
+        return [self._unset]
+
+    def canonicalize(self) -> NoReturn:
+        raise ModelError(f"{self.name()} is private: {_USE_LIPEXT}")
+
+    def __getitem__(self, key: Any) -> Expression:
+        is_list = isinstance(key, list) and bool(key) and all(isinstance(k, str) for k in key)
+        if is_list or isinstance(key, str):
+            return self._named(tuple(key) if is_list else key)
+        return super().__getitem__(key)
+
+    def _named(self, key: str | tuple[str, ...]) -> "Private":
+        """Return columns as an array of their own, so that the others are never read."""
+        if key not in self._columns:
+            frame = records_of(self)
+            if not inputs.is_frame(frame):
+                raise TypeError(f"{self.name()} is not a data frame; write {self.name()}[:, j]")
+            names = list(getattr(frame, "column_names", None) or frame.columns)
+            for name in (key,) if isinstance(key, str) else key:
+                if name not in names:
+                    raise KeyError(f"{self.name()} has no column {name!r}")
+            if isinstance(key, str):
+                self._columns[key] = Private(frame[key], f"{self.name()}[{key!r}]")
+            else:
+                picked = frame.select([*key]) if hasattr(type(frame), "select") else frame[[*key]]
+                self._columns[key] = Private(picked, f"{self.name()}[{[*key]}]")
+        return self._columns[key]
+
+
+def records_of(leaf: Private) -> Any:
+    """Return the array behind a mark."""
+    if leaf._sealed.array is None:
+        raise ModelError(
+            f"{leaf.name()} has no values, since a pickle of a private array leaves them behind; "
+            f"build the problem again from lipext.Private(array)"
+        )
+    return leaf._sealed.array
+
+
+def _shaped(array: Any) -> Any:
+    """Give an array a shape without checking its values."""
+    if is_expression(array):
+        raise TypeError("Private takes an array of records, not a CVXPY expression")
+    refuse_sparse("array", array)
+    field = inputs.native(array, "array")
+    if inputs.is_list(field):
+        field = inputs.from_lists(field, "array", lenient=True)
+    elif not hasattr(field, "shape"):
+        field = series.as_series(field) if hasattr(field, "to_pylist") else np.asarray(field)
+    if not field.shape:
+        raise ValueError("array is a scalar; Private needs one row for each record")
+    return shaped_fields([field])[0]
