@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         QuantileRegressor,
         TweedieRegressor,
     )
+    from lipext._api.programs import Private, plan, solve
     from lipext._trusted.constants import public
 
 __version__ = "0.3.0"
@@ -53,6 +54,7 @@ __all__ = [
     "Plan",
     "PoissonRegressor",
     "PrivacyLeakWarning",
+    "Private",
     "Problem",
     "QuantileRegressor",
     "Release",
@@ -61,7 +63,9 @@ __all__ = [
     "domains",
     "load",
     "losses",
+    "plan",
     "public",
+    "solve",
     "solvers",
     "theory",
 ]
@@ -70,11 +74,13 @@ _old_pickles.install()
 
 
 def __getattr__(name: str) -> Any:
-    """Load `theory`, `public` with CVXPY, and the estimators with scikit-learn, on first use."""
+    """Load `theory`, what needs CVXPY, and the estimators with scikit-learn, on first use."""
     if name == "theory":
         return import_module("lipext.theory")
     if name == "public":
         return import_module("lipext._trusted.constants").public
+    if name in ("Private", "plan", "solve"):
+        return getattr(import_module("lipext._api.programs"), name)
     if name in __all__:
         return getattr(import_module("lipext._api.estimators"), name)
     raise AttributeError(f"module 'lipext' has no attribute {name!r}")

@@ -1,9 +1,10 @@
-"""What declared models lose to privacy, and how long they take beside plain CVXPY.
+"""What ordinary CVXPY programs lose to privacy, and how long they take beside plain CVXPY.
 
-    python examples/benchmarks/gallery.py [--fits 9] [--epsilon 1] [--general] [MODEL ...]
+    python examples/benchmarks/gallery.py [--fits 9] [--epsilon 1] [PROGRAM ...]
 
-A fit loses the share of the way from the objective at the domain's centre to its minimum that it
-fails to go. Times are CPU times.
+A fit loses the share of the way from the baseline's objective to the optimum that it fails to go.
+A constraint on a mean is missed by a share of what it would be missed by if it were left out.
+Times are CPU times.
 """
 
 import argparse
@@ -12,69 +13,83 @@ import time
 import warnings
 
 import cvxpy as cp
-from gallery_models import entries
+import numpy as np
+from gallery_models import ON_A_MEAN, PROGRAMS, SIZE
 
-from lipext import Problem, domains, losses
+import lipext
+
+
+def _solved(objective, constraints):
+    problem = cp.Problem(objective, constraints)
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            problem.solve("CLARABEL")
+        except cp.SolverError:
+            problem.solve("ECOS")
+    return problem.value
 
 
 class Reference:
-    """The non-private program of an entry, solved by Clarabel."""
+    """A program on constants, solved by plain CVXPY."""
 
-    def __init__(self, entry):
-        named = isinstance(entry.shape, dict)
-        shapes = entry.shape if named else {"": entry.shape}
-        self._variables = {name: cp.Variable(shape) for name, shape in shapes.items()}
-        weights = self._variables if named else self._variables[""]
+    def __init__(self, name):
+        self._problem, baseline = PROGRAMS[name](cp.Constant)
+        objective, constraints = self._problem.objective, self._problem.constraints
         started = time.process_time()
-        self._objective = entry.mean(weights, *entry.arrays)
-        if entry.penalty is not None:
-            self._objective += entry.penalty(weights)
-        program = cp.Problem(cp.Minimize(self._objective), entry.constraints(weights))
-        with warnings.catch_warnings(action="ignore"):
-            self._least = program.solve("CLARABEL")
+        self._best = _solved(objective, constraints)
         self.seconds = time.process_time() - started
+        self._worst, self._unheeded = _solved(objective, constraints + baseline), None
+        if name in ON_A_MEAN:
+            _solved(objective, constraints[1:])
+            self._unheeded = float(constraints[0].violation())
 
-    def regret(self, weights):
-        """Return how far the objective is above its minimum."""
-        for name, variable in self._variables.items():
-            variable.value = weights[name] if name else weights
-        return self._objective.value - self._least
+    def score(self, values):
+        """Return the share lost, and the share by which a constraint on a mean is missed."""
+        problem = self._problem
+        released = [each for each in problem.variables() if each.size < SIZE]
+        if len(released) < len(problem.variables()):
+            fixed = [variable == values[variable.name()] for variable in released]
+            _solved(problem.objective, problem.constraints + fixed)
+        for variable in released:
+            variable.value = values[variable.name()]
+        lost = (problem.objective.value - self._best) / (self._worst - self._best)
+        missed = problem.constraints[0].violation() / self._unheeded if self._unheeded else 0.0
+        return float(np.nan_to_num(lost, nan=np.inf)), float(missed)
 
 
-def row(entry, fits, **options):
-    """Return the median and the largest share lost, and the median time over CVXPY's."""
-    reference, domain = Reference(entry), domains.Declared(entry.shape, entry.constraints)
-    problem = Problem(losses.Declared(entry.loss), domain, penalty=entry.penalty)
-    shares, seconds = [], []
+def row(name, fits, epsilon):
+    """Return the shares lost and missed by each fit, and the median time over CVXPY's."""
+    reference, scores, seconds = Reference(name), [], []
     for seed in range(fits):
+        problem, _ = PROGRAMS[name](lipext.Private)
         started = time.process_time()
-        release = problem.solve(*entry.arrays, random_state=seed, **options)
+        release = lipext.solve(problem, epsilon=epsilon, random_state=seed)
         seconds.append(time.process_time() - started)
-        shares.append(reference.regret(release.w) / reference.regret(domain.center))
-    return statistics.median(shares), max(shares), statistics.median(seconds) / reference.seconds
+        scores.append(reference.score(release.w))
+    return *np.transpose(scores), statistics.median(seconds) / reference.seconds
 
 
 def main(argv=None):
     """Print a Markdown table."""
-    models = entries()
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(models))
+    parser.add_argument("programs", nargs="*", metavar="PROGRAM", help=", ".join(PROGRAMS))
     parser.add_argument("--fits", type=int, default=9)
     parser.add_argument("--epsilon", type=float, default=1.0)
-    parser.add_argument("--general", action="store_true", help="take the general route")
     arguments = parser.parse_args(argv)
-    if unknown := set(arguments.models) - set(models):
-        parser.error(f"no such model: {', '.join(sorted(unknown))}")
-    solver = "cutting-plane" if arguments.general else "auto"
-    print("| Model | Median lost | Worst | Time over CVXPY's |\n|---|---|---|---|")
+    if unknown := set(arguments.programs) - set(PROGRAMS):
+        parser.error(f"no such program: {', '.join(sorted(unknown))}")
+    print("| Program | Median lost | Worst | Missed: median, worst | Time over CVXPY's |")
+    print("|---|---|---|---|---|")
     medians = []
-    for name in arguments.models or models:
-        lost, worst, ratio = row(
-            models[name], arguments.fits, epsilon=arguments.epsilon, solver=solver
-        )
-        medians.append(max(lost, 1e-9))
-        print(f"| {name} | {lost:.2%} | {worst:.2%} | {ratio:.1f} |", flush=True)
-    print(f"| geometric mean | {statistics.geometric_mean(medians):.2%} | | |")
+    for name in arguments.programs or PROGRAMS:
+        lost, missed, ratio = row(name, arguments.fits, arguments.epsilon)
+        medians.append(max(np.median(lost), 1e-3))
+        misses = f"{np.median(missed):.1%}, {missed.max():.1%}" if name in ON_A_MEAN else ""
+        cells = name, f"{np.median(lost):.2%}", f"{lost.max():.2%}", misses, f"{ratio:.1f}"
+        print(f"| {' | '.join(cells)} |", flush=True)
+    print(
+        f"| geometric mean, each at least 0.1% | {statistics.geometric_mean(medians):.2%} | | | |"
+    )
 
 
 if __name__ == "__main__":

@@ -2,29 +2,32 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache, partial
+from typing import Any, cast
 
 from lipext import _validation
 from lipext._api.building_blocks import check_model
 from lipext._api.release import Release
 from lipext._api.route import Route, route_of
+from lipext._api.solving import Intake, Request, solve
 from lipext._localization.plan import Plan, Unit, with_count
 from lipext._localization.population import backend_for
+from lipext._policy.programs.formulation import Formulation
+from lipext._policy.programs.pipeline import Pipeline, Run, is_adaptive
 from lipext._policy.schedules import SCHEDULES, make_plan
 from lipext._policy.schedules.following import follow
 from lipext._policy.schedules.moment import MomentBound
 from lipext._policy.schedules.task import Task
-from lipext._trusted.arrays import record_arrays, shaped_fields
-from lipext._trusted.binding import person_codes
 from lipext._trusted.budget import Budget
 from lipext._trusted.certificates import dispatch
+from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import Kernel
-from lipext._trusted.kernel.census import Census, after_count, check_units, take_census, units_of
+from lipext._trusted.kernel.census import Census, after_count
 from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.noise import Entropy
-from lipext._types import Neighbors, Shape
+from lipext._types import Array, Neighbors, Shape
 
 
 @dataclass(frozen=True)
@@ -154,50 +157,27 @@ class Problem:
             If neither a solver nor the plain method behind it can certify a step, as with a black
             box that is not convex. Nothing is released.
         """
-        epsilon, neighbors = _validation.epsilon(epsilon), _validation.neighbors(neighbors)
-        _validation.jobs(n_jobs)
-        entropy = Entropy(random_state)
-        if budget is not None:
-            _validation.instance("budget", budget, Budget, "lipext.Budget(1.0)")
-            budget.check(epsilon, neighbors=neighbors)
-        given, sound = data, None
-        if _validation.one_of("nan_policy", nan_policy, ("raise", "omit", "impute")) != "raise":
-            from lipext._trusted.frames.fields import mended
-
-            data, groups, sound = mended(self.loss, data, groups)
-        fields = shaped_fields(data)
-        rows, shapes = int(fields[0].shape[0]), tuple(tuple(field.shape[1:]) for field in fields)
-        persons = None if groups is None else person_codes(groups, rows)
-        unit: Unit = "record" if persons is None else "person"
-        check_units(units := units_of(rows, persons), neighbors)
-        # Until a secret size is counted, the least that it can come to finds the model's faults.
-        public = units if neighbors == "replace" else None
-        census = Census.of(public or 1, epsilon, neighbors)
-        task = self._task(census, epsilon, solver, failure_probability, unit)
-        route = self._route(shapes, solver)
-        plan = _planned(task, route, schedule)
-        arrays = record_arrays(fields, grouped=persons is not None, allow_empty=True)
-        route.check(arrays, given, public if persons is None else None)
-        model = route.model(plan)
-        if budget is not None:
-            budget.spend(epsilon, label="Problem.solve", neighbors=neighbors)
-        if public is None:
-            census = take_census(units, epsilon, neighbors, entropy)
-            plan = _planned(replace(task, census=census), route, schedule)
-            model = route.model(plan)
-        model = replace(model, loss_over=route.loss_over)
-        table: Any  # Only from here on may the user's function see a record.
-        if plan.extension == "closed-form":
-            table = route.closed_form(arrays, sound)
-        else:
-            table, persons = route.general(arrays, persons, solver, sound), None
-        kernel = Kernel(table, task.spendable, entropy, persons, census)
-        backend = "loky" if n_jobs in (None, 1) else backend_for(self)
-        w = follow(
-            plan, kernel, route.domain, model, n_jobs=n_jobs, backend=backend, progress=progress
+        request = Request(
+            epsilon=epsilon,
+            groups=groups,
+            neighbors=neighbors,
+            nan_policy=nan_policy,
+            schedule=schedule,
+            solver=solver,
+            failure_probability=failure_probability,
+            budget=budget,
+            random_state=random_state,
+            n_jobs=n_jobs,
+            progress=progress,
         )
+        route_for = cache(partial(self._route, solver=solver))
+
+        def job_for(census: Census, shapes: tuple[Shape, ...]) -> ProblemJob:
+            return ProblemJob.of(self, request, census, route_for(shapes))
+
+        w, plan = solve(job_for, data, request, "Problem.solve", self.loss)
         w = self.domain._layout.unflatten(w.copy())  # No view of a work array.
-        return Release(w, with_count(plan, epsilon), seeded=random_state is not None)
+        return Release(w, plan, seeded=random_state is not None)
 
     def _task(
         self, census: Census, epsilon: float, solver: str, failure_probability: float, unit: Unit
@@ -219,6 +199,51 @@ class Problem:
         return route if solver == "auto" else replace(route, split=None)
 
 
+@dataclass(frozen=True, eq=False)
+class ProblemJob:
+    """The solve of a `Problem`, for one census."""
+
+    problem: Problem
+    request: Request
+    task: Task
+    route: Route
+    plan: Plan
+
+    @classmethod
+    def of(cls, problem: Problem, request: Request, census: Census, route: Route) -> "ProblemJob":
+        options = request.solver, request.failure_probability, request.unit
+        task = problem._task(census, request.epsilon, *options)
+        return cls(problem, request, task, route, _planned(task, route, request.schedule))
+
+    def check(self, arrays: tuple[Array, ...], given: Sequence[Any], size: int | None) -> None:
+        self.route.check(arrays, given, size)
+        if self.plan.extension != "closed-form":
+            self.route.model(self.plan)  # It refuses a penalty that is too steep.
+
+    def run(self, intake: Intake, entropy: Entropy) -> Array:
+        (arrays, persons, sound), request, route = intake, self.request, self.route
+        epsilon, census, domain = self.task.spendable, self.task.census, route.domain
+        table: Any
+        if is_adaptive(self.plan):
+            kernel = Kernel(route.rows(arrays, sound), epsilon, entropy, persons, census)
+            run = Run(_pipeline(self.task, route), kernel, sound is not None, request.progress)
+            formulation = Formulation(route, cast(ConeSet, domain._cones()))
+            return domain._nearest(run.fit(formulation, domain._center))
+        if self.plan.extension == "closed-form":
+            table = route.closed_form(arrays, sound)
+        else:
+            table, persons = route.general(arrays, persons, request.solver, sound), None
+        return follow(
+            self.plan,
+            Kernel(table, epsilon, entropy, persons, census),
+            domain,
+            replace(route.model(self.plan), loss_over=route.loss_over),
+            n_jobs=request.n_jobs,
+            backend="loky" if request.n_jobs in (None, 1) else backend_for(self.problem),
+            progress=request.progress,
+        )
+
+
 def _planned(task: Task, route: Route, schedule: str | Plan) -> Plan:
     """Make a plan, or check the user's. A plan alone fixes the extension."""
     task = replace(task, penalized=bool(route.penalties))
@@ -230,7 +255,15 @@ def _planned(task: Task, route: Route, schedule: str | Plan) -> Plan:
         obstacle = route.obstacle(task.size)
         task = replace(task, obstacle=obstacle, growth=None if obstacle else route.growth)
     _check_limits(task)
+    if schedule == "auto" and task.growth and task.geometry.diameter > 0:
+        pipeline = _pipeline(task, route)
+        if pipeline.is_cheap and route.domain._cones() is not None:
+            return pipeline.plan
     return make_plan(schedule, task)
+
+
+def _pipeline(task: Task, route: Route) -> Pipeline:
+    return Pipeline.of(route, task.census, task.epsilon, task.unit)
 
 
 def _adopted(task: Task, route: Route, plan: Plan) -> Plan:
@@ -239,6 +272,11 @@ def _adopted(task: Task, route: Route, plan: Plan) -> Plan:
             "with neighbors='add-remove' the plan follows from a noisy count, so schedule must be "
             f"a name, such as {plan.schedule!r}, and not a Plan"
         )
+    if is_adaptive(plan):
+        task.check_sizes(plan)
+        if plan != _planned(task, route, "auto"):
+            raise ValueError("the plan was made for another model; make one with Problem.plan")
+        return plan
     if plan.extension == "closed-form":
         covered = route.link is not None or plan.has_free_curvature
         if task.solver != "auto" or not covered or route.obstacle(task.size):

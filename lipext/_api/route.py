@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from lipext._errors import ModelError
 from lipext._localization.plan import Plan
 from lipext._policy.schedules.following import Model
@@ -16,12 +14,10 @@ from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.base import Loss
 from lipext._trusted.losses.built_in import MaxAffine
 from lipext._trusted.losses.declared.loss import Declared
-from lipext._trusted.losses.links import Growth, growth_of
-from lipext._trusted.losses.structure import pieces
 from lipext._trusted.losses.structure.graph import Graph
 from lipext._trusted.losses.structure.model import Function, max_affine
-from lipext._trusted.losses.structure.structure import MOST_COUPLED, Obstacle, Structure
-from lipext._trusted.penalties import Parts, parts_of, steepest
+from lipext._trusted.losses.structure.structure import MOST_COUPLED, Obstacle
+from lipext._trusted.penalties import parts_of, steepest
 from lipext._trusted.rows.pieces import knots_for
 from lipext._types import Shape
 
@@ -40,13 +36,6 @@ _OF_PENALTY = "a sum over forms or over eigenvalues"
 class Route(Binding):
     """What a plan may know of a loss and its penalties. Nothing here sees a record."""
 
-    @property
-    def growth(self) -> Growth:
-        """How the slopes behave, for a route with no obstacle."""
-        if self.link is not None:
-            return growth_of(self.link)
-        return "kinked" if isinstance(self.loss, MaxAffine) else self._structure.growth
-
     def obstacle(self, size: int) -> str:
         """Return what keeps `size` units from the closed-form terms, or an empty text."""
         if self.link is not None or self.own is not None:
@@ -56,7 +45,7 @@ class Route(Binding):
                 return _UNTRACED if isinstance(self.loss, Declared) else _BLACK_BOX
             if isinstance(found := self.own.structure, Obstacle):
                 return _UNKNOWN.format(self.own.text(found.slot), _OF_RECORD)
-            forms = self._structure.forms
+            forms = self.forms
             if forms > MOST_FORMS or (forms > 1 and size * forms * self.domain.dim > _MOST_ENTRIES):
                 return "a record has too many affine forms"
         for each in self.penalties:
@@ -66,27 +55,29 @@ class Route(Binding):
 
     def model(self, plan: Plan) -> Model:
         """Return the public facts that the plan's steps need, or refuse a penalty too steep."""
+        bound = self.penalty_pieces()
+        model = Model(penalty=parts_of(bound, self.domain) if bound else None, pieces=bound)
         if plan.extension != "closed-form":
             penalty = self._penalty_oracle()
             slope = 0.0 if penalty is None else steepest(penalty, self.domain)
-            return Model(penalty=self._parts(), penalty_slope=slope)
+            return replace(model, penalty_slope=slope)
         if self.link is not None:
-            return Model(None, self._parts())
-        knots = knots_for(plan.size, plan.epsilon, plan.dim, self._structure.forms)
-        return Model(knots, self._parts(), takes_sum_norm=not self._structure.blocks)
-
-    def _parts(self) -> Parts | None:
-        """Return the pieces of those penalties whose structure is known."""
-        whole = pieces.Plane(np.empty((0, self.domain.dim)), np.empty(0))
-        known = (each.structure for each in self.penalties)
-        bound = [pieces.bind(each, whole, ()) for each in known if isinstance(each, Structure)]
-        return parts_of(bound, self.domain) if bound else None
+            return model
+        knots = knots_for(plan.size, plan.epsilon, plan.dim, self.forms)
+        return replace(model, knots=knots, takes_sum_norm=self.takes_sum_norm)
 
 
 def route_of(
-    loss: Loss, penalty: FlatFunction | None, domain: Domain, shapes: tuple[Shape, ...] | None
+    loss: Loss,
+    penalty: FlatFunction | None,
+    domain: Domain,
+    shapes: tuple[Shape, ...] | None,
+    couples_any: bool = False,
 ) -> Route:
-    """Analyse a loss and a penalty of the flat weights. Without `shapes`, they are guessed."""
+    """Analyse a loss and a penalty of the flat weights. Without `shapes`, they are guessed.
+
+    `couples_any` is as in `Function`.
+    """
     route = Route(loss=loss, domain=domain, penalty=penalty, given=_penalty(penalty, domain.dim))
     if isinstance(loss, MaxAffine):
         count = shapes[0][0] if shapes and shapes[0] else 2
@@ -98,7 +89,7 @@ def route_of(
     trace, shapes = traced(loss.fn, domain._layout, shapes)
     if trace is None:
         return route
-    own, split = _function(trace, shapes).split()
+    own, split = replace(_function(trace, shapes), couples_any=couples_any).split()
     return replace(route, own=own, split=split)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import dropwhile
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -72,6 +73,23 @@ class Allowance:
     def evidence(self, kernel: Kernel[Chunk]) -> float:
         """Return the evidence that is left."""
         return self.left * self.heard * kernel.worth
+
+
+def opened(stages: Mapping[Key, Stage], key: Key, remaining: float, worth: int) -> Allowance:
+    """Return a stage's allowance: its part of what is left, and more if it must overrun."""
+    to_come = dict(dropwhile(lambda item: item[0] != key, stages.items()))
+    parts = divide(to_come, remaining * worth)
+    most = parts[key] + settings.BORROWING * (1 - sum(parts.values()))
+    return Allowance(most * remaining, parts[key] * remaining, stages[key].evidence)
+
+
+def few(kernel: Kernel[Chunk], epsilon: float) -> tuple[Kernel[Chunk], float]:
+    """As `sampled`, for rows that take so long to work out that even a small sample saves time."""
+    size = math.ceil(max(settings.UNITS_FOR_EVIDENCE * kernel.size * epsilon, settings.FEW))
+    if 2 * size > kernel.size:
+        return kernel, epsilon
+    sample = kernel.sample(size, epsilon)
+    return sample, sample.remaining
 
 
 def sampled(

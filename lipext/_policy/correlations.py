@@ -5,47 +5,78 @@ Flags and levels are left as they are, since mixing would fill their zeros and l
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from lipext._policy import settings
-from lipext._policy.budget import Allowance, Stage, sampled
+from lipext._policy.budget import Allowance, Chunk, Stage, sampled
 from lipext._policy.design import Design
 from lipext._policy.schema import Schema
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows.design import Mixing
-from lipext._types import Rows
+from lipext._types import Array, Rows
 
 
 def stage(schema: Schema) -> Stage | None:
-    """Return the line of the plan. Columns that turn out to be flags will not need theirs."""
+    """Return the line of an estimator's plan."""
     count = int((~schema.flags & ~np.isinf(schema.scales)).sum())
-    most = settings.OPTIONAL_SHARE * schema.evidence
-    if count < 2 or schema.sparse or _needs(2) > most:
+    return None if schema.sparse else stage_for(count, schema.evidence)
+
+
+def stage_for(count: int, evidence: float) -> Stage | None:
+    """Return the line for so many columns. Those that turn out to be flags will not need theirs."""
+    most = settings.OPTIONAL_SHARE * evidence
+    if count < 2 or _needs(2) > most:
         return None
     return Stage("the columns' correlations", min(_needs(count), most))
 
 
+class Correlations(NamedTuple):
+    """The scaled columns' means, and their covariance by its eigenvalues and eigenvectors."""
+
+    means: Array
+    variances: Array
+    axes: Array
+
+
 def find_mixing(kernel: Kernel[Rows], design: Design, allowance: Allowance) -> Mixing | None:
-    """Return the change of variables, unless it is too dear or would gain little."""
+    """Return an estimator's change of variables, if it has one."""
     places = np.flatnonzero(design.numbers.indicators == 0)
-    count = len(places)
+    rows = partial(design.columns.numbers.with_one, places)
+    found = find(kernel, rows, len(places), allowance, is_centered=design.has_intercept)
+    if found is None:
+        return None
+    return Mixing(places, found.means, found.axes / np.sqrt(found.variances) @ found.axes.T)
+
+
+def find(
+    kernel: Kernel[Chunk],
+    with_one: Callable[[float, Chunk], Array],
+    count: int,
+    allowance: Allowance,
+    is_centered: bool = True,
+) -> Correlations | None:
+    """Measure `count` columns, unless that is too dear or would gain little.
+
+    `with_one` returns each row's columns and a 1, over their length or a given one if that is more.
+    """
     if not (allowance.line and 2 <= count <= settings.MOST_MIXED):
         return None
     if _needs(count) > allowance.needs:
         return None
-    # Rows are shortened past twice the usual squared length. The last entry of each is 1.
-    rows = partial(design.columns.numbers.with_one, places, math.sqrt(2 * (count + 1)))
+    rows = partial(with_one, math.sqrt(2 * (count + 1)))  # Twice the usual squared length.
     sample, epsilon = sampled(kernel, allowance.take(_needs(count)), count)
     moments, deviation = sample.second_moments(rows, count + 1, epsilon)
     total = max(moments[-1, -1], deviation)
-    means = moments[-1, :-1] / total * design.has_intercept
+    means = moments[-1, :-1] / total * is_centered
     values, vectors = np.linalg.eigh(moments[:-1, :-1] / total - np.outer(means, means))
     if settings.COLLINEAR * values[0] > values[-1]:
         return None
     floor = math.sqrt(count / 2) * deviation / total + settings.LEAST_VARIANCE
-    return Mixing(places, means, vectors / np.sqrt(np.maximum(values, 0) + floor) @ vectors.T)
+    return Correlations(means, np.maximum(values, 0) + floor, vectors)
 
 
 def _needs(count: int) -> float:

@@ -154,9 +154,16 @@ class Forecast:
         return np.where(ridges < least, np.inf, errors)
 
     def _least_distances(self, ridges: Array, caps: Array, geometry: Geometry) -> Array:
-        """The least distance that can be certified is linear in C, β and λ, over λ."""
+        """The least distance that can be certified is linear in C, β and λ, over λ.
+
+        Where projections are not exact, either their error or the root of their tolerance adds.
+        """
+        exact = replace(geometry, refined_error=geometry.tolerance)
         tiny, large = 1e-9 * self.lipschitz, 1e3 * self.lipschitz
         flat, curved = (
-            tiny * distance_floor(geometry, self.lipschitz, cap, tiny, 0.0) for cap in (0, large)
+            tiny * distance_floor(exact, self.lipschitz, cap, tiny, 0.0) for cap in (0, large)
         )
-        return self.census.crowding * (flat + (curved - flat) * (caps + ridges) / large) / ridges
+        linear = (flat + (curved - flat) * (caps + ridges) / large) / ridges
+        error = max(geometry.precise_error - geometry.tolerance, 0.0)
+        root = np.sqrt(6 * geometry.tolerance * (self.lipschitz / ridges + geometry.diameter))
+        return np.asarray(self.census.crowding * (linear + np.minimum(error * caps / ridges, root)))

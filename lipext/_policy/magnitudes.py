@@ -31,7 +31,7 @@ UNRESOLVED = 2**_REACH
 #: A median is first chosen to this many bits, and each refinement adds the second.
 _FIRST_BITS, _MORE_BITS = 8, 11
 #: A spread this small beside its centre may be rounding error, and counts as none.
-_ROUNDING = 2.0**-41
+ROUNDING = 2.0**-41
 
 
 class Magnitudes(NamedTuple):
@@ -124,7 +124,7 @@ def elect_spreads(
 ) -> Array:
     """Return how far the other values of some columns lie from their centres, or NaN if unseen."""
     units = np.where(errors > 0, UNRESOLVED * errors, 1.0)[which]
-    least = _ROUNDING * np.abs(centers[which])
+    least = ROUNDING * np.abs(centers[which])
     gaps = kernel.map(partial(numbers.gaps, which, centers[which], units, least))
     return np.asarray(find_magnitudes(gaps, len(units), allowance, insist).sizes * units)
 
@@ -161,7 +161,7 @@ def find_spreads(
                 kernel, column, centers[place], errors[place], epsilon, quantile
             )
     if not insist:
-        spreads[which & (spreads < math.sqrt(_ROUNDING) * np.abs(centers))] = np.nan
+        spreads[which & (spreads < math.sqrt(ROUNDING) * np.abs(centers))] = np.nan
     return centers, spreads
 
 

@@ -4,13 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import dropwhile
 
 import numpy as np
 
 from lipext._localization.plan import Plan, Spend
 from lipext._policy import correlations, screening, settings, weights
-from lipext._policy.budget import Allowance, Stage, divide
+from lipext._policy.budget import Allowance, Stage, divide, opened
 from lipext._policy.design import Design
 from lipext._policy.families.base import Baseline, Family
 from lipext._policy.features import KINDS, Numbers
@@ -195,18 +194,16 @@ class _Run:
         if key not in stages:
             return Allowance(0.0, heard=self.heard)
         self.advance(1)
-        remaining, needs = self.kernel.remaining, stages[key].evidence
-        to_come = dict(dropwhile(lambda item: item[0] != key, stages.items()))
-        parts = divide(to_come, remaining * schema.worth)
-        line = parts[key] * remaining
+        remaining = self.kernel.remaining
+        allowance = replace(opened(stages, key, remaining, schema.worth), heard=self.heard)
         if key == "target" and not self.pipeline.can_learn:
             # A mean gains from all that is left, so the steps before it take only their needs.
             has_mean = not self.pipeline.family.is_bounded
-            line = min(needs / schema.worth, remaining) if has_mean else remaining
-            return Allowance(remaining, line, needs, self.heard, is_last=True)
-        most = parts[key] + settings.BORROWING * (1 - sum(parts.values()))
-        most = settings.MOST_AT_ONCE if key in ("weights", "target") else most
-        return Allowance(most * remaining, line, needs, self.heard)
+            line = min(allowance.needs / schema.worth, remaining) if has_mean else remaining
+            return replace(allowance, left=remaining, line=line, is_last=True)
+        if key in ("weights", "target"):
+            allowance.left = settings.MOST_AT_ONCE * remaining
+        return allowance
 
     def _find_design(self, baseline: Baseline, is_hopeful: bool) -> Design:
         """Find the private coordinates. A fit without hope has no numeric column, and no text."""

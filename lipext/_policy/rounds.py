@@ -1,6 +1,10 @@
-"""The rounds of a linear model. Each measures its levels, and is planned from the forecast."""
+"""The rounds of a fit. Each measures its levels, and is planned from the forecast.
+
+`Localization` decides how many there are and what each may spend, for estimators and programs alike.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol
@@ -145,39 +149,56 @@ class Loss(Protocol):
     def terms(self, now: Position[Standard]) -> Terms: ...
 
 
+def round_shares(noise: float, first_noise: float) -> Array:
+    """Return the rounds' shares of ε, last round first, if one round would have this `noise`.
+
+    There are as many as leave the first with less than `first_noise`, so that it learns something.
+    """
+    ratio = settings.ROUND_RATIO
+    room = math.log(first_noise / noise) / 2 - math.log1p(ratio)
+    count = min(max(1 + math.floor(room / -math.log(ratio)), 1), settings.MOST_ROUNDS)
+    return np.asarray(ratio ** np.arange(count))
+
+
 @dataclass(repr=False, eq=False)
-class Rounds:
-    """Fits weights by recursive localization, and remembers what the last check needs.
+class Localization(ABC, Generic[Chunk]):
+    """Recursive localization, in which ε grows from round to round.
 
     Attributes
     ----------
     scale : float
-        The last round's `Terms.scale`.
-    slopes : list of float
-        The slope at which each round has clipped a typical row.
+        How far the last round's scores were from the best, roughly.
+    radius : float
+        As in `Position`.
     error : float
         The least share of its signal that a round was forecast to lose.
     """
 
-    kernel: Kernel[Standard]
+    kernel: Kernel[Chunk]
     shape: Shape
-    loss: Loss
     scale: float
-    radius: float = math.inf
-    slopes: list[float] = field(default_factory=list)
-    error: float = 1.0
-    _tail: float = field(init=False, default=0.0)
-    _last: Array = field(init=False)
+    radius: float = field(init=False, default=math.inf)
+    error: float = field(init=False, default=1.0)
     _pending: list[float] = field(init=False)
     _spare_rounds: int = field(init=False)
 
-    def run(self, start: Array, epsilon: float) -> Array:
+    @property
+    def first_noise(self) -> float:
+        """The most noise with which an early round earns its ε."""
+        return settings.FIRST_NOISE
+
+    @abstractmethod
+    def _measure(self, now: Position[Chunk]) -> bool:
+        """Choose a round's levels, and say whether they show that the fit has yet to settle."""
+
+    @abstractmethod
+    def _round(self, now: Position[Chunk]) -> Round:
+        """Return the round for those levels, which spends the rest of the allowance."""
+
+    def _localize(self, start: Array, epsilon: float) -> Array:
         """Spend `epsilon` on as many rounds as the evidence allows."""
-        now = self._position(self.kernel, epsilon, start)
-        if self.loss.is_bounded:
-            self.radius = now.level(linear.norms, self.shape.norm, now.share(settings.SHORTENING))
-        parts = settings.ROUND_RATIO ** np.arange(self._count(now.allowance.left))
-        self._last, self._pending = start, (now.allowance.left * parts / parts.sum()).tolist()
+        parts = round_shares(self.shape.noise(self.kernel.worth, epsilon), self.first_noise)
+        self._pending = (epsilon * parts / parts.sum()).tolist()
         self._spare_rounds = settings.MOST_ROUNDS - len(parts)
         return localize(self._plans(), start)
 
@@ -185,35 +206,84 @@ class Rounds:
         while self._pending:
             yield self._plan
 
-    def _count(self, epsilon: float) -> int:
-        """Return the most rounds of which the first can still learn something."""
-        noise, ratio = self.shape.noise(self.kernel.worth, epsilon), settings.ROUND_RATIO
-        room = math.log(self.loss.first_noise / noise) / 2 - math.log1p(ratio)
-        return min(max(1 + math.floor(room / -math.log(ratio)), 1), settings.MOST_ROUNDS)
-
     def _plan(self, w: Array) -> Round:
-        kernel, shape, epsilon = self.kernel, self.shape, self._pending.pop()
-        is_last, part = not self._pending, epsilon / (epsilon + sum(self._pending))
-        if not is_last and kernel.size * shape.stored > settings.LARGE_TABLE:
-            units = min(part * kernel.size / 2, 2 * settings.LARGE_TABLE // shape.stored)
-            kernel, epsilon = sampled(kernel, epsilon, shape.stored, units)
+        kernel, epsilon = self.kernel, self._pending.pop()
+        is_last = not self._pending
+        if not is_last:
+            kernel, epsilon = self._sampled(epsilon, epsilon / (epsilon + sum(self._pending)))
         now = self._position(kernel, epsilon, w, len(self._pending))
-        terms = self.loss.terms(now)
-        is_unsettled = terms.scale < settings.UNSETTLED * self.scale
-        if is_last and is_unsettled and self._spare_rounds and now.noise < self.loss.first_noise:
+        is_unsettled = self._measure(now)
+        if is_last and is_unsettled and self._spare_rounds and now.noise < self.first_noise:
             self._pending = [now.allowance.spend(now.allowance.left * (1 - settings.ROUND_RATIO))]
             self._spare_rounds -= 1
+        return self._round(now)
+
+    def _sampled(self, epsilon: float, part: float) -> tuple[Kernel[Chunk], float]:
+        """Return the units and the ε of an early round, which has this `part` of what is left."""
+        kernel, stored = self.kernel, self.shape.stored
+        if kernel.size * stored <= settings.LARGE_TABLE:
+            return kernel, epsilon
+        units = min(part * kernel.size / 2, 2 * settings.LARGE_TABLE // stored)
+        return sampled(kernel, epsilon, stored, units)
+
+    def _position(
+        self, kernel: Kernel[Chunk], epsilon: float, w: Array, later_rounds: int = 0
+    ) -> Position[Chunk]:
+        return Position(
+            kernel=kernel,
+            shape=self.shape,
+            allowance=Allowance(epsilon, heard=self.shape.heard),
+            w=w,
+            scale=self.scale,
+            radius=self.radius,
+            later_rounds=later_rounds,
+        )
+
+
+@dataclass(repr=False, eq=False)
+class Rounds(Localization[Standard]):
+    """Fits a linear model's weights, and remembers what the last check needs.
+
+    Attributes
+    ----------
+    slopes : list of float
+        The slope at which each round has clipped a typical row.
+    """
+
+    loss: Loss
+    slopes: list[float] = field(default_factory=list)
+    _tail: float = field(init=False, default=0.0)
+    _last: Array = field(init=False)
+    _terms: Terms = field(init=False)
+
+    @property
+    def first_noise(self) -> float:
+        return self.loss.first_noise
+
+    def run(self, start: Array, epsilon: float) -> Array:
+        """Spend `epsilon`, and return the weights."""
+        now, self._last = self._position(self.kernel, epsilon, start), start
+        if self.loss.is_bounded:
+            self.radius = now.level(linear.norms, self.shape.norm, now.share(settings.SHORTENING))
+        return self._localize(start, now.allowance.left)
+
+    def _measure(self, now: Position[Standard]) -> bool:
+        terms = self._terms = self.loss.terms(now)
         self.scale, self._tail = terms.scale, max(self._tail, terms.tail)
-        slope = terms.lipschitz / shape.norm
+        slope = terms.lipschitz / self.shape.norm
         self.slopes.append(min(slope, 1.0) if self.loss.is_bounded else slope)
+        return terms.scale < settings.UNSETTLED * now.scale
+
+    def _round(self, now: Position[Standard]) -> Round:
+        terms, shape, w = self._terms, self.shape, now.w
         usual = settings.SIGNAL * terms.scale**2
         moved, self._last = float(np.linalg.norm(w - self._last)), w
         unseen = settings.UNSEEN * math.sqrt(usual) * now.noise ** (1 / 8)
         # Long rows that the radius leaves whole need more curvature than a typical one.
         stretch = self.radius / (2 * shape.norm) if self.loss.is_bounded else 1.0
         forecast = Forecast(
-            census=kernel.census,
-            epsilon=min(now.allowance.left, kernel.remaining),
+            census=now.kernel.census,
+            epsilon=min(now.allowance.left, now.kernel.remaining),
             dim=len(w),
             lipschitz=terms.lipschitz,
             curvature=terms.curvature * shape.mean_weight,
@@ -228,16 +298,3 @@ class Rounds:
         step, error = forecast.best(ball._geometry)
         self.error = min(self.error, error / forecast.signal)
         return Round(terms.records, step, ball, w)
-
-    def _position(
-        self, kernel: Kernel[Standard], epsilon: float, w: Array, later_rounds: int = 0
-    ) -> Position[Standard]:
-        return Position(
-            kernel=kernel,
-            shape=self.shape,
-            allowance=Allowance(epsilon, heard=self.shape.heard),
-            w=w,
-            scale=self.scale,
-            radius=self.radius,
-            later_rounds=later_rounds,
-        )

@@ -213,6 +213,26 @@ ROUGH = 0.05
 #: On the general route each phase costs a solve, so it must divide the error by this much.
 WORTH_A_PHASE = 1.1
 
+# Programs
+
+#: A round searches this many lengths around the weights so far.
+PROGRAM_RADIUS = 32.0
+#: A round has at least this evidence, of which its level and its length take about half.
+ROUND_EVIDENCE = 300.0
+#: Another round follows the last if the one before it has moved the weights this many lengths.
+TRAVELLING = 0.7
+#: After a first round, the error that is left is this part of the squared length.
+LATER_SIGNAL = 1.0
+#: Totals other than the objective are measured with this share of ε.
+FOR_TOTALS = 0.3
+#: A constraint's multiplier is sought in up to MOST_STAGES stages, each with STAGE_RATIO times the
+#: ε of the next. Its logarithm moves by at most LONGEST_STRIDE in one.
+MOST_STAGES = 10
+STAGE_RATIO = 0.85
+LONGEST_STRIDE = 6.0
+#: In the mixture of those stages, one error of violation costs this many times any gain.
+VIOLATION_COST = 100.0
+
 # Intervals. With d weights, the *scarcity* s is d^2.5/evidence.
 
 #: Past this scarcity no interval would be finite, and all of ε goes to the default fit.
@@ -257,6 +277,8 @@ PLAUSIBLE = 3.0
 UNITS_FOR_EVIDENCE = 4.0
 #: A sample has at least this many units. Smaller ones would save little.
 LEAST_SAMPLE = 2**14
+#: A program's rows take longer to work out, so a sample of this many already saves time.
+FEW = 2**10
 #: Early rounds read a sample once the table has this many numbers. A cluster sends no more at once.
 LARGE_TABLE = 2**23
 #: A level reads at most as many units as put this many beyond it.

@@ -81,7 +81,7 @@ class Training:
 
         start = Trained.constant(design, family).w
         rows = design.standardised(kernel, self.mixing)
-        rounds = Rounds(rows, self._shape(len(start)), family, family.scale)
+        rounds = Rounds(rows, self._shape(len(start)), family.scale, family)
         w, sandwich, equation = start, None, family.equation
         if equation and (parts := self._shares_for_errors(equation, epsilon + last)):
             whole, loss = epsilon + last, family.loss(1.0)

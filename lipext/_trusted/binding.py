@@ -5,23 +5,26 @@ Each unit's term may depend on that unit's rows and on public values alone.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, cast
+from functools import cached_property, partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import null_space
 
+from lipext._trusted.coordinates import Coordinates
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.layout import FlatFunction
 from lipext._trusted.losses.base import Loss, Records
 from lipext._trusted.losses.black_box import BlackBox
-from lipext._trusted.losses.built_in import MaxAffineRecords
+from lipext._trusted.losses.built_in import MaxAffine, MaxAffineRecords
+from lipext._trusted.losses.declared.continuation import is_restricted
 from lipext._trusted.losses.declared.loss import Declared
 from lipext._trusted.losses.declared.records import linear_records
 from lipext._trusted.losses.linear_records import LinearRecords
-from lipext._trusted.losses.links import Link
+from lipext._trusted.losses.links import Growth, Link, growth_of
 from lipext._trusted.losses.structure import pieces
+from lipext._trusted.losses.structure.columns import Columns
 from lipext._trusted.losses.structure.model import Function
 from lipext._trusted.losses.structure.structure import Structure
 from lipext._trusted.penalties import Sum
@@ -29,6 +32,13 @@ from lipext._trusted.records.persons import by_person
 from lipext._trusted.records.rescaling import ScaledRecords, aligned_answer, screen
 from lipext._trusted.tables import Table, Whole, is_dask
 from lipext._types import Array, Index, Mask
+
+
+class Fields(NamedTuple):
+    """Some records' fields, and which of them are well formed if not all need be."""
+
+    arrays: tuple[Array, ...]
+    sound: Mask | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,6 +76,42 @@ class Binding:
         model = None if self.own is None else self.own.linear_model
         return None if model is None else model.link
 
+    @property
+    def growth(self) -> Growth:
+        """How the slopes of closed-form terms behave."""
+        if self.link is not None:
+            return growth_of(self.link)
+        return "kinked" if isinstance(self.loss, MaxAffine) else self._structure.growth
+
+    @property
+    def forms(self) -> int:
+        """The number of rows that a record's closed-form terms have."""
+        return 1 if self.link is not None else self._structure.forms
+
+    @property
+    def takes_sum_norm(self) -> bool:
+        """Whether the closed-form terms can be bounded in the ℓ1 norm."""
+        return self.link is not None or not self._structure.blocks
+
+    @cached_property
+    def has_barriers(self) -> bool:
+        """Whether an atom, such as a logarithm, is defined for only some weights."""
+        functions = [*self.penalties, *([] if self.own is None else [self.own])]
+        programs = (each.graph.builder.program(each.slot) for each in functions)
+        return any(is_restricted(step) for program in programs for step in program.steps)
+
+    @cached_property
+    def penalized(self) -> Mask:
+        """The weights that a penalty depends on."""
+        tables = [each.columns.multiples for each in self.penalties]
+        return np.asarray(np.vstack([np.zeros(self.domain.dim), *tables]).any(axis=0))
+
+    def penalty_pieces(self, variables: Coordinates | None = None) -> list[pieces.Pieces]:
+        """Return the pieces of the penalties whose structure is known. By default, in the weights."""
+        whole = pieces.Plane(np.empty((0, self.domain.dim)), np.empty(0))
+        known = [each.structure for each in self.penalties if isinstance(each.structure, Structure)]
+        return [pieces.bind(each, variables or whole, ()) for each in known]
+
     def check(self, data: tuple[Array, ...], given: Sequence[Any], size: int | None) -> None:
         """Refuse a model that holds the data, or is undefined on the domain.
 
@@ -86,20 +132,49 @@ class Binding:
 
             check_penalty(self.penalty, self.domain, data, size)
 
-    def closed_form(self, data: tuple[Array, ...], sound: Mask | None = None) -> Table[Any]:
-        """Return the records for closed-form steps. One that is not `sound` has zero loss."""
+    def rows(self, data: tuple[Array, ...], sound: Mask | None = None) -> Table[Fields]:
+        """Return the records as they are. One that is not `sound` has no say."""
         if not len(data[0]):
-            return Table.of(np.empty(0))
+            return Table.of(np.empty(0)).map(lambda fields: Fields(fields, None))
+        if sound is None:
+            return Table.of(*data).map(lambda fields: Fields(fields, None))
+        return Table.of(*data).beside(sound).map(lambda pair: Fields(*pair))
+
+    def closed_form(self, data: tuple[Array, ...], sound: Mask | None = None) -> Table[Any]:
+        """Return the terms of closed-form steps in the weights themselves."""
         domain = self.domain
         span = domain._span()
         normals = null_space(span.T).T if span.shape[1] < domain.dim else span[:0]
         plane = pieces.Plane(np.ascontiguousarray(normals), normals @ domain._center)
-        if self.link is not None:
-            records = cast(LinearRecords, _silenced(self._linear_records(data), sound))
-            return _flattened(records, plane).table()
-        bind = partial(pieces.bind, self._structure, plane)
-        table = Table.of(*data).beside(np.ones(len(data[0]), bool) if sound is None else sound)
-        return table.map(lambda pair: bind(*pair)).kept()
+        return self.rows(data, sound).map(partial(self.terms, plane)).kept()
+
+    def terms(
+        self, variables: pieces.Plane | Coordinates, chunk: Fields
+    ) -> LinearRecords | pieces.Pieces:
+        """Return the closed-form terms of some records, as functions of the `variables`."""
+        if self.link is None:
+            return pieces.bind(self._structure, variables, *chunk)
+        records = cast(LinearRecords, _silenced(self._linear_records(chunk.arrays), chunk.sound))
+        with np.errstate(all="ignore"):
+            features, heights = variables.flatten(records.features)
+            offsets = records.offsets + records.signs * heights
+        return LinearRecords(records.link, features, offsets, records.signs)
+
+    def oracle(self, chunk: Fields) -> Records:
+        """Return the values and slopes of some records' own terms, in the weights."""
+        if self.own is None:
+            return _silenced(self.loss._bind(self.domain.dim, chunk.arrays), chunk.sound)
+        return _silenced(self.own.records(chunk.arrays), chunk.sound)
+
+    @cached_property
+    def columns(self) -> Columns:
+        """The columns of a loss that is traced or linear."""
+        return Columns.of_features(self.domain.dim) if self.own is None else self.own.columns
+
+    def column_values(self, chunk: Fields) -> Array:
+        """Return some records' columns, with NaN in the rows that have no say."""
+        values = self.columns.read(chunk.arrays)
+        return values if chunk.sound is None else np.where(chunk.sound[:, None], values, np.nan)
 
     def general(
         self, data: tuple[Array, ...], persons: Index | None, solver: str, sound: Mask | None = None
@@ -120,12 +195,14 @@ class Binding:
     def loss_over(self, center: Array, w: Array, chunk: Any) -> Array:
         """Return each record's loss at `w` less that at `center`, with the penalties."""
         if isinstance(chunk, pieces.Pieces):
-            records = _silenced(cast(Function, self.own).records(chunk.fields), chunk.sound)
+            records, size = self.oracle(Fields(chunk.fields, chunk.sound)), chunk.size
+        elif isinstance(chunk, Fields):
+            records, size = self.oracle(chunk), len(chunk.arrays[0])
         else:
-            records = chunk.records if isinstance(chunk, AnyLoss) else chunk
+            records, size = chunk.records if isinstance(chunk, AnyLoss) else chunk, chunk.size
         terms = [records, *(each.records(()) for each in self.penalties)]
         rises = [aligned_answer(f, w).values - aligned_answer(f, center).values for f in terms]
-        return np.asarray(sum(rises))[: chunk.size]
+        return np.asarray(sum(rises))[:size]
 
     def _penalty_oracle(self) -> Sum | None:
         terms = [term.records(()) for each in self.penalties for term in each.terms()]
@@ -152,17 +229,6 @@ def _silenced(records: Records, sound: Mask | None) -> Records:
         slopes = np.where(sound[:, None, None], records.slopes, 0.0)
         return MaxAffineRecords(slopes, np.where(sound[:, None], records.offsets, 0.0))
     return ScaledRecords(records, sound.astype(float))
-
-
-@np.errstate(all="ignore")
-def _flattened(records: LinearRecords, plane: pieces.Plane) -> LinearRecords:
-    """Leave out of the rows the directions that the domain fixes."""
-    if not len(plane.normals):
-        return records
-    features, heights = plane.flatten(records.features)
-    return LinearRecords(
-        records.link, features, records.offsets + records.signs * heights, records.signs
-    )
 
 
 def person_codes(groups: Any, rows: int, lenient: bool = False) -> Index:

@@ -284,18 +284,28 @@ _STEEPEST = 1e60
 @np.errstate(all="ignore")
 def parts_of(functions: Sequence[Pieces], domain: Domain) -> Parts:
     """Return the pieces of the sum of public functions."""
-    scalars = [each.scalars for each in functions if isinstance(each.scalars, Scalars)]
-    traces, alike = [], defaultdict(list)
+    scalars, blocks = grouped(functions)
+    traces = [
+        _trace_of(block, block.kind, domain)
+        for each in functions
+        for block in each.blocks
+        if isinstance(block.kind, SpectralAtom)
+    ]
+    return Parts([_separable_of(each, domain) for each in scalars], traces, blocks)
+
+
+@np.errstate(all="ignore")
+def grouped(functions: Sequence[Pieces]) -> tuple[list[Scalars], list[Radial | Softmax]]:
+    """Return the scalar pieces, and the norms and maxima with those of one shape together."""
+    alike = defaultdict(list)
     for block in (block for each in functions for block in each.blocks):
-        if isinstance(block.kind, SpectralAtom):
-            traces.append(_trace_of(block, block.kind, domain))
-        else:
+        if not isinstance(block.kind, SpectralAtom):
             part = block_part(block)
             alike[type(part), part.rows.shape].append(part)
     blocks: list[Any] = [
         kind(*map(np.concatenate, zip(*parts, strict=True))) for (kind, _), parts in alike.items()
     ]
-    return Parts([_separable_of(each, domain) for each in scalars], traces, blocks)
+    return [each.scalars for each in functions if isinstance(each.scalars, Scalars)], blocks
 
 
 def block_part(block: Forms) -> Softmax | Radial:

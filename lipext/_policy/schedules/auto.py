@@ -17,7 +17,9 @@ from lipext._policy import settings
 from lipext._policy.forecast import Forecast, error_after, spectrum
 from lipext._policy.schedules import choosing
 from lipext._policy.schedules.task import TOO_SMALL, Task
-from lipext._trusted.kernel.steps import Step
+from lipext._trusted.kernel.census import Census
+from lipext._trusted.kernel.steps import ObjectiveStep, Step
+from lipext._trusted.losses.links import Growth
 from lipext._trusted.noise import shares
 from lipext._types import Array
 
@@ -43,7 +45,7 @@ def auto(task: Task) -> Plan:
         if task.growth is None:
             step = _output_step(task, level, epsilon, ridges[place])
         else:
-            step, error = _objective_step(task, level, epsilon)
+            step, error = _objective_step(task, task.growth, level, epsilon)
         phases.append(Phase(rounds=(step,), choices=choices[place]))
     notes = [_NOTE, TOO_SMALL] if error > 1 / 2 else [_NOTE]
     return replace(task.plan("auto", phases, notes), spends=check)
@@ -55,8 +57,7 @@ def _objective_choices(task: Task, rounds: int) -> list[tuple[Choice, ...]]:
     if task.moment is not None and not is_affordable:
         return [()] * rounds
     is_bounded = task.growth in ("kinked", "saturating")
-    steep = settings.SHORTENING if is_bounded else 2 * settings.CLIPPING
-    level = choosing.level_choice(task, steep * dim / task.epsilon)
+    level = choosing.level_choice(task, steep_records(is_bounded, dim, task.epsilon))
     choices: list[tuple[Choice, ...]] = [(level,), *[()] * (rounds - 1)]
     if rounds > 1 and not is_bounded:
         rough = task.size * (settings.ROUGH if task.growth == "coupled" else 1 / 2)
@@ -70,13 +71,19 @@ def _objective_choices(task: Task, rounds: int) -> list[tuple[Choice, ...]]:
     return choices
 
 
-def _objective_step(task: Task, level: float, epsilon: float) -> tuple[Step, float]:
-    """Return a round and its relative error. It is solved to the floor, which no length lowers."""
-    dim, length = task.geometry.dim, task.geometry.radius
+def steep_records(is_bounded: bool, dim: int, epsilon: float) -> float:
+    """Return how many records a round flattens. Weighting down biases less than clipping does."""
+    return (settings.SHORTENING if is_bounded else 2 * settings.CLIPPING) * dim / epsilon
+
+
+def forecast_of(
+    growth: Growth, census: Census, epsilon: float, dim: int, level: float, length: float
+) -> Forecast:
+    """Return the forecast for slopes of size `level` that turn over `length`."""
     peak, signal = level * math.sqrt(dim) / length, length**2
-    smoothing = settings.SMOOTHING * (settings.SHARP_KINK if task.growth == "kinked" else 1)
-    step, error = Forecast(
-        census=task.census,
+    smoothing = settings.SMOOTHING * (settings.SHARP_KINK if growth == "kinked" else 1)
+    return Forecast(
+        census=census,
         epsilon=epsilon,
         dim=dim,
         lipschitz=level,
@@ -84,13 +91,24 @@ def _objective_step(task: Task, level: float, epsilon: float) -> tuple[Step, flo
         peak=peak,
         signal=signal,
         euclidean=None,
-        smoothing=smoothing * signal * task.is_curved,
-        order=2.0 if task.growth == "kinked" else 3.0,
-    ).best(task.geometry)
-    # A penalty raises the floor, so more ε must hide the solver's error.
-    output_epsilon = max(step.output_epsilon, task.penalized * epsilon / 32)
-    step = replace(step, output_epsilon=output_epsilon, accuracy=math.ulp(0.0))
-    return replace(step, accuracy=floors.certifiable_accuracy(step, task.geometry)), error / signal
+        smoothing=smoothing * signal * (growth != "affine"),
+        order=2.0 if growth == "kinked" else 3.0,
+    )
+
+
+def beside_penalty(step: ObjectiveStep) -> ObjectiveStep:
+    """A penalty raises the floor, so more ε must hide the solver's error."""
+    return replace(step, output_epsilon=max(step.output_epsilon, step.epsilon / 32))
+
+
+def _objective_step(task: Task, growth: Growth, level: float, epsilon: float) -> tuple[Step, float]:
+    """Return a round and its relative error. It is solved to the floor, which no length lowers."""
+    geometry = task.geometry
+    forecast = forecast_of(growth, task.census, epsilon, geometry.dim, level, geometry.radius)
+    step, error = forecast.best(geometry)
+    step = replace(beside_penalty(step) if task.penalized else step, accuracy=math.ulp(0.0))
+    accuracy = floors.certifiable_accuracy(step, geometry)
+    return replace(step, accuracy=accuracy), error / forecast.signal
 
 
 def _search(task: Task) -> tuple[float, list[float], list[float]]:

@@ -10,12 +10,13 @@ from lipext._localization import floors, population
 from lipext._localization.plan import LengthChoice, LevelChoice, NormChoice, Phase, Plan
 from lipext._localization.population import progress_bar
 from lipext._localization.recursive import Round
-from lipext._policy import settings
 from lipext._policy.schedules import choosing
-from lipext._policy.schedules.smoothing import smoothed, with_zeros
+from lipext._policy.schedules.smoothing import Kinks, held_at_zero, smoothed, with_zeros
+from lipext._trusted.coordinates import Coordinates
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.steps import ObjectiveStep, Step
+from lipext._trusted.losses.structure.pieces import Outlook, Pieces
 from lipext._trusted.penalties import Parts, SmoothPenalty
 from lipext._trusted.rows import pieces, statistics
 from lipext._types import Array
@@ -36,6 +37,8 @@ class Model:
         Whether the terms can be bounded in the ℓ1 norm.
     penalty_slope : float
         How steep the general solvers' penalty is.
+    pieces : sequence of Pieces
+        What `penalty` was made of.
     loss_over : callable
         For the last check: each row's loss at the second point less that at the first.
     """
@@ -44,6 +47,7 @@ class Model:
     penalty: Parts | None = None
     takes_sum_norm: bool = True
     penalty_slope: float = 0.0
+    pieces: Sequence[Pieces] = ()
     loss_over: Callable[[Array, Array, Any], Array] | None = None
 
 
@@ -67,11 +71,10 @@ def follow(
         return w
     step, smooth = chosen.last
     if model.penalty is not None:
-        # Output perturbation gets less room than objective perturbation: its noise is far larger.
-        deviations = settings.SURE * (2 if isinstance(step, ObjectiveStep) else 1)
-        noise = deviations * math.sqrt(domain.dim + 1) * step.noise_scale + step.distance
         exact = SmoothPenalty(model.penalty, math.inf, math.inf, math.inf)
-        w = with_zeros(smooth or exact, domain, w, noise)
+        kinks = Kinks(smooth or exact, model.pieces)
+        place = domain, Coordinates.identity(len(w)), w
+        w = with_zeros(held_at_zero(kinks, step, *place), *place)
     if not plan.spends or model.loss_over is None:
         return w
     way, rises = w - domain._center, partial(model.loss_over, domain._center, w)
@@ -104,7 +107,9 @@ class _Chosen:
         planned = [self._in_norm(step) for step in phase.rounds]
         if knots is not None:
             first = planned[0].scaled(self.level)
-            kernel = kernel.map(partial(pieces.survey, domain, center, first, knots)).kept(0)
+            kernel = kernel.map(
+                partial(pieces.survey, Outlook.over(domain, center), first, knots)
+            ).kept(0)
         for choice in phase.choices:
             if isinstance(choice, LengthChoice):
                 lengths = partial(statistics.turning_length, domain, center, self.level)

@@ -125,8 +125,8 @@ class Task:
             neighbors=self.census.neighbors,
         )
 
-    def check(self, plan: Plan) -> None:
-        """Refuse a plan that was made for another problem."""
+    def check_sizes(self, plan: Plan) -> None:
+        """Refuse a plan that was made for other public numbers."""
         for name, planned, actual in (
             ("unit of privacy", plan.unit, self.unit),
             ("relation of neighbors", plan.neighbors, self.census.neighbors),
@@ -136,6 +136,10 @@ class Task:
         ):
             if planned != actual:
                 raise ValueError(f"the plan's {name} is {planned}, but this solve's is {actual}")
+
+    def check(self, plan: Plan) -> None:
+        """Refuse a plan that was made for another problem."""
+        self.check_sizes(plan)
         if [spend.purpose for spend in plan.spends] not in ([], [LAST_CHECK]):
             raise ValueError("this is an estimator's plan; make one with Problem.plan")
         if self.unit == "person" and plan.perturbs_objective and not plan.has_free_curvature:

@@ -22,7 +22,7 @@ class Mended(NamedTuple):
     sound: Mask
 
 
-def mended(loss: Loss, data: Sequence[Any], groups: Any) -> Mended:
+def mended(loss: Loss | None, data: Sequence[Any], groups: Any) -> Mended:
     """Put a public record in the place of each malformed one, and drop those that are nobody's."""
     given = [_with_shape(f"data[{i}]", field) for i, field in enumerate(data)]
     fields = in_memory(shaped_fields(given), grouped=groups is not None)

@@ -41,8 +41,33 @@ def without_ones(which: Mask, values: Array) -> Array:
     return np.asarray(values * (values != 1))
 
 
+def one_or_other(which: Mask, values: Array) -> tuple[Index, Mask]:
+    """Vote in some columns: on cell 1 where a value is neither 0 nor 1, or else on 0 for a 1."""
+    values = picked(which, values)
+    others = (np.abs(values) > 0) & (values != 1)
+    return others.astype(int), np.where(others.any(axis=1, keepdims=True), others, values == 1)
+
+
 def in_units(units: Array, values: Array) -> Array:
     return np.asarray(values / units)
+
+
+def with_one(places: Index, centers: Array, scales: Array, length: float, values: Array) -> Array:
+    """Return some columns, scaled, and a 1, over their length or `length` if that is more."""
+    block = np.ones((len(values), len(places) + 1))
+    block[:, :-1] = (values[:, places] - centers[places]) / scales[places]
+    return np.asarray(block / np.maximum(np.sqrt(np.vecdot(block, block)), length)[:, None])
+
+
+def distances(center: Array | float, values: Array) -> Array:
+    """Return each row's distance from `center`. One that lies there abstains."""
+    gaps = np.ascontiguousarray(values - center)
+    return nonzero(np.sqrt(np.vecdot(gaps, gaps)))
+
+
+def within_ball(center: Array | float, radius: float, values: Array) -> Array:
+    """Return the rows in units of `radius` from `center`, shortened to a length of at most 1."""
+    return np.asarray((values - center) / np.fmax(distances(center, values), radius)[:, None])
 
 
 def gaps(which: Mask, centers: Any, units: Any, least: Any, values: Array) -> Array:

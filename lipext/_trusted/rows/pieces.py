@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipext._trusted.closed_form.objective import Limits
-from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import forms
 from lipext._trusted.kernel.forms import Part, Radial, Softmax, Tabulated
 from lipext._trusted.losses.structure import tabulation
-from lipext._trusted.losses.structure.pieces import Pieces, Restrictions, Scalars
+from lipext._trusted.losses.structure.pieces import Outlook, Pieces, Restrictions, Scalars
 from lipext._trusted.penalties import block_part
 from lipext._types import Array
 
@@ -116,26 +115,19 @@ def _lowest_ahead(values: Array) -> Array:
     return np.minimum.accumulate(values[..., ::-1], axis=2)[..., ::-1]
 
 
-def points(
-    scalars: Scalars | Restrictions, domain: Domain, center: Array
-) -> tuple[Array, Array, Array]:
-    """Return each piece's argument at `center`, and bounds on it over the domain."""
-    here, middle = (np.vecdot(scalars.rows, w).T.copy() for w in (center, domain._center))
-    return here, middle - domain._geometry.radius, middle + domain._geometry.radius
+def points(scalars: Scalars | Restrictions, outlook: Outlook) -> tuple[Array, Array, Array]:
+    """Return each piece's argument at the start, and bounds on it over the set."""
+    here, middle = (np.vecdot(scalars.rows, w).T.copy() for w in (outlook.start, outlook.middle))
+    return here, middle - outlook.radius, middle + outlook.radius
 
 
 def tabulated(
-    pieces: Pieces,
-    domain: Domain,
-    center: Array,
-    lipschitz: float,
-    euclidean: int | None,
-    count: int,
+    pieces: Pieces, outlook: Outlook, lipschitz: float, euclidean: int | None, count: int
 ) -> SlopeTable:
     """Share `lipschitz` among each record's pieces, and tabulate their slopes within it."""
-    scalars, radius = pieces.scalars, domain._geometry.radius
+    scalars, radius = pieces.scalars, outlook.radius
     assert scalars is not None
-    here, low, high = points(scalars, domain, center)
+    here, low, high = points(scalars, outlook)
     at_center = scalars.slopes(here)
     sizes = np.fmin(np.maximum(np.abs(scalars.slopes(low)), np.abs(scalars.slopes(high))), BARRIER)
     if pieces.grows:  # A piece that is flat at the centre need not be so at the optimum.
@@ -160,7 +152,7 @@ def tabulated(
     columns = (a[..., None] for a in (tops, cap_shares.T, here, held(at_center, here)))
     tables = tabulation.positions(np.zeros(1), radius, steps), slopes
     arrays = (np.ascontiguousarray(a.swapaxes(0, 1)[: pieces.size]) for a in (*columns, *tables))
-    kind = pieces.grows, not np.array_equal(center, domain._center)
+    kind = pieces.grows, not outlook.is_first
     return SlopeTable(scalars.rows[: pieces.size], shares[: pieces.size], *kind, *arrays)
 
 
@@ -184,12 +176,12 @@ def norm_ratio(pieces: Pieces) -> Array:
     return np.sqrt(forms.overlaps(rows, 0).sum(axis=(1, 2)) / forms.overlaps(rows).sum(axis=(1, 2)))
 
 
-def steepness(domain: Domain, center: Array, euclidean: int | None, pieces: Pieces) -> Array:
-    """Return the C that would leave each record whole: at `center`, if its slope grows."""
-    pieces = pieces.around(center, domain)
+def steepness(outlook: Outlook, euclidean: int | None, pieces: Pieces) -> Array:
+    """Return the C that would leave each record whole: at the start, if its slope grows."""
+    pieces = pieces.around(outlook)
     sizes = [_size(block_part(block)) for block in pieces.blocks]
     if (scalars := pieces.scalars) is not None:
-        here, low, high = (np.abs(scalars.slopes(t)).T for t in points(scalars, domain, center))
+        here, low, high = (np.abs(scalars.slopes(t)).T for t in points(scalars, outlook))
         slopes = np.ascontiguousarray(here if pieces.grows else np.maximum(low, high))
         products = forms.overlaps(scalars.rows, euclidean)
         sizes.append(np.sqrt(np.vecdot(slopes, np.vecdot(products, slopes[:, None]))))
@@ -197,17 +189,48 @@ def steepness(domain: Domain, center: Array, euclidean: int | None, pieces: Piec
     return np.where((steepest > 0) & (steepest < BARRIER), steepest, np.nan)
 
 
-def survey(domain: Domain, center: Array, step: Any, knots: int, pieces: Pieces) -> Surveyed:
+def survey(outlook: Outlook, step: Any, knots: int, pieces: Pieces) -> Surveyed:
     """Tabulate the scalar pieces for an objective step's C and norm."""
-    pieces = pieces.around(center, domain)
+    pieces = pieces.around(outlook)
     blocks = [block_part(block) for block in pieces.blocks]
     blocks = [type(block)(*(array[: pieces.size] for array in block)) for block in blocks]
-    rates, table = [_turning(block, center) for block in blocks], None
+    rates, table = [_turning(block, outlook.start) for block in blocks], None
     if pieces.scalars is not None:
         lipschitz = step.lipschitz / (len(blocks) + 1)
-        table = tabulated(pieces, domain, center, lipschitz, step.euclidean, knots)
+        table = tabulated(pieces, outlook, lipschitz, step.euclidean, knots)
         rates.append(table.turning())
     return Surveyed(blocks, table, len(rates) * np.max(rates, axis=0))
+
+
+#: A turn is sought among the distances 2**(k/4) for the 2**this whole k around zero.
+_TURN_BITS = 9
+
+
+def turning(outlook: Outlook, lipschitz: float, pieces: Pieces) -> Array:
+    """Return the rate that `survey` would, at any distance. Bisection takes the place of tables."""
+    pieces = pieces.around(outlook)
+    rates = [_turning(block_part(block), outlook.start) for block in pieces.blocks]
+    if (scalars := pieces.scalars) is not None:
+        here, low, high = points(scalars, outlook)
+        top = lipschitz / (len(rates) + 1) / math.sqrt(len(here))
+
+        def held(arguments: Array) -> Array:
+            slopes = scalars.slopes(arguments)
+            return np.clip(
+                np.where(np.isnan(slopes), (arguments - here) * np.inf, slopes), -top, top
+            )
+
+        def change(steps: Array) -> Array:
+            distances = 2 ** (steps / 4)
+            return np.fmax(held(here + distances) - at_start, at_start - held(here - distances))
+
+        at_start, enough = held(here), _TURNED * np.fmin(top, held(high) - held(low))
+        steps = np.full(here.shape, 2.0 ** (_TURN_BITS - 1))
+        for stride in 2.0 ** np.arange(_TURN_BITS)[::-1]:
+            steps -= stride * (change(steps - stride) > enough)
+        each = np.nan_to_num(change(steps) / 2 ** (steps / 4))
+        rates.append(each.sum(axis=0) * (2.0 if pieces.grows and len(each) > 1 else 1.0))
+    return np.asarray(len(rates) * np.max(rates, axis=0)[: pieces.size])
 
 
 def within(step: Any, surveyed: Surveyed) -> list[Part]:

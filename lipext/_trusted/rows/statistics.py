@@ -9,12 +9,12 @@ from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.losses.base import Records
 from lipext._trusted.losses.linear_records import LinearRecords
 from lipext._trusted.losses.links import Kinked, Quadratic
-from lipext._trusted.losses.structure.pieces import Pieces
+from lipext._trusted.losses.structure.pieces import Outlook, Pieces
 from lipext._trusted.records.rescaling import aligned_answer
 from lipext._trusted.rows import pieces
 from lipext._types import Array, Index
 
-#: A record this near to its kink, as a share of the domain's radius, says nothing of its length.
+#: A record this near to its kink, as a share of the outlook's length, says nothing of its length.
 _ON_KINK = 1e-6
 #: The gradient of any other loss has turned once it has changed by this share of the level.
 _TURNED = 0.5
@@ -35,16 +35,24 @@ def steepness(
 
     A record that is flat at `center`, as a hinge may be, is asked at two points far from it.
     """
-    if isinstance(chunk, Pieces):
-        return pieces.steepness(domain, center, euclidean, chunk)
-    if isinstance(chunk, LinearRecords):
-        norms, r = _norms_and_arguments(chunk, center, euclidean)
-        link = chunk.link
-        return norms * (np.abs(link.slope(r)) if isinstance(link, Quadratic) else link.steepest)
+    if not isinstance(chunk, AnyLoss):
+        return closed_form_steepness(Outlook.over(domain, center), euclidean, chunk)
     norms = np.zeros(chunk.size)
     for point in (center, *_either_side(domain, center, np.array(domain.diameter))):
         norms = np.where(norms == 0, _norms(aligned_answer(chunk.records, point).gradients), norms)
     return np.where(np.isnan(norms), np.inf, norms)
+
+
+def closed_form_steepness(
+    outlook: Outlook, euclidean: int | None, chunk: LinearRecords | Pieces
+) -> Array:
+    """As `steepness`. A row of zeros abstains."""
+    if isinstance(chunk, Pieces):
+        return pieces.steepness(outlook, euclidean, chunk)
+    norms, r = _norms_and_arguments(chunk, outlook.start, euclidean)
+    link = chunk.link
+    slopes = np.abs(link.slope(r)) if isinstance(link, Quadratic) else link.steepest
+    return np.where(chunk.features.any(axis=1) & (slopes > 0), norms * slopes, np.nan)
 
 
 def turning_length(
@@ -61,17 +69,27 @@ def turning_length(
     """
     if isinstance(chunk, AnyLoss):
         return _probed_length(chunk.records, domain, center, level, grid)
+    return closed_form_length(Outlook.over(domain, center), level, chunk)
+
+
+def closed_form_length(
+    outlook: Outlook, level: float, chunk: LinearRecords | Pieces | pieces.Surveyed
+) -> Array:
+    """As `turning_length`. A row whose slope never turns abstains."""
     if isinstance(chunk, pieces.Surveyed):
         rates = chunk.turning
+    elif isinstance(chunk, Pieces):
+        rates = pieces.turning(outlook, level, chunk)
     else:
-        (norms, r), link = _norms_and_arguments(chunk, center), chunk.link
+        (norms, r), link = _norms_and_arguments(chunk, outlook.start), chunk.link
         if isinstance(link, Kinked):
             jumps = np.minimum((link.right - link.left) * norms, 2 * level)
             rates = jumps * norms / (np.abs(r) + link.width)
         else:
             rates = link.curvature * norms**2
-    lengths = np.sqrt(domain.dim) * level / rates
-    return np.where(lengths < _ON_KINK * domain._geometry.radius, np.nan, lengths)
+        rates = rates * chunk.features.any(axis=1)
+    lengths = np.sqrt(len(outlook.start)) * level / rates
+    return np.where((lengths < _ON_KINK * outlook.length) | (rates == 0), np.nan, lengths)
 
 
 def _probed_length(
@@ -97,6 +115,24 @@ def _probed_length(
             np.where(turned, middle, high),
         )
     return np.where(high > 0, np.append(grid, np.inf)[high], np.nan)
+
+
+def own_minimum(start: Array, direction: Array, steps: Array, records: Records) -> Array:
+    """Return the first of the ascending `steps`, either way, that passes each record's minimum.
+
+    A record whose loss never rises again along the line from `start` answers 0.
+    """
+
+    def slopes(lengths: Array) -> Array:
+        points = start + lengths[:, None] * direction
+        return np.asarray(np.vecdot(aligned_answer(records, points).gradients, direction))
+
+    downhill = -np.sign(np.nan_to_num(slopes(np.zeros(records.size))))
+    places = np.full(records.size, len(steps))
+    for stride in 2 ** np.arange(len(steps).bit_length())[::-1]:
+        tried = np.maximum(places - stride, 0)
+        places = np.where(downhill * slopes(downhill * steps[tried]) <= 0, places, tried)
+    return np.asarray(downhill * np.append(steps, 0.0)[places])
 
 
 def _norms_and_arguments(

@@ -6,6 +6,7 @@ import pytest
 
 from lipext import Problem, domains, losses
 from lipext._trusted.losses.structure.pieces import Plane, bind
+from lipext._trusted.losses.structure.pieces import Outlook
 from lipext._trusted.rows import pieces
 from tests.api.routes.models import MODELS, SIZE
 
@@ -116,8 +117,11 @@ def test_not_a_bit_of_a_records_term_depends_on_its_position_or_its_neighbours(n
 
     def numbers(rows):
         bound = bind(structure, plane, tuple(array[rows] for array in model.data))
-        surveyed = pieces.survey(domain, center, step, 24, bound)
-        votes = pieces.norm_ratio(bound), pieces.steepness(domain, center, None, bound)
+        surveyed = pieces.survey(Outlook.over(domain, center), step, 24, bound)
+        votes = (
+            pieces.norm_ratio(bound),
+            pieces.steepness(Outlook.over(domain, center), None, bound),
+        )
         return [
             *votes,
             surveyed.turning,

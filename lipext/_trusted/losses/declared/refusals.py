@@ -39,8 +39,12 @@ def refuse_undefined(
     domain: Domain,
     shapes: tuple[Shape, ...],
     role: str,
+    is_bounded: bool = True,
 ) -> None:
-    """Raise `ModelError`, with advice, if the atoms' domains would void or distort the fit."""
+    """Raise `ModelError`, with advice, if the atoms' domains would void or distort the fit.
+
+    Unless it `is_bounded` by the domain, a fit finds for itself where the loss is finite.
+    """
 
     def bind(data: tuple[Array, ...]) -> list[BoundProgram]:
         if trace is not None:
@@ -63,6 +67,8 @@ def refuse_undefined(
                 "only for u >= 0. Write cp.abs(u) ** p to count both signs, or cp.pos(u) ** p to "
                 "count one"
             )
+    if not is_bounded:
+        return
     if any(is_restricted(step) for program in programs for step in program.steps):
         near = trials.probes(domain, trials.NEAR)
         if _common_failure(programs, near) != -1:

@@ -9,6 +9,7 @@ from lipext._trusted.losses.declared.program import WEIGHTS, Builder
 from lipext._trusted.losses.declared.recognition import LinearModel, recognise
 from lipext._trusted.losses.declared.records import ProgramRecords
 from lipext._trusted.losses.structure import pieces, structure
+from lipext._trusted.losses.structure.columns import Columns
 from lipext._trusted.losses.structure.graph import Graph, simplified, summands
 from lipext._trusted.losses.structure.structure import Obstacle, Structure
 from lipext._types import Array, Shape
@@ -19,11 +20,15 @@ _MOST_TERMS = 16
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """A convex scalar of the weights, and of a record whose fields have the given shapes."""
+    """A convex scalar of the weights, and of a record whose fields have the given shapes.
+
+    With `couples_any`, every atom of a record without a known structure counts as coupled.
+    """
 
     graph: Graph
     slot: int
     shapes: tuple[Shape, ...]
+    couples_any: bool = False
 
     @cached_property
     def simple(self) -> int:
@@ -40,10 +45,19 @@ class Function:
     @cached_property
     def structure(self) -> Structure | Obstacle:
         records = structure.made_up(self.shapes)
-        found = structure.decompose(self.graph, self.simple, records)
+        found = structure.decompose(self.graph, self.simple, records, self.couples_any)
         if isinstance(found, Obstacle) or not records:
             return found
         return pieces.merged_if_spanned(found, records)
+
+    @cached_property
+    def columns(self) -> Columns:
+        """The columns of its atoms' forms, and of a linear part that those do not span."""
+        graph, slot = self.graph, self.simple
+        if not graph.is_curved(slot):
+            return Columns.of(graph, [slot])
+        is_spanned = isinstance(self.structure, Structure) and self.structure.linear != "apart"
+        return Columns.of(graph, graph.forms(graph.atoms(slot) if is_spanned else [slot]))
 
     def text(self, slot: int) -> str:
         """Return the subexpression that needs a slot, as CVXPY writes it."""
@@ -87,7 +101,7 @@ class Function:
 
     def _sum(self, terms: list[int], shapes: tuple[Shape, ...]) -> "Function":
         total = terms[0] if len(terms) == 1 else self.graph.builder.each(rules.add, *terms)
-        return Function(self.graph, total, shapes)
+        return Function(self.graph, total, shapes, self.couples_any)
 
 
 def max_affine(dim: int, count: int) -> Function:

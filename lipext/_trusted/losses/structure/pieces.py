@@ -12,12 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from lipext._trusted.arithmetic import ALIGNMENT, NEGLIGIBLE, SAFE_TO_SQUARE, norms, polar
+from lipext._trusted.coordinates import Coordinates, InCoordinates
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
 from lipext._trusted.losses.structure.structure import Kind, Links, Structure
 from lipext._types import Array, Index, Mask
 
-#: The Hessian is measured over this share of the domain's radius.
+#: The Hessian is measured over this share of an outlook's length.
 _SECANT = 2.0**-6
 #: A vector that is this near to a span, relative to its length, lies in it.
 IN_SPAN = 1e-6
@@ -35,7 +36,7 @@ class Restrictions:
     `damping`.
     """
 
-    program: BoundProgram
+    program: BoundProgram | InCoordinates
     rows: Array  # (m, k, d), orthonormal or zero.
     center: Array
     damping: float = 1.0
@@ -48,9 +49,9 @@ class Restrictions:
         return np.array([np.vecdot(row, self._gradients(j, step)) for j, (row, step) in lines])
 
     @np.errstate(all="ignore")
-    def along_axes(self, center: Array, radius: float, damping: float) -> "Restrictions":
+    def along_axes(self, center: Array, length: float, damping: float) -> "Restrictions":
         """Return the restrictions to the principal axes at another point."""
-        moved, step = Restrictions(self.program, self.rows, center), np.array([_SECANT * radius])
+        moved, step = Restrictions(self.program, self.rows, center), np.array([_SECANT * length])
         pieces = range(self.rows.shape[1])
         changes = [moved._gradients(j, step) - moved._gradients(j, -step) for j in pieces]
         secants = np.vecdot(np.stack(changes, axis=1)[:, :, None], self.rows[:, None])
@@ -76,8 +77,34 @@ def orthonormal(rows: Array) -> Array:
     return basis
 
 
-#: A round from the domain's centre multiplies the curvature of coupled pieces by this.
+#: A first round multiplies the curvature of coupled pieces by this.
 _FIRST_DAMPING = 2.0
+
+
+class Outlook(NamedTuple):
+    """Where a round starts, and how far it may go.
+
+    Attributes
+    ----------
+    middle, radius
+        A ball that holds the set that is searched.
+    length : float
+        A guess at the distance from `start` to the optimum.
+    is_first : bool
+        Whether no earlier round has estimated the optimum.
+    """
+
+    start: Array
+    middle: Array
+    radius: float
+    length: float
+    is_first: bool
+
+    @classmethod
+    def over(cls, domain: Domain, start: Array) -> "Outlook":
+        """Return that of a round over a whole domain, whose first starts from the centre."""
+        radius = domain._geometry.radius
+        return cls(start, domain._center, radius, radius, np.array_equal(start, domain._center))
 
 
 class Plane(NamedTuple):
@@ -92,6 +119,10 @@ class Plane(NamedTuple):
             return rows, np.zeros(rows.shape[:-1])
         along = np.vecdot(rows[..., None, :], self.normals)
         return rows - np.vecdot(along[..., None, :], self.normals.T), np.vecdot(along, self.heights)
+
+    def of(self, program: BoundProgram) -> BoundProgram:
+        """Return a function of the weights, which on a plane stay the variables."""
+        return program
 
 
 class Forms(NamedTuple):
@@ -147,19 +178,21 @@ class Pieces:
     fields: tuple[Array, ...] = ()
     sound: Mask | None = None
 
-    def around(self, center: Array, domain: Domain) -> "Pieces":
-        """Return the pieces for a step from `center`."""
+    def around(self, outlook: Outlook) -> "Pieces":
+        """Return the pieces for a round with this outlook."""
         if not isinstance(self.scalars, Restrictions):
             return self
-        damping = _FIRST_DAMPING if np.array_equal(center, domain._center) else 1.0
-        return replace(
-            self, scalars=self.scalars.along_axes(center, domain._geometry.radius, damping)
-        )
+        damping = _FIRST_DAMPING if outlook.is_first else 1.0
+        lines = self.scalars.along_axes(outlook.start, outlook.length, damping)
+        return replace(self, scalars=lines)
 
 
 @np.errstate(all="ignore")
 def bind(
-    structure: Structure, plane: Plane, data: tuple[Array, ...], sound: Mask | None = None
+    structure: Structure,
+    plane: Plane | Coordinates,
+    data: tuple[Array, ...],
+    sound: Mask | None = None,
 ) -> Pieces:
     """Return the pieces of the `sound` records, or with no data those of a public function."""
     size = len(data[0]) if data else 1
@@ -173,7 +206,8 @@ def bind(
         scalars = _append(linear, scalars)
     if structure.whole is None or scalars is None:
         return Pieces(size, structure.growth == "growing", scalars, blocks, data, sound)
-    lines = Restrictions(structure.whole.bind(data), orthonormal(scalars.rows), np.empty(0))
+    whole = plane.of(structure.whole.bind(data))
+    lines = Restrictions(whole, orthonormal(scalars.rows), np.empty(0))
     return Pieces(size, True, lines, [], data, sound)
 
 
@@ -191,7 +225,7 @@ def merged_if_spanned(structure: Structure, records: tuple[Array, ...]) -> Struc
 
 def _parts(
     structure: Structure,
-    plane: Plane,
+    plane: Plane | Coordinates,
     data: tuple[Array, ...],
     width: int,
     given: Mask | None = None,
@@ -206,21 +240,21 @@ def _parts(
         sound &= (np.abs(array) < SAFE_TO_SQUARE).reshape(width, -1).all(axis=1)
     for array in (outer, *chain(*affine)):
         array[~sound] = 0.0
-    scalars, blocks, start = None, [], dim
+    scalars, blocks, start, linear = None, [], dim, plane.flatten(outer[:, :dim])[0]
     if links is not None:
         start += links.atoms.steps[-1].size
         scalars = _scalars(links, *affine.pop(0), outer[:, dim:start], data)
     for block, (rows, offsets) in zip(structure.blocks, affine, strict=True):
         for atom in range(block.atoms):
             own = np.ascontiguousarray(rows[:, atom :: block.atoms])
-            parts = offsets[:, atom :: block.atoms], outer[:, start + atom], np.zeros((1, dim))
-            blocks.append(Forms(block.kind, own, *parts))
+            parts = offsets[:, atom :: block.atoms], outer[:, start + atom]
+            blocks.append(Forms(block.kind, own, *parts, np.zeros((1, own.shape[2]))))
         start += block.atoms
-    return plane.flatten(outer[:, :dim])[0], scalars, blocks
+    return linear, scalars, blocks
 
 
 def _affine(
-    forms: Program, plane: Plane, data: tuple[Array, ...], width: int
+    forms: Program, plane: Plane | Coordinates, data: tuple[Array, ...], width: int
 ) -> tuple[Array, Array]:
     offsets, rows = forms.bind(data).at_origin()
     flat, heights = plane.flatten(np.stack([by_record(row, width) for row in rows], axis=1))

@@ -149,7 +149,9 @@ class Obstacle(NamedTuple):
     slot: int
 
 
-def decompose(graph: Graph, output: int, records: tuple[Array, ...]) -> Structure | Obstacle:
+def decompose(
+    graph: Graph, output: int, records: tuple[Array, ...], couples_any: bool = False
+) -> Structure | Obstacle:
     """Return the structure of a simplified function, judged on made-up `records`."""
     atoms = graph.atoms(output)
     forms = graph.forms(atoms)
@@ -161,7 +163,7 @@ def decompose(graph: Graph, output: int, records: tuple[Array, ...]) -> Structur
     for atom in others:
         block = _block(graph, atom)
         if records and (block is None or isinstance(block.kind, SpectralAtom)):
-            if labels.max() >= MOST_COUPLED or _selects(graph, atom):
+            if not couples_any and (labels.max() >= MOST_COUPLED or _selects(graph, atom)):
                 return Obstacle(atom)
             outer = graph.program([output], [WEIGHTS, *atoms])
             whole = continued(graph.program([output]))

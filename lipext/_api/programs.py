@@ -1,0 +1,241 @@
+"""Solves an ordinary CVXPY problem privately, once its private arrays are marked."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lipext import _validation
+from lipext._api import solving
+from lipext._api.problem import Problem, ProblemJob
+from lipext._api.release import Release
+from lipext._api.solving import Intake, Job, Request
+from lipext._api.statements import Stated
+from lipext._errors import ModelError, SmallSampleWarning
+from lipext._localization.plan import Plan, with_count
+from lipext._policy.programs.pipeline import TOO_SMALL, Pipeline, Run, is_adaptive
+from lipext._trusted.binding import person_codes
+from lipext._trusted.budget import Budget, spendable
+from lipext._trusted.domains import sections
+from lipext._trusted.domains.base import Delegating
+from lipext._trusted.domains.conic.extent import UnboundedError
+from lipext._trusted.domains.recognition import recognize
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.census import Census, after_count, units_of
+from lipext._trusted.leaks import level_of_caller
+from lipext._trusted.losses.declared import compiler, refusals
+from lipext._trusted.noise import Entropy
+from lipext._trusted.programs import Private, Reading, read
+from lipext._trusted.programs.private import records_of
+from lipext._trusted.rows.totals import Entries
+from lipext._types import Array, Neighbors
+
+__all__ = ["Private", "plan", "solve"]
+
+
+def solve(
+    problem: cp.Problem,
+    *,
+    epsilon: float,
+    groups: Any = None,
+    neighbors: Neighbors = "replace",
+    nan_policy: str = "raise",
+    schedule: str | Plan = "auto",
+    solver: str = "auto",
+    failure_probability: float = 0.05,
+    budget: Budget | None = None,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> Release:
+    """Solve a CVXPY problem under ε-differential privacy, and set the values of its variables.
+
+    Its records are the rows of its `Private` arrays. They need no scaling, and the variables need
+    no bounds. ``problem.solve(method="lipext", epsilon=...)`` does the same.
+
+    `problem.value`, the duals, and a variable with one entry for each record stay None, since they
+    would reveal the records.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Its objective is made of public terms and of sums, means or norms over the records.
+    epsilon : float
+        The guarantee, for data sets that differ in one record.
+    schedule, solver : str, default "auto"
+        Any other needs constraints that bound the variables, and scales no columns.
+
+    The other parameters are those of `Problem.solve`.
+
+    Returns
+    -------
+    Release
+        Its `w` is a dict of the variables' values, by their names.
+
+    Raises
+    ------
+    ModelError
+        If the problem cannot be solved privately. Nothing is spent.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> age = rng.uniform(20, 65, 10_000)
+    >>> wage = 5_000 + 900 * age + 8_000 * rng.standard_t(2, 10_000)
+    >>> slope, base = cp.Variable(), cp.Variable()
+    >>> errors = slope * Private(age) + base - Private(wage)
+    >>> release = solve(cp.Problem(cp.Minimize(cp.norm1(errors))), epsilon=1.0)
+    >>> bool(800 < slope.value < 1_000)
+    True
+    """
+    request = Request(
+        epsilon=epsilon,
+        groups=records_of(groups) if isinstance(groups, Private) else groups,
+        neighbors=neighbors,
+        nan_policy=nan_policy,
+        schedule=schedule,
+        solver=solver,
+        failure_probability=failure_probability,
+        budget=budget,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    reading = _read(problem, request)
+    job_for = cache(partial(_job, reading, request))
+    w, made = solving.solve(lambda census, _: job_for(census), reading.fields, request, "solve")
+    reading.assign(w := w[: reading.dim])
+    if TOO_SMALL in made.notes:
+        warnings.warn(TOO_SMALL, SmallSampleWarning, stacklevel=level_of_caller())
+    return Release(reading.values(w), _for_variables(made, reading), random_state is not None)
+
+
+def plan(
+    problem: cp.Problem,
+    *,
+    epsilon: float,
+    groups: Any = None,
+    neighbors: Neighbors = "replace",
+    n: int | None = None,
+    schedule: str = "auto",
+    solver: str = "auto",
+    failure_probability: float = 0.05,
+) -> Plan:
+    """Return what `solve` would do. This reads no value of a `Private` array, and spends nothing.
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of records, or with `groups` of persons, to plan for. By default it is the true
+        one. With ``neighbors="add-remove"`` that is secret, so give a public guess.
+
+    The other parameters are those of `solve`.
+    """
+    request = Request(
+        epsilon=epsilon,
+        groups=records_of(groups) if isinstance(groups, Private) else groups,
+        neighbors=neighbors,
+        schedule=schedule,
+        solver=solver,
+        failure_probability=failure_probability,
+    )
+    reading = _read(problem, request)
+    if n is None:
+        if neighbors == "add-remove":
+            raise ValueError(
+                "with neighbors='add-remove' the number of records is secret, and a plan shows it. "
+                "Pass a public guess at it as n="
+            )
+        rows = reading.fields[0].shape[0]
+        n = units_of(rows, None if groups is None else person_codes(request.groups, rows))
+    census = Census.of(_validation.count("n", n), request.epsilon, neighbors)
+    return _for_variables(with_count(_job(reading, request, census).plan, request.epsilon), reading)
+
+
+cp.Problem.register_solve("lipext", solve)
+
+
+def _read(problem: cp.Problem, request: Request) -> Reading:
+    if not isinstance(problem, cp.Problem):
+        hint = "; call its own solve method" if isinstance(problem, Problem) else ""
+        raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}{hint}")
+    return read(problem, secret_size=request.has_secret_size)
+
+
+def _for_variables(made: Plan, reading: Reading) -> Plan:
+    """Count the weights as a release holds them, with both halves of a symmetric matrix."""
+    return replace(made, dim=sum(variable.size for variable in reading.variables))
+
+
+def _job(reading: Reading, request: Request, census: Census) -> Job:
+    stated = Stated.of(reading.statement(census.size), reading.dim, reading.shapes)
+    route, cones, schedule = stated.route(), stated.first.cones, request.schedule
+    sections.inner_point(cones, np.zeros(stated.dim), np.eye(stated.dim))  # Refuses an empty set.
+    trace = compiler.traced(route.loss.fn, stated.dim, reading.shapes)
+    refusals.refuse_undefined(route.loss.fn, trace, route.domain, reading.shapes, "loss", False)
+    is_own = is_adaptive(schedule) if isinstance(schedule, Plan) else schedule == "auto"
+    obstacle = route.obstacle(census.size)
+    constants = Entries.traced(
+        [lambda _, *record: reading.constants(*record)] if reading.constants else [],
+        stated.dim,
+        reading.shapes,
+    )
+    has_totals = bool(stated.moments.count or stated.terms.count)
+    if not is_own or request.solver != "auto" or obstacle:
+        reason = obstacle or "a schedule or a solver is named"
+        if has_totals or constants.count:
+            raise ModelError(f"a mean in a constraint or a norm cannot be heeded, as {reason}")
+        return _as_problem(stated, request, census, reason)
+    epsilon = after_count(request.epsilon, census.neighbors)
+    pipeline = Pipeline.of(route, census, epsilon, request.unit)
+    pipeline = replace(pipeline, has_totals=has_totals, constants=constants.count)
+    if isinstance(schedule, Plan) and schedule != _for_variables(pipeline.plan, reading):
+        raise ValueError("the plan was made for another solve; make one with lipext.plan")
+    return _ProgramJob(reading, request, stated, constants, pipeline)
+
+
+def _as_problem(stated: Stated, request: Request, census: Census, reason: str) -> Job:
+    """Return the job of a `Problem` in the weights as they are."""
+    route = stated.route()
+    try:
+        domain = Delegating(recognize(stated.first.cones), "the problem's constraints")
+    except UnboundedError:
+        raise ModelError(
+            f"the variables need bounds, such as cp.norm(w) <= 10, because {reason}"
+        ) from None
+    problem = Problem(route.loss, domain, penalty=route.penalty)
+    if isinstance(request.schedule, Plan):
+        request = replace(request, schedule=replace(request.schedule, dim=stated.dim))
+    return ProblemJob.of(problem, request, census, problem._route(stated.shapes, request.solver))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _ProgramJob:
+    reading: Reading
+    request: Request
+    stated: Stated
+    constants: Entries
+    pipeline: Pipeline
+
+    @property
+    def plan(self) -> Plan:
+        return self.pipeline.plan
+
+    def check(self, arrays: tuple[Array, ...], given: Sequence[Any], size: int | None) -> None:
+        """Reading the problem has judged all that it holds."""
+
+    def run(self, intake: Intake, entropy: Entropy) -> Array:
+        (arrays, persons, sound), stated, pipeline = intake, self.stated, self.pipeline
+        rows, epsilon = stated.route().rows(arrays, sound), spendable(pipeline.epsilon)
+        kernel = Kernel(rows, epsilon, entropy, persons, pipeline.census)
+        run = Run(pipeline, kernel, sound is not None, self.request.progress)
+        if self.constants.count:
+            statement = self.reading.statement(pipeline.census.size, run.means(self.constants))
+            stated = replace(stated, statement=statement)
+        return run.fit(stated.first, totals=stated if pipeline.has_totals else None)

@@ -1,0 +1,207 @@
+"""Turns what was read of a CVXPY problem into what the fit minimises. Nothing here sees a record."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lipext._api.route import Route, route_of
+from lipext._errors import ModelError
+from lipext._policy.programs.formulation import Formulation
+from lipext._trusted.building import building
+from lipext._trusted.cones import ConeSet
+from lipext._trusted.coordinates import Coordinates
+from lipext._trusted.domains import compilation
+from lipext._trusted.domains.ball import Ball
+from lipext._trusted.layout import FlatFunction
+from lipext._trusted.losses.declared.loss import Declared
+from lipext._trusted.losses.declared.trees import Expression
+from lipext._trusted.losses.structure.structure import Obstacle
+from lipext._trusted.programs import Statement
+from lipext._trusted.rows.totals import Entries
+from lipext._trusted.silence import quiet
+from lipext._types import Array, Shape
+
+#: Constraints that noise has made contradict each other are moved this much further than they must.
+_ROOM = 1.5
+#: A public program that noise has left unbounded gets these ridges, in turn.
+_RIDGES = (0.0, 1e-6, 1e-3, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Stated:
+    """A statement about `size` weights and records of these shapes, as the fit's `Totals`.
+
+    Attributes
+    ----------
+    is_lifted : bool
+        Whether one more weight bounds the public terms, which then lie in a constraint. That takes
+        any that a cone form can.
+    """
+
+    statement: Statement
+    size: int
+    shapes: tuple[Shape, ...]
+    is_lifted: bool = False
+
+    @classmethod
+    def of(cls, statement: Statement, size: int, shapes: tuple[Shape, ...]) -> "Stated":
+        """Return it lifted if its public terms have none of the known structures."""
+        plain = cls(statement, size, shapes)
+        structures = (each.structure for each in plain.first.binding.penalties)
+        is_known = not any(isinstance(each, Obstacle) for each in structures)
+        return plain if is_known else replace(plain, is_lifted=True)
+
+    @property
+    def dim(self) -> int:
+        return self.size + self.is_lifted
+
+    @cached_property
+    def first(self) -> Formulation:
+        """The program before any total has been measured."""
+        return self.formulation(None, np.ones(self.terms.count))
+
+    @cached_property
+    def moments(self) -> Entries:
+        return self._entries([self.statement.moments])
+
+    @cached_property
+    def terms(self) -> Entries:
+        return self._entries(self._terms)
+
+    @cached_property
+    def objective(self) -> Entries:
+        return self._entries([self.statement.loss, *(root.term for root in self.statement.roots)])
+
+    @property
+    def roots(self) -> Array:
+        return np.reshape([(root.factor, root.power) for root in self.statement.roots], (-1, 2))
+
+    @property
+    def is_public(self) -> bool:
+        return self.statement.loss is None and not self._terms
+
+    def allowances(self, w: Array) -> Array:
+        point = cp.Constant(w[: self.size])
+        return -np.array([float(_value(limit.public(point))) for limit in self.statement.limits])
+
+    def public_slope(self, coordinates: Coordinates) -> float:
+        """It is read one unit away, since a square has none at its minimum."""
+        binding = self.formulation(None, np.zeros(self.terms.count)).binding
+        direction = np.cos(np.arange(coordinates.dim) ** 2)
+        point = coordinates.weights(direction / np.linalg.norm(direction))
+        slopes = [each.records(()).oracle(point).gradients[0] for each in binding.penalties]
+        return float(np.nan_to_num(np.linalg.norm(sum(slopes, 0 * point) @ coordinates.basis)))
+
+    def formulation(self, affine: Array | None, multipliers: Array) -> Formulation:
+        statement, domain = self.statement, Ball(self.dim, 1.0)
+
+        def loss(w: Expression, *record: Any) -> Expression:
+            w = self._own(w)
+            if self.is_public:  # This only lends its columns to the coordinates.
+                return cp.sum(statement.moments(w, *record))
+            terms = [k * term(w, *record) for k, term in zip(multipliers, self._terms, strict=True)]
+            return _total([statement.loss and statement.loss(w, *record), *terms])
+
+        def public(w: Expression) -> Expression:
+            of_limits = zip(multipliers[len(statement.roots) :], statement.limits, strict=True)
+            terms = [k * cp.Expression.cast(limit.public(w)) for k, limit in of_limits]
+            return _total(
+                [statement.penalty and statement.penalty(w, self._means(affine, w)), *terms]
+            )
+
+        with building():
+            w = cp.Variable(self.dim, name="w")
+            has_penalty = not public(self._own(w)).is_constant()
+            bounds = [public(self._own(w)) <= w[-1]] if self.is_lifted else []
+            is_unchanged = affine is None and not bounds and "first" in vars(self)
+            cones = self.first.cones if is_unchanged else self._cones(w, affine, bounds)
+        penalty = FlatFunction((lambda w: w[-1]) if bounds else public, domain._layout)
+        declared = Declared(loss)._on(domain)
+        route = route_of(declared, penalty if has_penalty else None, domain, self.shapes, True)
+        return Formulation(route, cones)
+
+    def relaxed(self, affine: Array, errors: Array) -> Array:
+        with building():
+            w, moves = cp.Variable(self.size), cp.Variable(len(errors))
+            means = self._means(affine, w) + cp.multiply(errors, moves)
+            constraints = self._constraints(w, means)
+            if not _solves(cp.sum_squares(moves), constraints):
+                return affine
+            needed = np.where(np.abs(moves.value) > 1e-6, moves.value, 0.0)
+            if needed.any() and _solves(0, [*constraints, moves == _ROOM * needed]):
+                needed *= _ROOM
+        return np.column_stack([affine[:, :-1], affine[:, -1] + errors * needed])
+
+    def solved(self, affine: Array, coordinates: Coordinates) -> Array:
+        with building():
+            u = cp.Variable(coordinates.dim)
+            w = self._own(coordinates.origin + coordinates.basis @ u)
+            means, penalty = self._means(affine, w), self.statement.penalty
+            objective = 0 if penalty is None else penalty(w, means)
+            for ridge in _RIDGES:
+                if _solves(objective + ridge * cp.sum_squares(u), self._constraints(w, means)):
+                    return coordinates.weights(u.value)
+        return coordinates.origin
+
+    def route(self) -> Route:
+        """Return the first formulation's binding, which knows its obstacles."""
+        assert isinstance(self.first.binding, Route)
+        return self.first.binding
+
+    @property
+    def _terms(self) -> list[Callable[..., Expression]]:
+        return [each.term for each in (*self.statement.roots, *self.statement.limits)]
+
+    def _own(self, w: Expression) -> Expression:
+        return w[:-1] if self.is_lifted else w
+
+    def _entries(self, functions: list[Callable[..., Expression] | None]) -> Entries:
+        known = [each for each in functions if each is not None]
+        of_all = [lambda w, *record, fn=fn: fn(self._own(w), *record) for fn in known]
+        return Entries.traced(of_all, self.dim, self.shapes)
+
+    def _means(self, affine: Array | None, w: Expression) -> Expression | None:
+        """Return the affine totals. Until they are measured, made-up numbers give their form."""
+        if self.statement.moments is None:
+            return None
+        if affine is None:
+            affine = np.random.default_rng(0).normal(size=(self.moments.count, self.dim + 1))
+        return affine[:, : self.size] @ w + affine[:, -1]
+
+    def _constraints(self, w: Expression, means: Expression | None) -> list[Any]:
+        constraints = self.statement.constraints
+        return [] if constraints is None else list(constraints(w, means))
+
+    def _cones(self, w: Expression, affine: Array | None, bounds: list[Any]) -> ConeSet:
+        means = self._means(affine, self._own(w))
+        if means is not None and affine is None:
+            means = cp.Variable(means.size)
+        constraints = [*self._constraints(self._own(w), means), *bounds]
+        if not constraints:
+            return ConeSet(np.zeros((0, self.dim)), np.zeros((0, 0)), np.zeros(0), ())
+        compilation.check(constraints)
+        return compilation.cone_form(Ball(self.dim, 1.0)._layout, w, constraints)
+
+
+def _total(terms: list[Expression | None]) -> Expression:
+    known = [term for term in terms if term is not None]
+    return sum(known[1:], known[0]) if known else cp.Constant(0.0)
+
+
+def _value(expression: Any) -> Any:
+    return np.nan_to_num(np.ravel(cp.Expression.cast(expression).value)[0])
+
+
+def _solves(objective: Any, constraints: list[Any]) -> bool:
+    """Solve a program of public and released numbers, and say whether that found a minimiser."""
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    try:
+        with quiet():
+            problem.solve(cp.CLARABEL)
+    except (cp.SolverError, ModelError):
+        return False
+    return bool(problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE))

@@ -1,0 +1,245 @@
+"""The fit of a program: private coordinates, recursive localization, and a last check."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from lipext._localization.plan import Phase, Plan, Spend, Unit
+from lipext._localization.population import progress_bar
+from lipext._policy import correlations, settings
+from lipext._policy.budget import Allowance, Stage, divide, opened
+from lipext._policy.features import scaling
+from lipext._policy.levels import Excess, means
+from lipext._policy.programs import start
+from lipext._policy.programs.coordinates import Axes, Moments, axes_of, find_moments, inverse_of
+from lipext._policy.programs.formulation import Formulation
+from lipext._policy.programs.gauges import Gauge
+from lipext._policy.programs.rounds import ProgramRounds, first_noise, shape_of
+from lipext._policy.programs.totals import Stages, Totals
+from lipext._policy.rounds import round_shares
+from lipext._policy.schedules import auto
+from lipext._policy.schedules.task import LAST_CHECK
+from lipext._trusted.binding import Binding, Fields
+from lipext._trusted.budget import spendable
+from lipext._trusted.coordinates import Coordinates
+from lipext._trusted.domains.ball import Ball
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.census import Census
+from lipext._trusted.losses.links import Growth
+from lipext._trusted.noise import shares
+from lipext._trusted.rows.totals import Entries
+from lipext._types import Array
+
+CENTERING = "centring: the records' own minima"
+TOO_SMALL = (
+    "n is too small to learn from the columns at this ε, so only what treats all records alike, "
+    "such as an intercept, is fitted. More records, a larger ε or fewer weights would help."
+)
+_NOTE = (
+    "The rounds are those of an ordinary table, in units of a privately chosen level and length, "
+    "whose choice each pays for. A stage may take less or more, and the rounds get the rest. If "
+    "the weights have yet to settle, the last round is split. The sum is the limit."
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Pipeline:
+    """What the fit of a program will do, from public numbers alone.
+
+    Attributes
+    ----------
+    epsilon : float
+        What the count has left.
+    dim, columns : int
+        The numbers of weights, and of the columns that multiply them.
+    has_totals : bool
+        Whether totals other than the objective must be measured.
+    constants : int
+        The number of totals without the weights that the program needs beforehand.
+    """
+
+    census: Census
+    epsilon: float
+    unit: Unit
+    dim: int
+    columns: int
+    growth: Growth
+    has_totals: bool = False
+    constants: int = 0
+
+    @classmethod
+    def of(cls, binding: Binding, census: Census, epsilon: float, unit: Unit) -> "Pipeline":
+        return cls(
+            census=census,
+            epsilon=epsilon,
+            unit=unit,
+            dim=binding.domain.dim,
+            columns=binding.columns.count,
+            growth=binding.growth,
+        )
+
+    @property
+    def evidence(self) -> float:
+        return self.census.worth * self.epsilon
+
+    @property
+    def can_learn(self) -> bool:
+        """Whether the evidence is enough to scale the columns and learn from them."""
+        needed = 2 * settings.FIT_EVIDENCE + settings.COLUMN_EVIDENCE * self.columns
+        return self.evidence >= needed
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether private coordinates would cost a model that is scaled already only a little."""
+        needed = scaling.needs(self.columns) + 2 * settings.FIT_EVIDENCE + settings.AMPLE
+        return settings.LARGEST_SHARE * self.evidence >= needed * (1 - settings.LARGEST_SHARE)
+
+    @cached_property
+    def stages(self) -> dict[object, Stage]:
+        """The lines of the plan other than the rounds, in order."""
+        has_columns = self.can_learn and self.columns > 0
+        is_risky = settings.COLUMN_EVIDENCE * self.dim > settings.HARM * self.evidence
+        medians = np.clip(settings.LEAST_SHARE * self.evidence / settings.MEDIAN_EVIDENCE, 1, 6)
+        each = max(2 * settings.FIT_EVIDENCE, settings.OPTIONAL_SHARE * self.evidence)
+        stages: dict[object, Stage | int | None] = {
+            "constants": self.constants
+            and Stage("the means that the program is stated with", each * self.constants),
+            "scales": has_columns
+            and Stage("scaling: the columns' centres and scales", scaling.needs(self.columns)),
+            "mixing": has_columns and correlations.stage_for(self.columns, self.evidence),
+            "start": Stage(CENTERING, float(medians * settings.MEDIAN_EVIDENCE)),
+        }
+        if self.has_totals:
+            needs = settings.FOR_TOTALS * self.evidence
+            stages["totals"] = Stage("the means in constraints and norms", needs)
+        elif has_columns:
+            stages["constant"] = is_risky and Stage("a constant model", settings.FIT_EVIDENCE)
+            stages["check"] = Stage(LAST_CHECK, settings.CHECK_EVIDENCE)
+        return {key: stage for key, stage in stages.items() if isinstance(stage, Stage)}
+
+    @cached_property
+    def plan(self) -> Plan:
+        lines, shape = divide(self.stages, self.evidence), shape_of(self.dim)
+        fit = 1 - sum(lines.values())
+        noise = shape.noise(self.census.worth, fit * self.epsilon)
+        rounds = round_shares(noise, first_noise(shape))[::-1]
+        parts = shares(spendable(self.epsilon), [*lines.values(), *fit * rounds / rounds.sum()])
+        geometry = Ball(self.dim, settings.PROGRAM_RADIUS)._geometry
+        steps = (
+            auto.forecast_of(self.growth, self.census, epsilon, self.dim, 1.0, 1.0).best(geometry)
+            for epsilon in parts[len(lines) :]
+        )
+        return Plan(
+            size=self.census.size,
+            dim=self.dim,
+            epsilon=self.epsilon,
+            schedule="auto",
+            extension="closed-form",
+            phases=(Phase(rounds=tuple(step for step, _ in steps)),),
+            spends=tuple(map(Spend, (stage.purpose for stage in self.stages.values()), parts)),
+            notes=(_NOTE,) if self.can_learn else (_NOTE, TOO_SMALL),
+            unit=self.unit,
+            neighbors=self.census.neighbors,
+        )
+
+
+def is_adaptive(plan: Plan) -> bool:
+    """Say whether a plan is a `Pipeline`'s, whose rounds follow from what its stages find."""
+    return any(spend.purpose == CENTERING for spend in plan.spends)
+
+
+@dataclass(repr=False, eq=False)
+class Run:
+    """One run of a pipeline.
+
+    Attributes
+    ----------
+    blanks : bool
+        Whether some rows may have no say.
+    progress : bool
+        Whether to show a bar over the stages.
+    """
+
+    pipeline: Pipeline
+    kernel: Kernel[Fields]
+    blanks: bool
+    progress: bool
+    _advance: Callable[[int], object] = field(init=False, default=lambda _: None)
+
+    def means(self, constants: Entries) -> Array:
+        """Return the means of terms without the weights, which the program needs to be stated."""
+        allowance = opened(
+            self.pipeline.stages, "constants", self.kernel.remaining, self.kernel.worth
+        )
+        zero, epsilon = np.zeros(self.pipeline.dim), allowance.line / constants.count
+        terms = (partial(constants.values, place, zero) for place in range(constants.count))
+        return np.concatenate([Gauge().mean(self.kernel.map(term), epsilon)[0] for term in terms])
+
+    def fit(
+        self, formulation: Formulation, center: Array | None = None, totals: Totals | None = None
+    ) -> Array:
+        """Spend the kernel's ε, and return the weights. A domain's `center` is a guess at them."""
+        with progress_bar(len(self.pipeline.stages) + 1, self.progress) as self._advance:
+            w = self._fit(formulation, center, totals)
+            self._advance(1)
+        return w
+
+    def _fit(self, formulation: Formulation, center: Array | None, totals: Totals | None) -> Array:
+        pipeline, axes = self.pipeline, self._axes(formulation)
+        basis = formulation.basis(axes)
+        constant, w = axes.constant(basis), formulation.feasible(np.zeros(len(basis)), axes)
+        if center is not None and _length(basis, center - w) < settings.PROGRAM_RADIUS:
+            w = center
+        if pipeline.evidence < settings.MEDIAN_EVIDENCE:
+            return w
+        oracles = self.kernel.map(formulation.binding.oracle)
+        directions = constant if constant.size else axes.common(basis)
+        w = formulation.feasible(start.centered(oracles, w, directions, self._open("start")), axes)
+        if not pipeline.can_learn and pipeline.columns:
+            basis = constant
+        if not basis.size or pipeline.evidence < settings.FIT_EVIDENCE:
+            return w
+        if totals is not None:
+            measuring = self._open("totals").line
+            stages = Stages(self.kernel, totals, self._rounds(formulation, w, basis), axes)
+            return stages.run(measuring, self.kernel.remaining - measuring)
+        if (epsilon := self._open("constant").line) and constant.size:
+            w = self._rounds(formulation, w, constant).run(epsilon)
+        check, rounds = self._open("check").line, self._rounds(formulation, w, basis)
+        rounds.run(self.kernel.remaining - check)
+        fitted = rounds.with_zeros(axes.doubtful)
+        if not check:
+            return fitted
+        level = rounds.level * _length(basis, fitted - w) / math.sqrt(basis.shape[1]) / 2 or 1.0
+        rises = partial(formulation.binding.loss_over, w, fitted)
+        (mean,), error = means(self.kernel, rises, -level, level, epsilon=check)
+        part = Excess(float(mean), error, level).part_to_keep(rounds.error)
+        return fitted if part == 1 else w + part * (fitted - w)
+
+    def _open(self, key: object) -> Allowance:
+        stages = self.pipeline.stages
+        if key not in stages:
+            return Allowance(0.0)
+        self._advance(1)
+        allowance = opened(stages, key, self.kernel.remaining, self.kernel.worth)
+        return replace(allowance, left=allowance.line) if key == "start" else allowance
+
+    def _axes(self, formulation: Formulation) -> Axes:
+        binding, count = formulation.binding, self.pipeline.columns
+        moments = Moments.unknown(count)
+        if "scales" in self.pipeline.stages:
+            columns = self.kernel.map(binding.column_values)
+            moments = find_moments(columns, count, self._open, self.blanks)
+        return axes_of(binding.columns, moments, formulation.cones)
+
+    def _rounds(self, formulation: Formulation, w: Array, basis: Array) -> ProgramRounds:
+        shape = shape_of(basis.shape[1])
+        return ProgramRounds(self.kernel, shape, 1.0, formulation, Coordinates(w, basis))
+
+
+def _length(basis: Array, way: Array) -> float:
+    """Return the length of a move of the weights, in the variables."""
+    return float(np.linalg.norm(inverse_of(basis) @ way))

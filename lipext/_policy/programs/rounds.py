@@ -1,0 +1,176 @@
+"""The rounds of a program. Each is solved in variables that are zero at the point so far.
+
+A round measures two things. The *level* is the slope at which a few records are flattened. The
+*length* is the distance over which a typical record's slope turns, and stands for the distance to
+the optimum. Both may have any size, and the set that is searched follows the length.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lipext._localization.plan import NormChoice
+from lipext._localization.recursive import Round
+from lipext._policy import settings
+from lipext._policy.budget import few
+from lipext._policy.programs.coordinates import Axes
+from lipext._policy.programs.formulation import Formulation
+from lipext._policy.programs.gauges import level_choice
+from lipext._policy.rounds import Localization, Position, Shape
+from lipext._policy.schedules import auto, choosing
+from lipext._policy.schedules.smoothing import Kinks, held_at_zero, smoothed, with_zeros
+from lipext._trusted.binding import Fields
+from lipext._trusted.coordinates import Coordinates
+from lipext._trusted.domains.sections import section
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.kernel.steps import Step
+from lipext._trusted.losses.structure.pieces import Outlook
+from lipext._trusted.penalties import SmoothPenalty, parts_of
+from lipext._trusted.rows import pieces, statistics
+from lipext._types import Array, Mask
+
+#: A length is chosen among these powers of two times the last one.
+_OCTAVES = np.arange(-64, 64, 1 / 2)
+#: Lengths stay within this factor of 1, and far slopes are read this many lengths away.
+_FARTHEST = 2.0**100
+#: A length is at least this part of the scores' own size, which they are rounded to.
+_RESOLUTION = 2.0**-36
+
+
+def shape_of(dim: int) -> Shape:
+    """Return the shape of dense rows, whose ℓ1 noise would equal that of the Euclidean norm."""
+    norm = math.sqrt(dim * (dim + 1) / 2)
+    return Shape(dim=dim, norm=norm, square=dim, stored=dim, heard=1.0, mean_weight=1.0)
+
+
+def first_noise(shape: Shape) -> float:
+    """Return the most noise that a first round may have. It must also pay for its choices."""
+    return min(settings.FIRST_NOISE, shape.noise(1, settings.ROUND_EVIDENCE))
+
+
+@dataclass(repr=False, eq=False)
+class ProgramRounds(Localization[Fields]):
+    """Moves the origin of some `coordinates` towards the optimum. `scale` is the last length."""
+
+    formulation: Formulation
+    coordinates: Coordinates
+    level: float = field(init=False, default=1.0)
+    _count: int = field(init=False, default=0)
+    _drift: float = field(init=False, default=0.0)
+    _euclidean: int | None = field(init=False, default=None)
+    _terms: Kernel[Any] = field(init=False)
+    _last: Round = field(init=False)
+    _moved: Array = field(init=False)
+
+    @property
+    def first_noise(self) -> float:
+        return first_noise(self.shape)
+
+    def run(self, epsilon: float) -> Array:
+        """Spend `epsilon`, and return the weights."""
+        self._move(self._localize(np.zeros(self.coordinates.dim), epsilon))
+        return self.coordinates.origin
+
+    def restate(self, formulation: Formulation, axes: Axes) -> None:
+        """Go on with another loss or set, from the nearest point of that."""
+        origin = self.coordinates.origin
+        if formulation.cones is not self.formulation.cones:
+            origin = formulation.feasible(origin, axes, self.scale / settings.PROGRAM_RADIUS)
+        self.formulation, self.coordinates = formulation, replace(self.coordinates, origin=origin)
+
+    def with_zeros(self, doubtful: Mask) -> Array:
+        """Return the weights, with the zeros that a penalty holds.
+
+        A `doubtful` weight is zero too, unless it is larger than noise alone would make it.
+        """
+        (_, step, domain, _, _, penalty), here = self._last, self.coordinates
+        units = np.linalg.norm(here.basis, axis=1)
+        zeros = doubtful & (np.abs(here.origin) < settings.SURE * self._drift * units)
+        place = domain, replace(here, origin=here.weights(-self._moved)), self._moved
+        if isinstance(penalty, SmoothPenalty):
+            kinks = Kinks(penalty, self.formulation.binding.penalty_pieces())
+            zeros |= held_at_zero(kinks, step, *place)
+        return with_zeros(zeros, *place) if zeros.any() else here.origin
+
+    def _move(self, u: Array) -> None:
+        self._moved = u
+        self.coordinates = replace(self.coordinates, origin=self.coordinates.weights(u))
+
+    def _sampled(self, epsilon: float, part: float) -> tuple[Kernel[Fields], float]:
+        return few(self.kernel, epsilon)
+
+    def _measure(self, now: Position[Fields]) -> bool:
+        self._move(now.w)
+        binding, dim, is_first = self.formulation.binding, len(now.w), not self._count
+        self._terms = now.kernel.map(partial(binding.terms, self.coordinates)).kept(0)
+        if is_first and dim > 2 and binding.takes_sum_norm:
+            choice = NormChoice(epsilon=self._take(now, settings.MEAN_EVIDENCE))
+            self._euclidean = 0 if choosing.is_sparse(choice, self._terms, dim) else None
+        level, length, moved = self.level, self.scale, float(np.linalg.norm(now.w))
+        self.level = self._level(now)
+        self.scale = self._length(now) if binding.growth != "affine" else max(moved, length / 2)
+        self._count += 1
+        has_shrunk = min(self.level / level, self.scale / length) < settings.UNSETTLED
+        return not is_first and (has_shrunk or moved > settings.TRAVELLING * length)
+
+    def _take(self, now: Position[Fields], evidence: float) -> float:
+        """Return the ε for a choice that needs this evidence."""
+        left = now.allowance.left
+        wanted = max(evidence / now.kernel.worth, settings.LEAST_SHARE / 4 * left)
+        return now.allowance.spend(min(wanted, settings.LARGEST_SHARE * left))
+
+    def _outlook(self, radius: float) -> Outlook:
+        zero = np.zeros(self.coordinates.dim)
+        return Outlook(zero, zero, radius * self.scale, self.scale, self._count <= 1)
+
+    def _level(self, now: Position[Fields]) -> float:
+        is_bounded = self.formulation.binding.growth in ("kinked", "saturating")
+        steep = auto.steep_records(is_bounded, len(now.w), now.allowance.left)
+        needs = max(settings.LEVEL_EVIDENCE, settings.BEYOND_EVIDENCE * now.kernel.size / steep)
+        for_median = self._take(now, settings.MEDIAN_EVIDENCE)
+        for_walk = self._take(now, min(needs, now.kernel.worth * now.allowance.left / 32))
+        choice = level_choice(self.level, steep, for_median, for_walk)
+        outlook = self._outlook(_FARTHEST)
+        steepness = partial(statistics.closed_form_steepness, outlook, self._euclidean)
+        return choosing.level(choice, self._terms.map(steepness).kept(1))
+
+    def _length(self, now: Position[Fields]) -> float:
+        is_kinked = self.formulation.binding.growth == "kinked"
+        lengths = partial(statistics.closed_form_length, self._outlook(_FARTHEST), self.level)
+        sample, epsilon = few(self._terms, self._take(now, settings.MEDIAN_EVIDENCE))
+        grid, prior = self.scale * 2**_OCTAVES, (1 + np.abs(_OCTAVES)) ** -2
+        share = 3 / 4 if is_kinked else 1 / 4
+        length = float(grid[sample.quantile(lengths, grid[:-1], share, prior, epsilon)])
+        if is_kinked and self._count:  # Rows can tie at a kink.
+            length = max(length, settings.LEAST_SHRINKING**2 * self.scale)
+        origin, basis = self.coordinates.origin, np.abs(self.coordinates.basis).max(axis=1)
+        size = float(np.max(np.abs(origin) / np.where(basis > 0, basis, np.inf)))
+        return min(max(length, _RESOLUTION * size, 1 / _FARTHEST), _FARTHEST)
+
+    def _round(self, now: Position[Fields]) -> Round:
+        binding, coordinates, dim = self.formulation.binding, self.coordinates, len(now.w)
+        radius, census = settings.PROGRAM_RADIUS * self.scale, now.kernel.census
+        domain = section(self.formulation.cones, coordinates.origin, coordinates.basis, radius)
+        epsilon, geometry = min(now.allowance.left, now.kernel.remaining), domain._geometry
+        forecast = auto.forecast_of(binding.growth, census, epsilon, dim, self.level, self.scale)
+        signal = forecast.signal * (1.0 if self._count == 1 else settings.LATER_SIGNAL)
+        forecast = replace(forecast, euclidean=self._euclidean, signal=signal)
+        planned, error = forecast.best(geometry)
+        self.error = min(self.error, error / forecast.signal)
+        tilt = math.sqrt(forecast.noise / dim) / planned.regularization
+        self._drift = math.hypot(self._drift, tilt)
+        step: Step = planned
+        penalty, terms = None, self._terms
+        if binding.penalties:
+            parts = parts_of(binding.penalty_pieces(coordinates), domain)
+            step, penalty = smoothed(parts, auto.beside_penalty(planned), geometry, None)
+        if binding.link is None:
+            knots = pieces.knots_for(census.size, epsilon, dim, binding.forms)
+            outlook = self._outlook(1.0)._replace(middle=domain._center, radius=geometry.radius)
+            terms = terms.map(partial(pieces.survey, outlook, step, knots))
+            terms = terms.map(partial(pieces.within, step)).kept(0)
+        self._last = Round(terms, step, domain, np.zeros(dim), penalty=penalty)
+        return self._last

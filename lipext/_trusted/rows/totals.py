@@ -1,0 +1,76 @@
+"""What a record adds to a program's totals. Each answer depends on its own record alone."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lipext._trusted.binding import Fields
+from lipext._trusted.building import building
+from lipext._trusted.coordinates import Coordinates
+from lipext._trusted.losses.declared.continuation import continued
+from lipext._trusted.losses.declared.program import WEIGHTS, Program, by_record
+from lipext._trusted.losses.structure.structure import made_up
+from lipext._trusted.silence import quiet
+from lipext._types import Array, Shape
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Entries:
+    """A vector of terms, as a function of the weights and a record with fields of these shapes."""
+
+    program: Program
+    shapes: tuple[Shape, ...]
+
+    @classmethod
+    def traced(
+        cls, functions: Sequence[Callable[..., Any]], dim: int, shapes: tuple[Shape, ...]
+    ) -> "Entries":
+        """Return the values of functions that take placeholders, laid end to end."""
+        import cvxpy as cp
+
+        from lipext._trusted.losses.declared.tracing import Placeholder, resolve
+        from lipext._trusted.losses.declared.translation import translate
+
+        with building(), quiet():
+            w = cp.Variable(dim, name="w")
+            fields = [Placeholder(shape, f"data[{i}]", i) for i, shape in enumerate(shapes)]
+            roots = [function(w, *fields) for function in functions]
+            for field in fields:
+                field.tracing = False
+            return cls(translate([resolve(root, fields) for root in roots] or [w[:0]], dim), shapes)
+
+    @property
+    def count(self) -> int:
+        return self.program.steps[-1].size
+
+    def values(self, place: int, w: Array, chunk: Fields) -> Array:
+        """Return one term of each record, as a column. It is NaN where the record has no say."""
+        values, _ = continued(self.program.bind(chunk.arrays)).forward(w[:, None])
+        return _heard(values[len(self.program.steps) - 1][place, None], chunk)
+
+    def slopes(self, place: int, coordinates: Coordinates, chunk: Fields) -> Array:
+        """Return that term's gradient in the variables, at the origin of the coordinates."""
+        return coordinates.flatten(self._gradients(place, coordinates.origin, chunk))[0]
+
+    def public_slope(self, place: int) -> Array | None:
+        """Return the gradient of an affine term if it is the same for all made-up records."""
+        zero = np.zeros(self.program.steps[WEIGHTS].size)
+        rows = self._gradients(place, zero, self._made_up)
+        return rows[0] if (rows == rows[0]).all() else None
+
+    @cached_property
+    def _made_up(self) -> Fields:
+        """The last is NaN, so that a slope which depends on the record in any way differs."""
+        return Fields(made_up(self.shapes), None)
+
+    def _gradients(self, place: int, w: Array, chunk: Fields) -> Array:
+        program = continued(self.program.bind(chunk.arrays))
+        return _heard(program.gradient(w[:, None], np.eye(self.count, 1, -place)), chunk)
+
+
+def _heard(columns: Array, chunk: Fields) -> Array:
+    rows = by_record(columns, len(chunk.arrays[0]))
+    return rows if chunk.sound is None else np.where(chunk.sound[:, None], rows, np.nan)
