@@ -65,12 +65,19 @@ class Scale(cp.Parameter):
         self.factor = factor
 
     def name(self) -> str:
-        order = self.factor.order
-        return f"{float(self.factor.scale):g}" + (f" * n ** {order}" if order else "")
+        scale, order = self.factor.scale, self.factor.order
+        count = "n" if order == 1 else f"n ** {order}"
+        if not order:
+            return f"{float(scale):g}"
+        return count if scale == 1 else f"{float(scale):g} * {count}"
 
 
 def holds(root: Expression, kind: Any) -> bool:
     return any(isinstance(node, kind) for node in nodes(root))
+
+
+def contains(root: Expression, leaf: Expression) -> bool:
+    return any(node is leaf for node in nodes(root))
 
 
 def leaves(roots: Iterable[Expression], kind: Any) -> list[Expression]:
@@ -207,7 +214,7 @@ def _own_spelling(item: Any) -> Hashable:
     if isinstance(item, list | tuple):
         return type(item), *map(_own_spelling, item)
     if isinstance(item, cp.Expression):
-        return (type(item), _own_spelling(item.get_data())) if item.args else item.id
+        return _own_spelling((type(item), item.get_data()) if item.args else int(item.id))
     return repr(item) if isinstance(item, slice | int | float | str | Fraction | None) else id(item)
 
 

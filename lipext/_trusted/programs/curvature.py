@@ -17,7 +17,7 @@ from lipext._trusted.programs.roles import Roles
 from lipext._trusted.programs.statement import with_args
 
 #: A released mean that must be positive is raised to this, so that it can be a divisor.
-_LEAST_POSITIVE = 1e-12
+_LEAST_POSITIVE = 1e-50
 
 
 def positive(mean: FixedMean) -> Expression:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.promote import Promote
 
 from lipext._trusted.losses.declared.trees import Expression, children, nodes
@@ -16,6 +17,7 @@ from lipext._trusted.programs.algebra import (
     ONE,
     addends,
     collected,
+    contains,
     directions,
     fitted,
     holds,
@@ -46,7 +48,7 @@ class _Bound(NamedTuple):
 def _bound(condition: Condition, variable: Own) -> _Bound | None:
     """Solve a condition for a variable, if that appears as one multiple of itself."""
     parts = collected(addends(condition.row))
-    mine = [(factor, part) for factor, part in parts if _contains(part, variable)]
+    mine = [(factor, part) for factor, part in parts if contains(part, variable)]
     if len(mine) != 1:
         return None
     factor, part = mine[0]
@@ -61,10 +63,6 @@ def _bound(condition: Condition, variable: Own) -> _Bound | None:
     return _Bound(value, factor.scale < 0, condition.source)
 
 
-def _contains(root: Expression, leaf: Expression) -> bool:
-    return any(node is leaf for node in nodes(root))
-
-
 def _substituted(conditions: Sequence[Condition], leaf: Own, by: Expression) -> list[Condition]:
     return [Condition(replaced(row, leaf, by), source) for row, source in conditions]
 
@@ -75,6 +73,9 @@ def define(
     """Use each equality to remove a variable from the means' terms. Return the inequalities."""
     while equalities:
         equality, *equalities = equalities
+        if (relaxed := _as_parts(equality, equalities, inequalities, means)) is not None:
+            inequalities = [*inequalities, *relaxed]
+            continue
         bounded = {id(leaf) for leaf in leaves((row for row, _ in inequalities), Own)}
         variables = sorted(leaves([equality.row], Own), key=lambda leaf: id(leaf) in bounded)
         for variable in variables:
@@ -92,6 +93,38 @@ def define(
     return inequalities
 
 
+def _as_parts(
+    equality: Condition,
+    equalities: list[Condition],
+    inequalities: list[Condition],
+    means: Sequence[Expression],
+) -> list[Condition] | None:
+    """Relax r = u − v with u, v ≥ 0 to u ≥ r and v ≥ −r, if a curved term uses u or v.
+
+    Neither then has an upper bound, so each is refused or goes to its least value. Those are the
+    positive and negative parts of r, which meet the equality.
+    """
+    pair = leaves([equality.row], Own)
+    curved = [mean.term for mean in means if not mean.term.is_affine()]
+    if len(pair) != 2 or not any(contains(term, leaf) for term in curved for leaf in pair):
+        return None
+    relaxed, sides = [], set()
+    for variable, other in (pair, pair[::-1]):
+        signs = [_bound(each, variable) for each in inequalities if contains(each.row, variable)]
+        if not signs or not all(b and b.is_lower and b.value.is_zero() for b in signs):
+            return None
+        row = replaced(equality.row, other, cp.Constant(np.zeros(other.shape)))
+        bound = _bound(Condition(row, equality.source), variable)
+        is_elsewhere = any(contains(each.row, variable) for each in equalities)
+        if bound is None or bound.value.size != variable.size or is_elsewhere:
+            return None
+        if _bound(equality, variable) is None:
+            return None
+        sides.add(bound.is_lower)
+        relaxed.append(Condition(bound.value - variable, equality.source))
+    return relaxed if len(sides) == 2 else None
+
+
 def minimise(
     terms: list[Expression], conditions: list[Condition]
 ) -> tuple[list[Expression], list[Expression]]:
@@ -104,7 +137,7 @@ def minimise(
     for row, source in conditions:
         if holds(row, Field):
             raise refused(source, refusals.HARD)
-    return terms, [row for row, _ in conditions]
+    return terms, [row for row, _ in conditions if not row.is_nonpos()]
 
 
 def _without(
@@ -112,7 +145,7 @@ def _without(
 ) -> tuple[list[Expression], list[Condition]] | None:
     others, bounds = [], []
     for condition in conditions:
-        if not _contains(condition.row, variable):
+        if not contains(condition.row, variable):
             others.append(condition)
         elif (bound := _bound(condition, variable)) is not None:
             bounds.append(bound)
@@ -125,8 +158,8 @@ def _without(
     for low in lower:
         for high in upper:
             gap = _tightest([low.value], variable, 1) - _tightest([high.value], variable, -1)
-            # A gap with no variable is a claim about the data, which nothing here may test.
-            if holds(gap, cp.Variable):
+            # A gap of fields alone is a claim about the data, which nothing here may test.
+            if holds(gap, cp.Variable) or not holds(gap, Field):
                 others.append(Condition(gap, (low if holds(low.value, Field) else high).source))
     return [tidied(replaced(term, variable, best)) for term in terms], others
 

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.index import special_index
 from cvxpy.atoms.affine.wraps import Wrap
 
@@ -14,13 +15,14 @@ from lipext._trusted.arrays import field_shape, refuse_sparse, shaped_fields
 from lipext._trusted.frames import inputs, series
 from lipext._trusted.layout import is_expression
 from lipext._trusted.losses.declared.trees import Expression
+from lipext._trusted.programs.algebra import addends
 
 _USE_LIPEXT = "call lipext.solve(problem, epsilon=...) in place of problem.solve()"
 _NO_NUMBERS = (
     "a private array does not show its values. Compute with CVXPY's atoms, or with NumPy before "
     "you mark the array; to look up a public table, write cp.Constant(table)[index]"
 )
-_ATOMS_OF_UFUNCS: dict[np.ufunc, Callable[[Expression], Expression]] = {
+_ATOMS_OF_UFUNCS: dict[np.ufunc, Callable[..., Expression]] = {
     np.abs: cp.abs,
     np.exp: cp.exp,
     np.log: cp.log,
@@ -28,17 +30,29 @@ _ATOMS_OF_UFUNCS: dict[np.ufunc, Callable[[Expression], Expression]] = {
     np.negative: lambda x: -x,
     np.sqrt: cp.sqrt,
     np.square: cp.square,
-}
-_ATOMS_OF_PAIRS: dict[np.ufunc, Callable[[Expression, Expression], Expression]] = {
     np.maximum: cp.maximum,
     np.minimum: cp.minimum,
     np.multiply: cp.multiply,
 }
 
 
+def _column_stack(arrays: Any) -> Expression:
+    parts = map(cp.Expression.cast, arrays)
+    return cp.hstack([x if x.ndim > 1 else cp.reshape(x, (x.size, 1), order="C") for x in parts])
+
+
+_ATOMS_OF_FUNCTIONS: dict[Callable[..., Any], Callable[..., Expression]] = {
+    np.column_stack: _column_stack,
+    np.hstack: cp.hstack,
+    np.mean: cp.mean,
+    np.sum: cp.sum,
+}
+
+
 def _keeping_mark(name: str) -> Callable[..., Expression]:
     def operator(self: Expression, *others: Any) -> Expression:
-        return _derived(getattr(cp.Expression, name)(self, *others))
+        # Without its wrap, a long sum stays one flat node.
+        return _derived(getattr(cp.Expression, name)(_unwrapped(self), *others))
 
     return operator
 
@@ -50,12 +64,26 @@ class OfRecords(cp.Expression):
     __radd__ = _keeping_mark("__radd__")
     __sub__ = _keeping_mark("__sub__")
     __rsub__ = _keeping_mark("__rsub__")
-    __mul__ = _keeping_mark("__mul__")
-    __rmul__ = _keeping_mark("__rmul__")
     __truediv__ = _keeping_mark("__truediv__")
     __pow__ = _keeping_mark("__pow__")
     __neg__ = _keeping_mark("__neg__")
     __getitem__ = _keeping_mark("__getitem__")
+
+    def __mul__(self, other: Any) -> Expression:
+        """Multiply arrays entry by entry, as NumPy did before they were marked."""
+        is_array = isinstance(other, OfRecords) or not is_expression(other)
+        return _derived(cp.multiply(self, other) if is_array else super().__mul__(other))
+
+    def __rmul__(self, other: Any) -> Expression:
+        return super().__rmul__(other) if is_expression(other) else self * other
+
+    def __matmul__(self, other: Any) -> Expression:
+        product = super().__matmul__(other)
+        return _derived(product) if _is_gram(product) or product.ndim == 1 else product
+
+    @property
+    def T(self) -> Expression:
+        return _derived(super().T)
 
     def __abs__(self) -> Expression:
         return _derived(cp.abs(self))
@@ -67,10 +95,15 @@ class OfRecords(cp.Expression):
         raise TypeError(_NO_NUMBERS)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
-        atom = _ATOMS_OF_UFUNCS.get(ufunc) or _ATOMS_OF_PAIRS.get(ufunc)
+        atom = _ATOMS_OF_UFUNCS.get(ufunc)
         if atom is not None and method == "__call__" and not kwargs:
             return _derived(atom(*args))
         return super().__array_ufunc__(ufunc, method, *args, **kwargs)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function in _ATOMS_OF_FUNCTIONS:
+            return _derived(_ATOMS_OF_FUNCTIONS[function](*args, **kwargs))
+        return function.__wrapped__(*args, **kwargs)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """Refuse, unless CVXPY asks in order to find the shape of ``w[self]``.
@@ -95,6 +128,26 @@ class Derived(OfRecords, Wrap):
         inner = self.args[0]
         return f"({inner.name()})" if len(inner.args) > 1 else str(inner.name())
 
+    def is_symmetric(self) -> bool:
+        """CVXPY asks this of the matrix in ``cp.quad_form(w, X.T @ X / n)``."""
+        if self.ndim != 2 or self.shape[0] != self.shape[1]:
+            return False
+        parts = (_unwrapped(part) for _, part in addends(self.args[0]))
+        return all(_is_gram(part) or part.is_symmetric() for part in parts)
+
+    is_hermitian = is_symmetric
+
+
+def _unwrapped(node: Expression) -> Expression:
+    return node.args[0] if isinstance(node, Derived) else node
+
+
+def _is_gram(node: Expression) -> bool:
+    if type(node) is not MulExpression or node.ndim != 2:
+        return False
+    left, right = map(_unwrapped, node.args)
+    return isinstance(left, cp.transpose) and _unwrapped(left.args[0]) is right
+
 
 def _derived(node: Expression) -> Expression:
     is_plain = isinstance(node, OfRecords) or not node.shape or not node.is_constant()
@@ -106,9 +159,22 @@ class Lookup(special_index):
 
     indices: tuple[Expression, ...] = ()
 
+    def name(self) -> str:
+        items = self.key if isinstance(self.key, tuple) else (self.key,)
+        return f"{self.args[0].name()}[{', '.join(map(_text_of_key, items))}]"
+
+    def canonicalize(self) -> NoReturn:
+        raise ModelError(f"{self.name()} has a private index: {_USE_LIPEXT}")
+
     def parameters(self) -> list[cp.Parameter]:
         held = [each for part in (*self.args, *self.indices) for each in part.parameters()]
         return list({id(each): each for each in held}.values())
+
+
+def _text_of_key(item: Any) -> str:
+    if isinstance(item, slice):
+        return ":".join("" if end is None else str(end) for end in (item.start, item.stop))
+    return "..." if isinstance(item, np.ndarray | list | range) else str(item)
 
 
 class _Sealed:
@@ -156,6 +222,8 @@ class Private(OfRecords, _Unset):
     -----
     Columns can be picked by position, as ``X[:, 1:3]``, and a data frame's by name, as ``X["age"]``
     or ``X[["age", "educ"]]``. Whole numbers from 0 on can serve as an index, as in ``w[region]``.
+    Arithmetic between arrays follows NumPy, and so do a few of its functions, such as `np.log`,
+    `np.mean` and `np.column_stack`.
 
     Examples
     --------
@@ -169,13 +237,13 @@ class Private(OfRecords, _Unset):
     def __init__(self, array: Any, name: str | None = None) -> None:
         field = _shaped(array)
         super().__init__(tuple(map(int, field.shape)), name=name)
-        self._label_of_array = f"private{self.id}" if name is None else str(name)
+        self._shown_name = f"private{self.id}" if name is None else str(name)
         self._sealed = _Sealed(field)
         self._columns: dict[str | tuple[str, ...], Private] = {}
         self._unset = _Unset(self.shape, name=f"{self.name()}, which is private: {_USE_LIPEXT}")
 
     def name(self) -> str:
-        return self._label_of_array
+        return self._shown_name
 
     def __repr__(self) -> str:
         return f"Private({self.name()}, shape={field_shape(self)})"

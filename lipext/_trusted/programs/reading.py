@@ -105,12 +105,13 @@ def read(problem: cp.Problem, *, secret_size: bool) -> Reading:
     goal = problem.objective.expr
     constraints = list(problem.constraints)
     require_modest([goal, *constraints])
-    every = nodes(goal, *constraints, below=below)
+    every = [*nodes(goal, *constraints, below=below)]
     unknowns = list({node.id: node for node in every if isinstance(node, cp.Variable)}.values())
     constraints += [each for v in unknowns for each in variables.attribute_constraints(v)]
-    every = nodes(goal, *constraints, below=below)
+    every = [*nodes(goal, *constraints, below=below)]
     privates = list({node.id: node for node in every if isinstance(node, Private)}.values())
-    size = Size(_common_length(privates), secret_size)
+    marked = [float(node.value) for node in every if isinstance(node, Public) and not node.shape]
+    size = Size(_common_length(privates), secret_size, marked)
     objective = -goal if isinstance(problem.objective, cp.Maximize) else goal
     try:
         with building(), limiting_depth():
@@ -217,6 +218,8 @@ def _separate(objective: Expression, constraints: list[Any], separation: Separat
     if isinstance(result.objective, Rows):
         raise refused(objective, refusals.PICKED)
     for source in constraints:
+        if isinstance(source, cp.FiniteSet):
+            raise refused(source, "is not convex; bound the variable, and round the result")
         args = [separation.value(arg) for arg in source.args]
         comparison = _as_comparison(source, any(isinstance(arg, Rows) for arg in args))
         if comparison is not source:

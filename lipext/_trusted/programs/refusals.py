@@ -11,7 +11,7 @@ from lipext._trusted.losses.declared.trees import brief
 
 EXTREME = (
     "takes a maximum or a minimum over the records, which one record can decide. Use a mean, a "
-    "norm such as cp.norm(r, 4), or a mean of the worst cases, t + cp.mean(cp.pos(r - t)) / 0.05"
+    "norm such as cp.norm(r, p), or the mean of the worst share, t + cp.mean(cp.pos(r - t)) / share"
 )
 HARD = (
     "must hold for each record, so one record can decide the solution. Penalise its violation, as "
@@ -62,6 +62,11 @@ CURVED_TOTAL = (
     "and norms over the records plus public terms, or an increasing function of one total. A "
     "constraint may bound a convex total by public terms, or a norm by a constant"
 )
+FORM = (
+    "has a matrix of totals that is not known to be positive semidefinite. Write it as a sum of "
+    "squares over the records, such as cp.sum_squares(X @ w)"
+)
+SETTING = "has a private array or a variable where CVXPY needs a public constant"
 CURVED_EQUALITY = "fixes a total that is not affine in the variables; bound it with <= instead"
 SECRET_SHARE = (
     "takes a number of records that may reveal the secret size. Write the mean of the worst share "

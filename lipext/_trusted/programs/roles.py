@@ -19,6 +19,7 @@ from lipext._trusted.programs.algebra import (
     Factor,
     addends,
     collected,
+    contains,
     directions,
     holds,
     leaves,
@@ -107,7 +108,7 @@ def without_epigraphs(
 
 
 def _mentions(constraint: Any, weight: Weight) -> bool:
-    return any(node is weight for node in nodes(*constraint.args))
+    return any(contains(arg, weight) for arg in constraint.args)
 
 
 def _bound_on(weight: Weight, constraint: Any, direction: int) -> Expression | None:
@@ -115,7 +116,7 @@ def _bound_on(weight: Weight, constraint: Any, direction: int) -> Expression | N
     if not isinstance(constraint, Inequality | Equality) or constraint.size != 1:
         return None
     parts = collected(addends(reshaped(constraint.expr, ())))
-    mine = [each for each in parts if any(node is weight for node in nodes(each[1]))]
+    mine = [each for each in parts if contains(each[1], weight)]
     if len(mine) != 1 or reshaped(mine[0][1], weight.shape) is not weight:
         return None
     if isinstance(constraint, Inequality) and mine[0][0].scale * direction > 0:

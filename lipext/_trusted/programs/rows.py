@@ -25,6 +25,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.prod import Prod
+from scipy import sparse
 
 from lipext._trusted.losses.declared.tracing import Indicator
 from lipext._trusted.losses.declared.trees import Expression
@@ -110,22 +111,36 @@ def row_along(arg: Any, axis: int) -> Expression:
         return _constant_row(arg, axis)
     if isinstance(arg, _BROADCASTS):
         return fitted(_aligned(arg, 0, arg.args[0], axis), shape)
+    if axis == 0 and (tile := _tile_of(arg)) is not None:
+        return reshaped(tile, shape)
     place, source_axis = _source_of(arg, axis)
     args = list(arg.args)
     args[place] = Rows(row_along(args[place], source_axis), source_axis)
     return row_along(applied(arg, args), axis)
 
 
+def _tile_of(node: Expression) -> Expression | None:
+    """Return the row that ``cp.vstack([row] * n)`` or ``cp.kron(np.ones((n, 1)), row)`` repeats."""
+    if isinstance(node, Vstack) and len(node.args) == node.shape[0]:
+        return node.args[0] if all(arg is node.args[0] for arg in node.args) else None
+    if isinstance(node, cp.kron) and node.args[0].shape == (node.shape[0], 1):
+        return node.args[1] if _is_ones(node.args[0]) else None
+    return None
+
+
+def _is_ones(node: Expression) -> bool:
+    return isinstance(node, cp.Constant) and bool((dense(node) == 1).all())
+
+
 def _constant_row(constant: Expression, axis: int) -> Expression:
     value = constant.value
-    if not isinstance(value, np.ndarray) and value.nnz % constant.shape[axis] != 0:
+    if sparse.issparse(value) and value.ndim == 2:  # It may be too large to write out.
+        least, most = (x.toarray().ravel() for x in (value.min(axis), value.max(axis)))
+    else:
+        least, most = dense(constant).min(axis), dense(constant).max(axis)
+    if not np.array_equal(least, most):
         raise RefusalError(refusals.UNMARKED)
-    if not isinstance(value, np.ndarray) and 0 < value.nnz < constant.size / 2**10:
-        raise RefusalError(refusals.UNMARKED)  # It may be too large to write out.
-    array = np.moveaxis(dense(constant), axis, 0)
-    if (array != array[0]).any():
-        raise RefusalError(refusals.UNMARKED)
-    return type(constant)(np.array(array[0]))
+    return type(constant)(np.array(least))
 
 
 def _source_of(node: Expression, axis: int) -> tuple[int, int]:
@@ -144,7 +159,7 @@ def _source_of(node: Expression, axis: int) -> tuple[int, int]:
                     return place, candidate
             except RefusalError:
                 continue
-    raise RefusalError(refusals.UNPROVED)
+    raise RefusalError(refusals.UNMARKED if isinstance(node, special_index) else refusals.UNPROVED)
 
 
 def _first(args: list[Any]) -> tuple[int, Any]:
@@ -315,7 +330,7 @@ def _product(left: Expression, right: Expression, shape: Shape) -> Expression:
     """Multiply matrices. A product with ones is how CVXPY, and many a user, spells a broadcast."""
     if left.shape[-1] == 1:
         for ones, other in ((left, right), (right, left)):
-            if isinstance(ones, cp.Constant) and (dense(ones) == 1).all():
+            if _is_ones(ones):
                 return fitted(other, shape)
     return reshaped(MulExpression(left, right), shape)
 

@@ -4,6 +4,8 @@ Each node becomes `Rows`, or an expression that all records share. A sum over th
 second kind: the count times a leaf that stands for the mean of one record's term.
 """
 
+import copy
+import math
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
@@ -112,11 +114,13 @@ class Separation:
 
     def _shared(self, node: Expression, args: list[Expression]) -> Expression:
         means = leaves(args, MEANS)
-        if means and isinstance(node, QuadForm) and (form := self._gram_form(*args)) is not None:
-            return reshaped(form, node.shape)
+        if isinstance(node, QuadForm) and holds(args[1], MEANS):
+            return reshaped(self._gram_form(*args), node.shape)
         new = with_children(node, args)
         if not means:
             return new
+        if isinstance(node, cp.max | cp.min) and args[0].size == 1:  # As in a norm of one column.
+            return reshaped(args[0], node.shape)
         if (found := multiple(new)) is not None:
             norm = _multiple_of_norm(found[1])
             power = Fraction(1) if norm is None else norm[2]
@@ -128,21 +132,21 @@ class Separation:
                 return scaled(factor**power_of, root.args[0])
         return new
 
-    def _gram_form(self, vector: Expression, matrix: Expression) -> Expression | None:
+    def _gram_form(self, vector: Expression, matrix: Expression) -> Expression:
         """Return ``quad_form(w, X.T @ X)`` as a sum of squares."""
         term, rest = split(matrix)
-        if term is None or holds(vector, Mean):
-            return None
+        if term is None or holds(vector, Mean) or (rest is not None and holds(rest, MEANS)):
+            raise RefusalError(refusals.FORM)
         flat, parts = reshaped(vector, (vector.size,)), []
         for factor, part in addends(term):
             if not rows.is_product(part) or part.args[0].shape != (flat.size, 1):
-                return None
+                raise RefusalError(refusals.FORM)
             left, right = (reshaped(arg, flat.shape) for arg in part.args)
             if spelling(left) != spelling(right):
-                return None
+                raise RefusalError(refusals.FORM)
             parts.append((factor, self._mean(cp.square(left @ flat), 1)))
-        if rest is not None and addends(rest):
-            parts.append((ONE, cp.quad_form(flat, summed(addends(rest)))))
+        if rest is not None:
+            parts += [(factor, cp.quad_form(flat, part)) for factor, part in addends(rest)]
         return summed(parts)
 
     def _mean(self, term: Expression, width: int) -> Expression:
@@ -190,7 +194,7 @@ class Separation:
         if isinstance(divisor, Rows):
             raise RefusalError(refusals.UNPROVED)
         number = repeated(divisor)
-        if not isinstance(number, cp.Constant) or not 0 < float(number.value) < float("inf"):
+        if not isinstance(number, cp.Constant) or not 0 < float(number.value) < math.inf:
             if width > 1 or row.size == 1:
                 term = cp.quad_over_lin(row, divisor, axis=axes if width > 1 else None)
                 return self._total(term)
@@ -217,7 +221,10 @@ class Separation:
         if left.size > 1 and right.size > 1:
             term = reshaped(left, (left.size, 1)) @ reshaped(right, (1, right.size))
         else:
-            term = cp.multiply(*(reshaped(x, ()) if x.size == 1 else x for x in (left, right)))
+            left, right = (reshaped(x, ()) if x.size == 1 else x for x in (left, right))
+            term = (
+                cp.square(left) if spelling(left) == spelling(right) else cp.multiply(left, right)
+            )
         return self._total(reshaped(term, node.shape))
 
 
@@ -256,14 +263,14 @@ def _constant(leaf: Expression) -> Expression:
         raise ModelError(f"the problem must be real throughout, but {brief(leaf)} is complex")
     if leaf.value is None:
         raise ModelError(f"the problem has the parameter {leaf.name()}, which has no value")
-    return leaf if isinstance(leaf, cp.Constant) else cp.Constant(leaf.value.copy())
+    return leaf if isinstance(leaf, cp.Constant) else cp.Constant(copy.copy(leaf.value))
 
 
 def _with_fixed_settings(node: Expression) -> Expression:
     """Fix the parameters that an atom holds beside its arguments, such as an exponent."""
     held = list(nodes(*settings(node), below=below))
     if any(isinstance(part, Private | cp.Variable) for part in held):
-        raise RefusalError("has a private array or a variable where CVXPY needs a public constant")
+        raise RefusalError(refusals.SETTING)
     if not [_constant(part) for part in held if isinstance(part, cp.Parameter)]:
         return node
     data = [cp.Constant(x.value) if isinstance(x, cp.Expression) else x for x in node.get_data()]

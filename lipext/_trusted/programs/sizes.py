@@ -15,7 +15,8 @@ The functions that are returned are then the same for every n, provided that the
 
 None of this can be checked from one table. A warning catches the usual mistakes: a small factor
 left on a total, as in ``cp.sum(r) / (2 * n)``, and n itself left anywhere. Nothing catches a public
-term or a bound that was computed from n, such as ``0.1 * n``.
+term or a bound that was computed from n, such as ``0.1 * n``. Whether a warning is given can itself
+depend on n, if a number or a length of the problem equals it by chance. Messages hide numbers.
 """
 
 import math
@@ -26,6 +27,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import cvxpy as cp
+from cvxpy.atoms.affine.promote import Promote
 
 from lipext._errors import PrivacyLeakWarning
 from lipext._trusted.constants import Public
@@ -38,14 +40,17 @@ _SMALL = Fraction(1, LEAST_ROWS)
 #: A few roundings, as in ``1 / np.sqrt(n)``.
 _ROUNDING = 1e-15
 _NUMERAL = re.compile(r"(?<![\w.])\d+(\.\d*)?(e[-+]?\d+)?")
+#: The length of a printed array tells as much as a number.
+_NUMERALS = re.compile(rf"{_NUMERAL.pattern}([,.\s-]+{_NUMERAL.pattern}){{3,}}")
 
 
 @dataclass(frozen=True)
 class Size:
-    """The number of rows, and whether it is secret."""
+    """The number of rows, whether it is secret, and the numbers that the user marked as public."""
 
     rows: int
     is_secret: bool
+    marked: Sequence[float]
 
     def reader(self, widths: Iterable[int], power: Fraction = Fraction(1)) -> Reader:
         """Return how to read a factor on the `power` of a total of `widths` entries a record."""
@@ -72,7 +77,7 @@ class Size:
             number = float(match[0])
             return match[0] if number in (0, 1, 2) else "n" if number == self.rows else "..."
 
-        return _NUMERAL.sub(mask, text) if self.is_secret else text
+        return _NUMERAL.sub(mask, _NUMERALS.sub("...", text)) if self.is_secret else text
 
     def warn_if_left(self, roots: Sequence[Expression], factors: Iterable[Factor]) -> None:
         """Warn if a secret size seems to be left in the expressions or in further factors."""
@@ -100,13 +105,14 @@ class Size:
         elif isinstance(node, cp.Constant) and not isinstance(node, Public) and node.shape == ():
             number = float(node.value)
         else:
-            return isinstance(node, cp.Variable | cp.Constant) and self._has_length(node)
-        powers = (self.rows**power for power in (1, -1, 0.5, -0.5))
-        # A whole square root is too common a number to tell anything.
-        telling = (x for x in powers if x == self.rows or not (x % 1 == 0 or 1 / x % 1 == 0))
-        return any(
-            math.isclose(abs(number), x, rel_tol=_ROUNDING) for x in (1 / self.rows, *telling)
-        )
+            is_unmarked = isinstance(node, cp.Variable | cp.Constant | Promote)
+            return is_unmarked and not isinstance(node, Public) and self.rows in node.shape
+        root = math.sqrt(self.rows)  # A whole one is too common a number to tell anything.
+        telling = [self.rows] if root.is_integer() else [self.rows, root]
+        return _is_among(number, telling) and not _is_among(number, self.marked)
 
-    def _has_length(self, leaf: Expression) -> bool:
-        return self.rows in leaf.shape and not isinstance(leaf, Public)
+
+def _is_among(number: float, others: Iterable[float]) -> bool:
+    """Say whether a number or its reciprocal is one of the others, up to its sign."""
+    ratios = (abs(x) for other in others if other for x in (number / other, number * other))
+    return any(math.isclose(ratio, 1, rel_tol=_ROUNDING) for ratio in ratios)
