@@ -115,6 +115,9 @@ class QuadraticProgram:
         while frozenset(rows) not in tried and len(tried) < _MOST_GUESSES:
             tried.add(frozenset(rows))
             step, multipliers = self._face_minimum(self.gradient, rows, self.slack[rows])
+            if np.isnan(multipliers).any():
+                rows = self._next_guess(rows, np.zeros(len(self.slack)))
+                continue
             excess = self.normals @ step - self.slack - noise - _rounding(step)
             if (excess <= 0).all():
                 if (multipliers >= 0).all():

@@ -11,6 +11,8 @@ from lipext._types import Array
 
 #: Above this condition number the variables are rotated, although that makes the rows dense.
 _WORST_CONDITION = 1e3
+#: Past this many operations to factor dense rows, the auxiliary variables are left out of that.
+_MOST_DENSE_WORK = 5e6
 
 
 def solve(
@@ -39,10 +41,13 @@ class ScaledProgram:
         matrix = form.matrix / self._rows[:, None]
         self.units = 1 / power_of_two(np.abs(matrix).max(axis=0))
         self._change = np.diag(self.units)
-        values, vectors = np.linalg.svd(np.linalg.qr(matrix * self.units, mode="r"))[1:]
-        if len(values) == form.size and 1e-14 < values[-1] / values[0] < 1 / _WORST_CONDITION:
-            self._change = self._change @ (vectors.T / values)
-        self._matrix = sparse.csc_array(-matrix @ self._change)
+        matrix = matrix * self.units
+        count = form.size if len(matrix) * form.size**2 <= _MOST_DENSE_WORK else form.rank
+        values, vectors = np.linalg.svd(np.linalg.qr(matrix[:, :count], mode="r"))[1:]
+        if len(values) == count and 1e-14 < values[-1] / values[0] < 1 / _WORST_CONDITION:
+            self._change[:count, :count] = self.units[:count, None] * (vectors.T / values)
+            matrix[:, :count] = matrix[:, :count] @ (vectors.T / values)
+        self._matrix = sparse.csc_array(-matrix)
 
     def minimize(self, cost: Array, hessian: Array | None = None) -> Guess:
         """Minimise cost·ξ + ξ·hessian·ξ / 2 over the form."""

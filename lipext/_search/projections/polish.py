@@ -18,7 +18,7 @@ import numpy as np
 
 from lipext._search.projections.interior_point import ScaledProgram
 from lipext._search.quadratics import QuadraticProgram
-from lipext._trusted.arithmetic import polar
+from lipext._trusted.arithmetic import dots, polar
 from lipext._trusted.cones import to_matrix, to_triangle, triangle_places
 from lipext._trusted.domains.conic.cones import CURVED
 from lipext._trusted.domains.conic.form import Form
@@ -152,6 +152,10 @@ class Settings:
 
 #: Enough from Clarabel's answer for all but a few projections in a thousand.
 _QUICK = Settings(steps=12, damping=(1e-4, 1e-14), memory=0)
+#: The same first steps, for the constraints that seem to bind.
+_BRIEF = Settings(steps=6, damping=(1e-4, 1e-9), memory=0)
+#: A constraint seems not to bind if its multipliers are under this share of the largest.
+_IDLE = 1e-7
 #: Tried in turn on the rest. With fewer, projections near an axis of a p-norm's ball go unproved.
 _PATIENT = (
     Settings(steps=60, damping=(1e-5, 1e-9), memory=0),  # Only more steps.
@@ -170,12 +174,26 @@ def candidates(
     if form.size == form.rank and (form.kinds == "nonneg").all():
         yield from polish(form, objective, *origin, _QUICK)
     start = _rough_solution(form, program, objective)
+    yield from _polish_binding(form, objective, *start)
     yield from polish(form, objective, *start, _QUICK)
     if not objective.gradient.any():
         yield from from_boundary(form, objective)
     for beginning in (start, origin):
         for settings in _PATIENT:
             yield from polish(form, objective, *beginning, settings)
+
+
+def _polish_binding(
+    form: Form, objective: QuadraticObjective, point: Array, dual: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Polish only the constraints that bind at a rough solution, if others do not."""
+    rows, columns = form.linked(np.abs(dual) > _IDLE * np.abs(dual).max())
+    if rows.all():
+        return
+    part, point, dual = form.part(rows, columns), point.copy(), np.where(rows, dual, 0.0)
+    for moved, forces in polish(part, objective, point[columns], dual[rows], _BRIEF):
+        point[columns], dual[rows] = moved, forces
+        yield point.copy(), dual.copy()
 
 
 def from_boundary(form: Form, objective: QuadraticObjective) -> Iterator[tuple[Array, Array]]:
@@ -216,7 +234,7 @@ def polish(
     flat = np.flatnonzero(form.kinds == "nonneg")
     curved = [(kind, rows) for kind, rows in form.blocks if kind in CURVED]
     history: list[list[Array]] = [[] for _ in curved]
-    hint = _first_hint(form, point, dual)
+    hint = None
     first, last = settings.damping
     for count in range(settings.steps):
         damping = first * (last / first) ** (count / settings.steps)
@@ -231,6 +249,9 @@ def polish(
         cuts, springs = _spread(len(values), all_cuts), _spread(len(values), all_springs)
         rows_of = np.vstack([form.matrix[flat], cuts @ form.matrix])
         levels = np.concatenate([values[flat], cuts @ values])
+        if hint is None:  # At an interior-point solution, a row binds if its multiplier is larger.
+            forces = np.concatenate([dual[flat], cuts @ dual / dots(cuts, cuts)])
+            hint = np.flatnonzero(forces > np.abs(levels)).tolist()
         stretch, strain = springs @ form.matrix, springs @ values
         hessian, gradient = _model(objective, point, damping)
         step, multipliers = _constrained_step(
@@ -246,13 +267,6 @@ def polish(
         dual = dual - (form.group_max(dual) > 0) * ((strain + stretch @ step) @ springs)
         hint = [] if settings.memory else np.flatnonzero(multipliers).tolist()
         yield point, dual
-
-
-def _first_hint(form: Form, point: Array, dual: Array) -> list[int]:
-    """Guess the flat rows that bind from an interior-point solution, if no cone is curved."""
-    if (form.kinds != "nonneg").any() or not dual.any():
-        return []
-    return np.flatnonzero(dual > form.values(point)).tolist()
 
 
 def _spread(size: int, parts: list[tuple[slice, Array]]) -> Array:

@@ -35,10 +35,10 @@ _UNPROVED = f"a projection onto the domain could not be certified in {DIGITS} di
 def project(form: Form, ranges: Array, point: Array, error: float) -> Array:
     """Return a point within `error` of the projection, rounded once.
 
-    The form has no equalities, holds the origin strictly inside, and lies within ±`ranges`.
+    The set is the form's part within ±`ranges`. It has no equalities, and holds the origin inside.
     """
     identity = np.eye(form.size)
-    form = form.extended("nonneg", np.vstack([identity, -identity]), np.tile(2 * ranges, 2))
+    form = form.extended("nonneg", np.vstack([identity, -identity]), np.tile(ranges, 2))
     rank, last = form.rank, (2 * math.sqrt(len(form.offset)) + 1) ** 2 / error**2
     with long_arithmetic():
         matrix, offset, target = map(decimals, (form.matrix, form.offset, point))

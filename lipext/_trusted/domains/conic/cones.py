@@ -22,7 +22,7 @@ class Kind(Protocol):
         """Say, for each row, whether all vectors within `errors` of it are surely in the cone."""
 
     def repair(self, dual: Array) -> Array:
-        """Return a vector near `dual` that is surely in the dual cone."""
+        """Return, for each row, a vector near it that is surely in the dual cone."""
 
 
 class NonNegative:
@@ -50,8 +50,11 @@ class SecondOrder:
         return values[..., 0] - errors[..., 0] >= length * cushion
 
     def repair(self, dual: Array) -> Array:
-        head = max(dual[0], math.hypot(*dual[1:].tolist()) * (1 + 4 * ROUNDOFF))
-        return np.concatenate([[head], dual[1:]])
+        tails = dual.reshape(-1, dual.shape[-1])[:, 1:].tolist()
+        lengths = np.reshape([math.hypot(*tail) for tail in tails], dual.shape[:-1])
+        result = dual.copy()
+        result[..., 0] = np.maximum(dual[..., 0], lengths * (1 + 4 * ROUNDOFF))
+        return result
 
 
 class Exponential:
@@ -70,16 +73,18 @@ class Exponential:
 
     def repair(self, dual: Array) -> Array:
         """The dual cone is the closure of the (−a, b, c) with a > 0 and b ≥ a·(log(a/c) − 1)."""
-        a, b, c = -dual[0], dual[1], max(dual[2], 0.0)
-        if not a > 0:
-            return np.array([0.0, max(b, 0.0), c])
+        a, b, c = -dual[..., 0], dual[..., 1], np.maximum(dual[..., 2], 0.0)
         cushion = 8 * ROUNDOFF
         least_c = a * np.exp(-b / a - 1) * (1 + cushion * (2 + abs(b / a))) + 1e-300
         logarithm = np.log(a / c)
         least_b = a * (logarithm - 1 + cushion * (2 + abs(logarithm)))
-        if least_c - c <= least_b - b:
-            return np.array([-a, b, max(c, least_c)])
-        return np.array([-a, max(b, least_b), c])
+        curved = np.where(
+            least_c - c <= least_b - b,
+            [-a, b, np.maximum(c, least_c)],
+            [-a, np.maximum(b, least_b), c],
+        )
+        flat = [np.zeros(a.shape), np.maximum(b, 0.0), c]
+        return np.moveaxis(np.where(a > 0, curved, flat), 0, -1)
 
 
 class Semidefinite:
@@ -102,6 +107,10 @@ class Semidefinite:
         return result
 
     def repair(self, dual: Array) -> Array:
+        triangles = dual.reshape(-1, dual.shape[-1])
+        return np.reshape([self._lifted(triangle) for triangle in triangles], dual.shape)
+
+    def _lifted(self, dual: Array) -> Array:
         """Add the least multiple of the identity, among a few, that `holds` accepts."""
         if not (dual.any() and np.isfinite(dual).all()):
             return np.zeros(len(dual))

@@ -29,12 +29,12 @@ from lipext._search.projections.interior_point import ScaledProgram
 from lipext._search.projections.polish import QuadraticObjective, candidates
 from lipext._search.quadratics import Cholesky
 from lipext._trusted.arithmetic import FAR, dot_bounds, dots, norm_bound, norms, polar, round_up
-from lipext._trusted.cones import Cone, ConeSet, matrix_order
+from lipext._trusted.cones import ConeSet, matrix_order
 from lipext._trusted.domains.conic import barrier
 from lipext._trusted.domains.conic.extent import Extent, enclose, measure
 from lipext._trusted.domains.conic.form import Form, power_of_two
-from lipext._trusted.domains.conic.presolve import center_inside
-from lipext._trusted.domains.conic.rational import rational_set
+from lipext._trusted.domains.conic.presolve import center_inside, greatest_margin
+from lipext._trusted.domains.conic.rational import RationalSet, rational_set
 from lipext._trusted.domains.convex_set import ConvexSet, Geometry, ball_gap, rounding_tolerance
 from lipext._trusted.guard import contained, proposed
 from lipext._types import ROUNDOFF, Array, Mask
@@ -43,10 +43,14 @@ from lipext._types import ROUNDOFF, Array, Mask
 _SHARES = 2.0 ** np.arange(-53, -6, 0.25)
 #: The most answers that one search for a projection may give. All its methods give under 1,800.
 _MOST_CANDIDATES = 2000
+#: A θ above this is worth a cone program to lower it.
+_LARGE_SHARE = 1e-12
+#: That program aims to lower it by at most this factor.
+_MOST_EASING = 1000.0
 
 
 class Certificate:
-    """Checks points of one form, whose variables obey |ξ| ≤ ranges and ‖x‖ ≤ radius."""
+    """Checks points of a form's part with |ξ| ≤ ranges, in which ‖x‖ ≤ radius."""
 
     def __init__(self, form: Form, ranges: Array, radius: float) -> None:
         self._form, self._ranges = form, ranges
@@ -68,7 +72,8 @@ class Certificate:
     def feasible(self, points: Array) -> Mask:
         """Say, for each row ξ, whether x is surely within the tolerance of the set."""
         shrunk = (1 - self._share) * points
-        return self._form.holds(self._form.values(shrunk), self._form.rounding(points))
+        boxed = (np.abs(shrunk) <= self._ranges).all(axis=-1)
+        return boxed & self._form.holds(self._form.values(shrunk), self._form.rounding(points))
 
     def optimal(self, points: Array, duals: Array, normals: Array, stiffness: Array) -> Mask:
         """Say, by rows, whether normal·(x′ − x) ≤ tolerance·(‖normal‖ + stiffness·‖x′ − x‖)."""
@@ -90,6 +95,27 @@ class Certificate:
         return (lengths <= free) | (gaps + charges <= 0.99 * self.tolerance * lengths)
 
 
+def eased(form: Form, ranges: Array) -> tuple[Form, Array]:
+    """Measure v from where each row's slack suits its errors, if that lowers a large tolerance.
+
+    A sum of many auxiliary variables errs the most, and a centre leaves it the least slack.
+    """
+    rank, errors = form.rank, form.rounding(ranges)
+    if rank < form.size:
+        with contained():
+            before = share_that_absorbs(form, errors)
+            if before > _LARGE_SHARE:
+                rows = form.group_max(form.offset)
+                matrix = (form.matrix * ranges)[:, rank:] / rows[:, None]
+                view = replace(form, matrix=matrix, offset=form.offset / rows)
+                axis = form.axis * form.group_max(errors) / rows / (_MOST_EASING * before)
+                shift = np.pad(0.9 * greatest_margin(view, axis)[0] * ranges[rank:], (rank, 0))
+                moved, wider = form.shifted(shift), (ranges + np.abs(shift)) * round_up(1)
+                if share_that_absorbs(moved, moved.rounding(wider)) < before:
+                    return moved, wider
+    return form, ranges
+
+
 def share_that_absorbs(form: Form, errors: Array) -> float:
     """Return a θ such that moving a share θ of the way to the origin makes up for `errors`."""
     enough = form.holds(_SHARES[:, None] * form.offset, errors[None])
@@ -102,12 +128,14 @@ def share_that_absorbs(form: Form, errors: Array) -> float:
 
 
 class Body:
-    """The set of x of a form with no equalities, given a box around it.
+    """The x of the ξ with |ξ| ≤ ranges in a form with no equalities, whose origin is inside.
+
+    The searches know nothing of the ranges, so these should not cut the form's set.
 
     Attributes
     ----------
     form : Form
-        Recentred and rescaled. All lengths below are in its units.
+        Rescaled. All lengths below are in its units.
     diameter, radius : float
         Bounds, the radius about the origin.
     lower, upper : arrays
@@ -118,26 +146,33 @@ class Body:
         How far the rounding of the rows may have moved the set from what the user wrote.
     """
 
-    def __init__(self, extent: Extent) -> None:
-        form = extent.form
-        diameter, radius = enclose(extent)
-        rank, dim = form.rank, len(form.origin)
-        unit, units = float(power_of_two(np.array(radius))), power_of_two(extent.ranges[rank:])
-        self.form = form.shifted(extent.middle).rescaled(unit, units).equilibrated()
+    def __init__(
+        self, form: Form, ranges: Array, diameter: float, radius: float, lower: Array, upper: Array
+    ) -> None:
+        rank = form.rank
+        unit, units = float(power_of_two(np.array(radius))), power_of_two(ranges[rank:])
+        self.form = form.rescaled(unit, units).equilibrated()
         self.diameter, self.radius = diameter / unit, radius / unit
-        center = form.basis @ extent.middle[:rank]
-        self.lower = (extent.lower[:dim] - center) / unit
-        self.upper = (extent.upper[:dim] - center) / unit
-        ranges = np.concatenate([extent.ranges[:rank] / unit, extent.ranges[rank:] / units])
+        self.lower, self.upper = lower / unit, upper / unit
+        ranges = np.concatenate([ranges[:rank] / unit, ranges[rank:] / units])
         self._certificate = Certificate(self.form, ranges, self.radius)
         self.tolerance = self._certificate.tolerance
         self.drift = 1.1 * share_that_absorbs(self.form, self.form.doubt) * self.radius
         self._program = ScaledProgram(deepcopy(self.form))
         self.batches = BatchProjector.of(deepcopy(self.form))
 
+    @classmethod
+    def measured(cls, extent: Extent) -> "Body":
+        """Return the body of a form whose extent is known, about its middle."""
+        form, dim = extent.form, len(extent.form.origin)
+        center = form.basis @ extent.middle[: form.rank]
+        lower, upper = extent.lower[:dim] - center, extent.upper[:dim] - center
+        form, ranges = eased(form.shifted(extent.middle), extent.ranges)
+        return cls(form, ranges, *enclose(extent), lower, upper)
+
     def inside(self, points: Array) -> Mask:
         """Say which rows x are seen without a solve to be within the tolerance of the set."""
-        return self._certificate.feasible(self._completed(points))
+        return self._certificate.feasible(self.form.completed(points))
 
     def project(self, points: Array) -> Array:
         """Return projections proved to meet the tolerance: the rows themselves if they do."""
@@ -197,37 +232,30 @@ class Body:
         row = point[None], dual[None], -objective.slope(point)[None], np.full(1, stiffness)
         return bool(self._certificate.optimal(*row)[0])
 
-    def _completed(self, points: Array) -> Array:
-        """Append to each x a guess at v: the least that the rows of one variable alone allow."""
-        form, rank = self.form, self.form.rank
-        auxiliary = form.matrix[:, rank:]
-        result = np.hstack([points, np.zeros((len(points), form.size - rank))])
-        if auxiliary.size:
-            values = form.values(result)
-            lone = (form.kinds == "nonneg") & (np.count_nonzero(auxiliary, axis=1) == 1)
-            for column in np.flatnonzero((auxiliary[lone] > 0).any(axis=0)):
-                rows = lone & (auxiliary[:, column] > 0)
-                result[:, rank + column] = (-values[:, rows] / auxiliary[rows, column]).max(axis=1)
-        return result
-
 
 #: The least thickness, relative to its length, at which an oblique slab keeps its interior.
 _THINNEST = 1e-7
 
 
 class ConicSet(ConvexSet):
-    """A set given in cone form."""
+    """A body in the weights of its form, or with no body the form's origin alone."""
 
-    def __init__(self, form: Form) -> None:
-        with np.errstate(all="ignore"):
-            self._form, self._body = _prepare(form)
-            self._rational = rational_set(form, self._form.rank)
+    def __init__(self, form: Form, body: Body | None, rational: RationalSet | None = None) -> None:
+        self._form, self._body, self._rational = form, body, rational
         self._center = self._form.origin
         self._geometry, self._rounding = _geometry(self._form, self._body)
         if self._rational is not None:
             self._error_growth = 0.0
             error = round_up(2 * ROUNDOFF * self._geometry.reach)
             self._geometry = replace(self._geometry, refined_error=error)
+
+    @classmethod
+    def measured(cls, form: Form) -> "ConicSet":
+        """Return the set of any form; raise ModelError if it is empty or unbounded."""
+        with np.errstate(all="ignore"):
+            prepared, body = _prepare(form)
+            rational = rational_set(form, prepared.rank)
+            return cls(prepared, body, rational if rational and rational.is_solid() else None)
 
     def _project_precisely(self, point: Array) -> Array:
         if self._rational is None:
@@ -273,19 +301,7 @@ class ConicSet(ConvexSet):
         return point + form.scale * (form.basis @ step)
 
     def _cones(self) -> ConeSet:
-        """Return the rows in the units of the weights, with hidden equalities made explicit."""
-        form = self._form
-        normals = np.linalg.qr(form.basis, mode="complete").Q[:, form.rank :].T
-        flat = (Cone("zero", len(normals)),) if len(normals) else ()
-        if self._body is None:
-            return ConeSet(normals, np.zeros((self.dim, 0)), -normals @ self._center, flat)
-        weights = np.vstack([normals, form.matrix[:, : form.rank] @ form.basis.T])
-        return ConeSet(
-            weights=weights,
-            auxiliary=np.pad(form.matrix[:, form.rank :], ((len(normals), 0), (0, 0))),
-            offset=np.pad(form.scale * form.offset, (len(normals), 0)) - weights @ self._center,
-            cones=flat + form.cones,
-        )
+        return self._form.in_weights()
 
 
 def _prepare(form: Form) -> tuple[Form, Body | None]:
@@ -300,7 +316,7 @@ def _prepare(form: Form) -> tuple[Form, Body | None]:
         thickness = form.offset / (np.abs(form.matrix) @ extent.ranges)
         thickness[form.kinds != "nonneg"] = np.inf
         if thickness.min() > _THINNEST:
-            body = Body(extent)
+            body = Body.measured(extent)
             return body.form, body
         form = form.extended("zero", form.matrix[[thickness.argmin()]], np.zeros(1))
     return form, None
@@ -318,7 +334,7 @@ def _geometry(form: Form, body: Body | None) -> tuple[Geometry, float]:
     )
     reach = min(norm_bound(form.origin) + scale * body.radius, norm_bound(corner))
     rounding = rounding_tolerance(dim, reach) / 2
-    if form.rank < dim:
+    if form.is_turned:
         rounding += 3 * (dim + 4) * math.sqrt(form.rank) * ROUNDOFF * scale * body.radius
     drift = scale * body.drift + form.condition * rounding
     geometry = Geometry.with_tolerance(

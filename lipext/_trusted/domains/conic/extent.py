@@ -1,12 +1,16 @@
 """Proved bounds on linear functions over a form whose origin is strictly inside.
 
 For z in the dual cones, z·values(ξ) ≥ 0 on the set, so f·ξ ≤ z·offset + (f + matrixᵀz)·ξ. The
-residual is charged against the box that bounds ξ. That box is proved by the same inequality: if
-every coordinate obeys |ξᵢ| ≤ bᵢ·(1 + θ·maxⱼ |ξⱼ|/bⱼ) with θ < 1, then |ξᵢ| ≤ bᵢ/(1 − θ).
+residual is charged against a box that bounds ξ. One such inequality bounds each side of each
+weight, and `Propagation` carries those bounds over to most of the auxiliary variables.
+
+The box is proved by the same means. Take the points of the set within a trial box about the origin.
+If their bounds lie strictly inside it, then so does the whole set, which is convex.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +18,9 @@ from scipy.linalg import block_diag
 
 from lipext._errors import ModelError
 from lipext._search.projections.interior_point import ScaledProgram
+from lipext._trusted.arithmetic import NEGLIGIBLE, dot_bounds
 from lipext._trusted.domains.conic.form import Form
+from lipext._trusted.domains.conic.propagation import Propagation
 from lipext._types import ROUNDOFF, Array, Mask
 
 #: An unbounded auxiliary variable is held to this many times the largest value seen to be needed.
@@ -22,7 +28,13 @@ _CAP = 64.0
 #: A dual residual above this share of the direction is worth a repair.
 _LARGE_RESIDUAL = 1e-6
 #: A box that residuals widen by more than this share is measured again from a better origin.
-_LOOSE = 1e-3
+_LOOSE = 2e-3
+#: A bound on an auxiliary variable within this factor of the values seen is not worth a program.
+_TIGHT = 4.0
+#: Looser bounds each get a program, if there are at most this many.
+_FEW = 24
+#: Otherwise a bound stays if it is within this factor, by which the tolerance may then grow.
+_TOLERABLE = 4096.0
 
 
 class UnboundedError(ModelError):
@@ -47,7 +59,7 @@ class Extent:
     upper: Array
     middle: Array
 
-    @property
+    @cached_property
     def ranges(self) -> Array:
         """Bound the distance from `middle`, in each coordinate of ξ."""
         frame = _frame(self.form)
@@ -58,10 +70,10 @@ class Extent:
         ranges[:rank] = np.minimum(ranges[:rank], np.linalg.norm(spans[:dim]))
         return ranges
 
-    def maximum(self, direction: Array) -> float:
-        """Bound direction·ξ from above on the set."""
-        if not direction.any():
-            return 0.0
+    def maximum(self, direction: Array, quick: bool = False) -> float:
+        """Bound direction·ξ from above on the set: by a cone program, or if `quick` by the box."""
+        if quick or not direction.any():
+            return float(dot_bounds(direction, self.middle + np.sign(direction) * self.ranges))
         value, residual = _dual_bound(self.form, direction, self.program.minimize(-direction).dual)
         return value + float(residual @ (self.ranges + np.abs(self.middle)))
 
@@ -70,37 +82,84 @@ def measure(form: Form, retries: int = 3) -> Extent:
     """Return a box around the set, whose form may be recentred; raise if there is none."""
     if not len(form.offset):
         raise UnboundedError(int(np.abs(form.basis[:, 0]).argmax()), "either side")
-    program = ScaledProgram(form)
-    frame = _frame(form)
-    directions = np.vstack([frame, -frame])
-    solutions = [program.minimize(-direction) for direction in directions]
-    solved = np.array([solution.feasible for solution in solutions]).reshape(2, -1)
-    points = np.array([solution.point for solution in solutions])
-    dim = len(form.origin)
-    if not solved[:, :dim].all():
-        side, index = np.argwhere(~solved[:, :dim])[0]
-        raise UnboundedError(index, ("above", "below")[side])
-    if not solved.all():
-        needed = np.abs(points.reshape(2, len(frame), -1)[:, :dim]).max(axis=(0, 1))
-        caps = _CAP * np.maximum(needed, program.units)
+    survey, dim = _Survey(form), len(form.origin)
+    for place in np.flatnonzero(~survey.auxiliary).tolist():
+        if not survey.solve(place):
+            side, index = divmod(place, len(survey.frame))
+            raise UnboundedError(index, ("above", "below")[side])
+    needed = np.maximum(np.abs(survey.points).max(axis=0), survey.program.units)[form.rank :]
+    unbounded = survey.bound_auxiliaries(needed)
+    if unbounded.any():
         if not retries:
             raise ModelError("the domain's auxiliary variables could not be bounded; rescale it")
-        capped = _capped(form, ~(solved[0] & solved[1])[dim:], caps[form.rank :])
-        return measure(capped, retries - 1)
-    bounds = [_dual_bound(form, f, s.dual) for f, s in zip(directions, solutions, strict=True)]
-    values = np.array([value for value, _ in bounds])
+        return measure(_capped(form, unbounded, _CAP * needed), retries - 1)
+    values = survey.box(np.zeros(form.size))
     sizes = np.maximum(values.reshape(2, -1).max(axis=0), 1e-300)
     # The frame's columns are orthonormal, so |ξ| ≤ |frame|ᵀ·|frame·ξ|; 2 covers their rounding.
-    charges = 2 * np.array([residual for _, residual in bounds]) @ (sizes @ np.abs(frame))
+    box = survey.box(2 * (2 * sizes) @ np.abs(survey.frame))
     # The mean of the extreme points is central; a share of the origin keeps it strictly inside.
-    middle = 0.5 * points.mean(axis=0)
-    looseness = (charges / np.tile(sizes, 2)).max()
+    middle = 0.5 * np.mean(survey.points, axis=0)
+    looseness = ((box - values) / np.tile(sizes, 2)).max()
     if retries and not looseness <= _LOOSE and form.holds(form.values(middle), form.doubt):
         return measure(form.shifted(middle), retries - 1)
-    if not looseness <= 0.5:
+    if not looseness < 1:
         raise ModelError("the domain is unbounded, or too long and thin to be bounded in float64")
-    upper, lower = (values + 2 * charges).reshape(2, -1)
-    return Extent(form, program, -lower, upper, middle)
+    upper, lower = box.reshape(2, dim + len(needed))
+    return Extent(form, survey.program, -lower, upper, middle)
+
+
+class _Survey:
+    """The cone programs solved so far. A *box* bounds frame·ξ, and then −frame·ξ, from above."""
+
+    def __init__(self, form: Form) -> None:
+        self._form, self._propagation = form, Propagation(form)
+        self.program, self.frame = ScaledProgram(form), _frame(form)
+        self.auxiliary = np.tile(np.arange(len(self.frame)) >= len(form.origin), 2)
+        self.points: list[Array] = []
+        self._bounds: dict[int, tuple[float, Array]] = {}
+
+    def solve(self, place: int) -> bool:
+        """Bound one side of the box by a cone program, and say whether it has a bound."""
+        side, index = divmod(place, len(self.frame))
+        direction = -self.frame[index] if side else self.frame[index]
+        solution = self.program.minimize(-direction)
+        if solution.feasible:
+            self.points.append(solution.point)
+            self._bounds[place] = _dual_bound(self._form, direction, solution.dual)
+        return solution.feasible
+
+    def bound_auxiliaries(self, needed: Array) -> Mask:
+        """Solve for the sides that propagation leaves open, and for a few of the loosest.
+
+        Return which variables have no bound. `needed` holds the sizes that they were seen to take.
+        """
+        places, zeros = np.flatnonzero(self.auxiliary), np.zeros(self._form.size)
+        tried, failed = np.zeros((2, len(places)), dtype=bool)
+        ratios = self.box(zeros)[places] / np.tile(needed, 2)
+        while not tried.all():
+            untried = np.where(tried, -np.inf, ratios)
+            worst, few = int(untried.argmax()), (untried > _TIGHT).sum() <= _FEW
+            if ratios[worst] <= (_TIGHT if few else _TOLERABLE):
+                break
+            tried[worst] = True
+            failed[worst] = not self.solve(int(places[worst]))
+            if not failed[worst]:
+                ratios = self.box(zeros)[places] / np.tile(needed, 2)
+        return np.logical_or(*failed.reshape(2, -1))
+
+    def box(self, reach: Array) -> Array:
+        """Return a box around the points of the set that have |ξ| ≤ reach."""
+        basis, box = self._form.basis, np.full(len(self.auxiliary), np.inf)
+        for place, (value, residual) in self._bounds.items():
+            box[place] = value + residual @ reach
+        if self.auxiliary.any():
+            weights, auxiliary = np.hsplit(box.reshape(2, -1), [len(basis)])
+            of_x = weights @ np.maximum(basis, 0.0) + weights[::-1] @ np.maximum(-basis, 0.0)
+            # This covers the sums, and a basis that is orthonormal only to rounding.
+            of_x += NEGLIGIBLE * len(basis) * np.abs(weights).max()
+            tightened = self._propagation.tightened(np.hstack([of_x, auxiliary]).ravel())
+            box[self.auxiliary] = tightened.reshape(2, -1)[:, basis.shape[1] :].ravel()
+        return box
 
 
 def _frame(form: Form) -> Array:
@@ -134,6 +193,8 @@ _DESIGN_STEPS = 150
 #: The updates climb the mean of order −_DESIGN_POWER of the eigenvalues, a smooth stand-in for the
 #: least.
 _DESIGN_POWER = 8
+#: Of more second-order cones than this, only the sums are worth a cone program.
+_MOST_SOLVED_CONES = 16
 
 
 class Cylinder(NamedTuple):
@@ -233,7 +294,8 @@ def _secant_ball(extent: Extent) -> Iterator[Cylinder]:
 
 def _square_cylinders(extent: Extent) -> Iterator[Cylinder]:
     """Each bound on a square, and their sums. Good for balls of the ℓ₂, ℓ₁ and group norms."""
-    norms, absolutes = list(_norm_squares(extent)), list(_absolute_squares(extent))
+    many = sum(kind == "soc" for kind, _ in extent.form.blocks) > _MOST_SOLVED_CONES
+    norms, absolutes = list(_norm_squares(extent, many)), list(_absolute_squares(extent))
     sums = [[square] for square in norms] + [
         group for group in (norms, absolutes) if len(group) > 1
     ]
@@ -242,11 +304,11 @@ def _square_cylinders(extent: Extent) -> Iterator[Cylinder]:
     for squares in sums:
         rows = np.vstack([square.rows for square in squares])
         bound = np.sum([square.bound for square in squares], axis=0)
-        radius = float(np.sqrt(_maximum(extent, bound)))
+        radius = float(np.sqrt(_maximum(extent, bound, quick=many and len(squares) == 1)))
         yield Cylinder(rows[:, : extent.form.rank], rows[:, -1], radius)
 
 
-def _norm_squares(extent: Extent) -> Iterator[Square]:
+def _norm_squares(extent: Extent, quick: bool) -> Iterator[Square]:
     """A cone (t, s, x) gives ‖(s, x)‖² ≤ t·max t, and ‖x‖² ≤ (t + s)·max(t − s)."""
     form = extent.form
     for kind, block in form.blocks:
@@ -260,7 +322,7 @@ def _norm_squares(extent: Extent) -> Iterator[Square]:
         factors = [rows[0], rows[0]] if plain[0] == 1 else [rows[0] + rows[1], rows[0] - rows[1]]
         steady, varying = sorted(factors, key=lambda row: bool(row[:-1].any()))
         length = np.linalg.norm(rows[plain, : form.rank], 2)
-        yield Square(rows[plain] / length, _maximum(extent, steady) * varying / length**2)
+        yield Square(rows[plain] / length, _maximum(extent, steady, quick) * varying / length**2)
 
 
 def _absolute_squares(extent: Extent) -> Iterator[Square]:
@@ -284,6 +346,6 @@ def _absolute_squares(extent: Extent) -> Iterator[Square]:
             yield Square(inner[None], largest * (first + second) / length)
 
 
-def _maximum(extent: Extent, row: Array) -> float:
+def _maximum(extent: Extent, row: Array, quick: bool) -> float:
     """Bound row·(ξ, 1) from above."""
-    return float(row[-1]) + extent.maximum(row[:-1])
+    return float(row[-1]) + extent.maximum(row[:-1], quick)

@@ -5,10 +5,11 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lipext._trusted.cones import Cone, ConeSet
 from lipext._trusted.domains.conic.cones import CURVED, KINDS
-from lipext._types import ROUNDOFF, Array, Mask
+from lipext._types import ROUNDOFF, Array, Index, Mask
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,32 @@ class Form:
         """The length of ξ."""
         return self.matrix.shape[1]
 
+    @property
+    def is_turned(self) -> bool:
+        """Whether the basis is other than the identity."""
+        return not np.array_equal(self.basis, np.eye(len(self.origin)))
+
     @cached_property
     def blocks(self) -> tuple[tuple[str, slice], ...]:
         """The kind and rows of each curved cone, and of each run of flat rows."""
-        curved = np.isin(self.kinds, CURVED)
+        curved = (self.kinds != "zero") & (self.kinds != "nonneg")
         breaks = (self.kinds[1:] != self.kinds[:-1]) | (curved[1:] & (np.diff(self.groups) != 0))
         edges = [0, *(np.flatnonzero(breaks) + 1), len(self.kinds)] if len(self.kinds) else [0]
         return tuple((str(self.kinds[a]), slice(int(a), int(b))) for a, b in pairwise(edges))
+
+    @cached_property
+    def stacks(self) -> tuple[tuple[str, Index], ...]:
+        """Each kind and size of cone, with a matrix that has the rows of one such cone in a line.
+
+        A zero or non-negative row is a cone of its own.
+        """
+        starts: dict[tuple[str, int], list[int]] = {}
+        for kind, rows in self.blocks:
+            size = rows.stop - rows.start if kind in CURVED else 1
+            starts.setdefault((kind, size), []).extend(range(rows.start, rows.stop, size))
+        return tuple(
+            (kind, np.add.outer(first, np.arange(size))) for (kind, size), first in starts.items()
+        )
 
     @property
     def cones(self) -> tuple[Cone, ...]:
@@ -85,12 +105,29 @@ class Form:
     @property
     def axis(self) -> Array:
         """A vector deep inside the cones."""
-        return np.concatenate([KINDS[k].axis(rows.stop - rows.start) for k, rows in self.blocks])
+        result = np.empty(len(self.offset))
+        for kind, rows in self.stacks:
+            result[rows] = KINDS[kind].axis(rows.shape[1])
+        return result
 
     def cone_set(self) -> ConeSet:
         """Undo `from_cone_set`, for a form whose x is still the weights."""
         weights, auxiliary = np.hsplit(self.matrix, [self.rank])
         return ConeSet(weights, auxiliary, self.offset, self.cones)
+
+    def in_weights(self) -> ConeSet:
+        """Return the rows in the units of the weights, with the basis's flat made explicit."""
+        normals = np.linalg.qr(self.basis, mode="complete").Q[:, self.rank :].T
+        flat = (Cone("zero", len(normals)),) if len(normals) else ()
+        if not self.rank:
+            return ConeSet(normals, np.zeros((len(normals), 0)), -normals @ self.origin, flat)
+        weights = np.vstack([normals, self.matrix[:, : self.rank] @ self.basis.T])
+        return ConeSet(
+            weights=weights,
+            auxiliary=np.pad(self.matrix[:, self.rank :], ((len(normals), 0), (0, 0))),
+            offset=np.pad(self.scale * self.offset, (len(normals), 0)) - weights @ self.origin,
+            cones=flat + self.cones,
+        )
 
     def is_ball(self, rows: slice) -> bool:
         """Say whether a second-order cone's rows are exactly (radius, x − center)."""
@@ -107,23 +144,50 @@ class Form:
 
     def holds(self, values: Array, errors: Array) -> Mask:
         """Say, for each row, whether all vectors within `errors` of it are surely in the cones."""
-        result = np.ones(values.shape[:-1], dtype=bool)
-        for kind, rows in self.blocks:
-            result &= KINDS[kind].holds(values[..., rows], errors[..., rows])
+        return np.all(self.holding(values, errors), axis=-1)
+
+    def holding(self, values: Array, errors: Array) -> Mask:
+        """Say the same of each cone apart, in each of its places."""
+        result = np.empty(values.shape, dtype=bool)
+        for kind, rows in self.stacks:
+            result[..., rows] = KINDS[kind].holds(values[..., rows], errors[..., rows])[..., None]
         return result
 
     def repair(self, dual: Array) -> Array:
         """Return, for each row of `dual`, a vector near it that is surely in the dual cones."""
         result = np.empty(dual.shape)
-        for kind, rows in self.blocks:
-            for place in np.ndindex(dual.shape[:-1]) if kind in CURVED else [(...,)]:
-                result[(*place, rows)] = KINDS[kind].repair(dual[(*place, rows)])
+        for kind, rows in self.stacks:
+            result[..., rows] = KINDS[kind].repair(dual[..., rows])
         return result
 
-    def group_max(self, numbers: Array) -> Array:
+    def completed(self, points: Array) -> Array:
+        """Append to each x a guess at v: the least that the rows of one variable alone allow."""
+        auxiliary = self.matrix[:, self.rank :]
+        least = np.full((auxiliary.shape[1], len(points)), -np.inf)
+        if auxiliary.size:
+            lone = (self.kinds == "nonneg") & (np.count_nonzero(auxiliary, axis=1) == 1)
+            rows, columns = np.nonzero((auxiliary > 0) & lone[:, None])
+            values = self.offset[rows] + points @ self.matrix[rows, : self.rank].T
+            np.maximum.at(least, columns, (-values / auxiliary[rows, columns]).T)
+        return np.hstack([points, np.where(np.isneginf(least), 0.0, least).T])
+
+    def bounds(self) -> tuple[Array, Array, Mask, Mask]:
+        """Return the lower and upper bounds of x alone, and the rows that state each kind."""
+        zero = self.kinds == "zero"
+        lone = (zero | (self.kinds == "nonneg")) & (np.count_nonzero(self.matrix, axis=1) == 1)
+        lone &= self.matrix[:, : self.rank].any(axis=1)
+        columns, slopes = np.abs(self.matrix).argmax(axis=1), self.matrix.sum(axis=1)
+        values = 0.0 - self.offset / slopes
+        below, above = lone & (zero | (slopes > 0)), lone & (zero | (slopes < 0))
+        lower, upper = np.full(self.rank, -np.inf), np.full(self.rank, np.inf)
+        np.maximum.at(lower, columns[below], values[below])
+        np.minimum.at(upper, columns[above], values[above])
+        return lower, upper, below, above
+
+    def group_max(self, numbers: ArrayLike) -> Array:
         """Return, for each row, the largest magnitude of `numbers` in its group."""
         largest = np.zeros(self.groups.max(initial=0) + 1)
-        np.maximum.at(largest, self.groups, np.abs(numbers))
+        np.maximum.at(largest, self.groups, np.abs(numbers, dtype=float))
         return largest[self.groups]
 
     def select(self, rows: Mask) -> "Form":
@@ -136,6 +200,20 @@ class Form:
             kinds=self.kinds[rows],
             groups=self.groups[rows],
         )
+
+    def linked(self, rows: Mask) -> tuple[Mask, Mask]:
+        """Return the cones that auxiliary variables link to the rows, and the columns they use."""
+        links = self.matrix[:, self.rank :] != 0
+        while True:
+            used = links[rows].any(axis=0)
+            previous, rows = rows, self.group_max(rows | links[:, used].any(axis=1)) > 0
+            if (rows == previous).all():
+                return rows, np.append(np.ones(self.rank, dtype=bool), used)
+
+    def part(self, rows: Mask, columns: Mask) -> "Form":
+        """Return the form with only the given rows and columns, which include those of x."""
+        form = self.select(rows)
+        return form if columns.all() else replace(form, matrix=form.matrix[:, columns])
 
     def extended(self, kind: str, matrix: Array, offset: Array) -> "Form":
         """Return the form with further zero or non-negative rows, or one more curved cone."""

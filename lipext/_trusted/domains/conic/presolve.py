@@ -28,7 +28,7 @@ def eliminate_equalities(form: Form) -> Form:
     """Solve the zero rows, first for auxiliary variables, and drop the rows left constant."""
     form = substitute_auxiliaries(form)
     if (form.kinds == "zero").any():
-        form = _restrict_to_flat(form.equilibrated())
+        form = restrict_to_flat(form.equilibrated())
     return without_constants(form).equilibrated()
 
 
@@ -63,7 +63,7 @@ def _without_remote_rows(form: Form) -> Form:
     return form.select(~(remote & plain))
 
 
-def _balance_squares(form: Form) -> Form:
+def balance_squares(form: Form) -> Form:
     """Even out the cones ‖x‖² ≤ p·q with q constant, which is how CVXPY writes squares.
 
     Such a cone is a needle when p is far from q. Trading a power of two between them is exact.
@@ -123,7 +123,7 @@ def substituted(form: Form, rows: list[int], columns: list[int]) -> Form:
     return form.select(~np.isin(np.arange(len(offset)), rows))
 
 
-def _restrict_to_flat(form: Form) -> Form:
+def restrict_to_flat(form: Form) -> Form:
     """Solve the zero rows, which involve x alone, leaving the other coordinates as they are."""
     zero = form.kinds == "zero"
     touched = form.matrix[zero, : form.rank].any(axis=0)
@@ -168,7 +168,7 @@ _VISIBLE = 1e-8
 
 def center_inside(form: Form) -> Form:
     """Return the same set with no equalities and with ξ = 0 strictly inside the cones."""
-    form = eliminate_equalities(_match_units(_balance_squares(_without_remote_rows(form))))
+    form = eliminate_equalities(_match_units(balance_squares(_without_remote_rows(form))))
     while len(form.offset):
         point, dual = _search(form)
         form = form.shifted(point)
@@ -188,7 +188,7 @@ def _search(form: Form) -> tuple[Array, Array | None]:
         view = form.shifted(point)
         view = replace(view, matrix=unit * view.matrix)
         view = view.divided(np.maximum(np.abs(view.matrix).max(axis=1), np.abs(view.offset)))
-        step, margin, dual = _greatest_margin(view)
+        step, margin, dual = greatest_margin(view, view.axis)
         point = point + unit * step
         moved = form.shifted(point)
         inside = moved.holds(moved.offset, DOUBTFUL * moved.doubt)
@@ -211,10 +211,10 @@ def _search(form: Form) -> tuple[Array, Array | None]:
     return point, np.where(binding, dual, 0.0)
 
 
-def _greatest_margin(form: Form) -> tuple[Array, float, Array]:
+def greatest_margin(form: Form, axis: Array) -> tuple[Array, float, Array]:
     """Return the ξ and the greatest m ≤ 1 with values(ξ) − m·axis in the cones, and multipliers."""
     last = np.eye(1, form.size + 1, form.size)[0]
-    matrix = np.vstack([np.column_stack([-form.matrix, form.axis]), last])
+    matrix = np.vstack([np.column_stack([-form.matrix, axis]), last])
     point, dual, solved = interior_point.solve(
         sparse.csc_array(matrix),
         np.append(form.offset, 1.0),

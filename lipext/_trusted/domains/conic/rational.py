@@ -85,7 +85,8 @@ def has_at_most_a_ball(form: Form) -> bool:
 def rational_set(form: Form, rank: int) -> RationalSet | None:
     """Return the set for exact projections, if exact arithmetic finds the same set as float64.
 
-    `rank` is its dimension in float64, where nearly equal or hidden equalities count too.
+    `rank` is its dimension in float64, where nearly equal or hidden equalities count too. The
+    caller must see that the set is solid.
     """
     weights, auxiliary = np.hsplit(form.matrix, [form.rank])
     small = form.rank <= MOST_WEIGHTS and weights.size <= MOST_ENTRIES
@@ -97,14 +98,13 @@ def rational_set(form: Form, rank: int) -> RationalSet | None:
         return None
     if _exactly(weights[zero]).rank() != form.rank - rank:
         return None
-    found = RationalSet(
+    return RationalSet(
         normals=np.vstack([-weights[flat], weights[zero]]),
         auxiliary=np.vstack([-auxiliary[flat], auxiliary[zero]]),
         limits=np.concatenate([form.offset[flat], -form.offset[zero]]),
         center=-ball[1:] if ball.size else np.zeros(form.rank),
         radius=float(ball[0]) if ball.size else math.inf,
     )
-    return found if found.is_solid() else None
 
 
 def _exactly(array: Array) -> fmpq_mat:

@@ -64,7 +64,7 @@ def measured_set(form: Form) -> ConicSet:
             "not a ball, box, ellipsoid, simplex, ℓ1 ball or spectral set, nor a product of these. "
             "Use one of them, or fewer weights"
         )
-    return ConicSet(form)
+    return ConicSet.measured(form)
 
 
 def _implies(proposal: ConvexSet, rest: Form) -> bool:
@@ -87,28 +87,15 @@ def _implies(proposal: ConvexSet, rest: Form) -> bool:
     return bool((proposal._support(normals) <= limits + geometry.tolerance * norms(normals)).all())
 
 
-def _bounds(form: Form) -> tuple[Array, Array, Mask, Mask]:
-    """Return the weights' own lower and upper bounds, and the rows that state each kind."""
-    lone = np.isin(form.kinds, ["zero", "nonneg"]) & (np.count_nonzero(form.matrix, axis=1) == 1)
-    lone &= form.matrix[:, : form.rank].any(axis=1)
-    columns, slopes = np.abs(form.matrix).argmax(axis=1), form.matrix.sum(axis=1)
-    values, zero = 0.0 - form.offset / slopes, form.kinds == "zero"
-    below, above = lone & (zero | (slopes > 0)), lone & (zero | (slopes < 0))
-    lower, upper = np.full(form.rank, -np.inf), np.full(form.rank, np.inf)
-    np.maximum.at(lower, columns[below], values[below])
-    np.minimum.at(upper, columns[above], values[above])
-    return lower, upper, below, above
-
-
 def _box(form: Form) -> Proposals:
-    lower, upper, below, above = _bounds(form)
+    lower, upper, below, above = form.bounds()
     if np.isfinite([lower, upper]).all() and (lower <= upper).all():
         yield Box(lower, upper), below | above
 
 
 def _simplex(form: Form) -> Proposals:
     """Lower bounds, and an equality on the sum."""
-    lower, _, below, above = _bounds(form)
+    lower, _, below, above = form.bounds()
     if form.size > form.rank or form.rank == 1 or not np.isfinite(lower).all():
         return
     for row in np.flatnonzero(form.kinds == "zero"):

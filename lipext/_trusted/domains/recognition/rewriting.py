@@ -118,7 +118,13 @@ def _short_cones_as_rows(form: Form) -> Form:
 
 def _without_decided(form: Form) -> Form:
     """Set each auxiliary variable that one bound decides to that bound, all at once."""
-    stops = {c: _deciding_bound(form, c) for c in range(form.rank, form.size)}
+    auxiliary = form.matrix[:, form.rank :]
+    lone = (form.kinds == "nonneg") & (np.count_nonzero(auxiliary, axis=1) == 1)
+    # Only a variable with exactly one row on one of its sides can be decided.
+    flat = np.sign(auxiliary[form.kinds == "nonneg"])
+    likely = [((flat == s).sum(axis=0) == 1) & (s * auxiliary[lone] > 0).any(0) for s in (1, -1)]
+    candidates = form.rank + np.flatnonzero(likely[0] | likely[1])
+    stops = {column: _deciding_bound(form, column) for column in candidates.tolist()}
     columns = [column for column, stop in stops.items() if stop.any()]
     rows = [int(stops[column].argmax()) for column in columns]
     return presolve.substituted(form, rows, columns) if columns else form
@@ -133,17 +139,19 @@ def _deciding_bound(form: Form, column: int) -> Mask:
         stops = (form.kinds == "nonneg") & (entries < 0)
         if stops.sum() != 1 or np.count_nonzero(form.matrix[stops, form.rank :]) != 1:
             continue
-        if all(_helps(kind, entries[rows]) for kind, rows in form.blocks if entries[rows].any()):
+        moved = ((kind, entries[rows][entries[rows].any(axis=1)]) for kind, rows in form.stacks)
+        if all(_helps(kind, directions) for kind, directions in moved if len(directions)):
             return stops
     return np.zeros(len(form.kinds), dtype=bool)
 
 
-def _helps(kind: str, direction: Array) -> bool:
-    """Say whether a direction lies in a cone. The caller has seen to the non-negative rows."""
+def _helps(kind: str, directions: Array) -> bool:
+    """Say whether each direction lies in a cone. The caller has seen to the non-negative rows."""
     if kind in ("zero", "nonneg"):
         return kind == "nonneg"
-    nudged = direction + 1e-13 * np.abs(direction).max() * KINDS[kind].axis(len(direction))
-    return bool(KINDS[kind].holds(nudged, np.zeros(len(nudged))))
+    nudges = 1e-13 * np.abs(directions).max(axis=1, keepdims=True)
+    nudged = directions + nudges * KINDS[kind].axis(directions.shape[1])
+    return bool(KINDS[kind].holds(nudged, np.zeros(nudged.shape)).all())
 
 
 def _plain_balls(form: Form) -> Form:
