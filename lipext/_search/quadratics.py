@@ -16,11 +16,18 @@ from lipext._trusted.arithmetic import SPHERE_STEPS, norms
 from lipext._trusted.domains.convex_set import ConvexSet, Geometry
 from lipext._types import ROUNDOFF, Array
 
+#: From this many rows, it pays to look whether a matrix is diagonal before factoring it.
+_WIDE = 256
+
 
 class Cholesky:
     """The factor L of a matrix L·Lᵀ, whose diagonal is raised if rounding made it indefinite."""
 
     def __init__(self, matrix: Array) -> None:
+        is_wide = len(matrix) >= _WIDE and matrix.diagonal().min() > 0
+        if is_wide and np.count_nonzero(matrix) == len(matrix):
+            self.lower = np.diag(np.sqrt(matrix.diagonal())).T  # LAPACK copies any other order.
+            return
         self.lower, failed = lapack.dpotrf(matrix, lower=True)
         if not failed:
             return
@@ -199,6 +206,35 @@ class QuadraticProgram:
         full = np.zeros(len(self.slack))
         full[rows] = np.maximum(multipliers, 0.0)
         return Optimum(step, full)
+
+
+def minimize_in_box(
+    hessian: Array, gradient: Array, start: Array, lower: Array, upper: Array
+) -> Array:
+    """Return the best point of a box with an interior, for the step from a `start` in it.
+
+    It guesses the bounds that bind as `QuadraticProgram` does, and leaves that the last word. Here
+    a face's minimum takes only the block of the free weights, and the first guess is Jacobi's.
+    """
+    guess = start - gradient / hessian.diagonal()
+    low, high = guess <= lower, guess >= upper
+    for _ in range(_MOST_GUESSES):
+        point, free = np.select([low, high], [lower, upper], start), ~(low | high)
+        if free.any():
+            factor = Cholesky(hessian if free.all() else hessian[free][:, free])
+            for _ in range(2):  # The second pass refines the first.
+                point[free] -= factor.solve((gradient + hessian @ (point - start))[free])
+        slopes = gradient + hessian @ (point - start)
+        below = (low & (slopes >= 0)) | (point < lower)
+        above = (high & (slopes <= 0)) | (point > upper)
+        if (below == low).all() and (above == high).all():
+            return point
+        low, high = below, above
+    identity = np.eye(len(start))
+    slack = np.concatenate([upper - start, start - lower])
+    program = QuadraticProgram(hessian, gradient, np.vstack([identity, -identity]), slack)
+    step, multipliers = program.solve()
+    return np.select(list(multipliers.reshape(2, -1) > 0), [upper, lower], start + step)
 
 
 def _rounding(vector: Array) -> float:

@@ -14,6 +14,8 @@ Matrix: TypeAlias = Any
 
 #: BLAS multiplies a chunk by itself faster than SciPy does, once one entry in this many is filled.
 _DENSE_GRAM = 16
+#: From this many columns, counting a dense chunk's entries costs little beside multiplying it.
+_WIDE = 512
 
 
 @np.errstate(all="ignore")
@@ -90,6 +92,8 @@ def gram(features: Matrix, factors: Array, rough: bool = False) -> Array:
     """
     if 2 * np.count_nonzero(factors) < len(factors):
         features, factors = features[factors > 0], factors[factors > 0]
+    if not sparse.issparse(features) and _is_wide_and_empty(features):
+        features = sparse.csr_array(features)
     if sparse.issparse(features) and features.nnz * _DENSE_GRAM > np.prod(features.shape):
         features = features.toarray()
     if rough and not sparse.issparse(features):
@@ -100,6 +104,12 @@ def gram(features: Matrix, factors: Array, rough: bool = False) -> Array:
     weighted = scaled_rows(features, np.sqrt(factors))
     square = weighted.T @ weighted
     return np.asarray(square.toarray() if sparse.issparse(square) else square)
+
+
+def _is_wide_and_empty(features: Array) -> bool:
+    if features.shape[1] < _WIDE:
+        return False
+    return bool(np.count_nonzero(features) * _DENSE_GRAM**2 <= features.size)
 
 
 def _squares(features: Matrix) -> Array:

@@ -14,7 +14,6 @@ import lipext
 from lipext import CertificationError, Problem, domains, losses
 from lipext._search import backends, dual_active_set, subgradient
 from lipext._search.projections.batch import BatchProjector, CutBall
-from lipext._search.quadratics import QuadraticProgram
 from lipext._trusted import guard
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.certificates.objective import Cut, ExtendedObjective
@@ -22,7 +21,7 @@ from lipext._trusted.certificates.referee import Referee
 from lipext._trusted.certificates.steep_records import Bundles
 from lipext._trusted.closed_form import certificate
 from lipext._trusted.closed_form.objective import Limits, Objective
-from lipext._trusted.domains import black_box, euclidean, jacobi
+from lipext._trusted.domains import black_box, box, euclidean, jacobi
 from lipext._trusted.domains.conic import conic_set
 from lipext._trusted.records.rescaling import Probes
 from tests.search.faults import FAULTS, plant, scribble
@@ -68,7 +67,7 @@ def check_closed_form(name):
     [
         (certificate, "proposals", "ball"),
         (euclidean, "ball_step", "ball"),
-        (QuadraticProgram, "solve", "box"),
+        (box, "minimize_in_box", "box"),
     ],
 )
 def test_a_closed_form_survives(monkeypatch, owner, function, name, fault):

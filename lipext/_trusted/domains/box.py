@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lipext._errors import ModelError
-from lipext._search.quadratics import QuadraticProgram
+from lipext._search.quadratics import minimize_in_box
 from lipext._trusted.arithmetic import dot_bounds, norm_bound
 from lipext._trusted.arrays import finite_array
 from lipext._trusted.cones import Cone, ConeSet
@@ -56,32 +56,27 @@ class Box(Domain):
         return dot_bounds(directions, np.where(directions > 0, self._upper, self._lower) - points)
 
     def _span(self) -> Array:
-        return np.eye(self.dim)[:, self._lower < self._upper]
+        return np.eye(self.dim).compress(self._lower < self._upper, axis=1)
 
     def _descend(self, hessian: Array, gradient: Array, start: Array) -> Array:
         point = self._project(start)
         gradient = gradient + hessian @ (point - start)
         free = self._lower < self._upper
-        identity = np.eye(int(free.sum()))
-        program = QuadraticProgram(
-            hessian[np.ix_(free, free)],
-            gradient[free],
-            normals=np.vstack([identity, -identity]),
-            slack=np.concatenate([(self._upper - point)[free], (point - self._lower)[free]]),
+        block = hessian if free.all() else hessian[np.ix_(free, free)]
+        point[free] = minimize_in_box(
+            block, gradient[free], point[free], self._lower[free], self._upper[free]
         )
-        step, multipliers = program.solve()
-        at_upper, at_lower = multipliers.reshape(2, -1) > 0
-        bounds = [self._upper[free], self._lower[free]]
-        point[free] = np.select([at_upper, at_lower], bounds, point[free] + step)
         return point
 
     def _cones(self) -> ConeSet:
         free = self._lower < self._upper
-        identity = np.eye(self.dim)
         blocks = Cone("zero", int((~free).sum())), Cone("nonneg", 2 * int(free.sum()))
         offset = np.concatenate([-self._lower[~free], -self._lower[free], self._upper[free]])
+        columns = np.concatenate([np.flatnonzero(part) for part in (~free, free, free)])
+        weights, rows = np.zeros((len(offset), self.dim)), np.arange(len(offset))
+        weights[rows, columns] = np.where(rows < self.dim, 1.0, -1.0)
         return ConeSet(
-            weights=np.vstack([identity[~free], identity[free], -identity[free]]),
+            weights=weights,
             auxiliary=np.zeros((len(offset), 0)),
             offset=offset,
             cones=tuple(cone for cone in blocks if cone.size),

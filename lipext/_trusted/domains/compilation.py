@@ -161,7 +161,7 @@ def compiled(weights: Any, constraints: list[Any]) -> ConeSet:
             f"the constraints compile to a matrix of shape {data['A'].shape}, which is past the "
             f"limit of {_MOST_ENTRIES:,} entries. Use fewer constraints or variables"
         )
-    dims, matrix, offset = data["dims"], -data["A"].toarray(), np.asarray(data["b"], dtype=float)
+    dims, matrix, offset = data["dims"], -data["A"].tocsr(), np.asarray(data["b"], dtype=float)
     flat = np.zeros(len(offset), dtype=bool)
     flat[dims.zero : dims.zero + dims.nonneg] = True
     kept = ~(flat & np.isposinf(offset))
@@ -174,12 +174,13 @@ def compiled(weights: Any, constraints: list[Any]) -> ConeSet:
         raise _InexpressibleError(_OTHER_CONE)
     if np.isneginf(offset[flat]).any():
         raise ModelError(EMPTY)
-    matrix = finite_array("a constraint of the domain", matrix[kept])
+    matrix = matrix[np.flatnonzero(kept)]
+    finite_array("a constraint of the domain", matrix.data)
     offset = finite_array("a constraint of the domain", offset[kept])
     columns = np.argsort(data["c"], kind="stable")
     return ConeSet(
-        weights=matrix[:, columns[-weights.size :]],
-        auxiliary=matrix[:, columns[: -weights.size]],
+        weights=matrix[:, columns[-weights.size :]].toarray(),
+        auxiliary=matrix[:, columns[: -weights.size]].toarray(),
         offset=offset,
         cones=tuple(cone for cone in cones if cone.size),
     )

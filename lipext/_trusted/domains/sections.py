@@ -25,7 +25,7 @@ from lipext._trusted.domains.conic.form import Form
 from lipext._trusted.domains.conic.propagation import Propagation
 from lipext._trusted.domains.conic.rational import rational_set
 from lipext._trusted.domains.convex_set import NEAR
-from lipext._trusted.domains.recognition.rewriting import rewrite
+from lipext._trusted.domains.recognition.rewriting import paired_rows, rewrite
 from lipext._trusted.guard import contained, proposed
 from lipext._types import ROUNDOFF, Array
 
@@ -52,8 +52,8 @@ def hull(cones: ConeSet) -> tuple[Array, Array]:
     Two opposite inequalities count as one. The equalities may depend on each other, and the set may
     have further ones that only a solve would find.
     """
-    form = presolve.substitute_auxiliaries(rewrite(Form.from_cone_set(cones)))
-    zero = form.kinds == "zero"
+    form = paired_rows(_simplified(cones))
+    zero = (form.kinds == "zero") & ~form.matrix[:, form.rank :].any(axis=1)
     return form.matrix[zero, : form.rank], 0.0 - form.offset[zero]
 
 
@@ -70,6 +70,8 @@ def inner_point(cones: ConeSet, origin: Array, basis: Array) -> Array:
         If no such w is in the set.
     """
     whole = _in_coordinates(_simplified(cones), origin, basis)
+    if (point := _inside_box(whole)) is not None:
+        return origin + basis @ point
     whole = presolve.without_constants(whole)
     touched = whole.matrix[:, : whole.rank].any(axis=0)
     whole = _turned(whole, whole.basis[:, touched])
@@ -196,6 +198,16 @@ def _box(form: Form, radius: float) -> Box | None:
     if not (below | above).all():
         return None
     return Box(np.clip(lower, -radius, 0.0), np.clip(upper, 0.0, radius))
+
+
+def _inside_box(form: Form) -> Array | None:
+    """Return the inner point, if each row bounds one coordinate and the set is not empty."""
+    lower, upper, below, above = form.bounds()
+    if not ((below | above).all() and (lower <= upper).all()):
+        return None
+    walls = int(np.count_nonzero((lower > -1) | (upper < 1)))
+    margins = np.minimum((upper - lower) / 2, 0.5 / math.sqrt(max(walls, 1)))
+    return np.clip(0.0, lower + margins, upper - margins)
 
 
 def _center(form: Form, radius: float, start: Array | None = None) -> centering.Center | None:

@@ -12,9 +12,12 @@ from lipext import ModelError
 from lipext._search.backends import Guess
 from lipext._search.projections import interior_point, polish
 from lipext._search.projections.batch import BatchProjector
-from lipext._trusted.domains.conic import conic_set
+from lipext._trusted.cones import Cone, ConeSet
+from lipext._trusted.domains.conic import conic_set, extent
 from lipext._trusted.domains.conic.cones import KINDS
-from lipext.domains import Declared, Polytope
+from lipext._trusted.domains.conic.form import Form
+from lipext._trusted.domains.conic.propagation import Propagation
+from lipext.domains import Box, Declared, Polytope
 
 IDENTITY = np.eye(4)
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4))).Q
@@ -255,3 +258,57 @@ def test_repaired_multipliers_are_in_the_dual_cone(kind):
         duals = np.array([KINDS[kind].repair(value) for value in values[:300]])
     assert len(members) > 100
     assert (members @ duals.T >= 0).all()
+
+
+SCENARIOS = np.random.default_rng(0).normal(size=(40, 3, 4))
+MANY = {
+    "norms": lambda w: [cp.norm(a @ w - 0.1) <= 2 for a in SCENARIOS],
+    "robust": lambda w: [a[0] @ w + cp.norm(a @ w) / 3 <= 1 for a in SCENARIOS],
+    "shortfall": lambda w: [cp.sum(cp.pos(SCENARIOS[:, 0] @ w - 0.1)) <= 10],
+    "tail": lambda w: [cp.sum_largest(SCENARIOS[:, 0] @ w, 5) <= 5],
+    "l1": lambda w: [cp.norm1(a @ w) <= 3 for a in SCENARIOS],
+    "sum-of-norms": lambda w: [sum(cp.norm(a @ w) for a in SCENARIOS) <= 40],
+    "log-sum-exp": lambda w: [cp.log_sum_exp(a @ w) <= 3 for a in SCENARIOS],
+}
+
+
+@pytest.mark.parametrize("name", MANY)
+def test_many_scenarios_take_few_cone_programs(name, monkeypatch):
+    calls, solve = [], interior_point.solve
+    monkeypatch.setattr(interior_point, "solve", lambda *a, **k: calls.append(1) or solve(*a, **k))
+    domain = Declared(4, MANY[name])
+    assert len(calls) <= 2 * 4 + extent._FEW + 8
+    w = cp.Variable(4)
+    for direction in ROTATION:
+        ends = []
+        for sign in (1, -1):
+            top = cp.Problem(cp.Maximize(sign * direction @ w), MANY[name](w)).solve(cp.CLARABEL)
+            assert top <= domain._support(sign * direction)[0] + 1e-6
+            assert domain._distance(w.value) <= 1e-5
+            ends.append(w.value)
+        assert np.linalg.norm(ends[0] - ends[1]) <= domain.diameter + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_propagation_keeps_every_point_of_the_set(seed):
+    rng = np.random.default_rng(seed)
+    cones = (Cone("nonneg", 4), Cone("soc", 3), Cone("exp", 3), Cone("psd", 3))
+    matrix = rng.normal(size=(13, 3)) * (rng.random((13, 3)) < 0.4)
+    form = Form.from_cone_set(ConeSet(matrix[:, :1], matrix[:, 1:], np.zeros(13), cones))
+    form = Form.from_cone_set(ConeSet(matrix[:, :1], matrix[:, 1:], form.axis, cones))
+    points = rng.normal(size=(20_000, 3)) * 10 ** rng.uniform(-2, 1, size=(20_000, 3))
+    with np.errstate(all="ignore"):
+        inside = form.holds(form.values(points), np.zeros((1, 13))) & (np.abs(points[:, 0]) <= 1)
+        box = Propagation(form).tightened(np.tile([1, np.inf, np.inf], 2))
+    assert inside.sum() > 100
+    assert (np.hstack([points, -points])[inside] <= box).all()
+
+
+@pytest.mark.parametrize("coupling", [0, 0.02])
+def test_a_wide_box_minimises_a_quadratic_by_its_free_weights(coupling, monkeypatch):
+    monkeypatch.delattr(np.linalg, "qr")
+    rng, box = np.random.default_rng(0), Box(-np.ones(400), np.ones(400))
+    root = coupling * rng.normal(size=(400, 400))
+    hessian, gradient = np.diag(rng.uniform(0.1, 2, 400)) + root @ root.T, rng.normal(size=400)
+    best = box._minimize_quadratic(hessian, gradient, box.center)
+    np.testing.assert_allclose(box.project(best - gradient - hessian @ best), best, atol=1e-13)

@@ -192,6 +192,8 @@ class Form:
 
     def select(self, rows: Mask) -> "Form":
         """Return the form with only the given rows."""
+        if rows.all():
+            return self
         return replace(
             self,
             matrix=self.matrix[rows],
@@ -213,7 +215,7 @@ class Form:
     def part(self, rows: Mask, columns: Mask) -> "Form":
         """Return the form with only the given rows and columns, which include those of x."""
         form = self.select(rows)
-        return form if columns.all() else replace(form, matrix=form.matrix[:, columns])
+        return form if columns.all() else replace(form, matrix=form.matrix.compress(columns, 1))
 
     def extended(self, kind: str, matrix: Array, offset: Array) -> "Form":
         """Return the form with further zero or non-negative rows, or one more curved cone."""

@@ -34,8 +34,9 @@ def eliminate_equalities(form: Form) -> Form:
 
 def substitute_auxiliaries(form: Form) -> Form:
     """Solve zero rows for auxiliary variables, until no such row has one."""
-    while (pivots := np.abs(form.matrix[:, form.rank :]) * (form.kinds == "zero")[:, None]).any():
-        row, column = np.unravel_index(pivots.argmax(), pivots.shape)
+    while (pivots := np.abs(form.matrix[form.kinds == "zero", form.rank :])).any():
+        place, column = np.unravel_index(pivots.argmax(), pivots.shape)
+        row = np.flatnonzero(form.kinds == "zero")[place]
         form = substituted(form, [int(row)], [form.rank + int(column)])
     return form
 
@@ -114,13 +115,15 @@ def substituted(form: Form, rows: list[int], columns: list[int]) -> Form:
     No row may involve another row's variable.
     """
     shares = sparse.csr_array(form.matrix[:, columns] / form.matrix[rows, columns])
-    change = shares @ form.matrix[rows]
-    matrix = form.matrix - change
-    matrix[np.abs(matrix) <= DOUBTFUL * ROUNDOFF * np.abs(change)] = 0.0
+    change = (shares @ sparse.csr_array(form.matrix[rows])).tocoo()
+    entries = form.matrix[change.coords] - change.data
+    entries[np.abs(entries) <= DOUBTFUL * ROUNDOFF * np.abs(change.data)] = 0.0
+    matrix = form.matrix.copy()
+    matrix[change.coords] = entries
     doubt = form.doubt + abs(shares) @ (form.doubt[rows] + 3 * ROUNDOFF * np.abs(form.offset[rows]))
     offset = form.offset - shares @ form.offset[rows]
-    form = replace(form, matrix=np.delete(matrix, columns, axis=1), offset=offset, doubt=doubt)
-    return form.select(~np.isin(np.arange(len(offset)), rows))
+    form = replace(form, matrix=matrix, offset=offset, doubt=doubt)
+    return form.part(~np.isin(range(len(offset)), rows), ~np.isin(range(form.size), columns))
 
 
 def restrict_to_flat(form: Form) -> Form:

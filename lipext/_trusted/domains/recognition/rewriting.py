@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from lipext._trusted.domains.conic import presolve
 from lipext._trusted.domains.conic.cones import KINDS
 from lipext._trusted.domains.conic.form import Form
-from lipext._types import ROUNDOFF, Array, Index, Mask
+from lipext._types import ROUNDOFF, Array, Index
 
 #: A squared radius below this share of the terms that it is left of is mostly rounding error.
 CANCELLED = 1e-6
@@ -25,7 +25,7 @@ def rewrite(form: Form) -> Form:
         form = presolve.substitute_auxiliaries(form)
         form = _without_decided(_short_cones_as_rows(_merged_squares(form)))
         form = presolve.without_constants(form)
-    return _paired_rows(_plain_balls(form))
+    return paired_rows(_plain_balls(form))
 
 
 def factors(form: Form) -> Iterator[tuple[Index, Form]]:
@@ -104,6 +104,8 @@ def _completed(terms: Array, linear: Array, bound: float) -> Array | None:
 
 def _short_cones_as_rows(form: Form) -> Form:
     """A cone |s| ≤ t is two linear rows, and a 1 × 1 matrix is one."""
+    if not any(kind in ("soc", "psd") and rows.shape[1] <= 2 for kind, rows in form.stacks):
+        return form
     matrix, offset, doubt = form.matrix.copy(), form.offset.copy(), form.doubt.copy()
     kinds, groups = form.kinds.copy(), form.groups.copy()
     for kind, rows in form.blocks:
@@ -117,32 +119,28 @@ def _short_cones_as_rows(form: Form) -> Form:
 
 
 def _without_decided(form: Form) -> Form:
-    """Set each auxiliary variable that one bound decides to that bound, all at once."""
-    auxiliary = form.matrix[:, form.rank :]
-    lone = (form.kinds == "nonneg") & (np.count_nonzero(auxiliary, axis=1) == 1)
-    # Only a variable with exactly one row on one of its sides can be decided.
-    flat = np.sign(auxiliary[form.kinds == "nonneg"])
-    likely = [((flat == s).sum(axis=0) == 1) & (s * auxiliary[lone] > 0).any(0) for s in (1, -1)]
-    candidates = form.rank + np.flatnonzero(likely[0] | likely[1])
-    stops = {column: _deciding_bound(form, column) for column in candidates.tolist()}
-    columns = [column for column, stop in stops.items() if stop.any()]
-    rows = [int(stops[column].argmax()) for column in columns]
-    return presolve.substituted(form, rows, columns) if columns else form
+    """Set each auxiliary variable that one bound decides to that bound, all at once.
 
-
-def _deciding_bound(form: Form, column: int) -> Mask:
-    """Find the one row that stops an auxiliary variable whose growth helps every other row.
-
-    The t of ‖w‖ ≤ t ≤ 3 may as well be 3. Then a point is seen to be inside without a solve.
+    That is the one row that stops a variable whose growth helps every other row. The t of
+    ‖w‖ ≤ t ≤ 3 may as well be 3. Then a point is seen to be inside without a solve.
     """
-    for entries in (form.matrix[:, column], -form.matrix[:, column]):
-        stops = (form.kinds == "nonneg") & (entries < 0)
-        if stops.sum() != 1 or np.count_nonzero(form.matrix[stops, form.rank :]) != 1:
-            continue
-        moved = ((kind, entries[rows][entries[rows].any(axis=1)]) for kind, rows in form.stacks)
-        if all(_helps(kind, directions) for kind, directions in moved if len(directions)):
-            return stops
-    return np.zeros(len(form.kinds), dtype=bool)
+    auxiliary, flat = form.matrix[:, form.rank :], form.kinds == "nonneg"
+    lone = np.count_nonzero(auxiliary, axis=1) == 1
+    in_cones = auxiliary[~flat].any(axis=0)
+    decided: dict[int, int] = {}
+    for sign, against in ((1.0, auxiliary < 0), (-1.0, auxiliary > 0)):
+        stops = against & flat[:, None]
+        rows, columns = np.nonzero(stops & lone[:, None] & (stops.sum(axis=0) == 1))
+        for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
+            if not in_cones[column] or _helps_all(form, sign * auxiliary[:, column]):
+                decided.setdefault(form.rank + column, row)
+    order = sorted(decided)
+    return presolve.substituted(form, [decided[c] for c in order], order) if order else form
+
+
+def _helps_all(form: Form, direction: Array) -> bool:
+    moved = ((kind, direction[rows][direction[rows].any(axis=1)]) for kind, rows in form.stacks)
+    return all(_helps(kind, directions) for kind, directions in moved if len(directions))
 
 
 def _helps(kind: str, directions: Array) -> bool:
@@ -181,16 +179,17 @@ def _plain_balls(form: Form) -> Form:
     return _short_cones_as_rows(form)
 
 
-def _paired_rows(form: Form) -> Form:
+def paired_rows(form: Form) -> Form:
     """Write two opposite inequalities as one equality."""
-    sizes = np.abs(form.matrix).max(axis=1, initial=0.0)[:, None]
-    rows = np.column_stack([form.matrix, form.offset]) / sizes
-    kinds, kept = form.kinds.copy(), np.ones(len(rows), dtype=bool)
+    sizes = np.maximum(form.matrix.max(axis=1, initial=0.0), -form.matrix.min(axis=1, initial=0.0))
+    levels = np.where(form.kinds == "nonneg", form.offset / sizes, np.nan)
+    kinds, kept = form.kinds.copy(), np.ones(len(levels), dtype=bool)
     seen: dict[bytes, int] = {}
-    for row in np.flatnonzero(form.kinds == "nonneg"):
+    for place in np.flatnonzero(np.isin(levels, -levels)):
+        row = np.append(form.matrix[place] / sizes[place], levels[place])
         # Adding to zero gives both of its signs one spelling.
-        if (opposite := seen.get((0.0 - rows[row]).tobytes())) is None:
-            seen[(0.0 + rows[row]).tobytes()] = int(row)
+        if (opposite := seen.get((0.0 - row).tobytes())) is None:
+            seen[(0.0 + row).tobytes()] = int(place)
         else:
-            kinds[opposite], kept[row] = "zero", False
+            kinds[opposite], kept[place] = "zero", False
     return replace(form, kinds=kinds).select(kept)

@@ -166,10 +166,9 @@ def linear_records(
 ) -> LinearRecords:
     """Bind a linear model. A record whose a or b is not finite gets zeros for both."""
     size = len(data[0])
-    program = argument.bind(data)
-    features, offsets = np.empty((size, program.steps[WEIGHTS].size)), np.empty(size)
+    features, offsets = np.empty((size, argument.steps[WEIGHTS].size)), np.empty(size)
     for part in batches(*features.shape):
-        origin, (slopes,) = program.take(part).at_origin()
+        origin, (slopes,) = argument.bind([field[part] for field in data]).at_origin()
         features[part], offsets[part] = slopes.T, origin[0]
     failed = ~(np.isfinite(features).all(axis=1) & np.isfinite(offsets))
     features[failed] = offsets[failed] = 0.0
