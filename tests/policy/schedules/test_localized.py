@@ -102,3 +102,71 @@ def test_balls_and_risk_bound_hold_as_often_as_claimed(mass):
             held &= np.linalg.norm(center - minimiser) <= step.radius
         misses += not (held and instance.excess_risk(center) <= claimed_bound(plan))
     assert stats.binomtest(misses, runs, 0.05, alternative="greater").pvalue > 1e-6
+
+
+def absolute_problem(radius, bound=3**0.5):
+    return Problem(losses.Absolute(), domains.Ball(3, radius), bound and MomentBound(bound))
+
+
+def rounds_of(plan):
+    return [phase.rounds[0] for phase in plan.phases if phase.label]
+
+
+def test_rounds_follow_only_where_the_domain_may_be_loose():
+    def count(radius, n=100_000, bound=3**0.5):
+        return len(rounds_of(absolute_problem(radius, bound).plan(n, 1.0, schedule="localized")))
+
+    assert 0 == count(2.0) == count(100.0) < 1 < count(2e3) < count(2e6)
+    assert count(2.0, bound=2e3) == count(2e3, bound=2.0)
+    assert count(2e3, bound=None) > 1
+    assert count(2e3, n=500) == 0
+
+
+@pytest.mark.parametrize("radius", [1e3, 1e6])
+def test_the_bound_with_rounds_follows_the_proof(radius):
+    problem = Problem(losses.Affine(), domains.Ball(4, radius), MomentBound(1.0))
+    plan = problem.plan(300_000, 1.0, schedule="localized")
+    rounds, bound = rounds_of(plan), 0.0
+    phases = plan.steps[: -len(rounds)]
+    for t, step in enumerate(phases, start=1):
+        failure = 0.05 * 7 / 8 * 2.0**-t / (1 - 2.0 ** -len(phases))
+        log, level, lam, m = math.log(4 / failure), step.lipschitz, step.regularization, step.size
+        error = 1 / (2 * level) + math.sqrt(2 * log / m) + 2 * level * log / (3 * m)
+        bound += lam * radius**2 / 2
+        radius = error / lam + step.distance + step.noise_scale * stats.gamma(4).isf(failure / 2)
+        assert step.radius == pytest.approx(radius, rel=1e-6)
+    quantile = stats.gamma(4).isf(0.05 / 8 / len(rounds))
+    rises = [1 / s.regularization + s.distance + quantile * s.noise_scale for s in rounds]
+    assert claimed_bound(plan) == pytest.approx(bound + radius + sum(rises), rel=5e-3)
+    assert {(step.size, step.lipschitz) for step in rounds} == {(300_000, 1.0)}
+    assert phases[0].epsilon + sum(step.epsilon for step in rounds) == pytest.approx(1.0)
+    assert plan.spent <= 1.0
+
+
+def test_a_round_raises_the_risk_by_no_more_than_its_term_on_any_records():
+    """Every record pulls as hard as it can, against a population whose risk is G·w."""
+    problem = Problem(losses.Affine(), domains.Ball(1, 1e3), MomentBound(1.0))
+    plan = problem.plan(20_000, 1.0, schedule="localized")
+    first = next(phase for phase in plan.phases if phase.label)
+    (step,), alone = first.rounds, replace(plan, phases=(first,))
+    data = np.full((20_000, 1), -50.0), np.zeros(20_000)
+    w = problem.solve(*data, epsilon=1.0, schedule=alone, random_state=0).w
+    assert w[0] == pytest.approx(1 / step.regularization, abs=14 * step.noise_scale)
+
+
+@pytest.mark.parametrize(
+    ("radius", "solver"), [(2e3, "auto"), (2e6, "auto"), (2e3, "cutting-plane")]
+)
+def test_rounds_find_the_optimum_of_a_loose_domain(radius, solver):
+    rng, optimum, n = np.random.default_rng(0), np.array([1.0, -0.5, 0.25]), 20_000
+    X = rng.normal(size=(n, 3))
+    y = X @ optimum + rng.standard_t(3, n)
+    problem = absolute_problem(radius)
+    plan = problem.plan(n, 4.0, schedule="localized", solver=solver)
+    phases = replace(plan, phases=tuple(phase for phase in plan.phases if not phase.label))
+    options = {"epsilon": 4.0, "solver": solver, "random_state": 0}
+    errors = [
+        np.linalg.norm(problem.solve(X, y, schedule=schedule, **options).w - optimum)
+        for schedule in (plan, phases)
+    ]
+    assert errors[0] < 0.5 < errors[1] / 2

@@ -42,8 +42,11 @@ def test_every_plan_is_solvable_and_no_record_pays_more_than_epsilon(
         )
         assert plan.phases or TOO_SMALL in plan.notes
         shared = sum(Fraction(c.epsilon) for phase in plan.phases for c in phase.choices)
+        rounds = [phase for phase in plan.phases if phase.label]
+        assert all((phase.start, phase.stop) == (0, n) for phase in rounds)
+        shared += sum(Fraction(step.epsilon) for phase in rounds for step in phase.rounds)
         used = 0
-        for phase in plan.phases:
+        for phase in plan.phases[: len(plan.phases) - len(rounds)]:
             assert used <= phase.start < phase.stop <= n
             used = phase.stop
             assert shared + sum(Fraction(step.epsilon) for step in phase.rounds) <= epsilon
