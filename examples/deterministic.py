@@ -1,7 +1,7 @@
 """The paper's deterministic path, run to its own certificate. Nothing here is private.
 
-Each step solves the steep records' second-order cone programs with Clarabel, and descends along
-the mean of their multipliers.
+Each step solves the steep records' second-order cone programs with Clarabel, and keeps their
+multipliers as cuts.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from lipext import domains, losses
 from lipext.solvers import evaluate_extension, minimize_extension
 
-LIPSCHITZ, REGULARIZATION, ACCURACY = 1.5, 0.5, 0.005
+LIPSCHITZ, REGULARIZATION, ACCURACY = 1.5, 0.5, 1e-7
 
 
 def main() -> None:
