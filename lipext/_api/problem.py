@@ -227,7 +227,8 @@ class ProblemJob:
         if is_adaptive(self.plan):
             kernel = Kernel(route.rows(arrays, sound), epsilon, entropy, persons, census)
             run = Run(_pipeline(self.task, route), kernel, sound is not None, request.progress)
-            formulation = Formulation(route, cast(ConeSet, domain._cones()))
+            public = route.public_terms(tuple(array.shape[1:] for array in arrays))
+            formulation = Formulation(route, cast(ConeSet, domain._cones()), public)
             return domain._nearest(run.fit(formulation, domain._center))
         if self.plan.extension == "closed-form":
             table = route.closed_form(arrays, sound)

@@ -1,7 +1,10 @@
 """Which route a problem takes, judged from its loss, its penalty and the shapes of a record."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from lipext._errors import ModelError
 from lipext._localization.plan import Plan
@@ -65,6 +68,24 @@ class Route(Binding):
             return model
         knots = knots_for(plan.size, plan.epsilon, plan.dim, self.forms)
         return replace(model, knots=knots, takes_sum_norm=self.takes_sum_norm)
+
+    def public_terms(self, shapes: tuple[Shape, ...]) -> Callable[[Any], Any] | None:
+        """Return the penalties beside an affine loss as one CVXPY function, if there are any.
+
+        Those within the loss are what a made-up record's loss has beyond its own slope.
+        """
+        if not self.penalties or self.growth != "affine":
+            return None
+        given: Callable[[Any], Any] = self.penalty or (lambda w: 0)
+        if self.split is None or self.own is None or not isinstance(self.loss, Declared):
+            return given
+        from lipext._trusted.losses.declared import per_record
+
+        fn, record = self.loss.fn, tuple(np.ones((1, *shape)) for shape in shapes)
+        (slope,) = self.own.records(record).oracle(np.zeros(self.domain.dim)).gradients
+        if not np.isfinite(slope).all():
+            return None
+        return lambda w: given(w) + per_record.call(fn, w, [x[0] for x in record]) - slope @ w
 
 
 def route_of(

@@ -11,6 +11,7 @@ import numpy as np
 from lipext._api.route import Route, route_of
 from lipext._errors import ModelError
 from lipext._policy.programs.formulation import Formulation
+from lipext._policy.programs.public import solves
 from lipext._trusted.building import building
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.coordinates import Coordinates
@@ -27,8 +28,6 @@ from lipext._types import Array, Shape
 
 #: Constraints that noise has made contradict each other are moved this much further than they must.
 _ROOM = 1.5
-#: A public program that noise has left unbounded gets these ridges, in turn.
-_RIDGES = (0.0, 1e-6, 1e-3, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,30 +121,20 @@ class Stated:
         penalty = FlatFunction((lambda w: w[-1]) if bounds else public, domain._layout)
         declared = Declared(loss)._on(domain)
         route = route_of(declared, penalty if has_penalty else None, domain, self.shapes, True)
-        return Formulation(route, cones)
+        terms = penalty if self.is_public else route.public_terms(self.shapes)
+        return Formulation(route, cones, terms)
 
     def relaxed(self, affine: Array, errors: Array) -> Array:
         with building():
             w, moves = cp.Variable(self.size), cp.Variable(len(errors))
             means = self._means(affine, w) + cp.multiply(errors, moves)
             constraints = self._constraints(w, means)
-            if not _solves(cp.sum_squares(moves), constraints):
+            if not solves(cp.sum_squares(moves), constraints):
                 return affine
             needed = np.where(np.abs(moves.value) > 1e-6, moves.value, 0.0)
-            if needed.any() and _solves(0, [*constraints, moves == _ROOM * needed]):
+            if needed.any() and solves(0, [*constraints, moves == _ROOM * needed]):
                 needed *= _ROOM
         return np.column_stack([affine[:, :-1], affine[:, -1] + errors * needed])
-
-    def solved(self, affine: Array, coordinates: Coordinates) -> Array:
-        with building():
-            u = cp.Variable(coordinates.dim)
-            w = self._own(coordinates.origin + coordinates.basis @ u)
-            means, penalty = self._means(affine, w), self.statement.penalty
-            objective = 0 if penalty is None else penalty(w, means)
-            for ridge in _RIDGES:
-                if _solves(objective + ridge * cp.sum_squares(u), self._constraints(w, means)):
-                    return coordinates.weights(u.value)
-        return coordinates.origin
 
     def route(self) -> Route:
         """Return the first formulation's binding, which knows its obstacles."""
@@ -194,14 +183,3 @@ def _total(terms: list[Expression | None]) -> Expression:
 
 def _value(expression: Any) -> Any:
     return np.nan_to_num(np.ravel(cp.Expression.cast(expression).value)[0])
-
-
-def _solves(objective: Any, constraints: list[Any]) -> bool:
-    """Solve a program of public and released numbers, and say whether that found a minimiser."""
-    problem = cp.Problem(cp.Minimize(objective), constraints)
-    try:
-        with quiet():
-            problem.solve(cp.CLARABEL)
-    except (cp.SolverError, ModelError):
-        return False
-    return bool(problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE))

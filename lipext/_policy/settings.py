@@ -221,15 +221,32 @@ PROGRAM_RADIUS = 32.0
 ROUND_EVIDENCE = 300.0
 #: Another round follows the last if the one before it has moved the weights this many lengths.
 TRAVELLING = 0.7
-#: After a first round, the error that is left is this part of the squared length.
-LATER_SIGNAL = 1.0
-#: Totals other than the objective are measured with this share of ε.
-FOR_TOTALS = 0.3
+#: After a first round, this part of the squared length is left to gain, plus the last move's square.
+LATER_SIGNAL = 0.15
+#: With too little evidence for a quartile of the lengths, it is taken to be this far from the median.
+QUARTILE = 1.6
+#: A round clips PROGRAM_CLIPPING·d/ε growing slopes. Fewer suits rare events, and more heavy tails.
+PROGRAM_CLIPPING = 12.0
+#: A coupled loss is only approximated by its tables, which then have this many knots.
+ROUGH_KNOTS = 14
+#: A row is far out in a column if it lies this many scales from the centre.
+FAR_OUT = 6.0
+#: An affine loss is minimised as if its slope could be off by this part of its noise.
+DOUBT = 0.5
+#: A number in such a total is clipped at this many times the highest level that can be chosen.
+PAST_LEVEL = 1.7
+#: The means in constraints are measured with up to FOR_TOTALS of the ε that the other stages leave.
+#: Norms alone get FOR_NORMS.
+FOR_TOTALS = 0.55
+FOR_NORMS = 0.15
 #: A constraint's multiplier is sought in up to MOST_STAGES stages, each with STAGE_RATIO times the
 #: ε of the next. Its logarithm moves by at most LONGEST_STRIDE in one.
-MOST_STAGES = 10
+MOST_STAGES = 7
 STAGE_RATIO = 0.85
 LONGEST_STRIDE = 6.0
+#: Their measurements go in these shares to the first multipliers, a first mean, the changes in it,
+#: and a last mean.
+SEARCH_SHARES = (0.05, 0.25, 0.35, 0.35)
 #: In the mixture of those stages, one error of violation costs this many times any gain.
 VIOLATION_COST = 100.0
 

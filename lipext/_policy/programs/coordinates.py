@@ -17,7 +17,7 @@ from lipext._policy import correlations, settings
 from lipext._policy.budget import Allowance
 from lipext._policy.features import scaling
 from lipext._policy.magnitudes import ROUNDING
-from lipext._policy.programs.rarities import find_rarities
+from lipext._policy.programs import far_rows
 from lipext._trusted.arithmetic import NEGLIGIBLE, norms
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.kernel import Kernel
@@ -50,15 +50,15 @@ def find_moments(
     """
     kernel, flags = kernel.kept(count), np.zeros(count, bool)
     scales = allowance("scales")
-    centers, spreads, _ = scaling.find_scaling(
+    centers, spreads, deviations = scaling.find_scaling(
         kernel, flags, scales, is_centered=True, blanks=blanks
     )
-    flags = spreads == 1 / settings.INDICATOR
-    sizes, doubtful = find_rarities(kernel, flags & (centers == 0), scales)
-    spreads = np.where(np.isnan(sizes), spreads, sizes / settings.INDICATOR)
     centers, spreads = np.nan_to_num(centers), np.nan_to_num(spreads, posinf=0.0)
-    root = np.diag(spreads)
-    places = np.flatnonzero((spreads > 0) & ~flags)
+    flags = spreads == 1 / settings.INDICATOR
+    sparse = (centers == 0) & (flags | ~(deviations > scaling.NORMAL_DEVIATION**2))
+    spreads[sparse & (spreads == 0)] = 1 / settings.INDICATOR
+    spreads, doubtful = far_rows.checked(kernel, centers, spreads, sparse, scales)
+    root, places = np.diag(spreads), np.flatnonzero((spreads > 0) & ~flags & ~sparse)
     rows = partial(numbers.with_one, places, centers, spreads)
     if found := correlations.find(kernel, rows, len(places), allowance("mixing")):
         centers[places] += found.means * spreads[places]
@@ -118,8 +118,9 @@ def axes_of(columns: Columns, moments: Moments, cones: ConeSet) -> Axes:
     inverse[np.abs(inverse) < 8 * ROUNDOFF * np.abs(inverse).max(axis=0)] = 0.0
     back = np.argsort(order)
     basis = inverse[np.ix_(back, back)] / _matched(sizes, cones)[:, None]
+    varies = (columns.sources > sum(columns.lookups)).any(axis=0)
     doubts = np.r_[np.zeros(1 + sum(columns.lookups), bool), moments.doubtful]
-    is_doubtful = doubts[columns.sources].any(axis=0)
+    is_doubtful = doubts[columns.sources].any(axis=0) | (is_idle[back] & (sizes > 0) & varies)
     return Axes(basis, means, np.vstack([levels, spreads]), is_idle[back], is_doubtful)
 
 

@@ -1,31 +1,40 @@
 """What a program's fit minimises, and over what."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from lipext._policy.programs.coordinates import Axes, within
+from lipext._policy.programs.coordinates import Axes, inverse_of, within
 from lipext._trusted.binding import Binding
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains import sections
 from lipext._types import Array
 
-#: A point that need not keep away from its constraints is sought this near to them.
-_AT_THE_EDGE = 2.0**-20
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Formulation:
-    """The mean of a loss plus its penalties, over a set in cone form that may be unbounded."""
+    """The mean of a loss plus its penalties, over a set in cone form that may be unbounded.
+
+    `public` returns the terms without a record, as a CVXPY expression of the flat weights. Only an
+    affine loss needs it.
+    """
 
     binding: Binding
     cones: ConeSet
+    public: Callable[[Any], Any] | None = None
 
     def feasible(self, point: Array, axes: Axes, length: float = 1.0) -> Array:
-        """Return a point of the set near `point`. With barriers, it is about `length` inside."""
-        margin = length * (1.0 if self.binding.has_barriers else _AT_THE_EDGE)
-        return sections.inner_point(self.cones, point, margin * axes.basis)
+        """Return the nearest point of the set, or with barriers one about `length` inside it."""
+        inner = sections.inner_point(self.cones, point, length * axes.basis)
+        if self.binding.has_barriers or np.array_equal(inner, point):
+            return inner
+        way = inverse_of(axes.basis) @ (point - inner)
+        near = sections.section(self.cones, inner, axes.basis, 2 * float(np.linalg.norm(way)))
+        nearest = near.project(way)
+        return point if np.array_equal(nearest, way) else inner + axes.basis @ nearest
 
     def basis(self, axes: Axes) -> Array:
         """Return the directions to search: those that keep the equalities, and matter at all."""

@@ -103,7 +103,7 @@ class Pipeline:
         has_columns = self.can_learn and self.columns > 0
         is_risky = settings.COLUMN_EVIDENCE * self.dim > settings.HARM * self.evidence
         medians = np.clip(settings.LEAST_SHARE * self.evidence / settings.MEDIAN_EVIDENCE, 1, 6)
-        each = max(2 * settings.FIT_EVIDENCE, settings.OPTIONAL_SHARE * self.evidence)
+        each = max(2 * settings.FIT_EVIDENCE, 2 * settings.OPTIONAL_SHARE * self.evidence)
         stages: dict[object, Stage | int | None] = {
             "constants": self.constants
             and Stage("the means that the program is stated with", each * self.constants),
@@ -113,7 +113,7 @@ class Pipeline:
             "start": Stage(CENTERING, float(medians * settings.MEDIAN_EVIDENCE)),
         }
         if self.has_totals:
-            needs = settings.FOR_TOTALS * self.evidence
+            needs = settings.LARGEST_SHARE * self.evidence
             stages["totals"] = Stage("the means in constraints and norms", needs)
         elif has_columns:
             stages["constant"] = is_risky and Stage("a constant model", settings.FIT_EVIDENCE)
@@ -195,17 +195,16 @@ class Run:
             w = center
         if pipeline.evidence < settings.MEDIAN_EVIDENCE:
             return w
-        oracles = self.kernel.map(formulation.binding.oracle)
         directions = constant if constant.size else axes.common(basis)
-        w = formulation.feasible(start.centered(oracles, w, directions, self._open("start")), axes)
+        w = start.centered(self.kernel, formulation.binding, w, directions, self._open("start"))
+        w = formulation.feasible(w, axes)
         if not pipeline.can_learn and pipeline.columns:
             basis = constant
         if not basis.size or pipeline.evidence < settings.FIT_EVIDENCE:
             return w
         if totals is not None:
-            measuring = self._open("totals").line
-            stages = Stages(self.kernel, totals, self._rounds(formulation, w, basis), axes)
-            return stages.run(measuring, self.kernel.remaining - measuring)
+            self._advance(1)
+            return Stages(self.kernel, totals, self._rounds(formulation, w, basis), axes).run()
         if (epsilon := self._open("constant").line) and constant.size:
             w = self._rounds(formulation, w, constant).run(epsilon)
         check, rounds = self._open("check").line, self._rounds(formulation, w, basis)

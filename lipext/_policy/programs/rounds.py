@@ -18,7 +18,7 @@ from lipext._policy import settings
 from lipext._policy.budget import few
 from lipext._policy.programs.coordinates import Axes
 from lipext._policy.programs.formulation import Formulation
-from lipext._policy.programs.gauges import level_choice
+from lipext._policy.programs.gauges import Gauge, level_choice
 from lipext._policy.rounds import Localization, Position, Shape
 from lipext._policy.schedules import auto, choosing
 from lipext._policy.schedules.smoothing import Kinks, held_at_zero, smoothed, with_zeros
@@ -59,10 +59,11 @@ class ProgramRounds(Localization[Fields]):
     coordinates: Coordinates
     level: float = field(init=False, default=1.0)
     _count: int = field(init=False, default=0)
+    _is_restated: bool = field(init=False, default=False)
     _drift: float = field(init=False, default=0.0)
     _euclidean: int | None = field(init=False, default=None)
     _terms: Kernel[Any] = field(init=False)
-    _last: Round = field(init=False)
+    _last: Round | None = field(init=False, default=None)
     _moved: Array = field(init=False)
 
     @property
@@ -71,12 +72,14 @@ class ProgramRounds(Localization[Fields]):
 
     def run(self, epsilon: float) -> Array:
         """Spend `epsilon`, and return the weights."""
+        if self.formulation.public is not None:
+            return self._by_mean_slope(epsilon)
         self._move(self._localize(np.zeros(self.coordinates.dim), epsilon))
         return self.coordinates.origin
 
     def restate(self, formulation: Formulation, axes: Axes) -> None:
         """Go on with another loss or set, from the nearest point of that."""
-        origin = self.coordinates.origin
+        origin, self._is_restated = self.coordinates.origin, True
         if formulation.cones is not self.formulation.cones:
             origin = formulation.feasible(origin, axes, self.scale / settings.PROGRAM_RADIUS)
         self.formulation, self.coordinates = formulation, replace(self.coordinates, origin=origin)
@@ -86,6 +89,8 @@ class ProgramRounds(Localization[Fields]):
 
         A `doubtful` weight is zero too, unless it is larger than noise alone would make it.
         """
+        if self._last is None:
+            return self.coordinates.origin
         (_, step, domain, _, _, penalty), here = self._last, self.coordinates
         units = np.linalg.norm(here.basis, axis=1)
         zeros = doubtful & (np.abs(here.origin) < settings.SURE * self._drift * units)
@@ -94,6 +99,24 @@ class ProgramRounds(Localization[Fields]):
             kinks = Kinks(penalty, self.formulation.binding.penalty_pieces())
             zeros |= held_at_zero(kinks, step, *place)
         return with_zeros(zeros, *place) if zeros.any() else here.origin
+
+    def _by_mean_slope(self, epsilon: float) -> Array:
+        """An affine loss is known by its mean slope. With that released, the rest is public.
+
+        So no noise need hide a solver's error, and none can push the weights onto a barrier.
+        """
+        from lipext._policy.programs.public import minimized
+
+        here, gauge, self._last = self.coordinates, Gauge(), None
+        slopes = partial(statistics.slopes, here)
+        rows = self.kernel.map(self.formulation.binding.oracle).map(slopes).kept(here.dim)
+        gauge.mean(rows, settings.ROUND_RATIO * epsilon, here.dim)  # A centre to clip around.
+        slope, error = gauge.mean(rows, (1 - settings.ROUND_RATIO) * epsilon, here.dim)
+        self.level, doubt = gauge.level, error * math.sqrt(here.dim)
+        self.error = min((doubt / gauge.level) ** 2 * here.dim, 1.0)
+        origin = minimized(self.formulation, here, slope, settings.DOUBT * doubt)
+        self.coordinates = replace(here, origin=origin)
+        return origin
 
     def _move(self, u: Array) -> None:
         self._moved = u
@@ -114,12 +137,14 @@ class ProgramRounds(Localization[Fields]):
         self.scale = self._length(now) if binding.growth != "affine" else max(moved, length / 2)
         self._count += 1
         has_shrunk = min(self.level / level, self.scale / length) < settings.UNSETTLED
-        return not is_first and (has_shrunk or moved > settings.TRAVELLING * length)
+        is_comparable, self._is_restated = not (is_first or self._is_restated), False
+        return is_comparable and (has_shrunk or moved > settings.TRAVELLING * length)
 
     def _take(self, now: Position[Fields], evidence: float) -> float:
-        """Return the ε for a choice that needs this evidence."""
+        """Return the ε for a choice that needs this evidence, and more where that is cheap."""
         left = now.allowance.left
-        wanted = max(evidence / now.kernel.worth, settings.LEAST_SHARE / 4 * left)
+        wanted = evidence / now.kernel.worth
+        wanted = max(wanted, min(settings.FIRM_PULL * wanted, settings.LEAST_SHARE * left))
         return now.allowance.spend(min(wanted, settings.LARGEST_SHARE * left))
 
     def _outlook(self, radius: float) -> Outlook:
@@ -128,10 +153,15 @@ class ProgramRounds(Localization[Fields]):
 
     def _level(self, now: Position[Fields]) -> float:
         is_bounded = self.formulation.binding.growth in ("kinked", "saturating")
-        steep = auto.steep_records(is_bounded, len(now.w), now.allowance.left)
-        needs = max(settings.LEVEL_EVIDENCE, settings.BEYOND_EVIDENCE * now.kernel.size / steep)
+        steep = (
+            (settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING)
+            * len(now.w)
+            / now.allowance.left
+        )
+        needs = settings.BEYOND_EVIDENCE * now.kernel.size / steep
         for_median = self._take(now, settings.MEDIAN_EVIDENCE)
-        for_walk = self._take(now, min(needs, now.kernel.worth * now.allowance.left / 32))
+        needs = min(needs, settings.OPTIONAL_SHARE * now.kernel.worth * now.allowance.left)
+        for_walk = self._take(now, max(needs, settings.LEVEL_EVIDENCE))
         choice = level_choice(self.level, steep, for_median, for_walk)
         outlook = self._outlook(_FARTHEST)
         steepness = partial(statistics.closed_form_steepness, outlook, self._euclidean)
@@ -139,13 +169,18 @@ class ProgramRounds(Localization[Fields]):
 
     def _length(self, now: Position[Fields]) -> float:
         is_kinked = self.formulation.binding.growth == "kinked"
-        lengths = partial(statistics.closed_form_length, self._outlook(_FARTHEST), self.level)
+        outlook = self._outlook(_FARTHEST)
+        lengths = partial(statistics.closed_form_length, outlook, self.level)
         sample, epsilon = few(self._terms, self._take(now, settings.MEDIAN_EVIDENCE))
         grid, prior = self.scale * 2**_OCTAVES, (1 + np.abs(_OCTAVES)) ** -2
-        share = 3 / 4 if is_kinked else 1 / 4
-        length = float(grid[sample.quantile(lengths, grid[:-1], share, prior, epsilon)])
-        if is_kinked and self._count:  # Rows can tie at a kink.
-            length = max(length, settings.LEAST_SHRINKING**2 * self.scale)
+        # A quartile needs twice the evidence of the median, and lies about this factor from it.
+        share, factor = (3 / 4, settings.QUARTILE) if is_kinked else (1 / 4, 1 / settings.QUARTILE)
+        is_ample = sample.worth * epsilon > 2 * settings.MEDIAN_EVIDENCE
+        share, factor = (share, 1.0) if is_ample else (1 / 2, factor)
+        length = factor * float(grid[sample.quantile(lengths, grid[:-1], share, prior, epsilon)])
+        if is_kinked and self._count and not self._is_restated:
+            # Rows can tie at a kink, and smoothing it can push them away. Neither is their spread.
+            length = min(max(length, settings.LEAST_SHRINKING**2 * self.scale), self.scale)
         origin, basis = self.coordinates.origin, np.abs(self.coordinates.basis).max(axis=1)
         size = float(np.max(np.abs(origin) / np.where(basis > 0, basis, np.inf)))
         return min(max(length, _RESOLUTION * size, 1 / _FARTHEST), _FARTHEST)
@@ -156,7 +191,8 @@ class ProgramRounds(Localization[Fields]):
         domain = section(self.formulation.cones, coordinates.origin, coordinates.basis, radius)
         epsilon, geometry = min(now.allowance.left, now.kernel.remaining), domain._geometry
         forecast = auto.forecast_of(binding.growth, census, epsilon, dim, self.level, self.scale)
-        signal = forecast.signal * (1.0 if self._count == 1 else settings.LATER_SIGNAL)
+        left = settings.LATER_SIGNAL * forecast.signal + float(now.w @ now.w)
+        signal = forecast.signal if self._count == 1 else min(left, forecast.signal)
         forecast = replace(forecast, euclidean=self._euclidean, signal=signal)
         planned, error = forecast.best(geometry)
         self.error = min(self.error, error / forecast.signal)
@@ -169,8 +205,14 @@ class ProgramRounds(Localization[Fields]):
             step, penalty = smoothed(parts, auto.beside_penalty(planned), geometry, None)
         if binding.link is None:
             knots = pieces.knots_for(census.size, epsilon, dim, binding.forms)
+            if binding.growth == "coupled":  # Its pieces only stand in for the loss.
+                knots = settings.ROUGH_KNOTS
             outlook = self._outlook(1.0)._replace(middle=domain._center, radius=geometry.radius)
             terms = terms.map(partial(pieces.survey, outlook, step, knots))
             terms = terms.map(partial(pieces.within, step)).kept(0)
+        else:
+            terms = terms.map(partial(statistics.weighted_down, self.level, self._euclidean)).kept(
+                0
+            )
         self._last = Round(terms, step, domain, np.zeros(dim), penalty=penalty)
         return self._last

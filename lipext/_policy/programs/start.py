@@ -11,8 +11,8 @@ import numpy as np
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, few
 from lipext._policy.magnitudes import find_quantile, floats, refine_quantile, rounding_of
+from lipext._trusted.binding import Binding, Fields
 from lipext._trusted.kernel import Kernel
-from lipext._trusted.losses.base import Records
 from lipext._trusted.rows import statistics
 from lipext._types import Array
 
@@ -21,23 +21,29 @@ _BITS = 12
 
 
 def centered(
-    kernel: Kernel[Records], start: Array, directions: Array, allowance: Allowance
+    kernel: Kernel[Fields], binding: Binding, start: Array, directions: Array, allowance: Allowance
 ) -> Array:
-    """Move along each of the `directions` in turn, as far as the allowance reaches."""
-    needs = settings.MEDIAN_EVIDENCE / kernel.worth
+    """Move along each of the `directions` in turn, as far as the allowance reaches.
+
+    Those that a penalty depends on, such as a scale or a threshold, come last and heed it.
+    """
+    needs, oracles = settings.MEDIAN_EVIDENCE / kernel.worth, kernel.map(binding.oracle)
     is_ample = allowance.left >= 2 * needs * directions.shape[1]
-    edges = floats(_BITS)[0]
-    for direction in directions.T:
+    edges, penalties = floats(_BITS)[0], [each.records(()) for each in binding.penalties]
+    is_penalized = directions[binding.penalized].any(axis=0)
+    for place in np.argsort(is_penalized, kind="stable"):
         if allowance.left < needs / 2:
             break
-        minima = partial(statistics.own_minimum, start, direction, edges[edges > 0])
-        sample, epsilon = few(kernel, allowance.spend(needs))
+        direction = directions[:, place]
+        own_minimum = partial(statistics.own_minimum, penalties * int(is_penalized[place]))
+        sample, epsilon = few(oracles, allowance.spend(needs))
+        minima = partial(own_minimum, start, direction, edges[edges > 0])
         median = find_quantile(sample, minima, epsilon)
         if median and is_ample:
             radius, start = 2 * rounding_of(median), start + median * direction
-            steps = np.linspace(0, radius, 2**_BITS + 1)[1:]
-            minima = partial(statistics.own_minimum, start, direction, np.r_[steps, edges[-1]])
-            sample, epsilon = few(kernel, allowance.spend(needs))
+            steps = np.r_[np.linspace(0, radius, 2**_BITS + 1)[1:], edges[-1]]
+            sample, epsilon = few(oracles, allowance.spend(needs))
+            minima = partial(own_minimum, start, direction, steps)
             median = refine_quantile(sample, minima, 0.0, radius, epsilon)[0]
         start = start + median * direction
     return start

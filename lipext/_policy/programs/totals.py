@@ -6,7 +6,7 @@ constraint is sought from stage to stage, and the result is a mixture of the sta
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
@@ -60,17 +60,6 @@ class Totals(Protocol):
     def relaxed(self, affine: Array, errors: Array) -> Array:
         """Return `affine`, moved by as few `errors` as let the constraints hold."""
 
-    def solved(self, affine: Array, coordinates: Coordinates) -> Array:
-        """Return the minimiser of a program that `is_public`."""
-
-
-def stage_count(totals: Totals, evidence: float, dim: int) -> int:
-    """Return how often the totals are measured and the weights fitted."""
-    if totals.terms.count == len(totals.roots):
-        return 3 if len(totals.roots) else 2
-    affordable = evidence / (settings.FIT_EVIDENCE + settings.COLUMN_EVIDENCE * dim) / 2
-    return int(np.clip(affordable, 3, settings.MOST_STAGES))
-
 
 @dataclass(repr=False, eq=False)
 class Stages:
@@ -80,95 +69,138 @@ class Stages:
     totals: Totals
     rounds: ProgramRounds
     axes: Axes
-    _affine: Array | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         moments, terms = self.totals.moments, self.totals.terms
+        self._slopes = np.zeros((moments.count, len(self.axes.basis)))
+        self._affine: Array | None = None
         self._values = [Gauge() for _ in range(moments.count)]
-        self._slopes = [Gauge() for _ in range(moments.count)]
         self._terms = [Gauge() for _ in range(terms.count)]
         self._multipliers = np.ones(terms.count)
         self._limits = terms.count - len(self.totals.roots)
 
-    def run(self, measuring: float, fitting: float) -> Array:
-        """Spend so much ε on each of the two, and return the weights."""
-        evidence = self.kernel.worth * (measuring + fitting)
-        count = stage_count(self.totals, evidence, self.rounds.coordinates.dim)
-        ratio = settings.STAGE_RATIO if self._limits else 2 * settings.ROUND_RATIO
-        parts = ratio ** np.arange(count)[::-1]
-        parts /= parts.sum()
-        if self.totals.is_public:
-            measuring, fitting = measuring + fitting, 0.0
-        search, last = None, 0.0
-        if self._limits:
-            first, last = measuring / count / 2, settings.LARGEST_SHARE * measuring
-            search, measuring = _Search(self._first_multipliers(first)), measuring - first - last
-        kinds = bool(self._limits) + bool(self._values or len(self.totals.roots))
-        for stage, part in enumerate(parts):
-            self._revise(part * measuring / kinds, search, is_last=stage == count - 1)
-            if fitting:
-                w = self.rounds.run(min(part * fitting, self.kernel.remaining))
+    def run(self) -> Array:
+        """Spend all that is left, and return the weights.
+
+        An error in a constraint costs in the first order, and one in the weights in the second. So
+        ample evidence goes mostly to the constraints.
+        """
+        totals, left = self.totals, self.kernel.remaining
+        share = settings.FOR_TOTALS if self._limits or totals.moments.count else settings.FOR_NORMS
+        needs = 2 * settings.ROUND_EVIDENCE + settings.COLUMN_EVIDENCE * self.rounds.shape.dim
+        share = min(share, max(1 - needs / (left * self.kernel.worth), settings.LARGEST_SHARE))
+        measuring = left if totals.is_public else share * left
+        fitting = left - measuring
+        counts = np.array([totals.moments.count, len(totals.roots) / 4, self._limits])
+        for_moments, for_roots, for_limits = measuring * counts / counts.sum()
+        for_moments -= self._measure_slopes(settings.LARGEST_SHARE * for_moments)
+        search = _Search(self._first_multipliers(for_limits)) if self._limits else None
+        parts = self._parts(fitting)
+        least = (
+            (totals.moments.count + len(totals.roots)) * settings.FIT_EVIDENCE / self.kernel.worth
+        )
+        even = min(least * len(parts) / (for_moments + for_roots or 1.0), 1.0)
+        for part, measured in zip(parts, even / len(parts) + (1 - even) * parts, strict=True):
             if search is not None:
-                search.add(w, *self._excess(w, part * measuring / kinds))
-        if search is None:
-            return (
-                self.rounds.with_zeros(self.axes.doubtful)
-                if fitting
-                else self.rounds.coordinates.origin
-            )
-        shares = search.mixture()
-        excess, _ = self._excess(shares @ search.points, min(last, self.kernel.remaining))
-        return np.asarray(search.mixture(excess - shares @ search.excesses) @ search.points)
-
-    def _revise(self, epsilon: float, search: "_Search | None", is_last: bool) -> None:
-        """Measure the affine totals and the norms here, and state the program anew."""
-        totals, here = self.totals, self.rounds.coordinates
-        each = epsilon / max(totals.moments.count + len(totals.roots), 1)
-        for place, (factor, power) in enumerate(totals.roots):
-            gauge = self._terms[place]
-            mean, error = gauge.mean(self._term(place, here.origin), each)
-            self._multipliers[place] = factor * power * max(mean[0], error) ** (power - 1)
+                self._multipliers[len(totals.roots) :] = search.multipliers
+            self._restate(measured * for_moments, measured * for_roots)
+            if fitting:
+                self.rounds.run(min(part * fitting, self.kernel.remaining))
+            if search is not None:
+                self._report(search, for_limits, len(parts))
         if search is not None:
-            self._multipliers[len(totals.roots) :] = search.multipliers
-        if totals.moments.count:
-            rows = [self._linearized(place, here, each) for place in range(totals.moments.count)]
-            affine, errors = map(np.array, zip(*rows, strict=True))
-            self._affine = totals.relaxed(affine, errors)
-        if totals.is_public and self._affine is not None:
-            self.rounds.coordinates = Coordinates(totals.solved(self._affine, here), here.basis)
+            return self._mixed(search, for_limits)
+        return self.rounds.with_zeros(self.axes.doubtful)
+
+    def _parts(self, fitting: float) -> Array:
+        """Return each stage's share of the fit's ε."""
+        needs = settings.ROUND_EVIDENCE + settings.COLUMN_EVIDENCE * self.rounds.shape.dim
+        count, ratio = self.kernel.worth * fitting / needs, 2 * settings.ROUND_RATIO
+        if self._limits:
+            count, ratio = np.clip(count, 3, settings.MOST_STAGES), settings.STAGE_RATIO
         else:
-            self.rounds.restate(totals.formulation(self._affine, self._multipliers), self.axes)
+            count = 3 if count > 1 / ratio**2 else 2
+        parts = ratio ** np.arange(int(count))[::-1]
+        return np.asarray(parts / parts.sum())
 
-    def _linearized(self, place: int, here: Coordinates, epsilon: float) -> tuple[Array, float]:
-        """Return an affine total's row of `affine`, and the error of its value here."""
-        moments = self.totals.moments
-        slope = moments.public_slope(place)
-        if slope is None:
-            epsilon /= 2
-            rows = self.kernel.map(partial(moments.slopes, place, here))
-            in_variables, _ = self._slopes[place].mean(rows, epsilon, here.dim)
-            slope = in_variables @ inverse_of(here.basis)
-        values = self.kernel.map(partial(moments.values, place, here.origin))
-        (value,), error = self._values[place].mean(values, epsilon)
-        return np.append(slope, value - slope @ here.origin), error
+    def _measure_slopes(self, epsilon: float) -> float:
+        """Find the affine totals' slopes in the weights, and return the ε that this took."""
+        moments, here = self.totals.moments, self.rounds.coordinates
+        known = [moments.public_slope(place) for place in range(moments.count)]
+        count = sum(slope is None for slope in known)
+        for place, slope in enumerate(known):
+            if slope is None:
+                rows = self.kernel.map(partial(moments.slopes, place, here))
+                slope = Gauge().mean(rows, epsilon / count, here.dim)[0] @ inverse_of(here.basis)
+            self._slopes[place] = slope
+        return epsilon if count else 0.0
 
-    def _term(self, place: int, w: Array) -> Kernel[Array]:
-        return self.kernel.map(partial(self.totals.terms.values, place, w))
+    def _restate(self, for_moments: float, for_roots: float) -> None:
+        """Measure the affine totals and the norms at the weights so far, and go on from there."""
+        totals, w = self.totals, self.rounds.coordinates.origin
+        for place, (factor, power) in enumerate(totals.roots):
+            values = self.kernel.map(partial(totals.terms.values, place, w))
+            (mean,), error = self._terms[place].mean(values, for_roots / len(totals.roots))
+            self._multipliers[place] = factor * power * max(mean, error) ** (power - 1)
+        if totals.moments.count:
+            means, errors = np.empty((2, totals.moments.count))
+            for place, gauge in enumerate(self._values):
+                values = self.kernel.map(partial(totals.moments.values, place, w))
+                (means[place],), errors[place] = gauge.mean(values, for_moments / len(means))
+            affine = np.column_stack([self._slopes, means - self._slopes @ w])
+            self._affine = totals.relaxed(affine, errors)
+        formulation = totals.formulation(self._affine, self._multipliers)
+        self.rounds.restate(formulation, self.axes)
+        if totals.is_public:
+            from lipext._policy.programs.public import minimized
 
-    def _excess(self, w: Array, epsilon: float) -> tuple[Array, Array]:
-        """Return by how much each constraint fails at `w`, and the errors of that."""
-        places = range(len(self.totals.roots), self.totals.terms.count)
-        found = [self._terms[k].mean(self._term(k, w), epsilon / len(places)) for k in places]
-        means, errors = np.array([(mean[0], error) for mean, error in found]).T
-        return means - self.totals.allowances(w), errors
+            here = self.rounds.coordinates
+            origin = minimized(formulation, here, np.zeros(here.dim), 0.0)
+            self.rounds.coordinates = Coordinates(origin, here.basis)
+
+    def _report(self, search: "_Search", epsilon: float, stages: int) -> None:
+        """Tell the search how the constraints fare at the weights so far.
+
+        Their own means are measured only once. After that their changes are, which vary less.
+        """
+        w, (_, first, changes, _) = self.rounds.coordinates.origin, settings.SEARCH_SHARES
+        if search.points:
+            anchor, each = search.points[0], changes * epsilon / (stages - 1)
+            means = search.excesses[0] + self.totals.allowances(anchor)
+            means += self._means(w, anchor, each)[0]
+        else:
+            means, search.errors = self._means(w, None, first * epsilon)
+        search.add(w, means - self.totals.allowances(w))
+
+    def _mixed(self, search: "_Search", epsilon: float) -> Array:
+        """Return the best mixture of the stages' weights, after a last look at the constraints."""
+        shares, (_, first, _, last) = search.mixture(), settings.SEARCH_SHARES
+        w = shares @ search.points
+        excess = self._means(w, None, last * epsilon)[0] - self.totals.allowances(w)
+        bias = (excess - shares @ search.excesses) * last**2 / (first**2 + last**2)
+        return np.asarray(search.mixture(bias) @ search.points)
+
+    def _means(self, w: Array, before: Array | None, epsilon: float) -> Array:
+        """Return the means of the constraints' terms at `w`, less those `before`, and the errors."""
+        terms, found = self.totals.terms, []
+        for place in range(len(self.totals.roots), terms.count):
+            gauge, each = self._terms[place], epsilon / self._limits
+            if before is None:
+                (mean,), error = gauge.mean(self.kernel.map(partial(terms.values, place, w)), each)
+            else:
+                changes = self.kernel.map(partial(terms.changes, place, before, w))
+                (mean,), error = gauge.change(changes, each)
+            found.append((mean, error))
+        return np.transpose(found)
 
     def _first_multipliers(self, epsilon: float) -> Array:
         """Give each constraint's term the slope of the objective."""
         totals, here = self.totals, self.rounds.coordinates
+        each = settings.SEARCH_SHARES[0] * epsilon / (self._limits + 1)
 
         def slope(entries: Entries, place: int) -> float:
             rows = self.kernel.map(partial(entries.slopes, place, here))
-            return Gauge().size(rows, epsilon / (self._limits + 1))
+            return Gauge().size(rows, each)
 
         own = slope(totals.objective, 0) if totals.objective.count else 0.0
         slopes = [slope(totals.terms, k) for k in range(len(totals.roots), totals.terms.count)]
@@ -184,9 +216,9 @@ class _Search:
         self.excesses: list[Array] = []
         self._gaps: list[float] = []
         self._strides, self._signs = np.full(count, math.log(2)), np.zeros(count)
-        self._is_bracketed, self._errors = np.zeros(count, bool), np.ones(count)
+        self._is_bracketed, self.errors = np.zeros(count, bool), np.ones(count)
 
-    def add(self, w: Array, excess: Array, errors: Array) -> None:
+    def add(self, w: Array, excess: Array) -> None:
         """Learn of the weights that the present multipliers gave."""
         self.points.append(w)
         self.excesses.append(excess)
@@ -196,7 +228,7 @@ class _Search:
         self._strides *= np.where(self._is_bracketed, 1 / 2, 2.0)
         self._strides = np.minimum(self._strides, settings.LONGEST_STRIDE)
         self.multipliers = self.multipliers * np.exp(signs * self._strides)
-        self._signs, self._errors = signs, errors
+        self._signs = signs
 
     def mixture(self, bias: Array | float = 0.0) -> Array:
         """Return the shares of the points in the best mixture that meets the constraints.
@@ -204,11 +236,11 @@ class _Search:
         By duality a point's objective passes the optimum by at most minus its multipliers times
         its excesses, and by convexity a mixture's is at most the mixture of those.
         """
-        excesses = (np.array(self.excesses) + bias).T / self._errors[:, None]
+        excesses = (np.array(self.excesses) + bias).T / self.errors[:, None]
         gaps = np.array(self._gaps)
         count, limits = len(gaps), len(excesses)
         # Early points are the noisiest, so of two that seem alike the later one is taken.
-        costs = gaps / (self.multipliers @ self._errors) - np.arange(count) / count
+        costs = gaps / (self.multipliers @ self.errors) - np.arange(count) / count
         found = linprog(
             np.r_[costs, np.full(limits, settings.VIOLATION_COST * (1 + np.abs(costs).max()))],
             A_ub=np.hstack([excesses, -np.eye(limits)]),

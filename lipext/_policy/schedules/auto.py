@@ -57,7 +57,8 @@ def _objective_choices(task: Task, rounds: int) -> list[tuple[Choice, ...]]:
     if task.moment is not None and not is_affordable:
         return [()] * rounds
     is_bounded = task.growth in ("kinked", "saturating")
-    level = choosing.level_choice(task, steep_records(is_bounded, dim, task.epsilon))
+    steep = settings.SHORTENING if is_bounded else 2 * settings.CLIPPING
+    level = choosing.level_choice(task, steep * dim / task.epsilon)
     choices: list[tuple[Choice, ...]] = [(level,), *[()] * (rounds - 1)]
     if rounds > 1 and not is_bounded:
         rough = task.size * (settings.ROUGH if task.growth == "coupled" else 1 / 2)
@@ -69,11 +70,6 @@ def _objective_choices(task: Task, rounds: int) -> list[tuple[Choice, ...]]:
         length = choosing.length_choice(task, share)
         choices = [(*made, length) for made in choices]
     return choices
-
-
-def steep_records(is_bounded: bool, dim: int, epsilon: float) -> float:
-    """Return how many records a round flattens. Weighting down biases less than clipping does."""
-    return (settings.SHORTENING if is_bounded else 2 * settings.CLIPPING) * dim / epsilon
 
 
 def forecast_of(

@@ -41,11 +41,23 @@ def without_ones(which: Mask, values: Array) -> Array:
     return np.asarray(values * (values != 1))
 
 
-def one_or_other(which: Mask, values: Array) -> tuple[Index, Mask]:
-    """Vote in some columns: on cell 1 where a value is neither 0 nor 1, or else on 0 for a 1."""
-    values = picked(which, values)
-    others = (np.abs(values) > 0) & (values != 1)
-    return others.astype(int), np.where(others.any(axis=1, keepdims=True), others, values == 1)
+def near_or_far(
+    which: Mask, centers: Array, bounds: Array, sparse: Mask, values: Array
+) -> tuple[Index, Mask]:
+    """Vote on cell 1 in those of some columns whose distance from the centre passes its bound.
+
+    A row with no such column votes on cell 0 in the `sparse` ones that are not at their centre.
+    """
+    gaps = np.abs(picked(which, values) - centers)
+    is_far = gaps > bounds
+    votes = np.where(is_far.any(axis=1, keepdims=True), is_far, sparse & (gaps > 0))
+    return is_far.astype(int), votes
+
+
+def beyond(place: int, center: float, bound: float, values: Array) -> Array:
+    """Return a column's distance from its centre in units of `bound`. Up to 1 it abstains."""
+    ratios = np.abs(values[:, place] - center) / bound
+    return np.where(ratios > 1, ratios, np.nan)
 
 
 def in_units(units: Array, values: Array) -> Array:

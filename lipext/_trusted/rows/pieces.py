@@ -13,6 +13,7 @@ import numpy as np
 from lipext._trusted.closed_form.objective import Limits
 from lipext._trusted.kernel import forms
 from lipext._trusted.kernel.forms import Part, Radial, Softmax, Tabulated
+from lipext._trusted.losses.links import Growth
 from lipext._trusted.losses.structure import tabulation
 from lipext._trusted.losses.structure.pieces import Outlook, Pieces, Restrictions, Scalars
 from lipext._trusted.penalties import block_part
@@ -24,6 +25,10 @@ BARRIER = 1e40
 _REACHED = 0.97
 #: A slope has turned once it has changed by this share of its limit, or of its whole range.
 _TURNED = 0.25
+#: A slope passes zero if it reaches this share of its limit on both sides.
+_CROSSED = 0.004
+#: A slope that may have to grow gets room for this many times its size.
+_HEADROOM = 2.5
 #: Where a slope's range is sampled, to find the middle of a ramp.
 _NODES = (np.arange(8) + 0.5) / 8
 #: Keeps a table gentle enough for the kernel to leave it alone.
@@ -45,7 +50,7 @@ class SlopeTable:
 
     rows: Array
     shares: Array
-    grows: bool
+    growth: Growth
     is_centered: bool  # Whether the step's centre is an earlier round's estimate of the optimum.
     tops: Array  # Lⱼ
     cap_shares: Array  # κⱼ/β
@@ -53,6 +58,10 @@ class SlopeTable:
     at_center: Array
     distances: Array  # From `here` to each knot.
     slopes: Array
+
+    @property
+    def grows(self) -> bool:
+        return self.growth in ("growing", "coupled")
 
     def turning(self) -> Array:
         """Return the β that each record needs: its steepest secant from the centre."""
@@ -64,17 +73,25 @@ class SlopeTable:
     def stretched(self, limits: Limits) -> Tabulated:
         """Move knots apart where the slope rises too fast.
 
-        A slope that grows keeps its zero, or after a first round goes halfway to keeping its value
-        at the centre. A bounded one keeps its integral, which centres a ramp on each kink.
+        A slope that grows keeps its value at the centre, unless it passes zero. Then it keeps that
+        zero, or after a first round goes halfway. A bounded one keeps its integral, which centres
+        a ramp on each kink. If it has no kink, the record is weighted down until little must move.
         """
-        caps = limits.curvature * self.cap_shares / _ROOM
-        lines = self._unsoftened(self.slopes, limits.softness)
+        caps, slopes = limits.curvature * self.cap_shares / _ROOM, self.slopes
+        if self.growth == "saturating":
+            rates = np.nan_to_num(np.diff(slopes) / np.diff(self.distances)) / caps
+            loads = np.abs(slopes[..., 1:] + slopes[..., :-1]) / 2 / self.tops
+            excess = np.maximum(rates, loads + limits.softness * rates).max(axis=(1, 2))
+            slopes = slopes / np.maximum(excess, 1.0)[:, None, None]
+        lines = self._unsoftened(slopes, limits.softness)
         slack = self.distances - lines / caps
         if self.grows:
-            anchors = (lines, self.distances) if self.is_centered else (lines,)
-            slack = np.mean([_anchored(slack, rising) for rising in anchors], axis=0)
+            at_zero, at_center = (_anchored(slack, rising) for rising in (lines, self.distances))
+            has_zero = np.minimum(-slopes[..., :1], slopes[..., -1:]) > _CROSSED * self.tops
+            part = np.where(has_zero, self.is_centered / 2, 1.0)
+            slack = at_zero + part * (at_center - at_zero)
         else:
-            low, high = self.slopes[..., :1], self.slopes[..., -1:]
+            low, high = slopes[..., :1], slopes[..., -1:]
             middle = self._unsoftened(low + _NODES * (high - low), limits.softness)
             passed = middle.mean(axis=2, keepdims=True) - lines[..., :1]
             share = np.clip(np.nan_to_num(passed / (lines[..., -1:] - lines[..., :1])), 0.0, 1.0)
@@ -121,6 +138,27 @@ def points(scalars: Scalars | Restrictions, outlook: Outlook) -> tuple[Array, Ar
     return here, middle - outlook.radius, middle + outlook.radius
 
 
+def _wanted(grows: bool, at_start: Array, ends: tuple[Array, Array]) -> Array:
+    """Return the slope that each piece should have room for, as an array of shape (k, m).
+
+    A growing slope that passes zero should shrink. One that does not, as a barrier's, may have to
+    grow until it balances the other pieces.
+    """
+    largest, local = np.maximum(*map(np.abs, ends)), np.abs(at_start)
+    if not grows or len(local) == 1:
+        return local if grows else largest
+    return np.where(ends[0] * ends[1] < 0, local, np.fmin(_HEADROOM * local, largest))
+
+
+def _shares(grows: bool, at_start: Array, ends: tuple[Array, Array]) -> Array:
+    """Return how each record divides C among its pieces, as an array of shape (m, k)."""
+    wanted = np.fmin(_wanted(grows, at_start, ends), BARRIER)
+    if grows:  # A piece that is flat at the start need not be so at the optimum.
+        is_flat = np.maximum(*map(np.abs, ends)) == 0
+        wanted = ~is_flat * (wanted + wanted.max(axis=0) / 2 + 1 / BARRIER)
+    return np.ascontiguousarray((wanted / wanted.max(axis=0)).T)
+
+
 def tabulated(
     pieces: Pieces, outlook: Outlook, lipschitz: float, euclidean: int | None, count: int
 ) -> SlopeTable:
@@ -128,19 +166,18 @@ def tabulated(
     scalars, radius = pieces.scalars, outlook.radius
     assert scalars is not None
     here, low, high = points(scalars, outlook)
-    at_center = scalars.slopes(here)
-    sizes = np.fmin(np.maximum(np.abs(scalars.slopes(low)), np.abs(scalars.slopes(high))), BARRIER)
-    if pieces.grows:  # A piece that is flat at the centre need not be so at the optimum.
-        local = np.fmin(np.abs(at_center), BARRIER)
-        sizes = (sizes > 0) * (local + local.max(axis=0) / 2 + 1 / BARRIER)
-    shares = np.ascontiguousarray((sizes / sizes.max(axis=0)).T)
+    at_center, ends = scalars.slopes(here), (scalars.slopes(low), scalars.slopes(high))
+    shares = _shares(pieces.grows, at_center, ends)
     slope_shares, cap_shares = forms.allot(scalars.rows, shares, euclidean)
     tops = lipschitz * slope_shares.T
+    # Clipping a bounded slope would treat its two sides unequally, so the record is weighted down.
+    room = _REACHED * tops / np.maximum(*map(np.abs, ends))
+    weights = 1.0 if pieces.grows else np.fmin.reduce(room, axis=0, initial=1.0)
     # A piece with no slope at the centre is dropped. Elsewhere NaN is an overflow.
     reach = np.where(np.isnan(at_center), 0.0, _REACHED * tops)
 
     def held(slopes: Array, side: Array) -> Array:
-        slopes = np.where(np.isnan(slopes), np.copysign(reach, side), slopes)
+        slopes = np.where(np.isnan(slopes), np.copysign(reach, side), weights * slopes)
         return np.minimum(np.maximum(slopes, -reach), reach)
 
     steps, slopes = tabulation.tabulate(
@@ -152,7 +189,7 @@ def tabulated(
     columns = (a[..., None] for a in (tops, cap_shares.T, here, held(at_center, here)))
     tables = tabulation.positions(np.zeros(1), radius, steps), slopes
     arrays = (np.ascontiguousarray(a.swapaxes(0, 1)[: pieces.size]) for a in (*columns, *tables))
-    kind = pieces.grows, not outlook.is_first
+    kind = pieces.growth, not outlook.is_first
     return SlopeTable(scalars.rows[: pieces.size], shares[: pieces.size], *kind, *arrays)
 
 
@@ -181,8 +218,8 @@ def steepness(outlook: Outlook, euclidean: int | None, pieces: Pieces) -> Array:
     pieces = pieces.around(outlook)
     sizes = [_size(block_part(block)) for block in pieces.blocks]
     if (scalars := pieces.scalars) is not None:
-        here, low, high = (np.abs(scalars.slopes(t)).T for t in points(scalars, outlook))
-        slopes = np.ascontiguousarray(here if pieces.grows else np.maximum(low, high))
+        here, low, high = map(scalars.slopes, points(scalars, outlook))
+        slopes = np.ascontiguousarray(_wanted(pieces.grows, here, (low, high)).T)
         products = forms.overlaps(scalars.rows, euclidean)
         sizes.append(np.sqrt(np.vecdot(slopes, np.vecdot(products, slopes[:, None]))))
     steepest = len(sizes) * np.max(sizes, axis=0)[: pieces.size]
@@ -207,7 +244,7 @@ _TURN_BITS = 9
 
 
 def turning(outlook: Outlook, lipschitz: float, pieces: Pieces) -> Array:
-    """Return the rate that `survey` would, at any distance. Bisection takes the place of tables."""
+    """Return the β that each record needs, found by bisection at any distance."""
     pieces = pieces.around(outlook)
     rates = [_turning(block_part(block), outlook.start) for block in pieces.blocks]
     if (scalars := pieces.scalars) is not None:
@@ -229,7 +266,12 @@ def turning(outlook: Outlook, lipschitz: float, pieces: Pieces) -> Array:
         for stride in 2.0 ** np.arange(_TURN_BITS)[::-1]:
             steps -= stride * (change(steps - stride) > enough)
         each = np.nan_to_num(change(steps) / 2 ** (steps / 4))
-        rates.append(each.sum(axis=0) * (2.0 if pieces.grows and len(each) > 1 else 1.0))
+        if pieces.grows:  # A piece with too little curvature would make the round overshoot.
+            shares = _shares(
+                True, scalars.slopes(here), (scalars.slopes(low), scalars.slopes(high))
+            )
+            each = (each / forms.allot(scalars.rows, shares, None)[1].T).max(axis=0, keepdims=True)
+        rates.append(each.sum(axis=0))
     return np.asarray(len(rates) * np.max(rates, axis=0)[: pieces.size])
 
 

@@ -1,14 +1,20 @@
 """What each record says to a private choice. Every answer depends on its own record alone."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from lipext._trusted import matrices
+from lipext._trusted.coordinates import Coordinates
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import terms
 from lipext._trusted.kernel.minimization import AnyLoss
+from lipext._trusted.kernel.slopes import ProperScore
 from lipext._trusted.losses.base import Records
 from lipext._trusted.losses.linear_records import LinearRecords
-from lipext._trusted.losses.links import Kinked, Quadratic
+from lipext._trusted.losses.links import Kinked, Quadratic, Softplus
 from lipext._trusted.losses.structure.pieces import Outlook, Pieces
 from lipext._trusted.records.rescaling import aligned_answer
 from lipext._trusted.rows import pieces
@@ -73,7 +79,9 @@ def turning_length(
 
 
 def closed_form_length(
-    outlook: Outlook, level: float, chunk: LinearRecords | Pieces | pieces.Surveyed
+    outlook: Outlook,
+    level: float,
+    chunk: LinearRecords | Pieces | pieces.Surveyed,
 ) -> Array:
     """As `turning_length`. A row whose slope never turns abstains."""
     if isinstance(chunk, pieces.Surveyed):
@@ -117,15 +125,39 @@ def _probed_length(
     return np.where(high > 0, np.append(grid, np.inf)[high], np.nan)
 
 
-def own_minimum(start: Array, direction: Array, steps: Array, records: Records) -> Array:
+def weighted_down(lipschitz: float, euclidean: int | None, chunk: LinearRecords) -> LinearRecords:
+    """Return a linear model's records with the long rows weighted down, if its slope is bounded.
+
+    Clipping their slopes would treat the two sides unequally.
+    """
+    link: Any = chunk.link
+    if isinstance(link, Softplus):
+        link = ProperScore(steepest=link.steepest)
+    if not isinstance(link, Kinked):
+        return replace(chunk, link=link)
+    sizes = link.steepest * terms.measure(chunk, euclidean).norms
+    return replace(chunk, weights=np.minimum(lipschitz / sizes, 1.0))
+
+
+def slopes(coordinates: Coordinates, records: Records) -> Array:
+    """Return each record's gradient in the variables, at their origin."""
+    return coordinates.flatten(aligned_answer(records, coordinates.origin).gradients)[0]
+
+
+def own_minimum(
+    penalties: Sequence[Records], start: Array, direction: Array, steps: Array, records: Records
+) -> Array:
     """Return the first of the ascending `steps`, either way, that passes each record's minimum.
 
-    A record whose loss never rises again along the line from `start` answers 0.
+    That is of its loss plus the `penalties`, along the line from `start`. If that never rises
+    again, the record answers 0.
     """
+    terms = [records, *(each.take(np.zeros(records.size, int)) for each in penalties)]
 
     def slopes(lengths: Array) -> Array:
         points = start + lengths[:, None] * direction
-        return np.asarray(np.vecdot(aligned_answer(records, points).gradients, direction))
+        gradients = sum(aligned_answer(each, points).gradients for each in terms)
+        return np.asarray(np.vecdot(gradients, direction))
 
     downhill = -np.sign(np.nan_to_num(slopes(np.zeros(records.size))))
     places = np.full(records.size, len(steps))

@@ -51,6 +51,10 @@ class Entries:
         values, _ = continued(self.program.bind(chunk.arrays)).forward(w[:, None])
         return _heard(values[len(self.program.steps) - 1][place, None], chunk)
 
+    def changes(self, place: int, before: Array, w: Array, chunk: Fields) -> Array:
+        """Return that term at `w` less that at `before`."""
+        return self.values(place, w, chunk) - self.values(place, before, chunk)
+
     def slopes(self, place: int, coordinates: Coordinates, chunk: Fields) -> Array:
         """Return that term's gradient in the variables, at the origin of the coordinates."""
         return coordinates.flatten(self._gradients(place, coordinates.origin, chunk))[0]

@@ -52,12 +52,15 @@ class Function:
 
     @cached_property
     def columns(self) -> Columns:
-        """The columns of its atoms' forms, and of a linear part that those do not span."""
+        """The columns of its atoms' forms. A linear part has other units, and counts if it must."""
         graph, slot = self.graph, self.simple
         if not graph.is_curved(slot):
             return Columns.of(graph, [slot])
+        found = Columns.of(graph, graph.forms(graph.atoms(slot)))
         is_spanned = isinstance(self.structure, Structure) and self.structure.linear != "apart"
-        return Columns.of(graph, graph.forms(graph.atoms(slot) if is_spanned else [slot]))
+        if is_spanned or found.multiples.any(axis=0).all():
+            return found
+        return Columns.of(graph, graph.forms([slot]))
 
     def text(self, slot: int) -> str:
         """Return the subexpression that needs a slot, as CVXPY writes it."""

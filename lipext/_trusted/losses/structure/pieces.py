@@ -15,6 +15,7 @@ from lipext._trusted.arithmetic import ALIGNMENT, NEGLIGIBLE, SAFE_TO_SQUARE, no
 from lipext._trusted.coordinates import Coordinates, InCoordinates
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
+from lipext._trusted.losses.links import Growth
 from lipext._trusted.losses.structure.structure import Kind, Links, Structure
 from lipext._types import Array, Index, Mask
 
@@ -172,11 +173,16 @@ class Pieces:
     """The pieces of `size` records, made from `fields`. Any further rows are padding."""
 
     size: int
-    grows: bool
+    growth: Growth
     scalars: Scalars | Restrictions | None
     blocks: list[Forms]
     fields: tuple[Array, ...] = ()
     sound: Mask | None = None
+
+    @property
+    def grows(self) -> bool:
+        """Whether the slopes may have no bound."""
+        return self.growth in ("growing", "coupled")
 
     def around(self, outlook: Outlook) -> "Pieces":
         """Return the pieces for a round with this outlook."""
@@ -205,10 +211,10 @@ def bind(
     elif structure.linear == "apart":
         scalars = _append(linear, scalars)
     if structure.whole is None or scalars is None:
-        return Pieces(size, structure.growth == "growing", scalars, blocks, data, sound)
+        return Pieces(size, structure.growth, scalars, blocks, data, sound)
     whole = plane.of(structure.whole.bind(data))
     lines = Restrictions(whole, orthonormal(scalars.rows), np.empty(0))
-    return Pieces(size, True, lines, [], data, sound)
+    return Pieces(size, "coupled", lines, [], data, sound)
 
 
 @np.errstate(all="ignore")
