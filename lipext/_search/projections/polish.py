@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lipext._search.projections import quadrics
 from lipext._search.projections.interior_point import ScaledProgram
 from lipext._search.quadratics import QuadraticProgram
 from lipext._trusted.arithmetic import dots, polar
@@ -54,7 +55,7 @@ def _second_order(value: Array, dual: Array) -> Tangent:
     unit = heading / math.hypot(*heading)
     # The opposite half-space closes the wedge at the apex.
     cuts = np.column_stack([np.ones(2), [-unit, unit]])
-    stiffness = dual[0] / max(length, floor)
+    stiffness = max(dual[0], 0.0) / max(length, floor)
     across = np.column_stack([np.zeros(size), np.eye(size) - np.outer(unit, unit)])
     return Tangent(cuts, math.sqrt(stiffness) * across)
 
@@ -171,8 +172,9 @@ def candidates(
 ) -> Iterator[tuple[Array, Array]]:
     """Yield candidate solutions, by ever more patient methods."""
     origin = np.zeros(form.size), np.zeros(len(form.offset))
-    if form.size == form.rank and (form.kinds == "nonneg").all():
-        yield from polish(form, objective, *origin, _QUICK)
+    if near := quadrics.solve(form, objective.hessian, objective.slope(origin[0])):
+        yield near
+        yield from polish(form, objective, *near, _QUICK)
     start = _rough_solution(form, program, objective)
     yield from _polish_binding(form, objective, *start)
     yield from polish(form, objective, *start, _QUICK)

@@ -25,7 +25,7 @@ from lipext._trusted.domains.conic.form import Form
 from lipext._trusted.domains.conic.propagation import Propagation
 from lipext._trusted.domains.conic.rational import rational_set
 from lipext._trusted.domains.convex_set import NEAR
-from lipext._trusted.domains.recognition.rewriting import paired_rows, rewrite
+from lipext._trusted.domains.recognition.rewriting import paired_rows, rewrite, without_twins
 from lipext._trusted.guard import contained, proposed
 from lipext._types import ROUNDOFF, Array
 
@@ -113,7 +113,7 @@ def _simplified(cones: ConeSet) -> Form:
     form = Form.from_cone_set(cones)
     if form.size == form.rank:
         return form
-    return presolve.balance_squares(presolve.substitute_auxiliaries(rewrite(form)))
+    return presolve.balance_squares(without_twins(presolve.substitute_auxiliaries(rewrite(form))))
 
 
 def _in_coordinates(form: Form, origin: Array, basis: Array) -> Form:

@@ -48,6 +48,34 @@ def factors(form: Form) -> Iterator[tuple[Index, Form]]:
         yield weights, replace(part, matrix=part.matrix[:, kept], origin=origin, basis=basis)
 
 
+def without_twins(form: Form) -> Form:
+    """Give one variable to maxima that are equal, as are |Sᵢⱼ| and |Sⱼᵢ| of a symmetric matrix.
+
+    Their rows would bind together, which leaves an active-set method with no unique multipliers.
+    """
+    weights, auxiliary = np.hsplit(form.matrix, [form.rank])
+    ties = (form.kinds == "zero") & (form.offset == 0) & (weights.sum(axis=1) == 0)
+    ties &= (np.count_nonzero(weights, axis=1) == 2) & ~auxiliary.any(axis=1)
+    if not ties.any():
+        return form
+    table = np.column_stack([weights, form.offset])
+    for first, second in np.nonzero(weights[ties])[1].reshape(-1, 2):
+        table[:, first], table[:, second] = table[:, first] + table[:, second], 0.0
+    flat = form.kinds == "nonneg"
+    lone = flat & (np.count_nonzero(auxiliary, axis=1) == 1)
+    # A maximum is held up by rows of its own, and its growth helps no other row.
+    maxima = ~((auxiliary > 0) & ~lone[:, None]).any(axis=0) & ~auxiliary[~flat].any(axis=0)
+    matrix, rows, columns = form.matrix.copy(), np.ones(len(flat), bool), np.ones(form.size, bool)
+    seen: dict[frozenset[bytes], int] = {}
+    for column in (form.rank + np.flatnonzero(maxima & (auxiliary > 0).any(axis=0))).tolist():
+        floors = form.matrix[:, column] > 0
+        terms = 0.0 + table[floors] / form.matrix[floors, column, None]
+        if (twin := seen.setdefault(frozenset(term.tobytes() for term in terms), column)) != column:
+            matrix[~floors, twin] += matrix[~floors, column]
+            rows[floors] = columns[column] = False
+    return replace(form, matrix=matrix).part(rows, columns)
+
+
 def _merged_squares(form: Form) -> Form:
     """Write each bound on a sum of squares, with any linear terms, as a bound on a norm."""
     squares = dict(_squares(form))
