@@ -221,27 +221,34 @@ class ProblemJob:
             self.route.model(self.plan)  # It refuses a penalty that is too steep.
 
     def run(self, intake: Intake, entropy: Entropy) -> Array:
-        (arrays, persons, sound), request, route = intake, self.request, self.route
-        epsilon, census, domain = self.task.spendable, self.task.census, route.domain
-        table: Any
-        if is_adaptive(self.plan):
-            kernel = Kernel(route.rows(arrays, sound), epsilon, entropy, persons, census)
-            run = Run(_pipeline(self.task, route), kernel, sound is not None, request.progress)
+        (arrays, persons, sound), route, task = intake, self.route, self.task
+        if self.plan.extension != "closed-form":
+            table = route.general(arrays, persons, self.request.solver, sound)
+            return self._follow(
+                self.plan, Kernel(table, task.spendable, entropy, None, task.census)
+            )
+        kernel = Kernel(route.rows(arrays, sound), task.spendable, entropy, persons, task.census)
+        plan = self.plan
+        if is_adaptive(plan):
             public = route.public_terms(tuple(array.shape[1:] for array in arrays))
-            formulation = Formulation(route, cast(ConeSet, domain._cones()), public)
-            return domain._nearest(run.fit(formulation, domain._center))
-        if self.plan.extension == "closed-form":
-            table = route.closed_form(arrays, sound)
-        else:
-            table, persons = route.general(arrays, persons, request.solver, sound), None
+            formulation = Formulation(route, cast(ConeSet, route.domain._cones()), public)
+            run = Run(_pipeline(task, route), kernel, sound is not None, self.request.progress)
+            if not run.is_scaled(formulation):
+                return route.domain._nearest(run.fit(formulation, route.domain._center))
+            rest = replace(task, epsilon=kernel.remaining, penalized=bool(route.penalties))
+            plan = make_plan("auto", replace(rest, growth=route.growth))
+        return self._follow(plan, kernel.map(partial(route.terms, route.plane)).kept(0))
+
+    def _follow(self, plan: Plan, kernel: Kernel[Any]) -> Array:
+        route, n_jobs = self.route, self.request.n_jobs
         return follow(
-            self.plan,
-            Kernel(table, epsilon, entropy, persons, census),
-            domain,
-            replace(route.model(self.plan), loss_over=route.loss_over),
-            n_jobs=request.n_jobs,
-            backend="loky" if request.n_jobs in (None, 1) else backend_for(self.problem),
-            progress=request.progress,
+            plan,
+            kernel,
+            route.domain,
+            replace(route.model(plan), loss_over=route.loss_over),
+            n_jobs=n_jobs,
+            backend="loky" if n_jobs in (None, 1) else backend_for(self.problem),
+            progress=self.request.progress,
         )
 
 
@@ -264,7 +271,7 @@ def _planned(task: Task, route: Route, schedule: str | Plan) -> Plan:
 
 
 def _pipeline(task: Task, route: Route) -> Pipeline:
-    return Pipeline.of(route, task.census, task.epsilon, task.unit)
+    return replace(Pipeline.of(route, task.census, task.epsilon, task.unit), has_domain=True)
 
 
 def _adopted(task: Task, route: Route, plan: Plan) -> Plan:

@@ -217,6 +217,8 @@ WORTH_A_PHASE = 1.1
 
 #: A round searches this many lengths around the weights so far.
 PROGRAM_RADIUS = 32.0
+#: A `Problem` gets private coordinates if its domain's radius is more than this many lengths.
+LOOSE = 8.0
 #: A round has at least this evidence, of which its level and its length take about half.
 ROUND_EVIDENCE = 300.0
 #: Another round follows the last if the one before it has moved the weights this many lengths.

@@ -5,7 +5,7 @@ Each unit's term may depend on that unit's rows and on public values alone.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -106,6 +106,9 @@ class Binding:
         tables = [each.columns.multiples for each in self.penalties]
         return np.asarray(np.vstack([np.zeros(self.domain.dim), *tables]).any(axis=0))
 
+    def penalty_at(self, w: Array) -> float:
+        return float(sum(each.records(()).oracle(w).values[0] for each in self.penalties))
+
     def penalty_pieces(self, variables: Coordinates | None = None) -> list[pieces.Pieces]:
         """Return the pieces of the penalties whose structure is known. By default, in the weights."""
         whole = pieces.Plane(np.empty((0, self.domain.dim)), np.empty(0))
@@ -140,13 +143,12 @@ class Binding:
             return Table.of(*data).map(lambda fields: Fields(fields, None))
         return Table.of(*data).beside(sound).map(lambda pair: Fields(*pair))
 
-    def closed_form(self, data: tuple[Array, ...], sound: Mask | None = None) -> Table[Any]:
-        """Return the terms of closed-form steps in the weights themselves."""
-        domain = self.domain
-        span = domain._span()
-        normals = null_space(span.T).T if span.shape[1] < domain.dim else span[:0]
-        plane = pieces.Plane(np.ascontiguousarray(normals), normals @ domain._center)
-        return self.rows(data, sound).map(partial(self.terms, plane)).kept()
+    @cached_property
+    def plane(self) -> pieces.Plane:
+        """The domain's affine hull."""
+        span = self.domain._span()
+        normals = null_space(span.T).T if span.shape[1] < self.domain.dim else span[:0]
+        return pieces.Plane(np.ascontiguousarray(normals), normals @ self.domain._center)
 
     def terms(
         self, variables: pieces.Plane | Coordinates, chunk: Fields

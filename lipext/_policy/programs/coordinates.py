@@ -26,6 +26,10 @@ from lipext._trusted.rows import numbers
 from lipext._types import ROUNDOFF, Array, Mask
 
 
+#: A direction is constant if the means account for this much of how it moves the scores.
+_ALIKE = 1 - 1e-9
+
+
 class Moments(NamedTuple):
     """The columns' centres, and a `root` R whose RᵀR is their covariance.
 
@@ -73,9 +77,8 @@ class Axes(NamedTuple):
     ----------
     basis : array of shape (d, d)
         Each column moves them by about 1, and no two in the same way.
-    means, spread : arrays
-        Their products with a direction tell how that moves the mean scores, and how unequally it
-        moves those of different records.
+    means : array
+        Its product with a direction is how that moves the mean of each score.
     idle : boolean array of shape (d,)
         The weights whose columns of the basis move no score.
     doubtful : boolean array of shape (d,)
@@ -84,21 +87,28 @@ class Axes(NamedTuple):
 
     basis: Array
     means: Array
-    spread: Array
     idle: Mask
     doubtful: Mask
 
     def constant(self, basis: Array) -> Array:
-        """Return the directions in the span of `basis` that treat all records alike."""
-        spread = self.spread @ basis
-        alike = np.linalg.norm(spread, axis=0) < math.sqrt(NEGLIGIBLE)
-        others = basis[:, ~alike] @ null_space(spread[:, ~alike], math.sqrt(NEGLIGIBLE))
-        return np.hstack([basis[:, alike], others])
+        """Return the directions in the span of `basis` that treat all records alike.
+
+        They move the means as far as they move the scores. Columns of the basis are kept whole.
+        """
+        means = self.means @ basis
+        alike = np.linalg.norm(means, axis=0) > _ALIKE
+        _, sizes, directions = np.linalg.svd(means[:, ~alike], full_matrices=False)
+        return np.hstack([basis[:, alike], basis[:, ~alike] @ directions[sizes > _ALIKE].T])
 
     def common(self, basis: Array) -> Array:
-        """Return the direction that comes nearest to that, if it moves the mean scores at all."""
+        """Return the direction that comes nearest to that, or else one that favours no weight."""
         _, sizes, directions = np.linalg.svd(self.means @ basis, full_matrices=False)
-        return np.asarray(basis @ directions[:1][sizes[:1] > 1 / 2].T)
+        if sizes.size and sizes[0] > 1 / 2:
+            return np.asarray(basis @ directions[:1].T)
+        trusted = basis[:, ~basis[self.doubtful | self.idle].any(axis=0)]
+        return trusted.sum(axis=1, keepdims=True)[:, : trusted.size] / math.sqrt(
+            trusted.shape[1] or 1
+        )
 
 
 @np.errstate(all="ignore")
@@ -121,7 +131,7 @@ def axes_of(columns: Columns, moments: Moments, cones: ConeSet) -> Axes:
     varies = (columns.sources > sum(columns.lookups)).any(axis=0)
     doubts = np.r_[np.zeros(1 + sum(columns.lookups), bool), moments.doubtful]
     is_doubtful = doubts[columns.sources].any(axis=0) | (is_idle[back] & (sizes > 0) & varies)
-    return Axes(basis, means, np.vstack([levels, spreads]), is_idle[back], is_doubtful)
+    return Axes(basis, means, is_idle[back], is_doubtful)
 
 
 def within(basis: Array, normals: Array) -> Array:

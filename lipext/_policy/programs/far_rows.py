@@ -64,7 +64,7 @@ def _far_median(
 ) -> float:
     """Return how many times farther than the bound the far rows lie, or 1 if none are seen."""
     distances = partial(numbers.beyond, place, center, settings.FAR_OUT * scale)
-    prior = np.r_[np.exp(settings.SAFE_ODDS), (1 + _OCTAVES[1:]) ** -2]
+    prior = (1 + _OCTAVES) ** -2
     sample, epsilon = sampled(kernel, epsilon, 1)
     return float(
         2 ** _OCTAVES[sample.quantile(distances, 2 ** _OCTAVES[:-1], 1 / 2, prior, epsilon)]

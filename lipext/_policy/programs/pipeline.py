@@ -34,6 +34,7 @@ from lipext._trusted.rows.totals import Entries
 from lipext._types import Array
 
 CENTERING = "centring: the records' own minima"
+_BALANCE = "the intercept again, with less clipping"
 TOO_SMALL = (
     "n is too small to learn from the columns at this ε, so only what treats all records alike, "
     "such as an intercept, is fitted. More records, a larger ε or fewer weights would help."
@@ -43,6 +44,7 @@ _NOTE = (
     "whose choice each pays for. A stage may take less or more, and the rounds get the rest. If "
     "the weights have yet to settle, the last round is split. The sum is the limit."
 )
+_IF_SCALED = "If the model proves to be scaled already, all that is left goes to its rounds."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -55,6 +57,8 @@ class Pipeline:
         What the count has left.
     dim, columns : int
         The numbers of weights, and of the columns that multiply them.
+    has_domain : bool
+        Whether the user has bounded the weights, and so may have scaled the columns too.
     has_totals : bool
         Whether totals other than the objective must be measured.
     constants : int
@@ -67,6 +71,7 @@ class Pipeline:
     dim: int
     columns: int
     growth: Growth
+    has_domain: bool = False
     has_totals: bool = False
     constants: int = 0
 
@@ -88,36 +93,43 @@ class Pipeline:
     @property
     def can_learn(self) -> bool:
         """Whether the evidence is enough to scale the columns and learn from them."""
-        needed = 2 * settings.FIT_EVIDENCE + settings.COLUMN_EVIDENCE * self.columns
-        return self.evidence >= needed
+        return self.evidence >= self._needs
 
     @property
     def is_cheap(self) -> bool:
         """Whether private coordinates would cost a model that is scaled already only a little."""
-        needed = scaling.needs(self.columns) + 2 * settings.FIT_EVIDENCE + settings.AMPLE
-        return settings.LARGEST_SHARE * self.evidence >= needed * (1 - settings.LARGEST_SHARE)
+        return self.evidence >= 2 * self._needs
+
+    @property
+    def _needs(self) -> float:
+        for_weights = settings.COLUMN_EVIDENCE * (self.dim + self.columns)
+        return settings.FIT_EVIDENCE + settings.ROUND_EVIDENCE + for_weights
 
     @cached_property
     def stages(self) -> dict[object, Stage]:
         """The lines of the plan other than the rounds, in order."""
         has_columns = self.can_learn and self.columns > 0
         is_risky = settings.COLUMN_EVIDENCE * self.dim > settings.HARM * self.evidence
-        medians = np.clip(settings.LEAST_SHARE * self.evidence / settings.MEDIAN_EVIDENCE, 1, 6)
         each = max(2 * settings.FIT_EVIDENCE, 2 * settings.OPTIONAL_SHARE * self.evidence)
         stages: dict[object, Stage | int | None] = {
             "constants": self.constants
             and Stage("the means that the program is stated with", each * self.constants),
+            "probe": self.has_domain
+            and self.growth != "affine"
+            and Stage("whether the model is scaled already", settings.FIT_EVIDENCE),
             "scales": has_columns
             and Stage("scaling: the columns' centres and scales", scaling.needs(self.columns)),
             "mixing": has_columns and correlations.stage_for(self.columns, self.evidence),
-            "start": Stage(CENTERING, float(medians * settings.MEDIAN_EVIDENCE)),
+            "start": Stage(CENTERING, settings.MEDIAN_EVIDENCE),
         }
         if self.has_totals:
             needs = settings.LARGEST_SHARE * self.evidence
             stages["totals"] = Stage("the means in constraints and norms", needs)
         elif has_columns:
-            stages["constant"] = is_risky and Stage("a constant model", settings.FIT_EVIDENCE)
+            is_biased = is_risky and self.growth in ("growing", "coupled")
+            stages["constant"] = is_biased and Stage("the intercept alone", settings.FIT_EVIDENCE)
             stages["check"] = Stage(LAST_CHECK, settings.CHECK_EVIDENCE)
+            stages["balance"] = is_biased and Stage(_BALANCE, settings.FIT_EVIDENCE)
         return {key: stage for key, stage in stages.items() if isinstance(stage, Stage)}
 
     @cached_property
@@ -140,7 +152,7 @@ class Pipeline:
             extension="closed-form",
             phases=(Phase(rounds=tuple(step for step, _ in steps)),),
             spends=tuple(map(Spend, (stage.purpose for stage in self.stages.values()), parts)),
-            notes=(_NOTE,) if self.can_learn else (_NOTE, TOO_SMALL),
+            notes=(_NOTE, *[_IF_SCALED] * self.has_domain, *[TOO_SMALL] * (not self.can_learn)),
             unit=self.unit,
             neighbors=self.census.neighbors,
         )
@@ -169,6 +181,18 @@ class Run:
     progress: bool
     _advance: Callable[[int], object] = field(init=False, default=lambda _: None)
 
+    def is_scaled(self, formulation: Formulation) -> bool:
+        """Say whether slopes turn over a fair part of the domain, in the weights as they are.
+
+        A loose domain makes them turn far sooner, and so does a column that dwarfs the others.
+        """
+        if "probe" not in self.pipeline.stages:
+            return False
+        domain = formulation.binding.domain
+        rounds = self._rounds(formulation, domain._center, domain._span())
+        rounds.scale = radius = domain._geometry.radius
+        return rounds.probe(self._open("probe").line) > radius / settings.LOOSE
+
     def means(self, constants: Entries) -> Array:
         """Return the means of terms without the weights, which the program needs to be stated."""
         allowance = opened(
@@ -193,38 +217,50 @@ class Run:
         constant, w = axes.constant(basis), formulation.feasible(np.zeros(len(basis)), axes)
         if center is not None and _length(basis, center - w) < settings.PROGRAM_RADIUS:
             w = center
-        if pipeline.evidence < settings.MEDIAN_EVIDENCE:
-            return w
         directions = constant if constant.size else axes.common(basis)
-        w = start.centered(self.kernel, formulation.binding, w, directions, self._open("start"))
+        allowance = self._open("start")
+        if not pipeline.can_learn:
+            basis, allowance.left = directions, self.kernel.remaining
+        w = start.centered(self.kernel, formulation.binding, w, directions, allowance)
         w = formulation.feasible(w, axes)
-        if not pipeline.can_learn and pipeline.columns:
-            basis = constant
-        if not basis.size or pipeline.evidence < settings.FIT_EVIDENCE:
+        if not basis.size or self.kernel.remaining * self.kernel.worth < settings.FIT_EVIDENCE:
             return w
         if totals is not None:
             self._advance(1)
             return Stages(self.kernel, totals, self._rounds(formulation, w, basis), axes).run()
+        rounds = self._rounds(formulation, w, basis)
         if (epsilon := self._open("constant").line) and constant.size:
-            w = self._rounds(formulation, w, constant).run(epsilon)
-        check, rounds = self._open("check").line, self._rounds(formulation, w, basis)
-        rounds.run(self.kernel.remaining - check)
+            rounds = rounds.along(constant, w)
+            rounds = rounds.along(basis, w := rounds.run(epsilon))
+        check, balance = (self._open(key).line for key in ("check", "balance"))
+        rounds.run(self.kernel.remaining - check - balance * bool(constant.size))
         fitted = rounds.with_zeros(axes.doubtful)
-        if not check:
+        if check:
+            w = formulation.feasible(
+                w + _part_along(constant, basis, fitted - w), axes, rounds.scale
+            )
+            fitted = self._checked(rounds, w, fitted, check)
+        constant = constant[:, ~constant[fitted == 0].any(axis=0)]
+        if not (balance and constant.size):
             return fitted
-        level = rounds.level * _length(basis, fitted - w) / math.sqrt(basis.shape[1]) / 2 or 1.0
-        rises = partial(formulation.binding.loss_over, w, fitted)
-        (mean,), error = means(self.kernel, rises, -level, level, epsilon=check)
+        return rounds.along(constant, fitted).run(self.kernel.remaining)
+
+    def _checked(self, rounds: ProgramRounds, plain: Array, fitted: Array, epsilon: float) -> Array:
+        """Return as much of the way from the `plain` weights to the `fitted` as seems to gain."""
+        way = fitted - plain
+        variables = inverse_of(rounds.coordinates.basis) @ way
+        level = rounds.level * math.sqrt(np.mean(variables**2)) / 2 or 1.0
+        rises = partial(rounds.formulation.binding.loss_over, plain, fitted)
+        (mean,), error = means(self.kernel, rises, -level, level, epsilon=epsilon)
         part = Excess(float(mean), error, level).part_to_keep(rounds.error)
-        return fitted if part == 1 else w + part * (fitted - w)
+        return fitted if part == 1 else plain + part * way
 
     def _open(self, key: object) -> Allowance:
         stages = self.pipeline.stages
         if key not in stages:
             return Allowance(0.0)
         self._advance(1)
-        allowance = opened(stages, key, self.kernel.remaining, self.kernel.worth)
-        return replace(allowance, left=allowance.line) if key == "start" else allowance
+        return opened(stages, key, self.kernel.remaining, self.kernel.worth)
 
     def _axes(self, formulation: Formulation) -> Axes:
         binding, count = formulation.binding, self.pipeline.columns
@@ -237,6 +273,12 @@ class Run:
     def _rounds(self, formulation: Formulation, w: Array, basis: Array) -> ProgramRounds:
         shape = shape_of(basis.shape[1])
         return ProgramRounds(self.kernel, shape, 1.0, formulation, Coordinates(w, basis))
+
+
+def _part_along(directions: Array, basis: Array, way: Array) -> Array:
+    """Return the part of a move of the weights that lies along some orthonormal `directions`."""
+    inverse = inverse_of(basis)
+    return np.asarray(directions @ ((inverse @ directions).T @ (inverse @ way)))
 
 
 def _length(basis: Array, way: Array) -> float:

@@ -16,12 +16,13 @@ from lipext._localization.plan import NormChoice
 from lipext._localization.recursive import Round
 from lipext._policy import settings
 from lipext._policy.budget import few
-from lipext._policy.programs.coordinates import Axes
+from lipext._policy.programs.coordinates import Axes, inverse_of
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.gauges import Gauge, level_choice
 from lipext._policy.rounds import Localization, Position, Shape
 from lipext._policy.schedules import auto, choosing
 from lipext._policy.schedules.smoothing import Kinks, held_at_zero, smoothed, with_zeros
+from lipext._trusted.arithmetic import TINY
 from lipext._trusted.binding import Fields
 from lipext._trusted.coordinates import Coordinates
 from lipext._trusted.domains.sections import section
@@ -84,21 +85,40 @@ class ProgramRounds(Localization[Fields]):
             origin = formulation.feasible(origin, axes, self.scale / settings.PROGRAM_RADIUS)
         self.formulation, self.coordinates = formulation, replace(self.coordinates, origin=origin)
 
+    def along(self, directions: Array, w: Array) -> "ProgramRounds":
+        """Return rounds that go on from `w` in other `directions`."""
+        shape, coordinates = shape_of(directions.shape[1]), Coordinates(w, directions)
+        rounds = ProgramRounds(self.kernel, shape, self.scale, self.formulation, coordinates)
+        rounds.level, rounds._count, rounds._is_restated = self.level, self._count, True
+        return rounds
+
     def with_zeros(self, doubtful: Mask) -> Array:
         """Return the weights, with the zeros that a penalty holds.
 
-        A `doubtful` weight is zero too, unless it is larger than noise alone would make it.
+        A `doubtful` weight is zero too, unless it is larger than noise alone would make it, or a
+        constraint or a penalty ties it to the others.
         """
+        here, binding = self.coordinates, self.formulation.binding
         if self._last is None:
-            return self.coordinates.origin
-        (_, step, domain, _, _, penalty), here = self._last, self.coordinates
-        units = np.linalg.norm(here.basis, axis=1)
-        zeros = doubtful & (np.abs(here.origin) < settings.SURE * self._drift * units)
+            return here.origin
+        (_, step, domain, _, _, penalty), held = self._last, np.zeros(len(doubtful), bool)
         place = domain, replace(here, origin=here.weights(-self._moved)), self._moved
         if isinstance(penalty, SmoothPenalty):
-            kinks = Kinks(penalty, self.formulation.binding.penalty_pieces())
-            zeros |= held_at_zero(kinks, step, *place)
-        return with_zeros(zeros, *place) if zeros.any() else here.origin
+            held = held_at_zero(Kinks(penalty, binding.penalty_pieces()), step, *place)
+        w = with_zeros(held, *place) if held.any() else here.origin
+        sizes = np.abs(w) / (np.linalg.norm(here.basis, axis=1) + TINY)
+        if not (doubtful := doubtful & (sizes < settings.SURE * self._drift)).any():
+            return w
+        safer = with_zeros(held | doubtful, *place)
+        moved = np.linalg.norm(inverse_of(here.basis) @ (safer - w))
+        is_alone = moved <= np.linalg.norm(sizes[doubtful]) + self._drift / settings.SURE
+        is_cheap = binding.penalty_at(safer) <= binding.penalty_at(w)
+        return safer if is_alone and is_cheap else w
+
+    def probe(self, epsilon: float) -> float:
+        """Return the length at the origin, with no round."""
+        self._measure(self._position(self.kernel, epsilon, np.zeros(self.coordinates.dim)))
+        return self.scale
 
     def _by_mean_slope(self, epsilon: float) -> Array:
         """An affine loss is known by its mean slope. With that released, the rest is public.
@@ -134,7 +154,10 @@ class ProgramRounds(Localization[Fields]):
             self._euclidean = 0 if choosing.is_sparse(choice, self._terms, dim) else None
         level, length, moved = self.level, self.scale, float(np.linalg.norm(now.w))
         self.level = self._level(now)
-        self.scale = self._length(now) if binding.growth != "affine" else max(moved, length / 2)
+        if binding.growth == "affine":
+            self.scale = max(moved, length / 2)
+        elif is_first or now.allowance.evidence(now.kernel) > 2 * settings.MEDIAN_EVIDENCE:
+            self.scale = self._length(now)
         self._count += 1
         has_shrunk = min(self.level / level, self.scale / length) < settings.UNSETTLED
         is_comparable, self._is_restated = not (is_first or self._is_restated), False
@@ -153,11 +176,8 @@ class ProgramRounds(Localization[Fields]):
 
     def _level(self, now: Position[Fields]) -> float:
         is_bounded = self.formulation.binding.growth in ("kinked", "saturating")
-        steep = (
-            (settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING)
-            * len(now.w)
-            / now.allowance.left
-        )
+        clipping = settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING
+        steep = clipping * (len(now.w) - 1 / 2) / now.allowance.left
         needs = settings.BEYOND_EVIDENCE * now.kernel.size / steep
         for_median = self._take(now, settings.MEDIAN_EVIDENCE)
         needs = min(needs, settings.OPTIONAL_SHARE * now.kernel.worth * now.allowance.left)
@@ -165,7 +185,9 @@ class ProgramRounds(Localization[Fields]):
         choice = level_choice(self.level, steep, for_median, for_walk)
         outlook = self._outlook(_FARTHEST)
         steepness = partial(statistics.closed_form_steepness, outlook, self._euclidean)
-        return choosing.level(choice, self._terms.map(steepness).kept(1))
+        # Long rows are only weighted down, so a level that noise has lifted would gain nothing.
+        widest = 1 + math.sqrt(now.kernel.size / steep) if is_bounded else math.inf
+        return choosing.level(choice, self._terms.map(steepness).kept(1), widest)
 
     def _length(self, now: Position[Fields]) -> float:
         is_kinked = self.formulation.binding.growth == "kinked"
@@ -193,6 +215,7 @@ class ProgramRounds(Localization[Fields]):
         forecast = auto.forecast_of(binding.growth, census, epsilon, dim, self.level, self.scale)
         left = settings.LATER_SIGNAL * forecast.signal + float(now.w @ now.w)
         signal = forecast.signal if self._count == 1 else min(left, forecast.signal)
+        signal = min(signal, geometry.radius**2 / 2) or signal
         forecast = replace(forecast, euclidean=self._euclidean, signal=signal)
         planned, error = forecast.best(geometry)
         self.error = min(self.error, error / forecast.signal)

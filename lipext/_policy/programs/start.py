@@ -28,7 +28,7 @@ def centered(
     Those that a penalty depends on, such as a scale or a threshold, come last and heed it.
     """
     needs, oracles = settings.MEDIAN_EVIDENCE / kernel.worth, kernel.map(binding.oracle)
-    is_ample = allowance.left >= 2 * needs * directions.shape[1]
+    is_ample = 2 * needs * directions.shape[1] < 2 * settings.LEAST_SHARE * kernel.remaining
     edges, penalties = floats(_BITS)[0], [each.records(()) for each in binding.penalties]
     is_penalized = directions[binding.penalized].any(axis=0)
     for place in np.argsort(is_penalized, kind="stable"):
@@ -36,7 +36,7 @@ def centered(
             break
         direction = directions[:, place]
         own_minimum = partial(statistics.own_minimum, penalties * int(is_penalized[place]))
-        sample, epsilon = few(oracles, allowance.spend(needs))
+        sample, epsilon = few(oracles, min(allowance.spend(needs), kernel.remaining))
         minima = partial(own_minimum, start, direction, edges[edges > 0])
         median = find_quantile(sample, minima, epsilon)
         if median and is_ample:

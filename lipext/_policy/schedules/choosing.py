@@ -47,8 +47,11 @@ def level_choice(task: Task, steep: float) -> LevelChoice:
     )
 
 
-def level(choice: LevelChoice, norms: Kernel[Array]) -> float:
-    """Return the level. A median first finds the magnitude of the `norms`, which may be any."""
+def level(choice: LevelChoice, norms: Kernel[Array], widest: float = math.inf) -> float:
+    """Return the level. A median first finds the magnitude of the `norms`, which may be any.
+
+    The level is at most `widest` times that median.
+    """
     points = math.floor(4 * math.log2(choice.highest / choice.lowest))
     grid = choice.highest * 2.0 ** (np.arange(-points, 1) / 4)
     for_median, for_walk = shares(choice.epsilon, (1 - choice.walk_share, choice.walk_share))
@@ -57,7 +60,7 @@ def level(choice: LevelChoice, norms: Kernel[Array]) -> float:
     median = float(grid[norms.quantile(np.asarray, grid[:-1], 1 / 2, prior, for_median)])
     beyond = min(choice.steep / norms.size, 1 / 2)
     found = choose_level(norms, np.asarray, guess=2 * median, beyond=beyond, epsilon=for_walk)
-    return min(max(found, median), choice.highest)
+    return min(max(found, median), choice.highest, widest * median)
 
 
 def length_choice(task: Task, share: float) -> LengthChoice:

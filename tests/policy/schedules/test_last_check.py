@@ -63,7 +63,7 @@ def test_the_rises_add_up_to_those_of_plain_cvxpy(name, solver):
     center = route.domain._center
     point = (center + route.domain.project(center + np.cos(np.arange(len(center))))) / 2
     is_general = solver != "auto"
-    table = route.general(model.data, None, solver) if is_general else route.closed_form(model.data)
+    table = route.general(model.data, None, solver) if is_general else route.rows(model.data)
     kernel = Kernel(table, 1e9, Entropy(0))
     found = kernel.means(lambda chunk: route.loss_over(center, point, chunk) / 1e3, 1, 1e9)
 

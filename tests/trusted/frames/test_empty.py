@@ -90,7 +90,7 @@ def test_a_loss_binds_to_no_records(wrap):
     domain = lipext.domains.Ball(2, 1.0)
     loss = lipext.losses.Declared(lambda w, x, y: cp.abs(x @ w - y))
     route = route_of(loss._on(domain), None, domain, ((2,), ()))
-    assert route.closed_form(data).size == 0
+    assert route.rows(data).size == 0
     assert route.general(data, person_codes([], 0), "auto").size == 0
 
 
