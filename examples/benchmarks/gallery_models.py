@@ -281,7 +281,7 @@ def sparse_inverse_covariance(mark):
     S = cp.Variable((5, 5), PSD=True, name="S")
     likelihood = cp.log_det(S) - cp.sum(cp.multiply(Z @ S, Z)) / SIZE
     problem = cp.Problem(cp.Maximize(likelihood), [cp.sum(cp.abs(S)) <= 0.25])
-    return problem, [S == S[0, 0] * np.eye(5)]
+    return problem, [S[0, 0] * np.eye(5) == S]
 
 
 @program

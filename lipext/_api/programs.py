@@ -7,7 +7,6 @@ from functools import cache, partial
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from lipext import _validation
 from lipext._api import solving
@@ -20,14 +19,12 @@ from lipext._localization.plan import Plan, with_count
 from lipext._policy.programs.pipeline import TOO_SMALL, Pipeline, Run, is_adaptive
 from lipext._trusted.binding import person_codes
 from lipext._trusted.budget import Budget, spendable
-from lipext._trusted.domains import sections
 from lipext._trusted.domains.base import Delegating
 from lipext._trusted.domains.conic.extent import UnboundedError
 from lipext._trusted.domains.recognition import recognize
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.census import Census, after_count, units_of
 from lipext._trusted.leaks import level_of_caller
-from lipext._trusted.losses.declared import compiler, refusals
 from lipext._trusted.noise import Entropy
 from lipext._trusted.programs import Private, Reading, read
 from lipext._trusted.programs.private import records_of
@@ -175,17 +172,12 @@ def _for_variables(made: Plan, reading: Reading) -> Plan:
 
 def _job(reading: Reading, request: Request, census: Census) -> Job:
     stated = Stated.of(reading.statement(census.size), reading.dim, reading.shapes)
-    route, cones, schedule = stated.route(), stated.first.cones, request.schedule
-    sections.inner_point(cones, np.zeros(stated.dim), np.eye(stated.dim))  # Refuses an empty set.
-    trace = compiler.traced(route.loss.fn, stated.dim, reading.shapes)
-    refusals.refuse_undefined(route.loss.fn, trace, route.domain, reading.shapes, "loss", False)
+    stated.check()
+    route, schedule, means = stated.route(), request.schedule, reading.constants
     is_own = is_adaptive(schedule) if isinstance(schedule, Plan) else schedule == "auto"
     obstacle = route.obstacle(census.size)
-    constants = Entries.traced(
-        [lambda _, *record: reading.constants(*record)] if reading.constants else [],
-        stated.dim,
-        reading.shapes,
-    )
+    terms = [] if means is None else [lambda _, *record: means(*record)]
+    constants = Entries.traced(terms, stated.dim, reading.shapes)
     has_totals = bool(stated.moments.count or stated.terms.count)
     if not is_own or request.solver != "auto" or obstacle:
         reason = obstacle or "a schedule or a solver is named"

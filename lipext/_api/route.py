@@ -85,7 +85,8 @@ class Route(Binding):
         (slope,) = self.own.records(record).oracle(np.zeros(self.domain.dim)).gradients
         if not np.isfinite(slope).all():
             return None
-        return lambda w: given(w) + per_record.call(fn, w, [x[0] for x in record]) - slope @ w
+        ones = tuple(field[0] for field in record)
+        return lambda w: given(w) + per_record.call(fn, w, ones) - slope @ w
 
 
 def route_of(

@@ -1,29 +1,28 @@
-"""Turns what was read of a CVXPY problem into what the fit minimises. Nothing here sees a record."""
+"""Turns what was read of a CVXPY problem into what the fit minimises. It sees no record."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
 
 from lipext._api.route import Route, route_of
-from lipext._errors import ModelError
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.public import solves
 from lipext._trusted.building import building
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.coordinates import Coordinates
-from lipext._trusted.domains import compilation
+from lipext._trusted.domains import compilation, sections
 from lipext._trusted.domains.ball import Ball
 from lipext._trusted.layout import FlatFunction
+from lipext._trusted.losses.declared import compiler, refusals
 from lipext._trusted.losses.declared.loss import Declared
 from lipext._trusted.losses.declared.trees import Expression
 from lipext._trusted.losses.structure.structure import Obstacle
 from lipext._trusted.programs import Statement
 from lipext._trusted.rows.totals import Entries
-from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
 
 #: Constraints that noise has made contradict each other are moved this much further than they must.
@@ -100,7 +99,9 @@ class Stated:
 
         def loss(w: Expression, *record: Any) -> Expression:
             w = self._own(w)
-            if self.is_public:  # This only lends its columns to the coordinates.
+            if (
+                self.is_public and statement.moments
+            ):  # This only lends its columns to the coordinates.
                 return cp.sum(statement.moments(w, *record))
             terms = [k * term(w, *record) for k, term in zip(multipliers, self._terms, strict=True)]
             return _total([statement.loss and statement.loss(w, *record), *terms])
@@ -136,6 +137,14 @@ class Stated:
                 needed *= _ROOM
         return np.column_stack([affine[:, :-1], affine[:, -1] + errors * needed])
 
+    def check(self) -> None:
+        """Refuse an empty set, and an atom that no fit could make sense of."""
+        route = self.route()
+        sections.inner_point(self.first.cones, np.zeros(self.dim), np.eye(self.dim))
+        fn = cast(Declared, route.loss).fn
+        trace = compiler.traced(fn, self.dim, self.shapes)
+        refusals.refuse_undefined(fn, trace, route.domain, self.shapes, "loss", is_bounded=False)
+
     def route(self) -> Route:
         """Return the first formulation's binding, which knows its obstacles."""
         assert isinstance(self.first.binding, Route)
@@ -143,12 +152,13 @@ class Stated:
 
     @property
     def _terms(self) -> list[Callable[..., Expression]]:
-        return [each.term for each in (*self.statement.roots, *self.statement.limits)]
+        roots, limits = self.statement.roots, self.statement.limits
+        return [root.term for root in roots] + [limit.term for limit in limits]
 
     def _own(self, w: Expression) -> Expression:
         return w[:-1] if self.is_lifted else w
 
-    def _entries(self, functions: list[Callable[..., Expression] | None]) -> Entries:
+    def _entries(self, functions: Sequence[Callable[..., Expression] | None]) -> Entries:
         known = [each for each in functions if each is not None]
         of_all = [lambda w, *record, fn=fn: fn(self._own(w), *record) for fn in known]
         return Entries.traced(of_all, self.dim, self.shapes)

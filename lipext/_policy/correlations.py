@@ -7,20 +7,22 @@ Flags and levels are left as they are, since mixing would fill their zeros and l
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, Chunk, Stage, sampled
-from lipext._policy.design import Design
-from lipext._policy.schema import Schema
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows.design import Mixing
 from lipext._types import Array, Rows
 
+if TYPE_CHECKING:  # These load scikit-learn, which a program does without.
+    from lipext._policy.design import Design
+    from lipext._policy.schema import Schema
 
-def stage(schema: Schema) -> Stage | None:
+
+def stage(schema: "Schema") -> Stage | None:
     """Return the line of an estimator's plan."""
     count = int((~schema.flags & ~np.isinf(schema.scales)).sum())
     return None if schema.sparse else stage_for(count, schema.evidence)
@@ -42,7 +44,7 @@ class Correlations(NamedTuple):
     axes: Array
 
 
-def find_mixing(kernel: Kernel[Rows], design: Design, allowance: Allowance) -> Mixing | None:
+def find_mixing(kernel: Kernel[Rows], design: "Design", allowance: Allowance) -> Mixing | None:
     """Return an estimator's change of variables, if it has one."""
     places = np.flatnonzero(design.numbers.indicators == 0)
     rows = partial(design.columns.numbers.with_one, places)

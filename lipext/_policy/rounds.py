@@ -1,6 +1,6 @@
 """The rounds of a fit. Each measures its levels, and is planned from the forecast.
 
-`Localization` decides how many there are and what each may spend, for estimators and programs alike.
+`Localization` decides their number and what each may spend, for estimators and programs alike.
 """
 
 import math

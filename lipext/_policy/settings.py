@@ -223,9 +223,9 @@ LOOSE = 8.0
 ROUND_EVIDENCE = 300.0
 #: Another round follows the last if the one before it has moved the weights this many lengths.
 TRAVELLING = 0.7
-#: After a first round, this part of the squared length is left to gain, plus the last move's square.
+#: After a first round, this part of the squared length is left to gain, plus the squared move.
 LATER_SIGNAL = 0.15
-#: With too little evidence for a quartile of the lengths, it is taken to be this far from the median.
+#: Without the evidence for a quartile of the lengths, it is taken to be this far from the median.
 QUARTILE = 1.6
 #: A round clips PROGRAM_CLIPPING·d/ε growing slopes. Fewer suits rare events, and more heavy tails.
 PROGRAM_CLIPPING = 12.0

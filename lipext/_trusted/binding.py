@@ -110,7 +110,7 @@ class Binding:
         return float(sum(each.records(()).oracle(w).values[0] for each in self.penalties))
 
     def penalty_pieces(self, variables: Coordinates | None = None) -> list[pieces.Pieces]:
-        """Return the pieces of the penalties whose structure is known. By default, in the weights."""
+        """Return the pieces of the penalties of known structure, by default in the weights."""
         whole = pieces.Plane(np.empty((0, self.domain.dim)), np.empty(0))
         known = [each.structure for each in self.penalties if isinstance(each.structure, Structure)]
         return [pieces.bind(each, variables or whole, ()) for each in known]

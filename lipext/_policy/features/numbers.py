@@ -7,9 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from lipext._policy import settings
+from lipext._policy import scaling, settings
 from lipext._policy.budget import Allowance, Stage
-from lipext._policy.features import scaling
 from lipext._policy.features.base import Feature
 from lipext._policy.schema import Schema
 from lipext._trusted.frames.schema import Encoding

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space, solve_triangular
 
-from lipext._policy import correlations, settings
+from lipext._policy import correlations, scaling, settings
 from lipext._policy.budget import Allowance
-from lipext._policy.features import scaling
 from lipext._policy.magnitudes import ROUNDING
 from lipext._policy.programs import far_rows
 from lipext._trusted.arithmetic import NEGLIGIBLE, norms
@@ -24,7 +23,6 @@ from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.structure.columns import Columns
 from lipext._trusted.rows import numbers
 from lipext._types import ROUNDOFF, Array, Mask
-
 
 #: A direction is constant if the means account for this much of how it moves the scores.
 _ALIKE = 1 - 1e-9
@@ -184,7 +182,7 @@ def _rows(columns: Columns, start: int, root: Array) -> Array:
 
 
 def _triangle(matrix: Array, ridge: Array) -> Array:
-    return np.linalg.qr(np.vstack([matrix, np.diag(ridge)]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([matrix, np.diag(ridge)]), mode="r"))
 
 
 def _matched(sizes: Array, cones: ConeSet) -> Array:

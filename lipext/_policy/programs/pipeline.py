@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 
 from lipext._localization.plan import Phase, Plan, Spend, Unit
 from lipext._localization.population import progress_bar
-from lipext._policy import correlations, settings
+from lipext._policy import correlations, scaling, settings
 from lipext._policy.budget import Allowance, Stage, divide, opened
-from lipext._policy.features import scaling
 from lipext._policy.levels import Excess, means
 from lipext._policy.programs import start
 from lipext._policy.programs.coordinates import Axes, Moments, axes_of, find_moments, inverse_of
@@ -179,7 +178,7 @@ class Run:
     kernel: Kernel[Fields]
     blanks: bool
     progress: bool
-    _advance: Callable[[int], object] = field(init=False, default=lambda _: None)
+    _advance: Callable[[int], object] = field(init=False, default_factory=lambda: lambda _: None)
 
     def is_scaled(self, formulation: Formulation) -> bool:
         """Say whether slopes turn over a fair part of the domain, in the weights as they are.

@@ -30,7 +30,7 @@ def centered(
     needs, oracles = settings.MEDIAN_EVIDENCE / kernel.worth, kernel.map(binding.oracle)
     is_ample = 2 * needs * directions.shape[1] < 2 * settings.LEAST_SHARE * kernel.remaining
     edges, penalties = floats(_BITS)[0], [each.records(()) for each in binding.penalties]
-    is_penalized = directions[binding.penalized].any(axis=0)
+    is_penalized = np.asarray(directions[binding.penalized].any(axis=0))
     for place in np.argsort(is_penalized, kind="stable"):
         if allowance.left < needs / 2:
             break

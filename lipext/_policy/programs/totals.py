@@ -11,7 +11,6 @@ from functools import partial
 from typing import Protocol
 
 import numpy as np
-from scipy.optimize import linprog
 
 from lipext._policy import settings
 from lipext._policy.programs.coordinates import Axes, inverse_of
@@ -55,7 +54,7 @@ class Totals(Protocol):
         """Return the objective's slope apart from the records, near the origin of `coordinates`."""
 
     def formulation(self, affine: Array | None, multipliers: Array) -> Formulation:
-        """Return the program for these multipliers, if the affine totals are ``affine @ (w, 1)``."""
+        """Return the program for these multipliers, and the affine totals ``affine @ (w, 1)``."""
 
     def relaxed(self, affine: Array, errors: Array) -> Array:
         """Return `affine`, moved by as few `errors` as let the constraints hold."""
@@ -181,7 +180,7 @@ class Stages:
         return np.asarray(search.mixture(bias) @ search.points)
 
     def _means(self, w: Array, before: Array | None, epsilon: float) -> Array:
-        """Return the means of the constraints' terms at `w`, less those `before`, and the errors."""
+        """Return the means of the constraints' terms at `w`, less those `before`, and errors."""
         terms, found = self.totals.terms, []
         for place in range(len(self.totals.roots), terms.count):
             gauge, each = self._terms[place], epsilon / self._limits
@@ -208,7 +207,7 @@ class Stages:
 
 
 class _Search:
-    """Seeks each multiplier's logarithm: by growing strides until its constraint flips, then halving."""
+    """Seeks each multiplier's logarithm, by strides that double until it is bracketed."""
 
     def __init__(self, multipliers: Array) -> None:
         self.multipliers, count = multipliers, len(multipliers)
@@ -236,6 +235,8 @@ class _Search:
         By duality a point's objective passes the optimum by at most minus its multipliers times
         its excesses, and by convexity a mixture's is at most the mixture of those.
         """
+        from scipy.optimize import linprog
+
         excesses = (np.array(self.excesses) + bias).T / self.errors[:, None]
         gaps = np.array(self._gaps)
         count, limits = len(gaps), len(excesses)

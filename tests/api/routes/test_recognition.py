@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from lipext import Problem, domains, losses
-from lipext._trusted.losses.structure.pieces import Plane, bind
-from lipext._trusted.losses.structure.pieces import Outlook
+from lipext._trusted.losses.structure.pieces import Outlook, Plane, bind
 from lipext._trusted.rows import pieces
 from tests.api.routes.models import MODELS, SIZE
 
