@@ -16,8 +16,9 @@ from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.pipeline import Pipeline, Run, is_adaptive
 from lipext._policy.schedules import SCHEDULES, make_plan
 from lipext._policy.schedules.following import follow
+from lipext._policy.schedules.loose import tightened
 from lipext._policy.schedules.moment import MomentBound
-from lipext._policy.schedules.task import Task
+from lipext._policy.schedules.task import IS_LOOSE, Task
 from lipext._trusted.budget import Budget
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.cones import ConeSet
@@ -224,23 +225,36 @@ class ProblemJob:
         (arrays, persons, sound), route, task = intake, self.route, self.task
         if self.plan.extension != "closed-form":
             table = route.general(arrays, persons, self.request.solver, sound)
-            return self._follow(
-                self.plan, Kernel(table, task.spendable, entropy, None, task.census)
-            )
+            return self._follow(Kernel(table, task.spendable, entropy, None, task.census))
         kernel = Kernel(route.rows(arrays, sound), task.spendable, entropy, persons, task.census)
-        plan = self.plan
-        if is_adaptive(plan):
-            public = route.public_terms(tuple(array.shape[1:] for array in arrays))
-            formulation = Formulation(route, cast(ConeSet, route.domain._cones()), public)
-            run = Run(_pipeline(task, route), kernel, sound is not None, self.request.progress)
-            if not run.is_scaled(formulation):
-                return route.domain._nearest(run.fit(formulation, route.domain._center))
-            rest = replace(task, epsilon=kernel.remaining, penalized=bool(route.penalties))
-            plan = make_plan("auto", replace(rest, growth=route.growth))
-        return self._follow(plan, kernel.map(partial(route.terms, route.plane)).kept(0))
+        terms = kernel.map(partial(route.terms, route.plane)).kept(0)
+        if not is_adaptive(self.plan):
+            return self._follow(terms)
+        public = route.public_terms(tuple(array.shape[1:] for array in arrays))
+        formulation = Formulation(route, cast(ConeSet, route.domain._cones()), public)
+        run = Run(_pipeline(task, route), kernel, sound is not None, self.request.progress)
+        if run.is_scaled(formulation):
+            return self._replanned(kernel, route.domain)._follow(terms)
+        return route.domain._nearest(run.fit(formulation, route.domain._center))
 
-    def _follow(self, plan: Plan, kernel: Kernel[Any]) -> Array:
-        route, n_jobs = self.route, self.request.n_jobs
+    def _replanned(self, kernel: Kernel[Any], domain: Domain) -> "ProblemJob":
+        """Return the job of fixed steps that spend what is left, on a domain that is not loose."""
+        route, is_general = replace(self.route, domain=domain), self.plan.route == "general"
+        task = replace(
+            self.task,
+            epsilon=kernel.remaining,
+            geometry=domain._geometry,
+            growth=None if is_general else route.growth,
+            penalized=bool(route.penalties),
+            may_be_loose=False,
+        )
+        return replace(self, task=task, route=route, plan=make_plan("auto", task))
+
+    def _follow(self, kernel: Kernel[Any]) -> Array:
+        route, plan, n_jobs = self.route, self.plan, self.request.n_jobs
+        if plan.spends and plan.spends[0].purpose == IS_LOOSE:
+            part = tightened(self.task, kernel, route.domain, plan.spends[0].epsilon)
+            return route.domain._nearest(self._replanned(kernel, part)._follow(kernel))
         return follow(
             plan,
             kernel,

@@ -99,10 +99,8 @@ class Stated:
 
         def loss(w: Expression, *record: Any) -> Expression:
             w = self._own(w)
-            if (
-                self.is_public and statement.moments
-            ):  # This only lends its columns to the coordinates.
-                return cp.sum(statement.moments(w, *record))
+            if self.is_public:  # This only lends its columns to the coordinates.
+                return cp.sum(w if statement.moments is None else statement.moments(w, *record))
             terms = [k * term(w, *record) for k, term in zip(multipliers, self._terms, strict=True)]
             return _total([statement.loss and statement.loss(w, *record), *terms])
 

@@ -210,6 +210,8 @@ LARGEST_ERROR = 2e-4
 AMPLE = 300.0
 #: A level that need only be rough flattens this share of the records.
 ROUGH = 0.05
+#: A domain of a larger radius is cut down privately, to this many lengths around its centre.
+LARGE_RADIUS = 128.0
 #: On the general route each phase costs a solve, so it must divide the error by this much.
 WORTH_A_PHASE = 1.1
 
@@ -229,8 +231,8 @@ LATER_SIGNAL = 0.15
 QUARTILE = 1.6
 #: A round clips PROGRAM_CLIPPING·d/ε growing slopes. Fewer suits rare events, and more heavy tails.
 PROGRAM_CLIPPING = 12.0
-#: A coupled loss is only approximated by its tables, which then have this many knots.
-ROUGH_KNOTS = 14
+#: Tables have this many knots where they need only be rough: early on, and for a coupled loss.
+ROUGH_KNOTS = 16
 #: A row is far out in a column if it lies this many scales from the centre.
 FAR_OUT = 6.0
 #: An affine loss is minimised as if its slope could be off by this part of its noise.

@@ -192,7 +192,8 @@ class ProgramRounds(Localization[Fields]):
     def _length(self, now: Position[Fields]) -> float:
         is_kinked = self.formulation.binding.growth == "kinked"
         outlook = self._outlook(_FARTHEST)
-        lengths = partial(statistics.closed_form_length, outlook, self.level)
+        least = _RESOLUTION * self.scale if self._count else 1 / _FARTHEST  # Ties at a kink.
+        lengths = partial(statistics.closed_form_length, outlook, self.level, least)
         sample, epsilon = few(self._terms, self._take(now, settings.MEDIAN_EVIDENCE))
         grid, prior = self.scale * 2**_OCTAVES, (1 + np.abs(_OCTAVES)) ** -2
         # A quartile needs twice the evidence of the median, and lies about this factor from it.
@@ -227,9 +228,9 @@ class ProgramRounds(Localization[Fields]):
             parts = parts_of(binding.penalty_pieces(coordinates), domain)
             step, penalty = smoothed(parts, auto.beside_penalty(planned), geometry, None)
         if binding.link is None:
-            knots = pieces.knots_for(census.size, epsilon, dim, binding.forms)
-            if binding.growth == "coupled":  # Its pieces only stand in for the loss.
-                knots = settings.ROUGH_KNOTS
+            is_rough = binding.growth == "coupled" or bool(self._pending)
+            knots = 2 * pieces.knots_for(census.size, epsilon, dim, binding.forms) // 3
+            knots = settings.ROUGH_KNOTS if is_rough else knots
             outlook = self._outlook(1.0)._replace(middle=domain._center, radius=geometry.radius)
             terms = terms.map(partial(pieces.survey, outlook, step, knots))
             terms = terms.map(partial(pieces.within, step)).kept(0)

@@ -15,7 +15,7 @@ from lipext._localization import floors
 from lipext._localization.plan import Choice, Phase, Plan
 from lipext._policy import settings
 from lipext._policy.forecast import Forecast, error_after, spectrum
-from lipext._policy.schedules import choosing
+from lipext._policy.schedules import choosing, loose
 from lipext._policy.schedules.task import TOO_SMALL, Task
 from lipext._trusted.kernel.census import Census
 from lipext._trusted.kernel.steps import ObjectiveStep, Step
@@ -24,6 +24,7 @@ from lipext._trusted.noise import shares
 from lipext._types import Array
 
 _NOTE = "This schedule is tuned for ordinary sizes. It proves privacy, but no bound on risk."
+_IF_LOOSE = "If the domain is loose, the steps are planned again for a part of it."
 
 
 def auto(task: Task) -> Plan:
@@ -40,6 +41,7 @@ def auto(task: Task) -> Plan:
         choices = _objective_choices(task, 3 if task.growth == "coupled" else count)
         parts = [*[settings.ROUND_RATIO] * (len(choices) - 1), 1.0]
     level, check, phases = choosing.planned_level(task, choices[0]), choosing.last_check(task), []
+    check = (*loose.line(task), *check)
     left = choosing.remaining(task, chain(check, *choices))
     for place, epsilon in enumerate(shares(left, parts)):
         if task.growth is None:
@@ -47,7 +49,7 @@ def auto(task: Task) -> Plan:
         else:
             step, error = _objective_step(task, task.growth, level, epsilon)
         phases.append(Phase(rounds=(step,), choices=choices[place]))
-    notes = [_NOTE, TOO_SMALL] if error > 1 / 2 else [_NOTE]
+    notes = [_NOTE, *[_IF_LOOSE] * len(loose.line(task)), *[TOO_SMALL] * (error > 1 / 2)]
     return replace(task.plan("auto", phases, notes), spends=check)
 
 

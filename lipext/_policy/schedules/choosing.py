@@ -104,7 +104,7 @@ def part_to_keep(
     They are clipped at half of their usual size, for a row whose rise is at most `steepest`.
     """
     level = steepest / math.sqrt(plan.dim) / 2 or 1.0
-    (mean,), error = means(kernel, rises, -level, level, epsilon=plan.spends[0].epsilon)
+    (mean,), error = means(kernel, rises, -level, level, epsilon=plan.spends[-1].epsilon)
     lost = _share_lost(kernel.worth * plan.epsilon, plan.dim, plan.route == "general")
     return max(Excess(float(mean), error, level).part_to_keep(lost), settings.LEAST_KEPT)
 

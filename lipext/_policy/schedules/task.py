@@ -17,6 +17,7 @@ from lipext._trusted.kernel.steps import OutputStep
 from lipext._trusted.losses.links import Growth
 
 LAST_CHECK = "check against the centre"
+IS_LOOSE = "whether the domain is loose"
 TOO_SMALL = (
     "n is too small to learn anything at this ε: expect weights no better than the domain's "
     "centre. More records, a larger ε or fewer weights would help."
@@ -41,6 +42,8 @@ class Task:
         Whether there is a public penalty.
     obstacle : str
         Why the route is the general one, unless the user chose it.
+    may_be_loose : bool
+        Whether the domain is as the user gave it, with no look at the records.
     """
 
     census: Census
@@ -53,6 +56,7 @@ class Task:
     unit: Unit = "record"
     penalized: bool = False
     obstacle: str = ""
+    may_be_loose: bool = True
 
     @property
     def size(self) -> int:
@@ -140,7 +144,7 @@ class Task:
     def check(self, plan: Plan) -> None:
         """Refuse a plan that was made for another problem."""
         self.check_sizes(plan)
-        if [spend.purpose for spend in plan.spends] not in ([], [LAST_CHECK]):
+        if not {spend.purpose for spend in plan.spends} <= {IS_LOOSE, LAST_CHECK}:
             raise ValueError("this is an estimator's plan; make one with Problem.plan")
         if self.unit == "person" and plan.perturbs_objective and not plan.has_free_curvature:
             raise ValueError("the plan's steps do not cover persons; make one with Problem.plan")

@@ -20,7 +20,7 @@ from lipext._trusted.records.rescaling import aligned_answer
 from lipext._trusted.rows import pieces
 from lipext._types import Array, Index
 
-#: A record this near to its kink, as a share of the outlook's length, says nothing of its length.
+#: A record this near to its kink, as a share of the domain's radius, says nothing of its length.
 _ON_KINK = 1e-6
 #: The gradient of any other loss has turned once it has changed by this share of the level.
 _TURNED = 0.5
@@ -75,15 +75,30 @@ def turning_length(
     """
     if isinstance(chunk, AnyLoss):
         return _probed_length(chunk.records, domain, center, level, grid)
-    return closed_form_length(Outlook.over(domain, center), level, chunk)
+    least = _ON_KINK * domain._geometry.radius
+    return closed_form_length(Outlook.over(domain, center), level, least, chunk)
+
+
+def any_length(
+    domain: Domain,
+    center: Array,
+    level: float,
+    grid: Array,
+    chunk: LinearRecords | Pieces | AnyLoss,
+) -> Array:
+    """As `turning_length`, down to the grid's first length, and with no tables."""
+    if isinstance(chunk, AnyLoss):
+        return _probed_length(chunk.records, domain, center, level, grid)
+    return closed_form_length(Outlook.over(domain, center), level, grid[0], chunk)
 
 
 def closed_form_length(
     outlook: Outlook,
     level: float,
+    least: float,
     chunk: LinearRecords | Pieces | pieces.Surveyed,
 ) -> Array:
-    """As `turning_length`. A row whose slope never turns abstains."""
+    """As `turning_length`. A row abstains if its slope never turns, or does so within `least`."""
     if isinstance(chunk, pieces.Surveyed):
         rates = chunk.turning
     elif isinstance(chunk, Pieces):
@@ -97,7 +112,7 @@ def closed_form_length(
             rates = link.curvature * norms**2
         rates = rates * chunk.features.any(axis=1)
     lengths = np.sqrt(len(outlook.start)) * level / rates
-    return np.where((lengths < _ON_KINK * outlook.length) | (rates == 0), np.nan, lengths)
+    return np.where((lengths <= least) | (rates == 0), np.nan, lengths)
 
 
 def _probed_length(
