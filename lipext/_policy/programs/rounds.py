@@ -16,6 +16,7 @@ from lipext._localization.plan import NormChoice
 from lipext._localization.recursive import Round
 from lipext._policy import settings
 from lipext._policy.budget import few
+from lipext._policy.levels import strays
 from lipext._policy.programs.coordinates import Axes, inverse_of
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.gauges import Gauge, level_choice
@@ -61,6 +62,7 @@ class ProgramRounds(Localization[Fields]):
     level: float = field(init=False, default=1.0)
     _count: int = field(init=False, default=0)
     _is_restated: bool = field(init=False, default=False)
+    _room: float = field(init=False, default=1.0)  # C over the level, if not a record is to be cut.
     _drift: float = field(init=False, default=0.0)
     _euclidean: int | None = field(init=False, default=None)
     _terms: Kernel[Any] = field(init=False)
@@ -177,7 +179,9 @@ class ProgramRounds(Localization[Fields]):
     def _level(self, now: Position[Fields]) -> float:
         is_bounded = self.formulation.binding.growth in ("kinked", "saturating")
         clipping = settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING
-        steep = clipping * (len(now.w) - 1 / 2) / now.allowance.left
+        wanted = clipping * (len(now.w) - 1 / 2) / now.allowance.left
+        steep = max(wanted, strays(now.kernel.size))
+        self._room = (steep / wanted) ** (1 / settings.TAIL_INDEX)
         needs = settings.BEYOND_EVIDENCE * now.kernel.size / steep
         for_median = self._take(now, settings.MEDIAN_EVIDENCE)
         needs = min(needs, settings.OPTIONAL_SHARE * now.kernel.worth * now.allowance.left)
@@ -213,11 +217,12 @@ class ProgramRounds(Localization[Fields]):
         radius, census = settings.PROGRAM_RADIUS * self.scale, now.kernel.census
         domain = section(self.formulation.cones, coordinates.origin, coordinates.basis, radius)
         epsilon, geometry = min(now.allowance.left, now.kernel.remaining), domain._geometry
+        lipschitz = self._room * self.level
         forecast = auto.forecast_of(binding.growth, census, epsilon, dim, self.level, self.scale)
         left = settings.LATER_SIGNAL * forecast.signal + float(now.w @ now.w)
         signal = forecast.signal if self._count == 1 else min(left, forecast.signal)
         signal = min(signal, geometry.radius**2 / 2) or signal
-        forecast = replace(forecast, euclidean=self._euclidean, signal=signal)
+        forecast = replace(forecast, lipschitz=lipschitz, euclidean=self._euclidean, signal=signal)
         planned, error = forecast.best(geometry)
         self.error = min(self.error, error / forecast.signal)
         tilt = math.sqrt(forecast.noise / dim) / planned.regularization
@@ -235,8 +240,6 @@ class ProgramRounds(Localization[Fields]):
             terms = terms.map(partial(pieces.survey, outlook, step, knots))
             terms = terms.map(partial(pieces.within, step)).kept(0)
         else:
-            terms = terms.map(partial(statistics.weighted_down, self.level, self._euclidean)).kept(
-                0
-            )
+            terms = terms.map(partial(statistics.weighted_down, lipschitz, self._euclidean)).kept(0)
         self._last = Round(terms, step, domain, np.zeros(dim), penalty=penalty)
         return self._last
