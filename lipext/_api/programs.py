@@ -1,7 +1,10 @@
 """Solves an ordinary CVXPY problem privately, once its private arrays are marked."""
 
+import inspect
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -17,6 +20,7 @@ from lipext._api.statements import Stated
 from lipext._errors import ModelError, SmallSampleWarning
 from lipext._localization.plan import Plan, with_count
 from lipext._policy.programs.pipeline import TOO_SMALL, Pipeline, Run, is_adaptive
+from lipext._policy.schedules import SCHEDULES
 from lipext._trusted.binding import person_codes
 from lipext._trusted.budget import Budget, spendable
 from lipext._trusted.domains.base import Delegating
@@ -32,6 +36,18 @@ from lipext._trusted.rows.totals import Entries
 from lipext._types import Array, Neighbors
 
 __all__ = ["Private", "plan", "solve"]
+
+#: Options of CVXPY's own solve that change nothing but its speed or its output.
+_IDLE_OPTIONS = ("warm_start", "canon_backend", "enforce_dpp", "ignore_dpp", "bibtex")
+#: Those that ask for another kind of problem, or for derivatives in the data.
+_OTHER_KINDS = ("gp", "qcp", "nlp", "requires_grad")
+_FIELD = re.compile(r"data\[(\d+)\]")
+_FOR_BLANKS = "Pass nan_policy='omit' to give such records no say"
+_FOR_TEXT = (
+    "Turn text and dates into numbers before you mark the array, by levels and an origin that you "
+    "know without looking, as in pd.Categorical(day, categories=DAYS).codes or "
+    "(date - START).dt.days. For blanks, pass nan_policy='omit'"
+)
 
 
 def solve(
@@ -52,7 +68,8 @@ def solve(
     """Solve a CVXPY problem under ε-differential privacy, and set the values of its variables.
 
     Its records are the rows of its `Private` arrays. They need no scaling, and the variables need
-    no bounds. ``problem.solve(method="lipext", epsilon=...)`` does the same.
+    no bounds. ``problem.solve(method="lipext", epsilon=...)`` does the same. There
+    ``verbose=True`` shows the progress, and a solver of CVXPY, such as ``cp.ECOS``, is ignored.
 
     `problem.value`, the duals, and a variable with one entry for each record stay None, since they
     would reveal the records.
@@ -106,7 +123,8 @@ def solve(
     )
     reading = _read(problem, request)
     job_for = cache(partial(_job, reading, request))
-    w, made = solving.solve(lambda census, _: job_for(census), reading.fields, request, "solve")
+    with _naming(reading.names):
+        w, made = solving.solve(lambda census, _: job_for(census), reading.fields, request, "solve")
     reading.assign(w := w[: reading.dim])
     if TOO_SMALL in made.notes:
         warnings.warn(TOO_SMALL, SmallSampleWarning, stacklevel=level_of_caller())
@@ -152,16 +170,60 @@ def plan(
         rows = reading.fields[0].shape[0]
         n = units_of(rows, None if groups is None else person_codes(request.groups, rows))
     census = Census.of(_validation.count("n", n), request.epsilon, neighbors)
-    return _for_variables(with_count(_job(reading, request, census).plan, request.epsilon), reading)
+    with _naming(reading.names):
+        made = _job(reading, request, census).plan
+    return _for_variables(with_count(made, request.epsilon), reading)
 
 
-cp.Problem.register_solve("lipext", solve)
+def _solve_method(
+    problem: cp.Problem, solver: Any = None, *, verbose: bool = False, **options: Any
+) -> Release:
+    """Serve ``problem.solve(method="lipext")``, whose call may still have CVXPY's options."""
+    frame = inspect.currentframe()
+    if frame and frame.f_back and frame.f_back.f_code.co_name == "_solve_solver_path":
+        raise TypeError("solver_path would spend epsilon once for each solver; leave it out")
+    own = inspect.signature(solve).parameters
+    for name, value in options.items():
+        if name in _OTHER_KINDS and value:
+            raise ModelError(
+                f"{name}=True cannot be private; state a DCP problem, and leave it out"
+            )
+        if name not in (*own, *_IDLE_OPTIONS, *_OTHER_KINDS):
+            raise TypeError(
+                f"lipext has no option {name!r}, and sets its solvers' tolerances itself. Leave it "
+                f"out, or use one of {', '.join([*own][1:])}"
+            )
+    if "epsilon" not in options:
+        raise TypeError('state the guarantee, as in problem.solve(method="lipext", epsilon=1.0)')
+    kept = {name: value for name, value in options.items() if name in own}
+    is_cvxpys = solver is None or solver in cp.settings.SOLVERS
+    return solve(problem, solver="auto" if is_cvxpys else solver, **{"progress": verbose, **kept})
+
+
+cp.Problem.register_solve("lipext", _solve_method)
+
+
+@contextmanager
+def _naming(names: Sequence[str]) -> Iterator[None]:
+    """Call the fields by their names in an error, and say how to mend one that holds no numbers."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if _FIELD.search(text := str(error)):
+            if re.match(rf"{_FIELD.pattern} (contains|has masked)", text):
+                text = f"{text}. {_FOR_BLANKS}"
+            elif re.match(rf"{_FIELD.pattern} must hold real", text):
+                text = f"{text}. {_FOR_TEXT}"
+            error.args = (_FIELD.sub(lambda match: names[int(match[1])], text),)
+        raise
 
 
 def _read(problem: cp.Problem, request: Request) -> Reading:
     if not isinstance(problem, cp.Problem):
         hint = "; call its own solve method" if isinstance(problem, Problem) else ""
         raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}{hint}")
+    if not isinstance(request.schedule, Plan):
+        _validation.one_of("schedule", request.schedule, SCHEDULES)
     return read(problem, secret_size=request.has_secret_size)
 
 
@@ -179,6 +241,11 @@ def _job(reading: Reading, request: Request, census: Census) -> Job:
     terms = [] if means is None else [lambda _, *record: means(*record)]
     constants = Entries.traced(terms, stated.dim, reading.shapes)
     has_totals = bool(stated.moments.count or stated.terms.count)
+    if stated.is_public and not has_totals and not constants.count:
+        raise ModelError(
+            "the private arrays only add a constant to the objective, and have no say in the "
+            "variables; leave them out, and solve the problem without lipext"
+        )
     if not is_own or request.solver != "auto" or obstacle:
         reason = obstacle or "a schedule or a solver is named"
         if has_totals or constants.count:
@@ -230,4 +297,6 @@ class _ProgramJob:
         if self.constants.count:
             statement = self.reading.statement(pipeline.census.size, run.means(self.constants))
             stated = replace(stated, statement=statement)
+        if stated.is_public and not pipeline.has_totals:
+            return stated.public_solution(self.stated.inner_point())
         return run.fit(stated.first, totals=stated if pipeline.has_totals else None)

@@ -10,7 +10,7 @@ import numpy as np
 
 from lipext._api.route import Route, route_of
 from lipext._policy.programs.formulation import Formulation
-from lipext._policy.programs.public import solves
+from lipext._policy.programs.public import minimized, solves
 from lipext._trusted.building import building
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.coordinates import Coordinates
@@ -72,7 +72,7 @@ class Stated:
 
     @cached_property
     def objective(self) -> Entries:
-        return self._entries([self.statement.loss, *(root.term for root in self.statement.roots)])
+        return self._entries([self._loss, *(root.term for root in self.statement.roots)])
 
     @property
     def roots(self) -> Array:
@@ -80,7 +80,15 @@ class Stated:
 
     @property
     def is_public(self) -> bool:
-        return self.statement.loss is None and not self._terms
+        return self._loss is None and not self._terms
+
+    def inner_point(self) -> Array:
+        """Return weights that meet the constraints, or refuse an empty set."""
+        return sections.inner_point(self.first.cones, np.zeros(self.dim), np.eye(self.dim))
+
+    def public_solution(self, start: Array) -> Array:
+        """Minimise a program with no record's term and no moment. If none can, return `start`."""
+        return minimized(self.first, Coordinates(start, np.eye(self.dim)), 0 * start, 0.0)
 
     def allowances(self, w: Array) -> Array:
         point = cp.Constant(w[: self.size])
@@ -100,9 +108,10 @@ class Stated:
         def loss(w: Expression, *record: Any) -> Expression:
             w = self._own(w)
             if self.is_public:  # This only lends its columns to the coordinates.
-                return cp.sum(w if statement.moments is None else statement.moments(w, *record))
+                lender = w if statement.moments is None else statement.moments(w, *record)
+                return cp.sum(w if lender.is_constant() else lender)
             terms = [k * term(w, *record) for k, term in zip(multipliers, self._terms, strict=True)]
-            return _total([statement.loss and statement.loss(w, *record), *terms])
+            return _total([self._loss and self._loss(w, *record), *terms])
 
         def public(w: Expression) -> Expression:
             of_limits = zip(multipliers[len(statement.roots) :], statement.limits, strict=True)
@@ -138,7 +147,7 @@ class Stated:
     def check(self) -> None:
         """Refuse an empty set, and an atom that no fit could make sense of."""
         route = self.route()
-        sections.inner_point(self.first.cones, np.zeros(self.dim), np.eye(self.dim))
+        self.inner_point()
         fn = cast(Declared, route.loss).fn
         trace = compiler.traced(fn, self.dim, self.shapes)
         refusals.refuse_undefined(fn, trace, route.domain, self.shapes, "loss", is_bounded=False)
@@ -147,6 +156,13 @@ class Stated:
         """Return the first formulation's binding, which knows its obstacles."""
         assert isinstance(self.first.binding, Route)
         return self.first.binding
+
+    @cached_property
+    def _loss(self) -> Callable[..., Expression] | None:
+        """The statement's loss, unless it has no weight and so only adds a constant."""
+        loss, record = self.statement.loss, map(cp.Parameter, self.shapes)
+        with building():
+            return None if not loss or loss(cp.Variable(self.size), *record).is_constant() else loss
 
     @property
     def _terms(self) -> list[Callable[..., Expression]]:

@@ -7,14 +7,15 @@ import cvxpy as cp
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 
 from lipext._errors import ModelError
-from lipext._trusted.losses.declared.convexity import not_convex, prove_convex
+from lipext._trusted.losses.declared.convexity import prove_convex
 from lipext._trusted.losses.declared.tracing import Placeholder
-from lipext._trusted.losses.declared.trees import Expression, rewrite
+from lipext._trusted.losses.declared.trees import Expression, children, nodes, rewrite
 from lipext._trusted.programs.algebra import leaves, replaced, spelling
 from lipext._trusted.programs.leaves import Field, FixedMean, Moment, Weight
-from lipext._trusted.programs.refusals import refused
+from lipext._trusted.programs.refusals import NOT_CONVEX, refused
 from lipext._trusted.programs.roles import Roles
 from lipext._trusted.programs.statement import with_args
+from lipext._trusted.programs.text import written
 
 #: A released mean that must be positive is raised to this, so that it can be a divisor.
 _LEAST_POSITIVE = 1e-50
@@ -83,24 +84,27 @@ def _placeholder(old: Expression, new: Expression) -> Expression:
     return placeholder
 
 
+def _is_provable(term: Expression) -> bool:
+    try:
+        if not term.is_convex():
+            prove_convex(rewrite(term, _placeholder))
+    except ModelError:
+        return False
+    return True
+
+
 def _convex_term(term: Expression) -> Expression:
-    errors = []
     for (variant,) in _variants([term], _clipped):
-        try:
-            if not variant.is_convex():
-                prove_convex(rewrite(variant, _placeholder))
-        except ModelError as error:
-            errors.append(error)
-        else:
+        if _is_provable(variant):
             return variant
-    raise _renamed(errors[0], "a record's term")
+    raise _not_convex(term, "a record's term")
 
 
 def _convex_shared(root: Expression, role: str) -> Expression:
     for (variant,) in _variants([root], _wrapped):
         if variant.is_convex():
             return variant
-    raise _renamed(not_convex(root), f"the {role}")
+    raise _not_convex(root, f"the {role}")
 
 
 def _convex_constraint(constraint: Any) -> Any:
@@ -109,8 +113,17 @@ def _convex_constraint(constraint: Any) -> Any:
     for args in _variants(constraint.args, _wrapped):
         if (variant := with_args(constraint, args)).is_dcp():
             return variant
-    raise refused(constraint, "is not convex by CVXPY's DCP rules")
+    raise refused(constraint, f"is not convex by CVXPY's DCP rules. {NOT_CONVEX}")
 
 
-def _renamed(error: ModelError, subject: str) -> ModelError:
-    return ModelError(str(error).replace("the loss", subject, 1))
+def _not_convex(root: Expression, subject: str) -> ModelError:
+    """Return the error that names the smallest subexpression at fault."""
+    unknown = (node for node in nodes(root) if not _is_provable(node) and not _is_provable(-node))
+    culprit, reason = next(unknown, None), "is neither convex nor concave by them"
+    if culprit is None:
+        culprit, reason = root, "is concave"
+        while parts := [part for part in children(culprit) if not _is_provable(part)]:
+            culprit = parts[0]
+    return ModelError(
+        f"{subject} is not convex by CVXPY's DCP rules: {written(culprit)} {reason}. {NOT_CONVEX}"
+    )

@@ -3,8 +3,9 @@
 import cvxpy as cp
 import numpy as np
 
-from lipext._trusted.losses.declared.trees import Expression, brief
+from lipext._trusted.losses.declared.trees import Expression
 from lipext._trusted.programs.algebra import holds
+from lipext._trusted.programs.text import written
 from lipext._types import Shape
 
 
@@ -46,7 +47,7 @@ class _OfTerm:
     start: int = 0
 
     def name(self) -> str:
-        return f"mean({brief(self.term)})"
+        return f"mean({written(self.term)})"
 
 
 class Mean(_OfTerm, cp.Variable):

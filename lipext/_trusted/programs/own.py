@@ -1,20 +1,25 @@
 """Minimise out the variables that have one row for each record.
 
 One that an equality defines is substituted. For any other, every term must move one way with it,
-so that its best value is its tightest bound on the other side. Each record is treated alone.
+so that its best value is its tightest bound on the other side. A free one may also lie between two
+squares or absolute values, whose least sum has a closed form. Each record is treated alone.
 """
 
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
 
 from lipext._trusted.losses.declared.trees import Expression, children, nodes
 from lipext._trusted.programs import refusals
 from lipext._trusted.programs.algebra import (
     ONE,
+    Factor,
+    Scale,
     addends,
     collected,
     contains,
@@ -24,6 +29,7 @@ from lipext._trusted.programs.algebra import (
     leaves,
     replaced,
     reshaped,
+    scaled,
     summed,
     tidied,
 )
@@ -41,8 +47,20 @@ class Condition(NamedTuple):
 
 class _Bound(NamedTuple):
     value: Expression  # It may have more entries than a variable that has one.
-    is_lower: bool
+    slope: Factor  # That of the condition's row in the variable.
     source: Any
+
+    @property
+    def is_lower(self) -> bool:
+        return self.slope.scale < 0
+
+
+class _Pull(NamedTuple):
+    """The part ``strength * sum(abs(variable - target) ** power)`` of a term."""
+
+    power: int
+    strength: Factor
+    target: Expression
 
 
 def _bound(condition: Condition, variable: Own) -> _Bound | None:
@@ -60,7 +78,7 @@ def _bound(condition: Condition, variable: Own) -> _Bound | None:
     value = summed(others, condition.row.shape, -ONE / factor)
     if value.size == variable.size:
         value = reshaped(value, variable.shape)
-    return _Bound(value, factor.scale < 0, condition.source)
+    return _Bound(value, factor, condition.source)
 
 
 def _substituted(conditions: Sequence[Condition], leaf: Own, by: Expression) -> list[Condition]:
@@ -154,7 +172,8 @@ def _without(
     lower, upper = ([b for b in bounds if b.is_lower == side] for side in (True, False))
     best = _best(variable, terms, [b.value for b in lower], [b.value for b in upper])
     if best is None:
-        return None
+        balanced = None if bounds else _balanced(variable, terms)
+        return None if balanced is None else (balanced, others)
     for low in lower:
         for high in upper:
             gap = _tightest([low.value], variable, 1) - _tightest([high.value], variable, -1)
@@ -191,6 +210,38 @@ def _rises_with_size(variable: Own, terms: list[Expression]) -> bool:
         return False
     is_bare = any(term is variable for term in terms)
     return not is_bare and all(directions(t, node) <= {1} for t in terms for node in users)
+
+
+def _balanced(variable: Own, terms: list[Expression]) -> list[Expression] | None:
+    """Return the terms at their least, if a free variable appears in two pulls of one of them."""
+    term, *further = (each for each in terms if contains(each, variable))
+    parts = collected(addends(term))
+    pulls = [_pull(factor, part, variable) for factor, part in parts if contains(part, variable)]
+    if further or len(pulls) != 2 or pulls[0] is None or pulls[1] is None:
+        return None
+    first, second = sorted((pulls[0], pulls[1]), key=lambda pull: -pull.power)
+    a, b, gap = first.strength, second.strength, tidied(first.target - second.target)
+    if second.power == 2:
+        factor, least = ONE, cp.square(gap) / (Scale(ONE / a) + Scale(ONE / b))
+    elif first.power == 2:
+        knee = b / a / Factor(Fraction(2))
+        factor, least = a * knee * knee, cp.huber(scaled(ONE / knee, gap))
+    else:
+        factor, least = ONE, cp.multiply(cp.minimum(Scale(a), Scale(b)), cp.abs(gap))
+    parts = [each for each in parts if not contains(each[1], variable)]
+    parts.append((factor, reshaped(cp.sum(least) if least.size > 1 else least, term.shape)))
+    return [summed(parts) if each is term else each for each in terms]
+
+
+def _pull(factor: Factor, part: Expression, variable: Own) -> _Pull | None:
+    while isinstance(part, Sum | cp.reshape):
+        part = part.args[0]
+    power = 1 if isinstance(part, cp.abs) else 2 if exponent(part) == 2 else 0
+    if not power or factor.scale <= 0 or part.size != variable.size:
+        return None
+    if (root := _bound(Condition(part.args[0], None), variable)) is None:
+        return None
+    return _Pull(power, factor * abs(root.slope) ** Fraction(power), root.value)
 
 
 def _tightest(bounds: list[Expression], variable: Own, side: int) -> Expression:

@@ -16,6 +16,8 @@ from lipext._trusted.frames import inputs, series
 from lipext._trusted.layout import is_expression
 from lipext._trusted.losses.declared.trees import Expression
 from lipext._trusted.programs.algebra import addends
+from lipext._trusted.programs.refusals import COMPARED
+from lipext._trusted.programs.text import written
 
 _USE_LIPEXT = "call lipext.solve(problem, epsilon=...) in place of problem.solve()"
 _NO_NUMBERS = (
@@ -33,6 +35,7 @@ _ATOMS_OF_UFUNCS: dict[np.ufunc, Callable[..., Expression]] = {
     np.maximum: cp.maximum,
     np.minimum: cp.minimum,
     np.multiply: cp.multiply,
+    np.not_equal: lambda x, y: y != x if is_expression(y) else x != y,
 }
 
 
@@ -57,6 +60,15 @@ def _keeping_mark(name: str) -> Callable[..., Expression]:
     return operator
 
 
+def _comparison(name: str, sign: str) -> Callable[..., Any]:
+    def operator(self: Expression, other: Any) -> Any:
+        if not is_expression(other) or not other.variables():
+            raise ModelError(f"{written(self)} {sign} ... {COMPARED}")
+        return getattr(cp.Expression, name)(self, other)
+
+    return operator
+
+
 class OfRecords(cp.Expression):
     """An expression of private arrays and constants. It can be an index, and has a length."""
 
@@ -68,6 +80,19 @@ class OfRecords(cp.Expression):
     __pow__ = _keeping_mark("__pow__")
     __neg__ = _keeping_mark("__neg__")
     __getitem__ = _keeping_mark("__getitem__")
+    __eq__ = _comparison("__eq__", "==")
+    __ne__ = _comparison("__ne__", "!=")
+    __le__ = _comparison("__le__", "<=")
+    __ge__ = _comparison("__ge__", ">=")
+    __lt__ = _comparison("__lt__", "<")
+    __gt__ = _comparison("__gt__", ">")
+    __hash__ = cp.Expression.__hash__
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"a private array has no attribute {name!r}. Pick a column as table[{name!r}], and "
+            f"call the methods of NumPy or of a data frame before you mark the array"
+        )
 
     def __mul__(self, other: Any) -> Expression:
         """Multiply arrays entry by entry, as NumPy did before they were marked."""
@@ -125,8 +150,7 @@ class Derived(OfRecords, Wrap):
     """Keeps the methods of a private array on what is computed from it, such as ``index - 1``."""
 
     def name(self) -> str:
-        inner = self.args[0]
-        return f"({inner.name()})" if len(inner.args) > 1 else str(inner.name())
+        return f"({written(self)})" if len(self.args[0].args) > 1 else written(self)
 
     def is_symmetric(self) -> bool:
         """CVXPY asks this of the matrix in ``cp.quad_form(w, X.T @ X / n)``."""
@@ -160,8 +184,7 @@ class Lookup(special_index):
     indices: tuple[Expression, ...] = ()
 
     def name(self) -> str:
-        items = self.key if isinstance(self.key, tuple) else (self.key,)
-        return f"{self.args[0].name()}[{', '.join(map(_text_of_key, items))}]"
+        return written(self)
 
     def canonicalize(self) -> NoReturn:
         raise ModelError(f"{self.name()} has a private index: {_USE_LIPEXT}")
@@ -169,12 +192,6 @@ class Lookup(special_index):
     def parameters(self) -> list[cp.Parameter]:
         held = [each for part in (*self.args, *self.indices) for each in part.parameters()]
         return list({id(each): each for each in held}.values())
-
-
-def _text_of_key(item: Any) -> str:
-    if isinstance(item, slice):
-        return ":".join("" if end is None else str(end) for end in (item.start, item.stop))
-    return "..." if isinstance(item, np.ndarray | list | range) else str(item)
 
 
 class _Sealed:
@@ -216,7 +233,7 @@ class Private(OfRecords, _Unset):
     array : array, list, series or data frame
         Axis 0 is the records. It is not copied, and is not read until the solve.
     name : str, optional
-        What messages call it.
+        What messages call it. By default a series keeps its own name.
 
     Notes
     -----
@@ -237,7 +254,7 @@ class Private(OfRecords, _Unset):
     def __init__(self, array: Any, name: str | None = None) -> None:
         field = _shaped(array)
         super().__init__(tuple(map(int, field.shape)), name=name)
-        self._shown_name = f"private{self.id}" if name is None else str(name)
+        self._shown_name = _name_of(field) if name is None else str(name)
         self._sealed = _Sealed(field)
         self._columns: dict[str | tuple[str, ...], Private] = {}
         self._unset = _Unset(self.shape, name=f"{self.name()}, which is private: {_USE_LIPEXT}")
@@ -286,6 +303,14 @@ def records_of(leaf: Private) -> Any:
             f"build the problem again from lipext.Private(array)"
         )
     return leaf._sealed.array
+
+
+def _name_of(field: Any) -> str:
+    if inputs.is_frame(field):
+        return "<private table>"
+    if isinstance(name := getattr(field, "name", None), str) and name and hasattr(field, "to_list"):
+        return name
+    return "<private vector>" if len(field.shape) == 1 else "<private array>"
 
 
 def _shaped(array: Any) -> Any:

@@ -17,9 +17,9 @@ from lipext._trusted.layout import Layout
 from lipext._trusted.losses.declared.trees import Expression, nodes, rewrite
 from lipext._trusted.programs import curvature, own, refusals, variables
 from lipext._trusted.programs.algebra import holds, leaves, reshaped
-from lipext._trusted.programs.leaves import MEANS, Field, FixedMean, Mean, Moment, Own, Weight
+from lipext._trusted.programs.leaves import MEANS, Field, FixedMean, Moment, Own, Weight
 from lipext._trusted.programs.private import Private, records_of
-from lipext._trusted.programs.refusals import refused
+from lipext._trusted.programs.refusals import RefusalError, refused
 from lipext._trusted.programs.roles import Requirement, Roles, sort, without_epigraphs
 from lipext._trusted.programs.rows import OwnVariableError, Rows, without
 from lipext._trusted.programs.separation import Separation, below
@@ -46,6 +46,8 @@ class Reading:
     ----------
     fields : tuple of arrays
         One for each private array, in the order in which the functions take a record.
+    names : tuple of str
+        What messages call them.
     shapes : tuple of shapes
         Those of one record.
     dim : int
@@ -57,6 +59,7 @@ class Reading:
     """
 
     fields: tuple[Any, ...]
+    names: tuple[str, ...]
     shapes: tuple[Shape, ...]
     dim: int
     variables: tuple[cp.Variable, ...]
@@ -131,7 +134,8 @@ def _common_length(privates: Sequence[Private]) -> int:
         if len(other) != len(privates[0]):
             raise ModelError(
                 f"the private arrays {privates[0].name()} and {other.name()} differ in their "
-                f"numbers of rows. Row i of each must belong to record i: stack the tables, and "
+                f"numbers of rows. Row i of each must belong to record i: transpose an array "
+                f"before you mark it if its records are columns, or stack the tables and "
                 f"tell them apart by a private column of zeros and ones"
             )
     return len(privates[0])
@@ -155,11 +159,15 @@ def _read(
     unknowns: list[cp.Variable],
     size: Size,
 ) -> Reading:
-    fields = tuple(map(records_of, privates))
-    shapes = tuple(leaf.shape[1:] for leaf in privates)
     given: dict[int, Any] = {variable.id: variables.weight_of(variable) for variable in unknowns}
-    for position, leaf in enumerate(privates):
-        given[leaf.id] = Rows(Field(shapes[position], leaf.name(), position), 0)
+    distinct: list[Private] = []
+    rows_of: dict[int, Rows] = {}
+    for leaf in privates:  # An array that was marked twice is one field.
+        if (key := id(records_of(leaf))) not in rows_of:
+            rows_of[key] = Rows(Field(leaf.shape[1:], leaf.name(), len(distinct)), 0)
+            distinct.append(leaf)
+        given[leaf.id] = rows_of[key]
+    shapes = tuple(leaf.shape[1:] for leaf in distinct)
     separated = _separate_with_own(objective, constraints, given, size)
     roles, removed = _roles(separated, size)
 
@@ -186,7 +194,8 @@ def _read(
     size.warn_if_left(roots, (factor for _, factor, _ in roles.roots))
     roles.change(_finished)
     return Reading(
-        fields,
+        tuple(map(records_of, distinct)),
+        tuple(leaf.name() for leaf in distinct),
         shapes,
         dim,
         released,
@@ -229,11 +238,13 @@ def _separate(objective: Expression, constraints: list[Any], separation: Separat
             continue
         if not isinstance(comparison, Inequality | Equality):
             raise refused(source, refusals.HARD)
-        row = separation.value(comparison.expr).row
-        if holds(row, Mean):
-            raise refused(source, refusals.MEAN_IN_ROWS)
+        try:
+            row = separation.without_means(separation.value(comparison.expr).row)
+        except RefusalError as refusal:
+            raise refused(source, str(refusal)) from None
         kind = result.equalities if isinstance(comparison, Equality) else result.inequalities
         kind.append(own.Condition(row, source))
+    result.requirements += [Requirement(tie, tie) for tie in separation.ties]
     return result
 
 

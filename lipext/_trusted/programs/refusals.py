@@ -7,7 +7,7 @@ from cvxpy.constraints.nonpos import Inequality
 from cvxpy.constraints.zero import Equality
 
 from lipext._errors import ModelError
-from lipext._trusted.losses.declared.trees import brief
+from lipext._trusted.programs.text import written
 
 EXTREME = (
     "takes a maximum or a minimum over the records, which one record can decide. Use a mean, a "
@@ -50,8 +50,8 @@ LOOKUP = (
     "integers, as in w[index], W[index, :] or scores[np.arange(n), index]"
 )
 MEAN_IN_ROWS = (
-    "puts a total that depends on the variables back into each record's term. Use a new variable "
-    "in its place, and tie the two with a constraint such as centre == cp.mean(X @ w)"
+    "puts a total that is not affine in the shared variables back into each record's term. Use a "
+    "new variable in its place, and bound the total by it, as in cp.mean(cp.abs(r)) <= level"
 )
 NESTED = (
     "needs one total over the records in order to compute another. Release the inner one first, or "
@@ -77,6 +77,15 @@ OWN = (
     "either. Define it by an equality, or bound it entry by entry from the side towards which the "
     "objective pushes it, or write the term without it, with atoms such as cp.pos and cp.huber"
 )
+COMPARED = (
+    "compares private values. As data, compare before you mark the array, as in "
+    "lipext.Private(y > 0), and select rows by a product with that column. As a constraint it must "
+    "hold for each record and has no variable, so leave it out"
+)
+NOT_CONVEX = (
+    "Write it with atoms whose curvature is known, as cp.norm(x) for cp.sqrt(cp.sum_squares(x)), "
+    "or replace it by a convex term"
+)
 
 
 class RefusalError(Exception):
@@ -86,8 +95,8 @@ class RefusalError(Exception):
 def refused(part: Any, reason: str) -> ModelError:
     """Return the error for an expression or a constraint."""
     if not isinstance(part, Constraint):
-        return ModelError(f"{brief(part)} {reason}")
-    texts = [brief(arg) for arg in part.args]
+        return ModelError(f"{written(part)} {reason}")
+    texts = [written(arg) for arg in part.args]
     if isinstance(part, Inequality | Equality):
         text = (" <= " if isinstance(part, Inequality) else " == ").join(texts)
     else:

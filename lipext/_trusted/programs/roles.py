@@ -98,7 +98,9 @@ def without_epigraphs(
         others = [
             _bound_on(weight, e.constraint, direction) for e in mine if e is not with_means[0]
         ]
-        if bound is None or any(other is None or not other.is_zero() for other in others):
+        if bound is None or not holds(bound, cp.Variable):
+            continue
+        if any(other is None or not other.is_zero() for other in others):
             continue
         if not others or (bound.is_nonneg() if direction > 0 else bound.is_nonpos()):
             objective = replaced(objective, weight, bound)

@@ -20,7 +20,6 @@ from cvxpy.atoms.quad_form import QuadForm
 from lipext._errors import ModelError
 from lipext._trusted.losses.declared.trees import (
     Expression,
-    brief,
     children,
     nodes,
     settings,
@@ -37,6 +36,7 @@ from lipext._trusted.programs.algebra import (
     leaves,
     multiple,
     repeated,
+    replaced,
     reshaped,
     scaled,
     spelling,
@@ -47,7 +47,8 @@ from lipext._trusted.programs.private import Lookup, Private
 from lipext._trusted.programs.refusals import RefusalError, refused
 from lipext._trusted.programs.rows import Rows
 from lipext._trusted.programs.sizes import Size
-from lipext._trusted.programs.totals import as_norm, exponent, split
+from lipext._trusted.programs.text import written
+from lipext._trusted.programs.totals import as_norm, exponent, is_affine, split
 from lipext._types import Shape
 
 
@@ -64,11 +65,27 @@ class Separation:
         self._given, self._size = given, size
         self._values: dict[int, tuple[Expression, Any]] = {}  # Holding a node keeps its id in use.
         self._means: dict[Any, Expression] = {}
+        self._ties: dict[int, tuple[Weight, Mean]] = {}
         self.hidden: list[Weight] = []
 
     @property
     def means(self) -> list[Expression]:
         return list(self._means.values())
+
+    @property
+    def ties(self) -> list[cp.Constraint]:
+        """The equalities between hidden variables and the means that they stand for."""
+        return [weight == mean for weight, mean in self._ties.values()]
+
+    def without_means(self, row: Expression) -> Expression:
+        """Put a hidden variable in the place of each mean with variables in a record's term."""
+        for mean in leaves([row], Mean):
+            if not is_affine(mean.term):
+                raise RefusalError(refusals.MEAN_IN_ROWS)
+            if id(mean) not in self._ties:
+                self._ties[id(mean)] = self._hide(mean.shape), mean
+            row = replaced(row, mean, self._ties[id(mean)][0])
+        return row
 
     def value(self, node: Expression) -> Any:
         """Return the node as `Rows`, or as a shared expression in the new leaves."""
@@ -150,8 +167,7 @@ class Separation:
         return summed(parts)
 
     def _mean(self, term: Expression, width: int) -> Expression:
-        if holds(term, Mean):
-            raise RefusalError(refusals.MEAN_IN_ROWS)
+        term = self.without_means(term)
         return self._means.setdefault((spelling(term), width), mean_of(term, width))
 
     def _total(self, row: Expression, axes: Any = (), width: int = 1) -> Expression:
@@ -258,11 +274,19 @@ def _contracts_records(node: Expression, args: list[Any]) -> bool:
 def _constant(leaf: Expression) -> Expression:
     """Return a constant, or a parameter at its present value."""
     if not isinstance(leaf, cp.Constant | cp.Parameter):
-        raise ModelError(f"a private problem cannot contain a {type(leaf).__name__}")
+        raise ModelError(
+            f"a private problem cannot contain a {type(leaf).__name__}; "
+            f"write it with atoms and constraints"
+        )
     if leaf.is_complex():
-        raise ModelError(f"the problem must be real throughout, but {brief(leaf)} is complex")
+        raise ModelError(
+            f"the problem must be real throughout, but {written(leaf)} is complex; "
+            f"write its real and imaginary parts apart"
+        )
     if leaf.value is None:
-        raise ModelError(f"the problem has the parameter {leaf.name()}, which has no value")
+        raise ModelError(
+            f"the problem has the parameter {leaf.name()}, which has no value; set its .value"
+        )
     return leaf if isinstance(leaf, cp.Constant) else cp.Constant(copy.copy(leaf.value))
 
 

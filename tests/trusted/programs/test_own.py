@@ -100,8 +100,34 @@ def in_both(t):
     return cp.sum(s) + 9 * cp.norm1(t.w - 3), s >= cp.abs(r(t)), t.z @ s <= 25
 
 
+def outliers(t):
+    s = cp.Variable(t.n)
+    return cp.sum_squares(r(t) + s) + 1.5 * cp.norm1(s)
+
+
+def scaled_outliers(t):
+    s = cp.Variable(t.n)
+    return 0.2 * cp.norm1(t.z - s / 2) + cp.mean(cp.square(r(t) - 3 * s)) + cp.norm1(t.w)
+
+
+def outliers_of_columns(t):
+    S = cp.Variable((t.n, 2))
+    return cp.sum_squares(t.X @ t.W + S - t.T[:, :, 0]) + cp.sum(cp.abs(S))
+
+
+def two_squares(t):
+    s = cp.Variable(t.n)
+    return cp.mean(cp.square(r(t) + 2 * s)) + 0.7 * cp.sum_squares(s - t.b)
+
+
+def two_absolute_values(t):
+    s = cp.Variable(t.n)
+    return cp.norm1(r(t) - s) + 0.4 * cp.norm1(s)
+
+
 EXACT = [hinge, weighted_slack, squared_slack, two_sided, defined, quantile, weighted_quantile]
 EXACT += [squared_parts, newsvendor, bounded_by_attribute, multiclass, matrix, chained, cones]
+EXACT += [outliers, scaled_outliers, outliers_of_columns, two_squares, two_absolute_values]
 
 
 @pytest.mark.parametrize("n", [3, 8])

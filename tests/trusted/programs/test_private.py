@@ -1,6 +1,7 @@
 """A private array takes every usual container, and never shows its values."""
 
 import copy
+import operator
 import pickle
 
 import cvxpy as cp
@@ -88,6 +89,39 @@ def test_a_long_sum_of_columns_is_not_deep():
     X = Private(np.ones((3, 300)))
     reading = reading_of(cp.norm1(sum(X[:, j] for j in range(300)) - cp.Variable()))
     assert value_at(reading, np.zeros(1)) == 900
+
+
+def test_an_array_that_is_marked_twice_is_one_field():
+    values = np.arange(3.0)
+    reading = reading_of(cp.norm1(Private(values) + Private(values) - cp.Variable()))
+    assert (len(reading.fields), value_at(reading, np.zeros(1))) == (1, 6)
+
+
+def test_without_a_name_it_is_called_by_its_kind():
+    names = [Private(x).name() for x in (FRAME, FRAME["age"], [1, 2], np.ones((3, 2)))]
+    assert names == ["<private table>", "age", "<private vector>", "<private array>"]
+
+
+@pytest.mark.parametrize("other", [1, "a", np.ones(3), Private([1, 2, 3])], ids=type)
+@pytest.mark.parametrize("name", ["eq", "ne", "lt", "le", "gt", "ge"])
+def test_a_comparison_says_how_to_make_a_mask(name, other):
+    x = Private([SECRET, 1, 2], name="x")
+    for pair in ((x, other), (other, x), (x - 1, other)):
+        with pytest.raises(ModelError, match="compare before you mark") as caught:
+            getattr(operator, name)(*pair)
+        assert "918273" not in str(caught.value)
+
+
+def test_a_comparison_with_a_variable_is_a_constraint():
+    x, s = Private([1, 2, 3]), cp.Variable(3)
+    assert all(isinstance(each, cp.Constraint) for each in (x == s, x <= s, x >= s, s >= x))
+    assert x in {x}
+
+
+@pytest.mark.parametrize("name", ["age", "fillna"])
+def test_an_unknown_attribute_says_how_to_pick_a_column(name):
+    with pytest.raises(AttributeError, match=rf"table\['{name}'\].* before you mark"):
+        getattr(Private(FRAME), name)
 
 
 def test_no_text_and_no_value_shows_it():

@@ -87,6 +87,16 @@ def minimax(t):
     return worst, cp.mean(squares) <= worst, t.z @ squares / t.n <= worst
 
 
+def deviations_of_columns(t):
+    residuals = t.X @ t.W - t.T[:, :, 0]
+    return cp.sum(cp.abs(residuals - cp.mean(residuals, axis=0, keepdims=True)))
+
+
+def slack_about_a_mean(t):
+    s = cp.Variable(t.n, nonneg=True)
+    return cp.sum(s), s >= cp.mean(r(t)) - r(t)
+
+
 OPTIMA = {
     "a norm": lambda t: cp.norm(r(t)),
     "a 3-norm": lambda t: cp.norm(r(t), 3) / np.sqrt(t.n) + 4,
@@ -95,6 +105,12 @@ OPTIMA = {
     "a negated norm": lambda t: cp.Maximize(-cp.norm(r(t))),
     "a variance": lambda t: cp.var(t.X @ t.w - t.y) - cp.mean(t.X @ t.w),
     "a deviation": lambda t: cp.std(t.X @ t.w - t.y),
+    "a mean deviation": lambda t: cp.mean(cp.abs(r(t) - cp.mean(r(t)))),
+    "squares about another mean": lambda t: cp.sum_squares(r(t) - cp.mean(t.X @ t.w)),
+    "a semivariance": lambda t: cp.sum_squares(cp.neg(r(t) - cp.sum(r(t)) / t.n)),
+    "deviations of columns": deviations_of_columns,
+    "a slack about a mean": slack_about_a_mean,
+    "a bound on a deviation": lambda t: (cp.norm1(t.w - 3), cp.norm1(r(t) - cp.mean(r(t))) <= 20),
     "a CVaR": lambda t: cp.cvar(cp.abs(r(t)), 0.7),
     "the largest few": lambda t: cp.sum_largest(cp.square(r(t)), 3),
     "fairness": lambda t: (cp.norm1(r(t)), cp.abs((t.z - cp.mean(t.z)) @ r(t)) / t.n <= 0.001),
@@ -263,3 +279,15 @@ def test_a_statement_holds_no_private_array(name):
             seen[id(item)] = item
             pending += gc.get_referents(item)
     assert not any(id(field) in seen for field in reading.fields)
+
+
+def test_a_mean_in_a_term_is_the_same_for_every_secret_size():
+    def model(t):
+        return cp.mean(cp.abs(r(t) - cp.mean(r(t))))
+
+    w, record, values = cp.Constant(np.arange(5.0)), (np.ones(3), 0.5), set()
+    for n in (7, 8, 30):
+        statement = reading_of(model, True, n=n).statement(5)
+        (tie,) = statement.constraints(w, statement.moments(w, *record))
+        values.add((float(statement.loss(w, *record).value), float(tie.expr.value)))
+    assert len(values) == 1

@@ -63,8 +63,13 @@ REFUSED = [
     ("flattened or stacked", lambda t: cp.vec(t.X @ t.W, order="C")[0]),
     ("flattened", lambda t: cp.norm1(cp.vec(t.X @ t.S, order="C") - cp.vec(t.X, order="F"))),
     ("lookup", lambda t: cp.norm1(t.W[t.T[:, 0]])),
-    ("back into each record", lambda t: cp.norm1(r(t) - cp.mean(r(t)))),
-    ("back into each record", lambda t: cp.sum_squares(r(t) - cp.mean(t.X @ t.w))),
+    ("back into each record", lambda t: cp.sum(cp.pos(r(t) + cp.mean(cp.abs(r(t)))))),
+    ("back into each record", lambda t: cp.sum_squares(r(t) - cp.norm(t.X @ t.w))),
+    ("back into each record", with_own(lambda t, s: cp.norm1(r(t) + s - cp.mean(t.z + s)))),
+    (
+        "constraint .* back into each record",
+        with_own(lambda t, s: cp.sum(s), lambda t, s: s >= r(t) + cp.norm1(r(t))),
+    ),
     ("in order to compute another", lambda t: cp.norm1(t.y / cp.std(t.y) - t.b)),
     ("applies a function", lambda t: cp.log_sum_exp(r(t)) + cp.norm1(t.w)),
     ("applies a function", lambda t: cp.maximum(cp.norm1(r(t)), cp.sum_squares(r(t)))),
@@ -75,7 +80,14 @@ REFUSED = [
     ("not convex", lambda t: cp.norm1(r(t)) - cp.norm1(t.w)),
     ("not convex", lambda t: (cp.norm1(r(t)), cp.norm(t.w) >= 1)),
     ("not convex", lambda t: (cp.norm1(t.w), cp.norm1(r(t)) >= 1)),
-    ("s has one entry", with_own(lambda t, s: cp.sum_squares(r(t) - s) + cp.norm1(s))),
+    ("s has one entry", with_own(lambda t, s: cp.sum(cp.logistic(r(t) - s)) + cp.norm1(s))),
+    ("s has one entry", with_own(lambda t, s: cp.sum_squares(r(t) - s) - cp.norm1(s))),
+    ("s has one entry", with_own(lambda t, s: cp.norm(r(t) - s) + cp.norm1(s))),
+    ("s has one entry", with_own(lambda t, s: cp.sum_squares(r(t) - s) + cp.sum(cp.abs(s) + s))),
+    (
+        "s has one entry",
+        with_own(lambda t, s: cp.sum_squares(r(t) - s) + cp.norm1(s), lambda t, s: s <= 1),
+    ),
     ("s has one entry", with_own(lambda t, s: cp.sum(s), lambda t, s: s <= r(t))),
     ("s has one entry", with_own(lambda t, s: cp.sum(s), lambda t, s: cp.exp(s) <= r(t))),
     (
@@ -119,14 +131,50 @@ def test_a_message_is_the_same_for_every_secret_size(model):
     for n in (40, 41, 77):
         with pytest.raises(ModelError) as caught:
             reading_of(model, True, n=n)
-        messages.add(re.sub(r"private\d+", "", str(caught.value)))
+        messages.add(str(caught.value))
     assert len(messages) == 1
 
 
 def test_the_message_names_the_smallest_subexpression():
     X, w = Private(MATRIX, name="X"), cp.Variable(3, name="w")
-    with pytest.raises(ModelError, match=r"^max\(X @ w, None, False\) takes"):
+    with pytest.raises(ModelError, match=r"^max\(X @ w\) takes"):
         reading_of(lambda t: cp.norm1(X @ w) + 2 * cp.exp(cp.max(X @ w)))
+
+
+@pytest.mark.parametrize(
+    ("text", "model"),
+    [
+        ("norm_inf(X @ w + b - y) takes", lambda X, y, w, b: cp.norm_inf(X @ w + b - y)),
+        ("(X @ w)[1:] picks", lambda X, y, w, b: cp.tv(X @ w)),
+        ("(X @ w - (y + 1))[0] picks", lambda X, y, w, b: (X @ w - (y + 1))[0]),
+        ("X[:9, ...] picks", lambda X, y, w, b: cp.sum(X[:9, [0, 1]]) * b),
+        ("X @ w - <constant (41,)> has", lambda X, y, w, b: cp.norm1(X @ w - COLUMN)),
+        ("max(y - mean(X @ w)) takes", lambda X, y, w, b: cp.max(y - cp.mean(X @ w))),
+        ("max(X, axis=0) takes", lambda X, y, w, b: cp.max(X, axis=0) @ w),
+        ("max(w[y] / (2 * b)) takes", lambda X, y, w, b: cp.max(w[y] / (2 * b))),
+        ("max(huber(y - b, 3)) takes", lambda X, y, w, b: cp.max(cp.huber(y - b, 3))),
+        ("mean((y - mean(y)) ** 2) needs", lambda X, y, w, b: cp.norm1(y / cp.std(y) - b)),
+        ("abs(y - b) ** 0.5 is neither", lambda X, y, w, b: cp.sum(cp.sqrt(cp.abs(y - b)))),
+        ("-norm1(w) is concave", lambda X, y, w, b: cp.norm1(X @ w) - cp.norm1(w)),
+        ("sum_squares(y - b) == 1 fixes", lambda X, y, w, b: (b, cp.sum_squares(y - b) == 1)),
+    ],
+)
+def test_a_subexpression_reads_as_it_was_typed(text, model):
+    X, y = Private(MATRIX, name="X"), Private(COLUMN, name="y")
+    with pytest.raises(ModelError, match=f"(^| ){re.escape(text)}"):
+        reading_of(lambda t: model(X, y, t.w, t.b), n=N)
+
+
+def test_a_long_subexpression_is_cut_short():
+    def model(t):
+        wide = deep = sum(t.X[:, j % 3] * t.b for j in range(200))
+        for _ in range(30):
+            deep = cp.exp(deep)
+        return cp.max(wide + deep)
+
+    with pytest.raises(ModelError, match="takes a maximum") as caught:
+        reading_of(model)
+    assert len(str(caught.value)) < 500
 
 
 def test_a_square_table_is_followed_by_its_axis():
