@@ -69,9 +69,9 @@ def test_the_speed_benchmark_reports_every_job(script, capsys):
 
 
 def test_the_gallery_prints_a_row_for_each_model(script, capsys):
-    script("gallery").main(["lasso", "--fits", "1"])
+    script("gallery").main(["group lasso", "--fits", "1"])
     _, name, lost, *_ = capsys.readouterr().out.splitlines()[2].split("|")
-    assert name.strip() == "lasso"
+    assert name.strip() == "group lasso"
     assert 0 <= float(lost.strip(" %")) < 1
 
 

@@ -59,7 +59,7 @@ def test_a_plan_cannot_be_edited_to_overspend():
     for change in (
         {"epsilon": 0.99},
         {"phases": plan.phases + plan.phases[-1:]},
-        {"spends": (Spend("more", 1e-9),)},
+        {"spends": (*plan.spends, Spend("more", 1e-9))},
     ):
         with pytest.raises(ValueError, match="more than its epsilon"):
             replace(plan, **change)

@@ -12,7 +12,7 @@ from lipext._trusted.closed_form.certificate import distance_bound, minimize
 from lipext._trusted.closed_form.objective import Limits, Objective
 from lipext._trusted.kernel import forms
 from lipext._trusted.kernel.forms import Multinomial, Radial, Softmax, Tabulated
-from lipext._trusted.penalties import SmoothPenalty
+from lipext._trusted.penalties import SmoothPenalty, parts_of
 from lipext._trusted.tables import Table
 
 SIZE, DIM, RIDGE, CAP = 12, 4, 0.5, 20.0
@@ -91,7 +91,7 @@ def test_the_certified_distance_covers_an_independent_program(terms, name):
         near = cp.Variable(DIM)
         value += PENALTIES[name](near) + STIFFNESS[name] * CAP / 2 * cp.sum_squares(w - near)
         route = Problem(losses.Squared(), BALL, penalty=PENALTIES[name])._route(None, "auto")
-        penalty = SmoothPenalty(route._parts(), 1e3, CAP, 1.0)
+        penalty = SmoothPenalty(parts_of(route.penalty_pieces(), BALL), 1e3, CAP, 1.0)
     reference = cp.Problem(cp.Minimize(value), [cp.norm(w) <= BALL.radius])
     reference.solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
 

@@ -40,7 +40,10 @@ def test_a_good_result_passes_the_check():
 
 @pytest.mark.parametrize(("solver", "limit"), [("auto", 400), ("clarabel", 8_000)])
 def test_only_plans_with_little_evidence_have_a_check(solver, limit):
-    small, large = (SQUARES.plan(6 * limit + more, 1.0, solver=solver) for more in (-1, 1))
+    """A domain with no cone form gets no private coordinates, whose plan always has a check."""
+    problem = replace(SQUARES, domain=domains.BlackBox(SQUARES.domain.project, np.zeros(6), 10.0))
+    problem = problem if solver == "auto" else SQUARES
+    small, large = (problem.plan(6 * limit + more, 1.0, solver=solver) for more in (-1, 1))
     assert "check against the centre" in str(small)
     assert small.spent == pytest.approx(1.0)
     assert not large.spends

@@ -1,4 +1,5 @@
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.optimize import minimize_scalar
 
 from lipext._trusted.closed_form.certificate import slope_error
 from lipext._trusted.closed_form.objective import Limits
+from lipext._trusted.domains.ball import Ball
 from lipext._trusted.kernel import terms
 from lipext._trusted.kernel.slopes import Bounds, ProperScore, slopes
 from lipext._trusted.losses.linear_records import LinearRecords
@@ -51,7 +53,7 @@ hostile = numbers | st.sampled_from([np.nan, np.inf, -np.inf])
 @settings(max_examples=300)
 @given(
     link=st.sampled_from([*LINKS, Kinked(2, -1), Kinked(1, 3, 0.5), Quadratic(-1.0, -2.0)])
-    | st.builds(ProperScore, st.sampled_from([1.0, 2.5, 8.0])),
+    | st.builds(ProperScore, st.sampled_from([1.0, 2.5, 8.0]), scales),
     unit=arrays(float, st.tuples(st.integers(1, 3), st.just(6)), elements=hostile),
     w=points,
     step=points,
@@ -122,6 +124,29 @@ def test_slopes_rise_no_faster_than_the_cap(link, limit, cap, softness, weight):
     assert np.quantile(np.abs(rates - (second[1:] + second[:-1]) / 2), 0.99) <= 2e-4
 
 
+@pytest.mark.parametrize("steepest", [1e-6, 0.3, 1.0, 7.0, 1e9])
+@pytest.mark.parametrize("sharpness", [1.0, 2.5, 8.0])
+@np.errstate(divide="ignore")
+def test_a_proper_score_of_any_steepness_has_the_three_properties(sharpness, steepest):
+    r, link = np.linspace(-30, 30, 6001), ProperScore(sharpness, steepest)
+    sizes = [0.01, 0.7, 10.0]
+    for limit, cap, softness, weight in product(sizes, sizes, [0.0, 0.4, 2.0], [0.1, 1.0, 16.0]):
+        first = slopes(link, r, 0 * r, Bounds(limit + 0 * r, cap + 0 * r, weight, softness)).first
+        rates = np.diff(first) / np.diff(r)
+        assert 0 <= first.min() < first.max() <= limit * (1 + 1e-15)
+        assert -1e-12 <= rates.min() <= rates.max() <= cap * (1 + 1e-9)
+        assert (rates * softness <= cap * (1 - first[:-1] / limit) + 1e-9).all()
+
+
+@pytest.mark.parametrize("steepest", [1e-6, 7.0])
+def test_within_its_bounds_a_proper_score_is_a_multiple_of_the_logistic_slope(steepest):
+    r = np.linspace(-30, 30, 61)
+    first = slopes(ProperScore(1.0, steepest), r, 0 * r, Bounds(99 + 0 * r, 99 + 0 * r, 1.0, 0.4))[
+        0
+    ]
+    np.testing.assert_allclose(first, steepest / (1 + np.exp(-r)))
+
+
 @pytest.mark.parametrize("link", LINKS, ids=str)
 def test_without_a_cap_a_term_is_the_lipschitz_extension(link):
     """Integrate the slope, and compare with inf over y of φ(y) + limit·|r − y|."""
@@ -155,9 +180,8 @@ def test_a_giant_changes_no_bit_of_what_is_measured_of_the_others(order):
     def measured(first_row):
         rows = np.array(np.vstack([first_row, features]), order=order)
         with np.errstate(all="ignore"):
-            return steepness(
-                None, w, None, LinearRecords(Quadratic(), rows, np.ones(51), np.ones(51))
-            )
+            records = LinearRecords(Quadratic(), rows, np.ones(51), np.ones(51))
+            return steepness(Ball(17, 10.0), w, None, records)
 
     giant = measured(np.resize([1.7e308, -1.7e308], 17))
     assert np.isfinite(giant).all()
