@@ -2,9 +2,10 @@
 
 A failure, a warning or a line of output would reveal that record, so the target is none.
 
-    python examples/stress.py                           # seeds 0 to 999
+    python examples/stress.py                           # seeds 0 to 1199
     python examples/stress.py --neighbors add-remove    # the same, under the other relation
     python examples/stress.py --solves 200 --first 800  # seeds 800 to 999
+    python examples/stress.py --only program            # the models whose name has this word
     python examples/stress.py --replay 817              # one seed, with its traceback
 """
 
@@ -20,7 +21,7 @@ from auditing.cases import case_of
 from lipext import CertificationError
 
 CATEGORIES = ("model", "solver", "schedule", "domain", "place", "table", "record", "form")
-CATEGORIES += ("weights", "penalty", "unit", "epsilon")
+CATEGORIES += ("program", "weights", "penalty", "unit", "epsilon")
 FAILURES = ("CertificationError", "other exceptions", "output")
 COLUMNS = ("solves", "optimised", *FAILURES)
 
@@ -43,11 +44,13 @@ def attempt(case):
     return outcome | ({"output": lines[0]} if lines else {})
 
 
-def stress(seeds, neighbors):
+def stress(seeds, neighbors, only=""):
     """Print each failure as it happens, and return the counts by category and value."""
     counts = defaultdict(Counter)
     for seed in seeds:
         case = case_of(seed, neighbors)
+        if only not in case.labels["model"]:
+            continue
         outcome = attempt(case)
         counts["all", ""].update(outcome.keys())
         for category in case.labels.keys() & CATEGORIES:
@@ -73,15 +76,17 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--solves", type=int, default=1000, help="the number of seeds")
+    parser.add_argument("--solves", type=int, default=1200, help="the number of seeds")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--only", default="", metavar="WORD", help="a part of a model's name")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, uncaught")
     parser.add_argument("--neighbors", choices=("replace", "add-remove"), default="replace")
     options = parser.parse_args(arguments)
     if options.replay is not None:
         return replay(options.replay, options.neighbors)
     started = time.process_time()
-    counts = stress(range(options.first, options.first + options.solves), options.neighbors)
+    seeds = range(options.first, options.first + options.solves)
+    counts = stress(seeds, options.neighbors, options.only)
     report(counts)
     print(f"\n{time.process_time() - started:.0f} CPU-seconds")
     return int(any(counts["all", ""][failure] for failure in FAILURES))

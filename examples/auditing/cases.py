@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+import lipext
 from lipext import MomentBound, Problem
 
-from . import frames, models, shaped, tables
+from . import frames, models, programs, shaped, tables
 
 _EPSILONS = (0.01, 0.1, 1.0, 10.0, 1e3, 1e6)
 #: The proved schedules take no step on fewer records than these. "paper" takes many on more.
 _SIZES = {"auto": (2, 5, 12, 40), "localized": (120, 200), "paper": (8, 8, 12)}
 #: The last is large enough for the search to start on a sample of the rows.
 _ESTIMATOR_SIZES = (8, 100, 1000, 4000, 20_000)
+_PROGRAM_SIZES = (8, 100, 1000, 4000)
 #: Those with a formula for the projection are far quicker, and come up twice as often.
 _DOMAINS = (*models.DOMAINS, "Ball", "L1Ball", "Box", "Simplex", "BlackBox")
 _MOMENTS = (None, MomentBound(3.0), MomentBound(3.0, order=4), MomentBound(1e-6), MomentBound(1e6))
@@ -29,11 +31,10 @@ class Case:
 
 
 def case_of(seed, neighbors="replace"):
-    """Return the case of this seed. Two in five are an estimator's, and one in ten is shaped."""
+    """Return the case of this seed. Each run of twelve seeds has all four kinds."""
     rng, shared = np.random.default_rng(seed), {"random_state": seed, "neighbors": neighbors}
-    if seed % 10 == 9:
-        return _shaped_case(rng, shared)
-    return _problem_case(rng, shared) if seed % 10 < 5 else _estimator_case(rng, shared)
+    kinds = [_problem_case] * 5 + [_estimator_case] * 4 + [_shaped_case] + [_program_case] * 2
+    return kinds[seed % len(kinds)](rng, shared)
 
 
 def _pick(rng, options):
@@ -99,6 +100,21 @@ def _shaped_case(rng, shared):
         return np.concatenate([np.ravel(part) for part in parts]), release.plan
 
     labels |= {"model": "shaped weights", "loss": name, "unit": unit, "epsilon": f"{epsilon:g}"}
+    return Case(labels, solve)
+
+
+def _program_case(rng, shared):
+    name, epsilon = _pick(rng, programs.PROGRAMS), _pick(rng, _EPSILONS)
+    X, y, labels = _table(rng, _pick(rng, _PROGRAM_SIZES), _pick(rng, (1, 2, 4)))
+    unit = _pick_often_first(rng, tables.GROUPS)
+    groups = tables.GROUPS[unit](rng, len(y))
+
+    def solve():
+        problem = programs.PROGRAMS[name](X, y)
+        release = lipext.solve(problem, epsilon=epsilon, groups=groups, **shared)
+        return programs.released(release), release.plan
+
+    labels |= {"model": "CVXPY program", "program": name, "unit": unit, "epsilon": f"{epsilon:g}"}
     return Case(labels, solve)
 
 

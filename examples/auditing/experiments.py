@@ -7,7 +7,7 @@ from functools import partial
 
 from lipext._trusted.tables import serial_blas
 
-from . import fits, routes, steps, tallies, terms
+from . import fits, routes, solves, steps, tallies, terms
 from .bound import audit
 from .faults import FAULTS
 
@@ -101,7 +101,27 @@ FITS = {
         partial(fits.regressor, persons=True), 160, (_PERSONS,)
     ),
 }
-_SHARED = KERNEL | ROUTES | FITS
+
+
+def _whole(name, fault, **options):
+    return Experiment(partial(solves.whole, name=name, **options), 100, (fault,))
+
+
+_step = partial(_row, solves.dearest, 2000, mechanism="minimize")
+_mean = partial(_row, solves.dearest, 3000, mechanism="means")
+PROGRAMS = {
+    "program, step": _step(_CLIPPING, name="regression"),
+    "program, step, slacks": _step(name="slacks"),
+    "program, step, persons": _step(_PERSONS, name="regression", persons=True),
+    "program, mean in a constraint": _mean(name="mean in a constraint"),
+    "program, mean slope": _mean(name="affine loss"),
+    "whole program, regression": _whole("regression", "scales read"),
+    "whole program, slacks": _whole("slacks", "scales read"),
+    "whole program, mean in a constraint": _whole("mean in a constraint", "range read"),
+    "whole program, affine loss": _whole("affine loss", "range read"),
+    "whole program, persons": _whole("regression", _PERSONS, persons=True),
+}
+_SHARED = KERNEL | ROUTES | FITS | PROGRAMS
 _COUNTS = {
     "count": _row(tallies.count, 1000),
     "means, counted anew": _row(tallies.recounted_means, 1500, _CLIPPING),

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lipext._policy.programs import coordinates, gauges
 from lipext._trusted.certificates import dispatch
 from lipext._trusted.closed_form import certificate
 from lipext._trusted.kernel import Kernel, sampling, tallies
@@ -99,6 +100,30 @@ def spent_twice():
     return intercepted(averaged, (Kernel, "minimize"))
 
 
+def _exact_rows(kernel):
+    return np.concatenate(kernel._rows.collect(lambda pair: pair[0]))
+
+
+def scales_read():
+    """A program's columns get their exact centres and deviations, for no ε."""
+
+    def exact(_, kernel, count, *rest):
+        rows = _exact_rows(kernel)
+        return coordinates.Moments(rows.mean(0), np.diag(rows.std(0)), np.zeros(count, bool))
+
+    return intercepted(exact, *uses_of(coordinates.find_moments))
+
+
+def range_read():
+    """A program's means are clipped at the farthest row."""
+
+    def widest(clipped_mean, kernel, center, level, *rest):
+        farthest = np.linalg.norm(_exact_rows(kernel) - center, axis=1).max()
+        return clipped_mean(kernel, center, farthest or level, *rest)
+
+    return intercepted(widest, (gauges, "_clipped_mean"))
+
+
 FAULTS = {
     "noise halved": noise_halved,
     "clipping skipped": clipping_skipped,
@@ -106,4 +131,6 @@ FAULTS = {
     "curvature unpaid": curvature_unpaid,
     "rows as persons": rows_as_persons,
     "sample by position": sample_by_position,
+    "scales read": scales_read,
+    "range read": range_read,
 }

@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import ExitStack, contextmanager
+from types import FunctionType
 from unittest.mock import patch
 
 
@@ -10,7 +11,11 @@ def intercepted(wrapper, *places):
     """Send the calls to each (owner, name) to ``wrapper(original, *arguments)``."""
 
     def bound_to(original):
-        return lambda *arguments, **options: wrapper(original, *arguments, **options)
+        def patched(*arguments, **options):
+            return wrapper(original, *arguments, **options)
+
+        patched.unpatched = _unpatched(original)
+        return patched
 
     with ExitStack() as stack:
         for owner, name in places:
@@ -18,14 +23,18 @@ def intercepted(wrapper, *places):
         yield
 
 
+def _unpatched(value):
+    return getattr(value, "unpatched", value) if isinstance(value, FunctionType) else value
+
+
 def uses_of(*functions):
-    """Return every (module, name) under which lipext knows one of the functions."""
+    """Return every (module, name) under which lipext knows one of the functions, patched or not."""
     return [
         (module, name)
         for title, module in list(sys.modules.items())
         if title.startswith("lipext.")
         for name, value in vars(module).items()
-        if any(value is function for function in functions)
+        if any(_unpatched(value) is _unpatched(function) for function in functions)
     ]
 
 

@@ -1,6 +1,6 @@
 """The quick audit. It is seeded, so it repeats until the code draws its noise differently.
 
-If the claims hold, each bound then has a false-alarm rate of at most 1e-3, and all together 9%.
+If the claims hold, each bound then has a false-alarm rate of at most 1e-3, and all together 11%.
 """
 
 from functools import partial
@@ -31,6 +31,8 @@ FAULTY = [
     ("replace", "objective, free curvature", "curvature unpaid"),
     ("replace", "means, persons", "rows as persons"),
     ("replace", "secret sample", "sample by position"),
+    ("replace", "program, step", "clipping skipped"),
+    ("replace", "whole program, mean in a constraint", "range read"),
     ("add-remove", "count", "noise halved"),
     ("add-remove", "histogram", "noise halved"),
     ("add-remove", "objective, ℓ1", "noise halved"),

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from examples.auditing.capture import captured
 from examples.auditing.models import ESTIMATORS, domain_of, target_for
+from examples.auditing.tape import Tape
 from lipext import (
     Budget,
     HuberRegressor,
@@ -24,7 +25,6 @@ from lipext import (
 )
 from tests.guarantee.neighbours import LOSSES, table
 from tests.guarantee.reachable import contents
-from tests.guarantee.replay import Tape
 
 SECRET = {"neighbors": "add-remove", "progress": True}
 

@@ -12,10 +12,10 @@ from examples.auditing.faults import clipping_skipped
 from examples.auditing.models import ESTIMATORS, SCHEDULES, SOLVERS, domain_of, target_for
 from examples.auditing.patching import intercepted
 from examples.auditing.tables import MAGNITUDES
+from examples.auditing.tape import Tape
 from lipext import MomentBound, Problem
 from lipext._trusted.kernel import minimization
 from tests.guarantee.neighbours import LOSSES, SIZES, table
-from tests.guarantee.replay import Tape
 
 numbers = (
     st.sampled_from([sign * size for size in MAGNITUDES[::-1] for sign in (1, -1)])

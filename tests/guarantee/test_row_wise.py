@@ -19,12 +19,13 @@ from examples.auditing import frames
 from examples.auditing.models import ESTIMATORS, domain_of, target_for
 from examples.auditing.patching import intercepted
 from examples.auditing.shaped import SHAPED
+from examples.auditing.tape import Tape
 from lipext._trusted.kernel import Kernel, minimization, tallies
 from lipext._trusted.kernel.minimization import AnyLoss
 from lipext._trusted.noise import Entropy
 from lipext._trusted.tables import Table
 from tests.guarantee.neighbours import LOSSES, table
-from tests.guarantee.replay import Tape, units_named
+from tests.guarantee.replay import units_named
 
 #: A chunk's statistics would show in the first, and a rescue from overflow in the second.
 REPLACEMENTS = [(40.0, -30.0, 90.0), (1.7e308, 5e-324, -1e155)]
