@@ -294,9 +294,10 @@ class _ProgramJob:
         rows, epsilon = stated.route().rows(arrays, sound), spendable(pipeline.epsilon)
         kernel = Kernel(rows, epsilon, entropy, persons, pipeline.census)
         run = Run(pipeline, kernel, sound is not None, self.request.progress)
+        is_public = stated.is_public and not pipeline.has_totals
         if self.constants.count:
-            statement = self.reading.statement(pipeline.census.size, run.means(self.constants))
-            stated = replace(stated, statement=statement)
-        if stated.is_public and not pipeline.has_totals:
+            means = run.means(self.constants, is_last=is_public)
+            stated = replace(stated, statement=self.reading.statement(pipeline.census.size, means))
+        if is_public:
             return stated.public_solution(self.stated.inner_point())
         return run.fit(stated.first, totals=stated if pipeline.has_totals else None)

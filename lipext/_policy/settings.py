@@ -219,8 +219,12 @@ WORTH_A_PHASE = 1.1
 
 #: A round searches this many lengths around the weights so far.
 PROGRAM_RADIUS = 32.0
+#: It searches fewer if there are inequalities.
+SECTION_RADIUS = 4.0
 #: A `Problem` gets private coordinates if its domain's radius is more than this many lengths.
 LOOSE = 8.0
+#: It also gets them if the mean of its rows' directions has a larger squared length than this.
+PARALLEL = 0.72
 #: A round has at least this evidence, of which its level and its length take about half.
 ROUND_EVIDENCE = 300.0
 #: Another round follows the last if the one before it has moved the weights this many lengths.
@@ -231,6 +235,8 @@ LATER_SIGNAL = 0.15
 QUARTILE = 1.6
 #: A round clips PROGRAM_CLIPPING·d/ε growing slopes. Fewer suits rare events, and more heavy tails.
 PROGRAM_CLIPPING = 12.0
+#: At least this share of the slopes lies beyond the level that a length is measured with.
+TAIL_SHARE = 0.004
 #: Tables have this many knots where they need only be rough: early on, and for a coupled loss.
 ROUGH_KNOTS = 16
 #: A row is far out in a column if it lies this many scales from the centre.

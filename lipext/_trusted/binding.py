@@ -93,6 +93,11 @@ class Binding:
         """Whether the closed-form terms can be bounded in the ℓ1 norm."""
         return self.link is not None or not self._structure.blocks
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the records weigh their own terms, whose slopes are bounded."""
+        return self.link is None and self.own is not None and self.own.is_weighted
+
     @cached_property
     def has_barriers(self) -> bool:
         """Whether an atom, such as a logarithm, is defined for only some weights."""

@@ -96,13 +96,13 @@ class Axes(NamedTuple):
         means = self.means @ basis
         alike = np.linalg.norm(means, axis=0) > _ALIKE
         _, sizes, directions = np.linalg.svd(means[:, ~alike], full_matrices=False)
-        return np.hstack([basis[:, alike], basis[:, ~alike] @ directions[sizes > _ALIKE].T])
+        return np.hstack([basis[:, alike], _turned(basis[:, ~alike], directions[sizes > _ALIKE].T)])
 
     def common(self, basis: Array) -> Array:
         """Return the direction that comes nearest to that, or else one that favours no weight."""
         _, sizes, directions = np.linalg.svd(self.means @ basis, full_matrices=False)
         if sizes.size and sizes[0] > 1 / 2:
-            return np.asarray(basis @ directions[:1].T)
+            return _turned(basis, directions[:1].T)
         trusted = basis[:, ~basis[self.doubtful | self.idle].any(axis=0)]
         return trusted.sum(axis=1, keepdims=True)[:, : trusted.size] / math.sqrt(
             trusted.shape[1] or 1
@@ -117,7 +117,8 @@ def axes_of(columns: Columns, moments: Moments, cones: ConeSet) -> Axes:
     sizes = norms(whole.T)
     sizes = np.where((sizes > 1 / _LARGEST) & (sizes < _LARGEST), sizes, 0.0)
     whole = np.where(sizes > 0, whole / sizes, 0.0)
-    order = np.argsort(norms(whole[len(means) + len(levels) :].T) + (sizes == 0), kind="stable")
+    varies = (columns.sources > sum(columns.lookups)).any(axis=0)
+    order = np.lexsort([varies, norms(whole[len(means) + len(levels) :].T) + (sizes == 0)])
     triangle = _triangle(whole[:, order], np.full(len(order), ROUNDOFF))
     is_idle = np.abs(triangle.diagonal()) < ROUNDING
     if is_idle.any():
@@ -126,7 +127,6 @@ def axes_of(columns: Columns, moments: Moments, cones: ConeSet) -> Axes:
     inverse[np.abs(inverse) < 8 * ROUNDOFF * np.abs(inverse).max(axis=0)] = 0.0
     back = np.argsort(order)
     basis = inverse[np.ix_(back, back)] / _matched(sizes, cones)[:, None]
-    varies = (columns.sources > sum(columns.lookups)).any(axis=0)
     doubts = np.r_[np.zeros(1 + sum(columns.lookups), bool), moments.doubtful]
     is_doubtful = doubts[columns.sources].any(axis=0) | (is_idle[back] & (sizes > 0) & varies)
     return Axes(basis, means, is_idle[back], is_doubtful)
@@ -140,7 +140,13 @@ def within(basis: Array, normals: Array) -> Array:
     if not touched.any():
         return basis
     free = null_space(rows[:, touched] / norms(rows)[:, None], NEGLIGIBLE)
-    return np.hstack([basis[:, ~touched], basis[:, touched] @ free])
+    return np.hstack([basis[:, ~touched], _turned(basis[:, touched], free)])
+
+
+def _turned(basis: Array, directions: Array) -> Array:
+    """Return the product, without the rounding errors that would seem to move other weights."""
+    product, units = basis @ directions, np.abs(basis).max(axis=1, keepdims=True, initial=0.0)
+    return np.where(np.abs(product) > NEGLIGIBLE * units, product, 0.0)
 
 
 def inverse_of(basis: Array) -> Array:

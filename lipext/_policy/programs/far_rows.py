@@ -4,6 +4,7 @@ An estimator holds each column within bounds. A program's user multiplies it by 
 So a weight that suits a flag would ruin the few rows in which the column is a million.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, sampled
+from lipext._policy.magnitudes import ROUNDING
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers
 from lipext._types import Array, Mask
@@ -31,9 +33,12 @@ def checked(
 ) -> Checked:
     """Count the far rows of each column, and the other rows that are not 0 of each `sparse` one.
 
-    A sparse column with neither is counted again, and stays doubtful if it still shows none.
+    A sparse column with neither is counted again, and stays doubtful if it still shows none. In one
+    that seemed constant, every row that differs is far.
     """
-    scales, which, far = scales.copy(), scales > 0, np.zeros(len(scales))
+    is_constant = scales == 0
+    scales = np.where(is_constant, math.sqrt(ROUNDING) * np.abs(centers), scales)
+    which, far, is_urgent = scales > 0, np.zeros(len(scales)), np.zeros(len(scales), bool)
     least = settings.RARE_EVIDENCE / kernel.worth
     for share in (settings.LEAST_SHARE, settings.OPTIONAL_SHARE):
         if not which.any():
@@ -46,17 +51,23 @@ def checked(
         counts, error = sample.histogram(vote, (len(bounds), 2), epsilon)
         (near, beyond), error = counts.T / sample.size, error / sample.size
         usual = np.where(sparse[which], near / settings.LONG_TAIL, settings.FAR_OUT**-2)
-        far[which] = beyond * (beyond > np.maximum(settings.SURE * error, usual))
-        which[which] = sparse[which] & (far[which] == 0) & (near < settings.SURE * error)
-        if settings.SURE * error * kernel.size < 1 / 2:  # No row can have hidden.
+        far[which] = beyond * (beyond > settings.SURE * error)
+        is_urgent[which] = far[which] > np.maximum(usual, 0.0) * ~is_constant[which]
+        unseen = (settings.SURE + 1) * error
+        which[which] = sparse[which] & ~is_urgent[which] & (near < unseen)
+        if unseen * kernel.size < 1 / 2:  # No row can have hidden.
             scales[which], which = 0.0, np.zeros(len(which), bool)
     for place in np.flatnonzero(far).tolist():
         wanted = 2 * settings.MEDIAN_EVIDENCE / (far[place] * kernel.worth)
+        if not is_urgent[place] and wanted * len(far) > settings.LEAST_SHARE * allowance.left:
+            continue
         epsilon = allowance.spend(min(wanted, settings.MOST_AT_ONCE * allowance.left))
         factor = _far_median(kernel, place, centers[place], scales[place], epsilon)
-        scales[place] *= factor
-        which[place] = sparse[place] and factor == 1
-    return Checked(scales, which)
+        share = max(far[place], is_urgent[place] * settings.FAR_OUT**-2)
+        scales[place] *= max(factor * settings.FAR_OUT * math.sqrt(share), 1.0)
+        which[place] = sparse[place] and is_urgent[place] and factor == 1
+        is_constant[place] &= factor == 1
+    return Checked(np.where(is_constant, 0.0, scales), which)
 
 
 def _far_median(

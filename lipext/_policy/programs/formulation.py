@@ -11,6 +11,7 @@ from lipext._policy.programs.coordinates import Axes, inverse_of, within
 from lipext._trusted.binding import Binding
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains import sections
+from lipext._trusted.guard import contained
 from lipext._types import Array
 
 
@@ -27,14 +28,25 @@ class Formulation:
     public: Callable[[Any], Any] | None = None
 
     def feasible(self, point: Array, axes: Axes, length: float = 1.0) -> Array:
-        """Return the nearest point of the set, or with barriers one about `length` inside it."""
-        inner = sections.inner_point(self.cones, point, length * axes.basis)
+        """Return the nearest point of the set, or with barriers one about `length` inside it.
+
+        Where the axes distort the set past resolving, nearness is judged in the user's own units.
+        """
+        for basis in (axes.basis, np.eye(len(point))):
+            with contained():
+                return self._nearest(point, basis, length)
+        with contained():
+            return sections.inner_point(self.cones, 0 * point, np.eye(len(point)))
+        return point
+
+    def _nearest(self, point: Array, basis: Array, length: float) -> Array:
+        inner = sections.inner_point(self.cones, point, length * basis)
         if self.binding.has_barriers or np.array_equal(inner, point):
             return inner
-        way = inverse_of(axes.basis) @ (point - inner)
-        near = sections.section(self.cones, inner, axes.basis, 2 * float(np.linalg.norm(way)))
+        way = inverse_of(basis) @ (point - inner)
+        near = sections.section(self.cones, inner, basis, 2 * float(np.linalg.norm(way)))
         nearest = near.project(way)
-        return point if np.array_equal(nearest, way) else inner + axes.basis @ nearest
+        return point if np.array_equal(nearest, way) else inner + basis @ nearest
 
     def basis(self, axes: Axes) -> Array:
         """Return the directions to search: those that keep the equalities, and matter at all."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.gauges import Gauge
 from lipext._policy.programs.rounds import ProgramRounds, first_noise, shape_of
 from lipext._policy.programs.totals import Stages, Totals
+from lipext._policy.programs.weights import find_heavy
 from lipext._policy.rounds import round_shares
 from lipext._policy.schedules import auto
 from lipext._policy.schedules.task import LAST_CHECK
@@ -28,7 +30,9 @@ from lipext._trusted.domains.ball import Ball
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.census import Census
 from lipext._trusted.losses.links import Growth
+from lipext._trusted.losses.structure.pieces import Pieces
 from lipext._trusted.noise import shares
+from lipext._trusted.rows import numbers, pieces
 from lipext._trusted.rows.totals import Entries
 from lipext._types import Array
 
@@ -56,6 +60,8 @@ class Pipeline:
         What the count has left.
     dim, columns : int
         The numbers of weights, and of the columns that multiply them.
+    has_lookups, is_weighted : bool
+        Whether a private index picks weights, and whether records weigh their own terms.
     has_domain : bool
         Whether the user has bounded the weights, and so may have scaled the columns too.
     has_totals : bool
@@ -70,6 +76,8 @@ class Pipeline:
     dim: int
     columns: int
     growth: Growth
+    has_lookups: bool = False
+    is_weighted: bool = False
     has_domain: bool = False
     has_totals: bool = False
     constants: int = 0
@@ -83,6 +91,8 @@ class Pipeline:
             dim=binding.domain.dim,
             columns=binding.columns.count,
             growth=binding.growth,
+            has_lookups=bool(binding.columns.lookups),
+            is_weighted=binding.is_weighted,
         )
 
     @property
@@ -110,12 +120,13 @@ class Pipeline:
         has_columns = self.can_learn and self.columns > 0
         is_risky = settings.COLUMN_EVIDENCE * self.dim > settings.HARM * self.evidence
         each = max(2 * settings.FIT_EVIDENCE, 2 * settings.OPTIONAL_SHARE * self.evidence)
+        for_mean = settings.MEAN_EVIDENCE * self.columns
         stages: dict[object, Stage | int | None] = {
             "constants": self.constants
             and Stage("the means that the program is stated with", each * self.constants),
             "probe": self.has_domain
             and self.growth != "affine"
-            and Stage("whether the model is scaled already", settings.FIT_EVIDENCE),
+            and Stage("whether the model is scaled already", settings.FIT_EVIDENCE + for_mean),
             "scales": has_columns
             and Stage("scaling: the columns' centres and scales", scaling.needs(self.columns)),
             "mixing": has_columns and correlations.stage_for(self.columns, self.evidence),
@@ -124,8 +135,10 @@ class Pipeline:
         if self.has_totals:
             needs = settings.LARGEST_SHARE * self.evidence
             stages["totals"] = Stage("the means in constraints and norms", needs)
-        elif has_columns:
-            is_biased = is_risky and self.growth in ("growing", "coupled")
+        elif has_columns or (self.can_learn and self.has_lookups):
+            for_weights = settings.OPTIONAL_SHARE * self.evidence
+            stages["weights"] = self.is_weighted and Stage("the records' weights", for_weights)
+            is_biased = has_columns and is_risky and self.growth in ("growing", "coupled")
             stages["constant"] = is_biased and Stage("the intercept alone", settings.FIT_EVIDENCE)
             stages["check"] = Stage(LAST_CHECK, settings.CHECK_EVIDENCE)
             stages["balance"] = is_biased and Stage(_BALANCE, settings.FIT_EVIDENCE)
@@ -184,20 +197,31 @@ class Run:
         """Say whether slopes turn over a fair part of the domain, in the weights as they are.
 
         A loose domain makes them turn far sooner, and so does a column that dwarfs the others.
+        Columns that are not centred show in another way: all rows point in nearly one direction.
         """
         if "probe" not in self.pipeline.stages:
             return False
-        domain = formulation.binding.domain
+        binding, count, allowance = formulation.binding, self.pipeline.columns, self._open("probe")
+        domain, columns = binding.domain, binding.columns
         rounds = self._rounds(formulation, domain._center, domain._span())
         rounds.scale = radius = domain._geometry.radius
-        return rounds.probe(self._open("probe").line) > radius / settings.LOOSE
+        if rounds.probe(allowance.take(settings.FIT_EVIDENCE)) < radius / settings.LOOSE:
+            return False
+        has_one = columns.multiples[columns.sources == 0].any()
+        if not count or count + has_one < 2:
+            return True
+        rows = self.kernel.map(binding.column_values).map(partial(numbers.directions, has_one))
+        epsilon = allowance.take(settings.MEAN_EVIDENCE * count)
+        mean, error = rows.means(np.asarray, count + 1, epsilon, "euclidean")
+        return bool(mean @ mean - len(mean) * error**2 < settings.PARALLEL)
 
-    def means(self, constants: Entries) -> Array:
+    def means(self, constants: Entries, is_last: bool) -> Array:
         """Return the means of terms without the weights, which the program needs to be stated."""
         allowance = opened(
             self.pipeline.stages, "constants", self.kernel.remaining, self.kernel.worth
         )
-        zero, epsilon = np.zeros(self.pipeline.dim), allowance.line / constants.count
+        zero = np.zeros(self.pipeline.dim)
+        epsilon = (self.kernel.remaining if is_last else allowance.line) / constants.count
         terms = (partial(constants.values, place, zero) for place in range(constants.count))
         return np.concatenate([Gauge().mean(self.kernel.map(term), epsilon)[0] for term in terms])
 
@@ -228,6 +252,11 @@ class Run:
             self._advance(1)
             return Stages(self.kernel, totals, self._rounds(formulation, w, basis), axes).run()
         rounds = self._rounds(formulation, w, basis)
+        if "weights" in pipeline.stages:
+            bound = partial(formulation.binding.terms, rounds.coordinates)
+            terms = cast(Kernel[Pieces], self.kernel.map(bound))
+            rounds.heavy = find_heavy(terms.map(pieces.weights).kept(1), self._open("weights"))
+            rounds = rounds.along(basis, w)
         if (epsilon := self._open("constant").line) and constant.size:
             rounds = rounds.along(constant, w)
             rounds = rounds.along(basis, w := rounds.run(epsilon))

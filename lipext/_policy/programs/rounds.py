@@ -16,20 +16,24 @@ from lipext._localization.plan import NormChoice
 from lipext._localization.recursive import Round
 from lipext._policy import settings
 from lipext._policy.budget import few
-from lipext._policy.levels import strays
+from lipext._policy.levels import choose_level
 from lipext._policy.programs.coordinates import Axes, inverse_of
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.gauges import Gauge, level_choice
+from lipext._policy.programs.weights import Heavy
 from lipext._policy.rounds import Localization, Position, Shape
 from lipext._policy.schedules import auto, choosing
 from lipext._policy.schedules.smoothing import Kinks, held_at_zero, smoothed, with_zeros
 from lipext._trusted.arithmetic import TINY
 from lipext._trusted.binding import Fields
 from lipext._trusted.coordinates import Coordinates
+from lipext._trusted.domains.ball import Ball
+from lipext._trusted.domains.base import Domain
+from lipext._trusted.domains.box import Box
 from lipext._trusted.domains.sections import section
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.steps import Step
-from lipext._trusted.losses.structure.pieces import Outlook
+from lipext._trusted.losses.structure.pieces import Outlook, Pieces
 from lipext._trusted.penalties import SmoothPenalty, parts_of
 from lipext._trusted.rows import pieces, statistics
 from lipext._types import Array, Mask
@@ -42,15 +46,15 @@ _FARTHEST = 2.0**100
 _RESOLUTION = 2.0**-36
 
 
-def shape_of(dim: int) -> Shape:
+def shape_of(dim: int, mean_weight: float = 1.0) -> Shape:
     """Return the shape of dense rows, whose ℓ1 noise would equal that of the Euclidean norm."""
     norm = math.sqrt(dim * (dim + 1) / 2)
-    return Shape(dim=dim, norm=norm, square=dim, stored=dim, heard=1.0, mean_weight=1.0)
+    return Shape(dim=dim, norm=norm, square=dim, stored=dim, heard=1.0, mean_weight=mean_weight)
 
 
 def first_noise(shape: Shape) -> float:
     """Return the most noise that a first round may have. It must also pay for its choices."""
-    return min(settings.FIRST_NOISE, shape.noise(1, settings.ROUND_EVIDENCE))
+    return min(settings.FIRST_NOISE, shape.noise(1, settings.ROUND_EVIDENCE / shape.mean_weight))
 
 
 @dataclass(repr=False, eq=False)
@@ -59,12 +63,16 @@ class ProgramRounds(Localization[Fields]):
 
     formulation: Formulation
     coordinates: Coordinates
+    heavy: Heavy | None = None
     level: float = field(init=False, default=1.0)
     _count: int = field(init=False, default=0)
     _is_restated: bool = field(init=False, default=False)
-    _room: float = field(init=False, default=1.0)  # C over the level, if not a record is to be cut.
+    _is_slack: bool | None = field(init=False, default=None)  # Whether no constraint binds.
+    _left_out: Domain | None = field(init=False, default=None)
+    _room: float = field(init=False, default=1.0)  # C over the level, if few records are to be cut.
     _drift: float = field(init=False, default=0.0)
     _euclidean: int | None = field(init=False, default=None)
+    _section: Domain = field(init=False)
     _terms: Kernel[Any] = field(init=False)
     _last: Round | None = field(init=False, default=None)
     _moved: Array = field(init=False)
@@ -89,8 +97,8 @@ class ProgramRounds(Localization[Fields]):
 
     def along(self, directions: Array, w: Array) -> "ProgramRounds":
         """Return rounds that go on from `w` in other `directions`."""
-        shape, coordinates = shape_of(directions.shape[1]), Coordinates(w, directions)
-        rounds = ProgramRounds(self.kernel, shape, self.scale, self.formulation, coordinates)
+        shape = shape_of(directions.shape[1], 1.0 if self.heavy is None else self.heavy.mean)
+        rounds = replace(self, shape=shape, coordinates=Coordinates(w, directions))
         rounds.level, rounds._count, rounds._is_restated = self.level, self._count, True
         return rounds
 
@@ -103,13 +111,13 @@ class ProgramRounds(Localization[Fields]):
         here, binding = self.coordinates, self.formulation.binding
         if self._last is None:
             return here.origin
-        (_, step, domain, _, _, penalty), held = self._last, np.zeros(len(doubtful), bool)
-        place = domain, replace(here, origin=here.weights(-self._moved)), self._moved
+        step, penalty, held = self._last.step, self._last.penalty, np.zeros(len(doubtful), bool)
+        place = self._section, replace(here, origin=here.weights(-self._moved)), self._moved
         if isinstance(penalty, SmoothPenalty):
             held = held_at_zero(Kinks(penalty, binding.penalty_pieces()), step, *place)
         w = with_zeros(held, *place) if held.any() else here.origin
         sizes = np.abs(w) / (np.linalg.norm(here.basis, axis=1) + TINY)
-        if not (doubtful := doubtful & (sizes < settings.SURE * self._drift)).any():
+        if not (doubtful := doubtful & (sizes < (settings.SURE + 1) * self._drift)).any():
             return w
         safer = with_zeros(held | doubtful, *place)
         moved = np.linalg.norm(inverse_of(here.basis) @ (safer - w))
@@ -141,6 +149,9 @@ class ProgramRounds(Localization[Fields]):
         return origin
 
     def _move(self, u: Array) -> None:
+        if self._left_out is not None:
+            self._is_slack = self._left_out.contains(u)
+            u, self._left_out = self._left_out.project(u), None
         self._moved = u
         self.coordinates = replace(self.coordinates, origin=self.coordinates.weights(u))
 
@@ -165,6 +176,13 @@ class ProgramRounds(Localization[Fields]):
         is_comparable, self._is_restated = not (is_first or self._is_restated), False
         return is_comparable and (has_shrunk or moved > settings.TRAVELLING * length)
 
+    @property
+    def _weighed(self) -> Kernel[Any]:
+        """The terms that the level and the length are measured on."""
+        if self.heavy is None:
+            return self._terms
+        return self._terms.map(partial(Pieces.with_weight, weight=self.heavy.weight))
+
     def _take(self, now: Position[Fields], evidence: float) -> float:
         """Return the ε for a choice that needs this evidence, and more where that is cheap."""
         left = now.allowance.left
@@ -180,8 +198,8 @@ class ProgramRounds(Localization[Fields]):
         is_bounded = self.formulation.binding.growth in ("kinked", "saturating")
         clipping = settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING
         wanted = clipping * (len(now.w) - 1 / 2) / now.allowance.left
-        steep = max(wanted, strays(now.kernel.size))
-        self._room = (steep / wanted) ** (1 / settings.TAIL_INDEX)
+        bulk = settings.TAIL_SHARE * now.kernel.size
+        steep = bulk if wanted < bulk / 2 else wanted
         needs = settings.BEYOND_EVIDENCE * now.kernel.size / steep
         for_median = self._take(now, settings.MEDIAN_EVIDENCE)
         needs = min(needs, settings.OPTIONAL_SHARE * now.kernel.worth * now.allowance.left)
@@ -191,14 +209,21 @@ class ProgramRounds(Localization[Fields]):
         steepness = partial(statistics.closed_form_steepness, outlook, self._euclidean)
         # Long rows are only weighted down, so a level that noise has lifted would gain nothing.
         widest = 1 + math.sqrt(now.kernel.size / steep) if is_bounded else math.inf
-        return choosing.level(choice, self._terms.map(steepness).kept(1), widest)
+        sizes = self._weighed.map(steepness).kept(1)
+        level, self._room = choosing.level(choice, sizes, widest), 1.0
+        if steep > wanted:
+            beyond = wanted / now.kernel.size
+            epsilon = self._take(now, settings.BEYOND_EVIDENCE / beyond / settings.LONG_TAIL)
+            found = choose_level(sizes, np.asarray, guess=level, beyond=beyond, epsilon=epsilon)
+            self._room = max(found / level, 1.0)
+        return level
 
     def _length(self, now: Position[Fields]) -> float:
         is_kinked = self.formulation.binding.growth == "kinked"
         outlook = self._outlook(_FARTHEST)
         least = _RESOLUTION * self.scale if self._count else 1 / _FARTHEST  # Ties at a kink.
         lengths = partial(statistics.closed_form_length, outlook, self.level, least)
-        sample, epsilon = few(self._terms, self._take(now, settings.MEDIAN_EVIDENCE))
+        sample, epsilon = few(self._weighed, self._take(now, settings.MEDIAN_EVIDENCE))
         grid, prior = self.scale * 2**_OCTAVES, (1 + np.abs(_OCTAVES)) ** -2
         # A quartile needs twice the evidence of the median, and lies about this factor from it.
         share, factor = (3 / 4, settings.QUARTILE) if is_kinked else (1 / 4, 1 / settings.QUARTILE)
@@ -207,15 +232,31 @@ class ProgramRounds(Localization[Fields]):
         length = factor * float(grid[sample.quantile(lengths, grid[:-1], share, prior, epsilon)])
         if is_kinked and self._count and not self._is_restated:
             # Rows can tie at a kink, and smoothing it can push them away. Neither is their spread.
-            length = min(max(length, settings.LEAST_SHRINKING**2 * self.scale), self.scale)
+            longest = max(self.scale, float(np.linalg.norm(now.w)) / settings.TRAVELLING)
+            length = min(max(length, settings.LEAST_SHRINKING**2 * self.scale), longest)
         origin, basis = self.coordinates.origin, np.abs(self.coordinates.basis).max(axis=1)
         size = float(np.max(np.abs(origin) / np.where(basis > 0, basis, np.inf)))
         return min(max(length, _RESOLUTION * size, 1 / _FARTHEST), _FARTHEST)
 
+    def _domain(self) -> Domain:
+        """Return the set to search. Constraints are left out of it for as long as they hold anyway.
+
+        Most projections are not exact. The noise that hides their error grows with the radius.
+        """
+        here, cones = self.coordinates, self.formulation.cones
+        is_free = all(cone.kind == "zero" for cone in cones.cones)
+        radius = self.scale * (settings.PROGRAM_RADIUS if is_free else settings.SECTION_RADIUS)
+        domain = self._section = section(cones, here.origin, here.basis, radius)
+        may_leave = bool(self._pending) if self._is_slack is None else self._is_slack
+        if domain.diameter > 0 and (isinstance(domain, Ball | Box) or not may_leave):
+            return domain
+        self._left_out = domain
+        return Ball(here.dim, radius)
+
     def _round(self, now: Position[Fields]) -> Round:
         binding, coordinates, dim = self.formulation.binding, self.coordinates, len(now.w)
-        radius, census = settings.PROGRAM_RADIUS * self.scale, now.kernel.census
-        domain = section(self.formulation.cones, coordinates.origin, coordinates.basis, radius)
+        census = now.kernel.census
+        domain = self._domain()
         epsilon, geometry = min(now.allowance.left, now.kernel.remaining), domain._geometry
         lipschitz = self._room * self.level
         forecast = auto.forecast_of(binding.growth, census, epsilon, dim, self.level, self.scale)
@@ -223,6 +264,7 @@ class ProgramRounds(Localization[Fields]):
         signal = forecast.signal if self._count == 1 else min(left, forecast.signal)
         signal = min(signal, geometry.radius**2 / 2) or signal
         forecast = replace(forecast, lipschitz=lipschitz, euclidean=self._euclidean, signal=signal)
+        forecast = replace(forecast, curvature=self.shape.mean_weight * forecast.curvature)
         planned, error = forecast.best(geometry)
         self.error = min(self.error, error / forecast.signal)
         tilt = math.sqrt(forecast.noise / dim) / planned.regularization

@@ -118,7 +118,7 @@ class Stages:
         if self._limits:
             count, ratio = np.clip(count, 3, settings.MOST_STAGES), settings.STAGE_RATIO
         else:
-            count = 3 if count > 1 / ratio**2 else 2
+            count = np.clip(1 - math.log(max(count, 1), ratio), 2, settings.MOST_STAGES)
         parts = ratio ** np.arange(int(count))[::-1]
         return np.asarray(parts / parts.sum())
 

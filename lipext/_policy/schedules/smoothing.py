@@ -128,7 +128,7 @@ def smoothed(
         return replace(step, accuracy=accuracy), penalty
 
     def error(pair: tuple[Step, SmoothPenalty]) -> float:
-        return steepest / pair[1].cap + geometry.dim * pair[0].noise_scale
+        return steepest / pair[1].cap + geometry.dim * pair[0].noise_scale + pair[0].distance
 
     best, *others = (_FINER * steepest * curvature / noise * _CANDIDATES).tolist()
     chosen = candidate(best)

@@ -7,8 +7,9 @@ the p-th root of either on a p-norm.
 
 The functions that are returned are then the same for every n, provided that the user's code
 
-1. uses n only in those factors, in shapes, or in one positive factor on an objective that has no
-   public term, which is dropped;
+1. uses n only in those factors, as the records' axis of expressions that hold a private array or a
+   record's own variable, or in one positive factor on an objective that has no public term, which
+   is dropped;
 2. has no other factor on a total that equals one of those numbers by chance, on this table or on a
    neighbour. A fixed ``0.001 * cp.sum(r)`` is read as a mean if there are exactly 1,000 rows;
 3. has at least two rows, since CVXPY builds other trees for arrays with one entry.
@@ -27,7 +28,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import cvxpy as cp
-from cvxpy.atoms.affine.promote import Promote
 
 from lipext._errors import PrivacyLeakWarning
 from lipext._trusted.constants import Public
@@ -105,11 +105,16 @@ class Size:
         elif isinstance(node, cp.Constant) and not isinstance(node, Public) and node.shape == ():
             number = float(node.value)
         else:
-            is_unmarked = isinstance(node, cp.Variable | cp.Constant | Promote)
-            return is_unmarked and not isinstance(node, Public) and self.rows in node.shape
+            return self._has_axis(node) and not any(map(self._marks_axis, nodes(node)))
         root = math.sqrt(self.rows)  # A whole one is too common a number to tell anything.
         telling = [self.rows] if root.is_integer() else [self.rows, root]
         return _is_among(number, telling) and not _is_among(number, self.marked)
+
+    def _has_axis(self, node: Expression) -> bool:
+        return any(length and length % self.rows == 0 for length in node.shape)
+
+    def _marks_axis(self, node: Expression) -> bool:
+        return isinstance(node, Public) and self._has_axis(node)
 
 
 def _is_among(number: float, others: Iterable[float]) -> bool:

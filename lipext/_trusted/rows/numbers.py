@@ -82,6 +82,18 @@ def within_ball(center: Array | float, radius: float, values: Array) -> Array:
     return np.asarray((values - center) / np.fmax(distances(center, values), radius)[:, None])
 
 
+def octave(unit: float, count: int, values: Array) -> tuple[Index, Mask]:
+    """Vote on the first of `count` powers of two that a column's value over `unit` rounds to."""
+    cells = np.clip(np.frexp(values / unit / 2**0.5)[1], 0, count - 1)
+    return cells.astype(np.intp), values > 0
+
+
+def directions(constant: float, values: Array) -> Array:
+    """Return each row and a constant, over their length."""
+    rows = np.column_stack([values, np.full(len(values), constant)])
+    return within_ball(0.0, 0.0, rows)
+
+
 def gaps(which: Mask, centers: Any, units: Any, least: Any, values: Array) -> Array:
     """Return the distances from the centres in these units, and 0 for those up to `least`."""
     distances = np.abs(picked(which, values) - centers)

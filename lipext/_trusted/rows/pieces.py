@@ -213,6 +213,11 @@ def norm_ratio(pieces: Pieces) -> Array:
     return np.sqrt(forms.overlaps(rows, 0).sum(axis=(1, 2)) / forms.overlaps(rows).sum(axis=(1, 2)))
 
 
+def weights(pieces: Pieces) -> Array:
+    """Return the largest multiple of each record's atoms, as a column."""
+    return pieces.weights[: pieces.size, None]
+
+
 def steepness(outlook: Outlook, euclidean: int | None, pieces: Pieces) -> Array:
     """Return the C that would leave each record whole: at the start, if its slope grows."""
     pieces = pieces.around(outlook)

@@ -10,8 +10,9 @@ import numpy as np
 from lipext._trusted.binding import Fields
 from lipext._trusted.building import building
 from lipext._trusted.coordinates import Coordinates
+from lipext._trusted.losses.base import aligned
 from lipext._trusted.losses.declared.continuation import continued
-from lipext._trusted.losses.declared.program import WEIGHTS, Program, by_record
+from lipext._trusted.losses.declared.program import WEIGHTS, BoundProgram, Program, by_record
 from lipext._trusted.losses.structure.structure import made_up
 from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
@@ -48,7 +49,7 @@ class Entries:
 
     def values(self, place: int, w: Array, chunk: Fields) -> Array:
         """Return one term of each record, as a column. It is NaN where the record has no say."""
-        values, _ = continued(self.program.bind(chunk.arrays)).forward(w[:, None])
+        values, _ = self._bound(chunk).forward(w[:, None])
         return _heard(values[len(self.program.steps) - 1][place, None], chunk)
 
     def changes(self, place: int, before: Array, w: Array, chunk: Fields) -> Array:
@@ -71,10 +72,15 @@ class Entries:
         return Fields(made_up(self.shapes), None)
 
     def _gradients(self, place: int, w: Array, chunk: Fields) -> Array:
-        program = continued(self.program.bind(chunk.arrays))
-        return _heard(program.gradient(w[:, None], np.eye(self.count, 1, -place)), chunk)
+        seed = np.eye(self.count, 1, -place)
+        return _heard(self._bound(chunk).gradient(w[:, None], seed), chunk)
+
+    def _bound(self, chunk: Fields) -> BoundProgram:
+        rows = aligned(len(chunk.arrays[0]))
+        return continued(self.program.bind(tuple(field[rows] for field in chunk.arrays)))
 
 
 def _heard(columns: Array, chunk: Fields) -> Array:
-    rows = by_record(columns, len(chunk.arrays[0]))
+    size = len(chunk.arrays[0])
+    rows = by_record(columns, len(aligned(size)))[:size]
     return rows if chunk.sound is None else np.where(chunk.sound[:, None], rows, np.nan)

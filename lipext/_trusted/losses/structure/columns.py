@@ -11,6 +11,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from lipext._trusted.losses.base import aligned
 from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.operations import Gather, MatrixProduct, OneHot
 from lipext._trusted.losses.declared.program import WEIGHTS, BoundProgram, Program
@@ -52,27 +53,26 @@ class Columns:
     def of(cls, graph: Graph, forms: list[int]) -> "Columns":
         """Return those of the affine slots `forms`."""
         program = graph.program(list(dict.fromkeys(_scores(graph, forms))))
-        bound, lookups = _on_made_up_factors(program)
-        with np.errstate(all="ignore"):
-            rows = np.array([np.broadcast_to(r, (len(r), _PROBES)) for r in bound.at_origin()[1]])
-        entries = np.nan_to_num(rows.reshape(-1, _PROBES), nan=0.0, posinf=0.0, neginf=0.0)
-        known = np.vstack([np.ones(_PROBES), *lookups])
-        candidates = np.vstack([known, entries])
-        ratios = np.ones_like(candidates)
-        np.divide(candidates, candidates[:, :1], out=ratios, where=candidates[:, :1] != 0)
-        _, firsts, kinds = np.unique(
-            ratios.round(_DIGITS), axis=0, return_index=True, return_inverse=True
-        )
-        leaders = firsts[kinds.ravel()][len(known) :]
-        picks = np.unique(leaders[leaders >= len(known)])
-        sources = np.searchsorted(np.r_[np.arange(len(known)), picks], leaders)
-        multiples = entries[:, 0] / candidates[leaders, 0]
+        entries, lookups = _on_made_up_factors(program, tied=False)
+        leaders, multiples = _matches(entries, lookups)
+        known = 1 + sum(map(len, lookups))
+        if len(lookups) > 1:  # A contrast, such as s[i] − s[j], has the size of one lookup.
+            others = _matches(*_on_made_up_factors(program, tied=True))
+            is_contrast = (leaders >= known) & (others[0] < known)
+            leaders, multiples = np.where(is_contrast, others, (leaders, multiples))
+            leaders = leaders.astype(int)
+        picks = np.unique(leaders[leaders >= known])
+        sources = np.searchsorted(np.r_[np.arange(known), picks], leaders)
+        # A column is read without its public factor, so that a flag is still 0 or 1.
+        units = entries[picks - known, -1]
+        units[units == 0] = 1.0
+        multiples *= np.r_[np.ones(known), units][sources]
         return cls(
-            sources.reshape(rows.shape[:2]),
-            multiples.reshape(rows.shape[:2]),
+            sources.reshape(-1, graph.dim),
+            multiples.reshape(-1, graph.dim),
             tuple(map(len, lookups)),
             len(picks),
-            partial(_coefficients, program, *np.divmod(picks - len(known), graph.dim)),
+            partial(_coefficients, program, *np.divmod(picks - known, graph.dim), units),
         )
 
 
@@ -81,24 +81,51 @@ def _first(fields: tuple[Array, ...]) -> Array:
 
 
 def _coefficients(
-    program: Program, scores: Index, weights: Index, fields: tuple[Array, ...]
+    program: Program, scores: Index, weights: Index, units: Array, fields: tuple[Array, ...]
 ) -> Array:
-    rows = program.bind(fields).at_origin()[1]
-    columns = np.empty((len(fields[0]), len(scores)), order="F")
+    padded = aligned(len(fields[0]))
+    rows = program.bind(tuple(field[padded] for field in fields)).at_origin()[1]
+    columns = np.empty((len(padded), len(scores)), order="F")
     for place, (score, weight) in enumerate(zip(scores, weights, strict=True)):
         columns[:, place] = rows[score][weight]
-    return columns
+    return columns[: len(fields[0])] / units
 
 
-def _on_made_up_factors(program: Program) -> tuple[BoundProgram, list[Array]]:
-    """Put random numbers where the weights meet the record. Also return those of the lookups."""
+def _matches(entries: Array, lookups: list[Array]) -> tuple[Index, Array]:
+    """Return the first of 1, the lookups and the entries that each entry is a multiple of.
+
+    Also return that multiple.
+    """
+    candidates = np.vstack([np.ones(_PROBES + 1), *lookups, entries])
+    ratios = np.ones_like(candidates)
+    np.divide(candidates, candidates[:, :1], out=ratios, where=candidates[:, :1] != 0)
+    _, firsts, kinds = np.unique(
+        ratios.round(_DIGITS), axis=0, return_index=True, return_inverse=True
+    )
+    leaders = firsts[kinds.ravel()][-len(entries) :]
+    return leaders, entries[:, 0] / candidates[leaders, 0]
+
+
+@np.errstate(all="ignore")
+def _on_made_up_factors(program: Program, tied: bool) -> tuple[Array, list[Array]]:
+    """Put random numbers, and lastly ones, where the weights meet the record.
+
+    Return the scores' coefficients and the lookups' numbers. Lookups of one size are multiples of
+    each other if they are `tied`.
+    """
     steps, generator = program.steps, np.random.default_rng(0)
     factors = {arg for step in steps if step.varies for arg in step.args if not steps[arg].varies}
     own = sorted(factors - program.constants.keys())
-    made_up = {slot: 1 + generator.random((steps[slot].size, _PROBES)) for slot in own}
+    spreads = np.r_[np.ones(_PROBES), 0.0]
+    made_up = {s: 1 + spreads * generator.random((steps[s].size, _PROBES + 1)) for s in own}
     fixed = {slot: program.constants[slot] for slot in factors - made_up.keys()}
-    lookups = [made_up[slot] for slot in own if isinstance(steps[slot].operation, OneHot)]
-    return BoundProgram(steps, fixed | made_up, frozenset(own)), lookups
+    lookups = [slot for slot in own if isinstance(steps[slot].operation, OneHot)]
+    for slot in lookups * tied:
+        alike = [other for other in lookups if steps[other].size == steps[slot].size]
+        made_up[slot] = (1 + alike.index(slot)) * made_up[alike[0]]
+    rows = BoundProgram(steps, fixed | made_up, frozenset(own)).at_origin()[1]
+    entries = np.vstack([np.broadcast_to(row, (len(row), _PROBES + 1)) for row in rows])
+    return np.nan_to_num(entries, posinf=0.0, neginf=0.0), [made_up[slot] for slot in lookups]
 
 
 def _scores(graph: Graph, forms: list[int]) -> Iterator[int]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.operations import MatrixProduct, Reduction
 from lipext._trusted.losses.declared.program import WEIGHTS, Builder
@@ -61,6 +63,16 @@ class Function:
         if is_spanned or found.multiples.any(axis=0).all():
             return found
         return Columns.of(graph, graph.forms([slot]))
+
+    @cached_property
+    def is_weighted(self) -> bool:
+        """Whether a number of the record multiplies an atom that has a bounded slope."""
+        found = self.structure
+        if not isinstance(found, Structure) or found.growth not in ("kinked", "saturating"):
+            return False
+        with np.errstate(all="ignore"):
+            slopes = found.outer.bind(structure.made_up(self.shapes)).at_origin()[1][0]
+        return bool(np.diff(slopes[found.dim :, :-1]).any())
 
     def text(self, slot: int) -> str:
         """Return the subexpression that needs a slot, as CVXPY writes it."""

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipext._trusted.arithmetic import ALIGNMENT, NEGLIGIBLE, SAFE_TO_SQUARE, norms, polar
+from lipext._trusted.arithmetic import NEGLIGIBLE, SAFE_TO_SQUARE, norms, polar
 from lipext._trusted.coordinates import Coordinates, InCoordinates
 from lipext._trusted.domains.base import Domain
+from lipext._trusted.losses.base import aligned
 from lipext._trusted.losses.declared.program import BoundProgram, Program, by_record
 from lipext._trusted.losses.links import Growth
 from lipext._trusted.losses.structure.structure import Kind, Links, Structure
@@ -184,6 +185,29 @@ class Pieces:
         """Whether the slopes may have no bound."""
         return self.growth in ("growing", "coupled")
 
+    @property
+    def weights(self) -> Array:
+        """The largest multiple of each record's atoms."""
+        multiples = [block.multiples for block in self.blocks]
+        if isinstance(self.scalars, Scalars) and self.scalars.atoms is not None:
+            multiples.extend(self.scalars.atoms.multiples)
+        return np.asarray(np.abs(multiples).max(axis=0))
+
+    def with_weight(self, weight: float) -> "Pieces":
+        """Return the pieces with every record's `weights` brought to this one."""
+        factors, scalars = np.nan_to_num(weight / self.weights, posinf=0.0), self.scalars
+        if isinstance(scalars, Scalars):
+            atoms = scalars.atoms
+            atoms = atoms and atoms._replace(multiples=factors * atoms.multiples)
+            scalars = replace(scalars, linear=factors * scalars.linear, atoms=atoms)
+        blocks = [
+            block._replace(
+                multiples=factors * block.multiples, linear=factors[:, None] * block.linear
+            )
+            for block in self.blocks
+        ]
+        return replace(self, scalars=scalars, blocks=blocks)
+
     def around(self, outlook: Outlook) -> "Pieces":
         """Return the pieces for a round with this outlook."""
         if not isinstance(self.scalars, Restrictions):
@@ -202,10 +226,9 @@ def bind(
 ) -> Pieces:
     """Return the pieces of the `sound` records, or with no data those of a public function."""
     size = len(data[0]) if data else 1
-    width = -(-size // ALIGNMENT) * ALIGNMENT if data else 1
-    padded = np.minimum(np.arange(width), size - 1)
+    padded = aligned(size) if data else np.zeros(1, int)
     data, sound = tuple(field[padded] for field in data), None if sound is None else sound[padded]
-    linear, scalars, blocks = _parts(structure, plane, data, width, sound)
+    linear, scalars, blocks = _parts(structure, plane, data, len(padded), sound)
     if structure.linear == "merged":
         scalars, blocks, _ = _merge(linear, scalars, blocks)
     elif structure.linear == "apart":
@@ -222,6 +245,9 @@ def merged_if_spanned(structure: Structure, records: tuple[Array, ...]) -> Struc
     """Let the atoms' pieces take the linear part, if on made-up records it lies in their span."""
     if structure.linear == "none":
         return structure
+    # Large numbers make rows so nearly parallel that rounding would hide their span.
+    largest = np.max([np.abs(field).reshape(len(field), -1).max(axis=1) for field in records], 0)
+    records = tuple(field[largest < IN_SPAN**-0.5] for field in records)
     whole = Plane(np.empty((0, structure.dim)), np.empty(0))
     linear, scalars, blocks = _parts(structure, whole, records, len(records[0]))
     left = norms(_merge(linear, scalars, blocks)[2])
