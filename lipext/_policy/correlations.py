@@ -31,9 +31,9 @@ def stage(schema: "Schema") -> Stage | None:
 def stage_for(count: int, evidence: float) -> Stage | None:
     """Return the line for so many columns. Those that turn out to be flags will not need theirs."""
     most = settings.OPTIONAL_SHARE * evidence
-    if count < 2 or _needs(2) > most:
+    if count < 2 or needs(2) > most:
         return None
-    return Stage("the columns' correlations", min(_needs(count), most))
+    return Stage("the columns' correlations", min(needs(count), most))
 
 
 class Correlations(NamedTuple):
@@ -42,6 +42,7 @@ class Correlations(NamedTuple):
     means: Array
     variances: Array
     axes: Array
+    is_resolved: bool  # Whether the least variance stands clear of the noise.
 
 
 def find_mixing(kernel: Kernel[Rows], design: "Design", allowance: Allowance) -> Mixing | None:
@@ -67,10 +68,10 @@ def find(
     """
     if not (allowance.line and 2 <= count <= settings.MOST_MIXED):
         return None
-    if _needs(count) > allowance.needs:
+    if needs(count) > allowance.needs:
         return None
     rows = partial(with_one, math.sqrt(2 * (count + 1)))  # Twice the usual squared length.
-    sample, epsilon = sampled(kernel, allowance.take(_needs(count)), count)
+    sample, epsilon = sampled(kernel, allowance.take(needs(count)), count)
     moments, deviation = sample.second_moments(rows, count + 1, epsilon)
     total = max(moments[-1, -1], deviation)
     means = moments[-1, :-1] / total * is_centered
@@ -78,8 +79,9 @@ def find(
     if settings.COLLINEAR * values[0] > values[-1]:
         return None
     floor = math.sqrt(count / 2) * deviation / total + settings.LEAST_VARIANCE
-    return Correlations(means, np.maximum(values, 0) + floor, vectors)
+    return Correlations(means, np.maximum(values, 0) + floor, vectors, values[0] > 2 * floor)
 
 
-def _needs(count: int) -> float:
+def needs(count: int) -> float:
+    """Return the evidence for the correlations of so many columns."""
     return float(settings.MOMENTS_EVIDENCE * (count + 2) ** 2.5)

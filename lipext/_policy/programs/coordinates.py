@@ -22,7 +22,7 @@ from lipext._trusted.cones import ConeSet
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.structure.columns import Columns
 from lipext._trusted.rows import numbers
-from lipext._types import ROUNDOFF, Array, Mask
+from lipext._types import ROUNDOFF, Array, Index, Mask
 
 #: A direction is constant if the means account for this much of how it moves the scores.
 _ALIKE = 1 - 1e-9
@@ -61,11 +61,35 @@ def find_moments(
     spreads[sparse & (spreads == 0)] = 1 / settings.INDICATOR
     spreads, doubtful = far_rows.checked(kernel, centers, spreads, sparse, scales)
     root, places = np.diag(spreads), np.flatnonzero((spreads > 0) & ~flags & ~sparse)
-    rows = partial(numbers.with_one, places, centers, spreads)
-    if found := correlations.find(kernel, rows, len(places), allowance("mixing")):
-        centers[places] += found.means * spreads[places]
-        root[np.ix_(places, places)] = (found.axes * np.sqrt(found.variances)).T * spreads[places]
+    block = np.ix_(places, places)
+    centers[places], root[block] = _correlated(
+        kernel, places, centers[places], root[block], allowance("mixing")
+    )
     return Moments(centers, root, doubtful)
+
+
+def _correlated(
+    kernel: Kernel[Array], places: Index, centers: Array, root: Array, allowance: Allowance
+) -> tuple[Array, Array]:
+    """Return better centres and a better root for the columns at `places`.
+
+    A variance that noise hides, such as that of a year's square beside the year, is sought again in
+    the coordinates found so far. If it stays hidden the columns depend on each other, and the first
+    finding stands.
+    """
+    count, kept = len(places), (centers, root)
+    for passes in range(2 * settings.MOST_ROUNDS):
+        cost = correlations.needs(count) * allowance.price
+        if passes and passes * cost > 2 * settings.OPTIONAL_SHARE * kernel.remaining:
+            break
+        rows = partial(numbers.mixed, places, centers, inverse_of(root.T) if count else root)
+        if (found := correlations.find(kernel, rows, count, allowance)) is None:
+            return centers, root
+        centers, root = centers + found.means @ root, (found.axes * found.variances**0.5).T @ root
+        if found.is_resolved:
+            return centers, root
+        kept = kept if passes else (centers, root)
+    return kept
 
 
 class Axes(NamedTuple):

@@ -24,7 +24,7 @@ from lipext._policy.programs.weights import Heavy
 from lipext._policy.rounds import Localization, Position, Shape
 from lipext._policy.schedules import auto, choosing
 from lipext._policy.schedules.smoothing import Kinks, held_at_zero, smoothed, with_zeros
-from lipext._trusted.arithmetic import TINY
+from lipext._trusted.arithmetic import norms
 from lipext._trusted.binding import Fields
 from lipext._trusted.coordinates import Coordinates
 from lipext._trusted.domains.ball import Ball
@@ -116,8 +116,9 @@ class ProgramRounds(Localization[Fields]):
         if isinstance(penalty, SmoothPenalty):
             held = held_at_zero(Kinks(penalty, binding.penalty_pieces()), step, *place)
         w = with_zeros(held, *place) if held.any() else here.origin
-        sizes = np.abs(w) / (np.linalg.norm(here.basis, axis=1) + TINY)
-        if not (doubtful := doubtful & (sizes < (settings.SURE + 1) * self._drift)).any():
+        units = norms(here.basis)
+        sizes = np.abs(w) / np.where(units > 0, units, np.inf)
+        if not (doubtful := doubtful & (sizes < 2 * settings.SURE * self._drift)).any():
             return w
         safer = with_zeros(held | doubtful, *place)
         moved = np.linalg.norm(inverse_of(here.basis) @ (safer - w))
@@ -173,8 +174,9 @@ class ProgramRounds(Localization[Fields]):
             self.scale = self._length(now)
         self._count += 1
         has_shrunk = min(self.level / level, self.scale / length) < settings.UNSETTLED
+        has_soared = level / self.level < settings.UNSETTLED**2
         is_comparable, self._is_restated = not (is_first or self._is_restated), False
-        return is_comparable and (has_shrunk or moved > settings.TRAVELLING * length)
+        return is_comparable and (has_shrunk or has_soared or moved > settings.TRAVELLING * length)
 
     @property
     def _weighed(self) -> Kernel[Any]:

@@ -71,6 +71,13 @@ def with_one(places: Index, centers: Array, scales: Array, length: float, values
     return np.asarray(block / np.maximum(np.sqrt(np.vecdot(block, block)), length)[:, None])
 
 
+def mixed(places: Index, centers: Array, matrix: Array, length: float, values: Array) -> Array:
+    """As `with_one`, for the combinations ``matrix @ (x − centers)`` of some columns x."""
+    gaps = np.ascontiguousarray(values[:, places] - centers)
+    combined, count = np.vecdot(gaps[:, None, :], matrix), len(places)
+    return with_one(np.arange(count), np.zeros(count), np.ones(count), length, combined)
+
+
 def distances(center: Array | float, values: Array) -> Array:
     """Return each row's distance from `center`. One that lies there abstains."""
     gaps = np.ascontiguousarray(values - center)

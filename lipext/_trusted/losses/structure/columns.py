@@ -33,7 +33,8 @@ class Columns:
     Attributes
     ----------
     lookups : tuple of int
-        The number of levels of each lookup.
+        The number of levels of each lookup. Coefficients that combine lookups, as in u[i, j] or
+        s[i] − s[j], count as the levels of one more.
     read : callable
         Returns the `count` columns of some records, given their fields.
     """
@@ -53,26 +54,24 @@ class Columns:
     def of(cls, graph: Graph, forms: list[int]) -> "Columns":
         """Return those of the affine slots `forms`."""
         program = graph.program(list(dict.fromkeys(_scores(graph, forms))))
-        entries, lookups = _on_made_up_factors(program, tied=False)
+        entries, lookups = _on_made_up_factors(program, 0.0)
         leaders, multiples = _matches(entries, lookups)
         known = 1 + sum(map(len, lookups))
-        if len(lookups) > 1:  # A contrast, such as s[i] − s[j], has the size of one lookup.
-            others = _matches(*_on_made_up_factors(program, tied=True))
-            is_contrast = (leaders >= known) & (others[0] < known)
-            leaders, multiples = np.where(is_contrast, others, (leaders, multiples))
-            leaders = leaders.astype(int)
-        picks = np.unique(leaders[leaders >= known])
-        sources = np.searchsorted(np.r_[np.arange(known), picks], leaders)
+        picks = np.unique(leaders[leaders >= known]) - known
+        is_cell = (entries == _on_made_up_factors(program, 1.0)[0]).all(axis=1)[picks]
+        cells, picks = picks[is_cell], picks[~is_cell]
+        order = np.r_[np.arange(known), known + cells, known + picks]
+        sorter = np.argsort(order)
+        sources = sorter[np.searchsorted(order, leaders, sorter=sorter)]
         # A column is read without its public factor, so that a flag is still 0 or 1.
-        units = entries[picks - known, -1]
-        units[units == 0] = 1.0
-        multiples *= np.r_[np.ones(known), units][sources]
+        units = np.where(entries[:, -1] == 0, 1.0, entries[:, -1])
+        multiples *= np.r_[np.ones(known), units][leaders]
         return cls(
             sources.reshape(-1, graph.dim),
             multiples.reshape(-1, graph.dim),
-            tuple(map(len, lookups)),
+            tuple(filter(None, map(len, [*lookups, cells]))),
             len(picks),
-            partial(_coefficients, program, *np.divmod(picks - known, graph.dim), units),
+            partial(_coefficients, program, *np.divmod(picks, graph.dim), units[picks]),
         )
 
 
@@ -107,11 +106,10 @@ def _matches(entries: Array, lookups: list[Array]) -> tuple[Index, Array]:
 
 
 @np.errstate(all="ignore")
-def _on_made_up_factors(program: Program, tied: bool) -> tuple[Array, list[Array]]:
+def _on_made_up_factors(program: Program, shift: float) -> tuple[Array, list[Array]]:
     """Put random numbers, and lastly ones, where the weights meet the record.
 
-    Return the scores' coefficients and the lookups' numbers. Lookups of one size are multiples of
-    each other if they are `tied`.
+    Return the scores' coefficients and the lookups' numbers. All others get a `shift`.
     """
     steps, generator = program.steps, np.random.default_rng(0)
     factors = {arg for step in steps if step.varies for arg in step.args if not steps[arg].varies}
@@ -120,9 +118,8 @@ def _on_made_up_factors(program: Program, tied: bool) -> tuple[Array, list[Array
     made_up = {s: 1 + spreads * generator.random((steps[s].size, _PROBES + 1)) for s in own}
     fixed = {slot: program.constants[slot] for slot in factors - made_up.keys()}
     lookups = [slot for slot in own if isinstance(steps[slot].operation, OneHot)]
-    for slot in lookups * tied:
-        alike = [other for other in lookups if steps[other].size == steps[slot].size]
-        made_up[slot] = (1 + alike.index(slot)) * made_up[alike[0]]
+    for slot in set(own) - set(lookups):
+        made_up[slot] += shift
     rows = BoundProgram(steps, fixed | made_up, frozenset(own)).at_origin()[1]
     entries = np.vstack([np.broadcast_to(row, (len(row), _PROBES + 1)) for row in rows])
     return np.nan_to_num(entries, posinf=0.0, neginf=0.0), [made_up[slot] for slot in lookups]
