@@ -35,7 +35,8 @@ def _mean_in_a_constraint(x, y, w, b):
 
 
 def _affine_loss(x, y, w, b):
-    return cp.Problem(cp.Minimize(cp.square(w) - cp.mean(w * y)))
+    """The slopes are skewed, so their mean matters and their median would not do."""
+    return cp.Problem(cp.Minimize(cp.square(w) - cp.mean(w * (y + 30 * cp.pos(y - _OFFSET - 0.4)))))
 
 
 PROGRAMS = {

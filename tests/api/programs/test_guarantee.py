@@ -26,7 +26,7 @@ def solve(name, X, y, epsilon, **options):
 
 
 @pytest.mark.parametrize(
-    ("epsilon", "neighbors"), [(0.3, "replace"), (3.7, "add-remove"), (100.1, "replace")]
+    ("epsilon", "neighbors"), [(0.3, "replace"), (3.7, "add-remove"), (9.1, "replace")]
 )
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_one_ledger_pays_for_all_and_stays_within_epsilon(name, epsilon, neighbors):

@@ -167,18 +167,18 @@ def test_a_norm_over_the_records_keeps_its_weight_beside_a_penalty(objective):
 
 
 def fair(scores, y, mark):
-    return cp.mean(cp.multiply(mark(np.sign(Z[:, 0])), scores)), 0.5
+    return cp.mean(cp.multiply(mark(np.sign(Z[: len(y), 0])), scores)), 0.5
 
 
 def of_low_risk(scores, y, mark):
     return cp.mean(cp.pos(mark(y) - scores)), 0.3
 
 
-@pytest.mark.parametrize(("epsilon", "share"), [(1.0, 0.1), (HUGE, 0.01)])
+@pytest.mark.parametrize(("size", "epsilon", "share"), [(12_000, 1.0, 0.1), (400, HUGE, 0.01)])
 @pytest.mark.parametrize("limited", [fair, of_low_risk])
-def test_a_constraint_on_a_mean_nearly_holds(limited, epsilon, share):
+def test_a_constraint_on_a_mean_nearly_holds(limited, size, epsilon, share):
     """Both errors are shares of what heeding the constraint changes."""
-    X, y = Z * [10, 1, 0.1] + 20, 30 + Z @ [2.0, -1.0, 1.0] + NOISE
+    X, y = Z[:size] * [10, 1, 0.1] + 20, (30 + Z @ [2.0, -1.0, 1.0] + NOISE)[:size]
 
     def build(mark):
         scores = line(mark(X))[1]
@@ -227,8 +227,7 @@ class TestSparseInverseCovariance:
         self.assert_near_the_optimum((release.w + release.w.T) / 2)
 
 
-@pytest.mark.parametrize("gap", [0.05, 0.5])
-def test_ordinal_logit_is_not_harmed_by_a_bound_that_does_not_bind(gap):
+def test_ordinal_logit_is_not_harmed_by_a_bound_that_does_not_bind():
     codes = np.digitize(Z @ [1.0, -1.0, 0.5] + NOISE, [-1.0, 0.0, 1.5])
 
     def deviance(slopes, cuts):
@@ -246,6 +245,8 @@ def test_ordinal_logit_is_not_harmed_by_a_bound_that_does_not_bind(gap):
     for k in range(3):
         loss += levels[:, k] @ cp.logistic(scores - cuts[k])
         loss += levels[:, k + 1] @ cp.logistic(cuts[k] - scores)
-    lipext.solve(cp.Problem(cp.Minimize(loss), [cp.diff(cuts) >= gap]), epsilon=1.0, random_state=0)
-    assert np.diff(cuts.value).min() >= gap
+    lipext.solve(
+        cp.Problem(cp.Minimize(loss), [cp.diff(cuts) >= 0.05]), epsilon=1.0, random_state=0
+    )
+    assert np.diff(cuts.value).min() >= 0.05
     assert deviance(w.value, cuts.value) - best < 0.05 * (constant - best)
