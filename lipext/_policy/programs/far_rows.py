@@ -61,7 +61,8 @@ def checked(
         wanted = 2 * settings.MEDIAN_EVIDENCE / (far[place] * kernel.worth)
         if not is_urgent[place] and wanted * len(far) > settings.LEAST_SHARE * allowance.left:
             continue
-        epsilon = allowance.spend(min(wanted, settings.MOST_AT_ONCE * allowance.left))
+        # Nothing else protects those rows, so this may overrun the allowance.
+        epsilon = min(wanted, settings.LARGEST_SHARE * kernel.remaining / max(is_urgent.sum(), 1))
         factor = _far_median(kernel, place, centers[place], scales[place], epsilon)
         share = max(far[place], is_urgent[place] * settings.FAR_OUT**-2)
         scales[place] *= max(factor * settings.FAR_OUT * math.sqrt(share), 1.0)

@@ -257,19 +257,19 @@ class Run:
             terms = cast(Kernel[Pieces], self.kernel.map(bound))
             rounds.heavy = find_heavy(terms.map(pieces.weights).kept(1), self._open("weights"))
             rounds = rounds.along(basis, w)
-        if (epsilon := self._open("constant").line) and constant.size:
+        has_intercept = constant.shape[1] == 1  # These stages could not afford several.
+        if (epsilon := self._open("constant").line) and has_intercept:
             rounds = rounds.along(constant, w)
             rounds = rounds.along(basis, w := rounds.run(epsilon))
         check, balance = (self._open(key).line for key in ("check", "balance"))
-        rounds.run(self.kernel.remaining - check - balance * bool(constant.size))
+        rounds.run(self.kernel.remaining - check - balance * has_intercept)
         fitted = rounds.with_zeros(axes.doubtful)
         if check:
             w = formulation.feasible(
                 w + _part_along(constant, basis, fitted - w), axes, rounds.scale
             )
             fitted = self._checked(rounds, w, fitted, check)
-        constant = constant[:, ~constant[fitted == 0].any(axis=0)]
-        if not (balance and constant.size):
+        if not (balance and has_intercept) or constant[fitted == 0].any():
             return fitted
         return rounds.along(constant, fitted).run(self.kernel.remaining)
 

@@ -69,6 +69,7 @@ class ProgramRounds(Localization[Fields]):
     _is_restated: bool = field(init=False, default=False)
     _is_slack: bool | None = field(init=False, default=None)  # Whether no constraint binds.
     _left_out: Domain | None = field(init=False, default=None)
+    _longest: float = field(init=False, default=math.inf)  # A bound on the next length.
     _room: float = field(init=False, default=1.0)  # C over the level, if few records are to be cut.
     _drift: float = field(init=False, default=0.0)
     _euclidean: int | None = field(init=False, default=None)
@@ -100,6 +101,8 @@ class ProgramRounds(Localization[Fields]):
         shape = shape_of(directions.shape[1], 1.0 if self.heavy is None else self.heavy.mean)
         rounds = replace(self, shape=shape, coordinates=Coordinates(w, directions))
         rounds.level, rounds._count, rounds._is_restated = self.level, self._count, True
+        if self._count:  # A few steep records must not make the optimum seem far away.
+            rounds._longest = settings.LONG_TAIL * self.scale
         return rounds
 
     def with_zeros(self, doubtful: Mask) -> Array:
@@ -171,8 +174,8 @@ class ProgramRounds(Localization[Fields]):
         if binding.growth == "affine":
             self.scale = max(moved, length / 2)
         elif is_first or now.allowance.evidence(now.kernel) > 2 * settings.MEDIAN_EVIDENCE:
-            self.scale = self._length(now)
-        self._count += 1
+            self.scale = min(self._length(now), self._longest)
+        self._count, self._longest = self._count + 1, math.inf
         has_shrunk = min(self.level / level, self.scale / length) < settings.UNSETTLED
         has_soared = level / self.level < settings.UNSETTLED**2
         is_comparable, self._is_restated = not (is_first or self._is_restated), False

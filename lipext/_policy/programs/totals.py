@@ -131,6 +131,7 @@ class Stages:
             if slope is None:
                 rows = self.kernel.map(partial(moments.slopes, place, here))
                 slope = Gauge().mean(rows, epsilon / count, here.dim)[0] @ inverse_of(here.basis)
+                slope[self.axes.doubtful] = 0.0  # Noise must not tie those weights to the others.
             self._slopes[place] = slope
         return epsilon if count else 0.0
 

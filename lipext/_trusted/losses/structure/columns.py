@@ -71,7 +71,7 @@ class Columns:
             multiples.reshape(-1, graph.dim),
             tuple(filter(None, map(len, [*lookups, cells]))),
             len(picks),
-            partial(_coefficients, program, *np.divmod(picks, graph.dim), units[picks]),
+            partial(_coefficients, program, picks // graph.dim, picks % graph.dim, units[picks]),
         )
 
 
