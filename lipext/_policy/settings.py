@@ -225,6 +225,8 @@ SECTION_RADIUS = 4.0
 LOOSE = 8.0
 #: It also gets them if the mean of its rows' directions has a larger squared length than this.
 PARALLEL = 0.72
+#: An axis is shortened if a penalty bends this many times more than the loss along it.
+STIFF = 30.0
 #: A round has at least this evidence, of which its level and its length take about half.
 ROUND_EVIDENCE = 300.0
 #: Another round follows the last if the one before it has moved the weights this many lengths.

@@ -131,7 +131,7 @@ class ProgramRounds(Localization[Fields]):
 
     def probe(self, epsilon: float) -> float:
         """Return the length at the origin, with no round."""
-        self._measure(self._position(self.kernel, epsilon, np.zeros(self.coordinates.dim)))
+        self._choose(self._position(self.kernel, epsilon, np.zeros(self.coordinates.dim)))
         return self.scale
 
     def _by_mean_slope(self, epsilon: float) -> Array:
@@ -164,22 +164,45 @@ class ProgramRounds(Localization[Fields]):
 
     def _measure(self, now: Position[Fields]) -> bool:
         self._move(now.w)
-        binding, dim, is_first = self.formulation.binding, len(now.w), not self._count
-        self._terms = now.kernel.map(partial(binding.terms, self.coordinates)).kept(0)
-        if is_first and dim > 2 and binding.takes_sum_norm:
-            choice = NormChoice(epsilon=self._take(now, settings.MEAN_EVIDENCE))
-            self._euclidean = 0 if choosing.is_sparse(choice, self._terms, dim) else None
-        level, length, moved = self.level, self.scale, float(np.linalg.norm(now.w))
-        self.level = self._level(now)
-        if binding.growth == "affine":
-            self.scale = max(moved, length / 2)
-        elif is_first or now.allowance.evidence(now.kernel) > 2 * settings.MEDIAN_EVIDENCE:
-            self.scale = min(self._length(now), self._longest)
+        level, length, is_first = self.level, self.scale, not self._count
+        moved = float(np.linalg.norm(now.w))
+        self._choose(now)
+        if is_first and (factors := self._stiffness(len(now.w))).any():
+            basis = self.coordinates.basis / np.sqrt(1 + factors)
+            self.coordinates = replace(self.coordinates, basis=basis)
+            self._choose(now)
         self._count, self._longest = self._count + 1, math.inf
         has_shrunk = min(self.level / level, self.scale / length) < settings.UNSETTLED
         has_soared = level / self.level < settings.UNSETTLED**2
         is_comparable, self._is_restated = not (is_first or self._is_restated), False
         return is_comparable and (has_shrunk or has_soared or moved > settings.TRAVELLING * length)
+
+    def _choose(self, now: Position[Fields]) -> None:
+        """Choose the level and the length, and at first the norm."""
+        binding, dim, is_first = self.formulation.binding, len(now.w), not self._count
+        self._terms = now.kernel.map(partial(binding.terms, self.coordinates)).kept(0)
+        if is_first and dim > 2 and binding.takes_sum_norm:
+            choice = NormChoice(epsilon=self._take(now, settings.MEAN_EVIDENCE))
+            self._euclidean = 0 if choosing.is_sparse(choice, self._terms, dim) else None
+        self.level = self._level(now)
+        if binding.growth == "affine":
+            self.scale = max(float(np.linalg.norm(now.w)), self.scale / 2)
+        elif is_first or now.allowance.evidence(now.kernel) > 2 * settings.MEDIAN_EVIDENCE:
+            self.scale = min(self._length(now), self._longest)
+
+    @np.errstate(all="ignore")
+    def _stiffness(self, dim: int) -> Array:
+        """Return the penalty's curvature over the loss's along each axis, or 0 where it is modest.
+
+        A column that is nearly always 0 has a long axis, along which a round could not follow it.
+        """
+        binding, here = self.formulation.binding, self.coordinates
+        if not binding.penalties or binding.has_barriers:
+            return np.zeros(dim)
+        at, steps = binding.penalty_at, self.scale * here.basis.T
+        bends = np.array([at(here.origin + step) + at(here.origin - step) for step in steps])
+        ratios = (bends - 2 * at(here.origin)) * math.sqrt(dim) / (self.level * self.scale)
+        return np.where((ratios > settings.STIFF) & np.isfinite(ratios), ratios, 0.0)
 
     @property
     def _weighed(self) -> Kernel[Any]:

@@ -36,6 +36,8 @@ TABLES = {
     "a far target": (Z, 1e9 + 1e3 * Y),
     "a tiny target": (Z, 1e-9 * Y),
     "an age and its square": with_column(np.c_[YEARS - 1970, (YEARS - 1970) ** 2], UNIFORM**2),
+    "a year and its square": (np.c_[YEARS, YEARS**2], (YEARS - 2004.5) ** 2 / 50 + NOISE),
+    "a rare flag with an offset": with_column((UNIFORM < 0.07) - 0.2, 4.0 * (UNIFORM < 0.07)),
     "full dummies": with_column(np.eye(3)[LEVELS], 2.0 * LEVELS),
     "a column twice": with_column(1e3 * Z[:, 0], 0),
     "a rare large amount": with_column(1e6 * (UNIFORM < 0.03), 4.0 * (UNIFORM < 0.03)),

@@ -38,6 +38,10 @@ BINDINGS = {
     name: Problem(loss, domains.Ball(DIM, 1.0))._route(SHAPES, "auto")
     for name, loss in (LINEAR | IN_PIECES).items()
 }
+WEIGHTED = Problem(
+    losses.Declared(lambda w, x, y: cp.abs(y) * (cp.logistic(x @ w) - x[0] * (x @ w))),
+    domains.Ball(DIM, 1.0),
+)._route(SHAPES, "auto")
 ENTRIES = Entries.traced(
     [lambda w, x, y: cp.hstack([x @ w - y, cp.sum(w) + y]), lambda w, x, y: cp.square(x @ w - y)],
     DIM,
@@ -76,6 +80,14 @@ def row_functions():
     yield "distances", partial(numbers.distances, centers)
     yield "within_ball", partial(numbers.within_ball, centers, 6.0)
     yield "with_one", partial(numbers.with_one, np.arange(1, DIM), centers, scales, 1.5)
+    yield "mixed", partial(numbers.mixed, np.arange(1, DIM - 1), centers[:9], HERE.basis[:9], 1.5)
+    yield "directions", partial(numbers.directions, 1.0)
+    yield "octave", lambda table: np.hstack(numbers.octave(0.1, 6, table[:, :1]))
+    yield "weights", of_terms(WEIGHTED, pieces.weights)
+    yield (
+        "with_weight",
+        of_terms(WEIGHTED, lambda p: pieces.steepness(OUTLOOK, 0, p.with_weight(3))),
+    )
     for place in range(ENTRIES.count):
         yield f"values {place}", of_chunks(partial(ENTRIES.values, place, W))
         yield f"changes {place}", of_chunks(partial(ENTRIES.changes, place, DIRECTION, W))
@@ -155,6 +167,22 @@ def test_long_rows_with_a_kink_are_weighted_down_to_the_level():
     sizes = 0.8 * np.linalg.norm(X @ HERE.basis, axis=1)
     weights = statistics.weighted_down(np.median(sizes), None, records).weights
     np.testing.assert_allclose(weights * sizes, np.minimum(sizes, np.median(sizes)))
+
+
+def test_a_weighted_term_is_measured_as_if_it_had_another_weight():
+    assert WEIGHTED.is_weighted
+    assert not any(binding.is_weighted for binding in BINDINGS.values())
+    terms = WEIGHTED.terms(HERE, chunk_of(TABLE))
+    np.testing.assert_allclose(pieces.weights(terms)[:, 0], np.abs(Y))
+    threes = np.column_stack([X, 3.0 * (Y != 0)])
+    found, expected = terms.with_weight(3.0), WEIGHTED.terms(HERE, chunk_of(threes))
+    np.testing.assert_allclose(*(pieces.steepness(OUTLOOK, 0, each) for each in (found, expected)))
+
+
+def test_values_vote_on_the_nearest_power_of_two():
+    values = np.array([[0.1], [2.7], [2.9], [17.0], [1e9], [0.0], [np.nan]])
+    cells, votes = numbers.octave(2.0, 5, values)
+    assert cells[votes].tolist() == [0, 0, 1, 3, 4]
 
 
 def test_rows_are_shortened_to_the_ball():

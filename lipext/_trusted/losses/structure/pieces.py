@@ -193,6 +193,7 @@ class Pieces:
             multiples.extend(self.scalars.atoms.multiples)
         return np.asarray(np.abs(multiples).max(axis=0))
 
+    @np.errstate(all="ignore")
     def with_weight(self, weight: float) -> "Pieces":
         """Return the pieces with every record's `weights` brought to this one."""
         factors, scalars = np.nan_to_num(weight / self.weights, posinf=0.0), self.scalars

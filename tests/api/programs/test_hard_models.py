@@ -1,0 +1,92 @@
+"""Accuracy on kinds of program that each need a mechanism of their own, against plain CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.interpolate import BSpline
+
+from tests.api.programs.reference import HUGE, Reference, line
+
+SIZE = 6_000
+GENERATOR = np.random.default_rng(0)
+Z, UNIFORM = GENERATOR.normal(size=(SIZE, 3)), GENERATOR.random(SIZE)
+ROWS, COLUMNS = GENERATOR.integers(4, size=(2, SIZE))
+LOGISTIC = GENERATOR.logistic(size=SIZE)
+
+
+def balanced_classes(mark):
+    y = 1.0 * (2 * Z[:, 0] + LOGISTIC > 5.5)
+    scores, weights = line(mark(Z[:, :2]))[1], np.where(y == 1, 1 / y.mean(), 1.0)
+    return cp.Minimize(mark(weights) @ (cp.logistic(scores) - cp.multiply(mark(y), scores)) / SIZE)
+
+
+def two_lookups_and_a_reference_level(mark):
+    a, g = cp.Variable(4, name="a"), cp.Variable(4, name="g")
+    w, y = cp.Variable(3, name="w"), 100 + ROWS - COLUMNS + Z[:, 0] + LOGISTIC
+    residuals = mark(Z + 5) @ w + _at(a, mark, ROWS) + _at(g, mark, COLUMNS) - mark(y)
+    return cp.Minimize(cp.sum_squares(residuals) / SIZE), [g[0] == 0]
+
+
+def a_grid(mark):
+    grid = cp.Variable((4, 4), name="grid")
+    residuals = _at(grid, mark, ROWS, COLUMNS) - mark(500 + ROWS * COLUMNS + LOGISTIC)
+    return cp.Minimize(cp.sum_squares(residuals) / SIZE)
+
+
+def whitening(mark):
+    root, b = cp.Variable((2, 2), PSD=True, name="root"), cp.Variable((1, 2), name="b")
+    X = Z[:, :2] @ [[30.0, 10.0], [0.0, 5.0]] + [60, 1000]
+    return cp.Maximize(cp.log_det(root) - cp.sum_squares(mark(X) @ root - b) / (2 * SIZE))
+
+
+def choices_by_price(mark):
+    chosen = np.eye(3)[np.argmax(np.random.default_rng(1).gumbel(size=(SIZE, 3)) - Z, axis=1)]
+    brands = cp.Variable((1, 3), name="brands")
+    utilities = cp.Variable(name="w") * mark(7 + Z) + brands
+    gains = cp.sum(cp.multiply(mark(chosen), utilities)) - cp.sum(cp.log_sum_exp(utilities, axis=1))
+    return cp.Maximize(gains / SIZE), [brands[0, 0] == 0]
+
+
+def an_expectile_with_a_rare_flag(mark):
+    X = np.column_stack([Z, UNIFORM < 0.002])
+    residuals = mark(X @ [1, -1, 0, 9] + LOGISTIC) - line(mark(X))[1]
+    above, below = (cp.sum_squares(side(residuals)) for side in (cp.pos, cp.neg))
+    return cp.Minimize((0.9 * above + 0.1 * below) / SIZE)
+
+
+def a_spline_with_thin_ends(mark):
+    basis = BSpline.design_matrix(Z[:, 0], np.linspace(-9, 9, 16), 3).toarray()
+    w = cp.Variable(basis.shape[1], name="w")
+    misfit = cp.sum_squares(mark(basis) @ w - mark(20 + 3 * np.sin(Z[:, 0]) + LOGISTIC))
+    return cp.Minimize((misfit + 10 * cp.sum_squares(cp.diff(w, 2))) / SIZE)
+
+
+def _at(variable, mark, *indices):
+    return variable[tuple(index if mark is cp.Constant else mark(index) for index in indices)]
+
+
+def reference_of(model):
+    def build(mark):
+        parts = model(mark)
+        return cp.Problem(*parts) if isinstance(parts, tuple) else cp.Problem(parts)
+
+    return Reference(build)
+
+
+@pytest.mark.parametrize(
+    ("model", "epsilon", "most"),
+    [
+        (balanced_classes, 5.0, 0.05),
+        (two_lookups_and_a_reference_level, 2.0, 0.02),
+        (a_grid, 2.0, 0.002),
+        (whitening, 2.0, 0.002),
+        (choices_by_price, 2.0, 0.01),
+        (an_expectile_with_a_rare_flag, HUGE, 0.005),
+        (a_spline_with_thin_ends, HUGE, 0.005),
+    ],
+    ids=lambda value: getattr(value, "__name__", None),
+)
+def test_the_objective_is_nearly_the_optimum(model, epsilon, most):
+    reference = reference_of(model)
+    for seed in range(2):
+        assert reference.excess(reference.release(epsilon, seed).w) < most
