@@ -174,7 +174,7 @@ def of_low_risk(scores, y, mark):
     return cp.mean(cp.pos(mark(y) - scores)), 0.3
 
 
-@pytest.mark.parametrize(("size", "epsilon", "share"), [(12_000, 1.0, 0.1), (400, HUGE, 0.01)])
+@pytest.mark.parametrize(("size", "epsilon", "share"), [(20_000, 1.0, 0.1), (400, HUGE, 0.01)])
 @pytest.mark.parametrize("limited", [fair, of_low_risk])
 def test_a_constraint_on_a_mean_nearly_holds(limited, size, epsilon, share):
     """Both errors are shares of what heeding the constraint changes."""
