@@ -106,6 +106,8 @@ def _shaped_case(rng, shared):
 def _program_case(rng, shared):
     name, epsilon = _pick(rng, programs.PROGRAMS), _pick(rng, _EPSILONS)
     X, y, labels = _table(rng, _pick(rng, _PROGRAM_SIZES), _pick(rng, (1, 2, 4)))
+    if name == "slacks" and len(y) == 1:  # One slack would look like a shared variable.
+        X, y = X.repeat(2, axis=0), y.repeat(2)
     unit = _pick_often_first(rng, tables.GROUPS)
     groups = tables.GROUPS[unit](rng, len(y))
 

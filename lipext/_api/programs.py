@@ -10,6 +10,7 @@ from functools import cache, partial
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from lipext import _validation
 from lipext._api import solving
@@ -26,6 +27,7 @@ from lipext._trusted.budget import Budget, spendable
 from lipext._trusted.domains.base import Delegating
 from lipext._trusted.domains.conic.extent import UnboundedError
 from lipext._trusted.domains.recognition import recognize
+from lipext._trusted.guard import contained
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.census import Census, after_count, units_of
 from lipext._trusted.leaks import level_of_caller
@@ -296,8 +298,21 @@ class _ProgramJob:
         run = Run(pipeline, kernel, sound is not None, self.request.progress)
         is_public = stated.is_public and not pipeline.has_totals
         if self.constants.count:
-            means = run.means(self.constants, is_last=is_public)
-            stated = replace(stated, statement=self.reading.statement(pipeline.census.size, means))
+            stated = self._restated(run.means(self.constants, is_last=is_public))
         if is_public:
             return stated.public_solution(self.stated.inner_point())
         return run.fit(stated.first, totals=stated if pipeline.has_totals else None)
+
+    def _restated(self, means: Array) -> Stated:
+        """Return the program with its released means.
+
+        Noise may leave it undefined, as in the logarithm of a rare share. The means then move
+        towards the ones with which the program was checked, as little as mends that.
+        """
+        for part in (0.0, *2.0 ** np.arange(-12, 0)):
+            with contained():
+                moved = means + part * (1 - means)
+                statement = self.reading.statement(self.pipeline.census.size, moved)
+                (stated := replace(self.stated, statement=statement)).check()
+                return stated
+        return self.stated

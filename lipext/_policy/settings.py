@@ -239,7 +239,7 @@ QUARTILE = 1.6
 PROGRAM_CLIPPING = 12.0
 #: At least this share of the slopes lies beyond the level that a length is measured with.
 TAIL_SHARE = 0.004
-#: Tables have this many knots where they need only be rough: early on, and for a coupled loss.
+#: Tables have this many knots for a coupled loss, whose rounds need only be rough.
 ROUGH_KNOTS = 16
 #: A row is far out in a column if it lies this many scales from the centre.
 FAR_OUT = 6.0

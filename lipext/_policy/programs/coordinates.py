@@ -153,7 +153,7 @@ def axes_of(columns: Columns, moments: Moments, cones: ConeSet) -> Axes:
     basis = inverse[np.ix_(back, back)] / _matched(sizes, cones)[:, None]
     doubts = np.r_[np.zeros(1 + sum(columns.lookups), bool), moments.doubtful]
     is_doubtful = doubts[columns.sources].any(axis=0) | (is_idle[back] & (sizes > 0) & varies)
-    return Axes(basis, means, is_idle[back], is_doubtful)
+    return Axes(basis, np.where(sizes > 0, means, 0.0), is_idle[back], is_doubtful)
 
 
 def within(basis: Array, normals: Array) -> Array:

@@ -6,6 +6,7 @@ the optimum. Both may have any size, and the set that is searched follows the le
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -35,7 +36,7 @@ from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.steps import Step
 from lipext._trusted.losses.structure.pieces import Outlook, Pieces
 from lipext._trusted.penalties import SmoothPenalty, parts_of
-from lipext._trusted.rows import pieces, statistics
+from lipext._trusted.rows import numbers, pieces, statistics
 from lipext._types import Array, Mask
 
 #: A length is chosen among these powers of two times the last one.
@@ -86,7 +87,9 @@ class ProgramRounds(Localization[Fields]):
         """Spend `epsilon`, and return the weights."""
         if self.formulation.public is not None:
             return self._by_mean_slope(epsilon)
-        self._move(self._localize(np.zeros(self.coordinates.dim), epsilon))
+        reserve = 2 * self._price_of_a_look(self.kernel, epsilon)
+        u = self._localize(np.zeros(self.coordinates.dim), epsilon - reserve)
+        self._move(u, self.kernel, [reserve / 2] * 2 * bool(reserve))
         return self.coordinates.origin
 
     def restate(self, formulation: Formulation, axes: Axes) -> None:
@@ -152,10 +155,36 @@ class ProgramRounds(Localization[Fields]):
         self.coordinates = replace(here, origin=origin)
         return origin
 
-    def _move(self, u: Array) -> None:
+    def _price_of_a_look(self, kernel: Kernel[Fields], epsilon: float) -> float:
+        """Return the ε for one look at the loss, or 0 if that is needless or dear."""
+        binding, needs = self.formulation.binding, 2 * settings.CHECK_EVIDENCE / kernel.worth
+        may_overshoot = binding.link is None and binding.growth in ("growing", "coupled")
+        price = max(needs, min(settings.FIRM_PULL * needs, settings.LEAST_SHARE * epsilon / 3))
+        return price if may_overshoot and price < settings.OPTIONAL_SHARE * epsilon / 2 else 0.0
+
+    def _has_risen(self, u: Array, kernel: Kernel[Fields], epsilon: float) -> bool:
+        """Say whether a move surely raises the loss. The changes choose their own level."""
+        here, binding = self.coordinates, self.formulation.binding
+        sample, epsilon = few(kernel, min(epsilon, kernel.remaining))
+        changes = partial(binding.loss_over, here.origin, here.weights(u))
+        gauge = Gauge(self.level * float(np.linalg.norm(u)) / math.sqrt(here.dim) or 1.0)
+        (mean,), error = gauge.change(sample.map(partial(numbers.as_column, changes)), epsilon)
+        return bool(mean > settings.SURE * error)
+
+    def _move(self, u: Array, kernel: Kernel[Fields], looks: Iterable[float]) -> None:
+        """Take a round's result, halved for each look that shows it to have overshot.
+
+        A slope that soars, as at a barrier, is clipped at a level that was chosen where it was low.
+        """
         if self._left_out is not None:
             self._is_slack = self._left_out.contains(u)
             u, self._left_out = self._left_out.project(u), None
+            if self.formulation.binding.has_barriers and not self._is_slack:
+                u = u / 2  # The edge of the set may be where the loss is infinite.
+        for epsilon in looks:
+            if not (epsilon and u.any() and self._has_risen(u, kernel, epsilon)):
+                break
+            u, self._longest = u / 2, float(np.linalg.norm(u)) / settings.TRAVELLING
         self._moved = u
         self.coordinates = replace(self.coordinates, origin=self.coordinates.weights(u))
 
@@ -163,7 +192,8 @@ class ProgramRounds(Localization[Fields]):
         return few(self.kernel, epsilon)
 
     def _measure(self, now: Position[Fields]) -> bool:
-        self._move(now.w)
+        price = self._price_of_a_look(now.kernel, now.allowance.left) if now.w.any() else 0.0
+        self._move(now.w, now.kernel, (now.allowance.spend(price) for _ in range(3)))
         level, length, is_first = self.level, self.scale, not self._count
         moved = float(np.linalg.norm(now.w))
         self._choose(now)
@@ -303,9 +333,8 @@ class ProgramRounds(Localization[Fields]):
             parts = parts_of(binding.penalty_pieces(coordinates), domain)
             step, penalty = smoothed(parts, auto.beside_penalty(planned), geometry, None)
         if binding.link is None:
-            is_rough = binding.growth == "coupled" or bool(self._pending)
             knots = 2 * pieces.knots_for(census.size, epsilon, dim, binding.forms) // 3
-            knots = settings.ROUGH_KNOTS if is_rough else knots
+            knots = settings.ROUGH_KNOTS if binding.growth == "coupled" else knots
             outlook = self._outlook(1.0)._replace(middle=domain._center, radius=geometry.radius)
             terms = terms.map(partial(pieces.survey, outlook, step, knots))
             terms = terms.map(partial(pieces.within, step)).kept(0)

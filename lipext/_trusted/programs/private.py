@@ -63,7 +63,9 @@ def _keeping_mark(name: str) -> Callable[..., Expression]:
 def _comparison(name: str, sign: str) -> Callable[..., Any]:
     def operator(self: Expression, other: Any) -> Any:
         if not is_expression(other) or not other.variables():
-            raise ModelError(f"{written(self)} {sign} ... {COMPARED}")
+            # Whether the number of rows is secret is not yet known, so no constant is shown.
+            names = ", ".join(leaf.name() for leaf in self.parameters())
+            raise ModelError(f"{names} {sign} ... {COMPARED}")
         return getattr(cp.Expression, name)(self, other)
 
     return operator

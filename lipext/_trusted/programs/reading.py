@@ -169,7 +169,7 @@ def _read(
         given[leaf.id] = rows_of[key]
     shapes = tuple(leaf.shape[1:] for leaf in distinct)
     separated = _separate_with_own(objective, constraints, given, size)
-    roles, removed = _roles(separated, size)
+    roles, removed, as_written = _roles(separated, size)
 
     gone = {id(weight) for weight in removed}
     is_released = {k: isinstance(x, Weight) and id(x) not in gone for k, x in given.items()}
@@ -191,7 +191,7 @@ def _read(
             raise refused(mean, refusals.NESTED)
     roots += [mean.term for mean in fixed]
     _judge_constants(roots, Layout(tuple(weight.shape for weight in weights)), shapes, size)
-    size.warn_if_left(roots, (factor for _, factor, _ in roles.roots))
+    size.warn_if_left([*roots, *as_written], (factor for _, factor, _ in roles.roots))
     roles.change(_finished)
     return Reading(
         tuple(map(records_of, distinct)),
@@ -262,8 +262,11 @@ def _as_comparison(constraint: Any, has_rows: bool) -> Any:
     return constraint
 
 
-def _roles(problem: _Separated, size: Size) -> tuple[Roles, list[Weight]]:
-    """Return the problem's parts, and the variables that only stood for a total."""
+def _roles(problem: _Separated, size: Size) -> tuple[Roles, list[Weight], list[Expression]]:
+    """Return the problem's parts, and the variables that only stood for a total.
+
+    Also return the records' terms as they were before their own variables were minimised out.
+    """
     means = problem.separation.means
     conditions = own.define(problem.equalities, problem.inequalities, means)
     in_rows = [*(mean.term for mean in means), *(row for row, _ in conditions)]
@@ -271,11 +274,12 @@ def _roles(problem: _Separated, size: Size) -> tuple[Roles, list[Weight]]:
         problem.objective, problem.requirements, in_rows
     )
     roles = sort(objective, requirements, size.is_secret)
-    roles.terms, implied = own.minimise(roles.terms, conditions)
+    as_written = list(roles.terms)
+    roles.terms, implied = own.minimise(as_written, conditions)
     roles.constraints += [row <= 0 for row in implied]
     curvature.add_domains(roles)
     curvature.require_convex(roles)
-    return roles, removed
+    return roles, removed, as_written
 
 
 def _end_to_end(means: Sequence[Expression]) -> Expression | None:

@@ -60,7 +60,8 @@ NESTED = (
 CURVED_TOTAL = (
     "applies a function to a total that is not affine in the variables. An objective may be totals "
     "and norms over the records plus public terms, or an increasing function of one total. A "
-    "constraint may bound a convex total by public terms, or a norm by a constant"
+    "constraint may bound a convex total by public terms, or a norm by a constant. So for the "
+    "largest of several totals, minimise a new variable that bounds each"
 )
 FORM = (
     "has a matrix of totals that is not known to be positive semidefinite. Write it as a sum of "
@@ -75,7 +76,8 @@ SECRET_SHARE = (
 OWN = (
     "has one entry for each record, so it cannot be released, and it cannot be minimised out "
     "either. Define it by an equality, or bound it entry by entry from the side towards which the "
-    "objective pushes it, or write the term without it, with atoms such as cp.pos and cp.huber"
+    "objective pushes it, in constraints that hold no other such variable, or write the term "
+    "without it, with atoms such as cp.pos and cp.huber"
 )
 COMPARED = (
     "compares private values. As data, compare before you mark the array, as in "

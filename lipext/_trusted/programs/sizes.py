@@ -17,7 +17,8 @@ The functions that are returned are then the same for every n, provided that the
 None of this can be checked from one table. A warning catches the usual mistakes: a small factor
 left on a total, as in ``cp.sum(r) / (2 * n)``, and n itself left anywhere. Nothing catches a public
 term or a bound that was computed from n, such as ``0.1 * n``. Whether a warning is given can itself
-depend on n, if a number or a length of the problem equals it by chance. Messages hide numbers.
+depend on n, if a number of the problem equals it by chance, or a length is a multiple of it.
+Messages hide numbers.
 """
 
 import math
@@ -88,7 +89,7 @@ class Size:
         if any(factor.suspect != 1 for factor in factors):
             found = "A total over the records has a small factor that may have been computed from"
         elif self.rows >= 2 * LEAST_ROWS and any(map(self._shows_size, every)):
-            found = "The problem has a constant or a shape that equals"
+            found = "The problem has a constant or a shape that may have been computed from"
         else:
             return
         warnings.warn(

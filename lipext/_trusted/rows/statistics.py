@@ -165,7 +165,7 @@ def own_minimum(
     """Return the first of the ascending `steps`, either way, that passes each record's minimum.
 
     That is of its loss plus the `penalties`, along the line from `start`. If that never rises
-    again, the record answers 0.
+    again, the record abstains.
     """
     terms = [records, *(each.take(np.zeros(records.size, int)) for each in penalties)]
 
@@ -179,7 +179,7 @@ def own_minimum(
     for stride in 2 ** np.arange(len(steps).bit_length())[::-1]:
         tried = np.maximum(places - stride, 0)
         places = np.where(downhill * slopes(downhill * steps[tried]) <= 0, places, tried)
-    return np.asarray(downhill * np.append(steps, 0.0)[places])
+    return np.where(downhill == 0, 0.0, downhill * np.append(steps, np.nan)[places])
 
 
 def _norms_and_arguments(

@@ -4,6 +4,7 @@ import io
 import pickle
 from fractions import Fraction
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -58,7 +59,7 @@ def extreme_tables():
         "all giants": (1e308 * signs[0], 1e308 * signs[1]),
         "denormals": (5e-324 * signs[0], 5e-324 * signs[1]),
         "zeros": (0 * X, 0 * y),
-        "one row": (X[:1], y[:1]),
+        "two rows": (X[:2], y[:2]),
     }
 
 
@@ -66,9 +67,28 @@ def extreme_tables():
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_extreme_records_are_solved_in_silence(name, kind):
     with captured() as lines:
-        release = solve(name, *extreme_tables()[kind], 1e3 if kind == "one row" else 30.0)
+        release = solve(name, *extreme_tables()[kind], 1e3 if kind == "two rows" else 30.0)
     assert lines == []
     assert np.isfinite(released(release)).all()
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_one_row_is_solved_unless_a_slack_then_looks_like_a_shared_variable(name):
+    X, y = (field[:1] for field in table(200, 2))
+    if name == "slacks":
+        with pytest.raises(lipext.ModelError, match="each record"):
+            solve(name, X, y, 1e3)
+    else:
+        assert np.isfinite(released(solve(name, X, y, 1e3))).all()
+
+
+@pytest.mark.parametrize("atom", [cp.log, cp.sqrt, lambda mean: cp.log1p(mean - 1)])
+def test_noise_may_push_a_mean_out_of_an_atoms_domain(atom):
+    for seed in range(4):
+        t, share = cp.Variable(), cp.mean(lipext.Private(np.zeros(1000)))
+        problem = cp.Problem(cp.Minimize(cp.square(t - atom(share))))
+        lipext.solve(problem, epsilon=1.0, random_state=seed)
+        assert t.value < atom(cp.Constant(0.1)).value
 
 
 @pytest.mark.parametrize("name", PROGRAMS)

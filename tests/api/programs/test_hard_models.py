@@ -61,6 +61,27 @@ def a_spline_with_thin_ends(mark):
     return cp.Minimize((misfit + 10 * cp.sum_squares(cp.diff(w, 2))) / SIZE)
 
 
+def rare_deaths(mark):
+    days = 4000 * UNIFORM
+    died = 1.0 * (LOGISTIC + Z[:, 0] + np.log(days) > 10)
+    scores = line(mark(Z[:, :2]))[1]
+    return cp.Maximize((mark(died) @ scores - mark(days) @ cp.exp(scores)) / SIZE)
+
+
+def a_smooth_table_of_rates(mark):
+    rates = cp.Variable(16, name="rates")
+    scores, died = _at(rates, mark, 4 * ROWS + COLUMNS), 1.0 * (LOGISTIC > 3 - ROWS / 2)
+    misfit = cp.sum(10 * cp.exp(scores)) - mark(died) @ scores
+    return cp.Minimize((misfit + 1000 * cp.sum_squares(cp.diff(rates, 2))) / SIZE)
+
+
+def hinges_at_all_thresholds(mark):
+    sides = np.where((2 * Z[:, :1] + LOGISTIC[:, None]) > [-2, 0, 2], 1.0, -1.0)
+    cuts, w = cp.Variable((1, 3), name="cuts"), cp.Variable((2, 1), name="w")
+    margins = cp.multiply(mark(sides), mark(Z[:, :2] + 6) @ w - cuts)
+    return cp.Minimize(cp.sum(cp.pos(1 - margins)) / SIZE)
+
+
 def _at(variable, mark, *indices):
     return variable[tuple(index if mark is cp.Constant else mark(index) for index in indices)]
 
@@ -81,6 +102,9 @@ def reference_of(model):
         (a_grid, 2.0, 0.002),
         (whitening, 2.0, 0.002),
         (choices_by_price, 2.0, 0.01),
+        (rare_deaths, 2.0, 0.005),
+        (a_smooth_table_of_rates, 10.0, 0.005),
+        (hinges_at_all_thresholds, 2.0, 0.02),
         (an_expectile_with_a_rare_flag, HUGE, 0.005),
         (a_spline_with_thin_ends, HUGE, 0.005),
     ],

@@ -79,6 +79,7 @@ def test_at_the_true_count_the_meaning_is_kept(model):
         lambda t: cp.sum_squares(r(t)) + cp.sum(cp.broadcast_to(t.b, (t.n,))),
         lambda t: cp.sum_squares(r(t)) + cp.sum(cp.hstack([t.b] * t.n)),
         lambda t: cp.sum_squares(r(t)) + cp.norm1(cp.Variable(3 * t.n)),
+        lambda t: cp.sum_squares(r(t) - (s := cp.Variable(t.n))) + cp.norm1(s / t.n),
     ],
 )
 def test_a_size_that_may_be_left_draws_a_warning(model):

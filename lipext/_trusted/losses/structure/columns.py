@@ -156,6 +156,9 @@ def _scores(graph: Graph, forms: list[int]) -> Iterator[int]:
             return False
         is_spread = isinstance(steps[factor].operation, Gather)
         sizes = [steps[each].size for each in (factor, *steps[factor].args * is_spread)]
+        is_entrywise = not isinstance(steps[slot].operation, MatrixProduct)
+        if is_entrywise and all(steps[form].size >= steps[slot].size for form in forms):
+            return True  # No sum follows that would make one score of the entries.
         return sum(sizes[is_spread:]) == 1 or alone.issuperset(below(slot))
 
     @cache
