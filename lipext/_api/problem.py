@@ -277,7 +277,10 @@ def _planned(task: Task, route: Route, schedule: str | Plan) -> Plan:
         obstacle = route.obstacle(task.size)
         task = replace(task, obstacle=obstacle, growth=None if obstacle else route.growth)
     _check_limits(task)
-    if schedule == "auto" and task.growth and task.geometry.diameter > 0:
+    # A moment bound states the scale, and a linear objective has no curvature to even out.
+    is_linear = task.growth == "affine" and not task.penalized
+    needs_scaling = task.growth is not None and task.moment is None and not is_linear
+    if schedule == "auto" and needs_scaling and task.geometry.diameter > 0:
         pipeline = _pipeline(task, route)
         if pipeline.is_cheap and route.domain._cones() is not None:
             return pipeline.plan

@@ -37,7 +37,7 @@ def centered(
     edges, penalties = floats(_BITS)[0], [each.records(()) for each in binding.penalties]
     is_penalized = np.array([_is_penalized(binding, start, each) for each in directions.T], bool)
     for place in np.argsort(is_penalized, kind="stable"):
-        if allowance.left < needs / 2:
+        if min(allowance.left, kernel.remaining) < needs / 2:
             break
         direction = directions[:, place]
         own_minimum = partial(statistics.own_minimum, penalties * int(is_penalized[place]))

@@ -14,7 +14,7 @@ from lipext._errors import ModelError
 from lipext._trusted.arrays import field_shape, refuse_sparse, shaped_fields
 from lipext._trusted.frames import inputs, series
 from lipext._trusted.layout import is_expression
-from lipext._trusted.losses.declared.trees import Expression
+from lipext._trusted.losses.declared.trees import Expression, nodes
 from lipext._trusted.programs.algebra import addends
 from lipext._trusted.programs.refusals import COMPARED
 from lipext._trusted.programs.text import written
@@ -64,7 +64,7 @@ def _comparison(name: str, sign: str) -> Callable[..., Any]:
     def operator(self: Expression, other: Any) -> Any:
         if not is_expression(other) or not other.variables():
             # Whether the number of rows is secret is not yet known, so no constant is shown.
-            names = ", ".join(leaf.name() for leaf in self.parameters())
+            names = ", ".join(leaf.name() for leaf in nodes(self) if isinstance(leaf, Private))
             raise ModelError(f"{names} {sign} ... {COMPARED}")
         return getattr(cp.Expression, name)(self, other)
 

@@ -133,3 +133,20 @@ def test_no_step_moves_by_more_than_its_sensitivity(name, record):
 def test_the_order_of_the_rows_has_no_effect(name):
     results = sorted_and_shuffled(lambda X, y: released(solve(name, X, y, 1.0)), 2**15)
     np.testing.assert_allclose(*results, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("epsilon", [0.15, 0.16, 0.17])
+@pytest.mark.filterwarnings("ignore::lipext.SmallSampleWarning")
+def test_several_intercepts_may_use_up_a_small_epsilon(epsilon):
+    generator, b = np.random.default_rng(0), cp.Variable((1, 3))
+    counts, X = generator.poisson(2.0, (1000, 3)), generator.normal(size=(1000, 2))
+    scores = lipext.Private(X) @ cp.Variable((2, 3)) + b
+    loss = cp.mean(cp.exp(scores) - cp.multiply(lipext.Private(counts), scores))
+    lipext.solve(cp.Problem(cp.Minimize(loss)), epsilon=epsilon, random_state=0)
+    assert np.isfinite(b.value).all()
+
+
+def test_a_comparison_names_its_array_and_no_length():
+    with pytest.raises(lipext.ModelError, match=r"^age > \.\.\. compares") as caught:
+        _ = lipext.Private(np.zeros(1237), "age") - np.ones(1237) > 0
+    assert "1237" not in str(caught.value)
