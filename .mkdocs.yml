@@ -21,6 +21,7 @@ nav:
       - guide/claims.md
       - guide/intervals.md
       - guide/modelling.md
+      - guide/problems.md
       - Choosing: guide/choosing.md
       - guide/neighbors.md
       - guide/budgets.md
@@ -33,6 +34,7 @@ nav:
       - reference/threat-model.md
       - reference/losses.md
       - reference/domains.md
+      - reference/programs.md
       - reference/gallery.md
       - reference/format.md
       - reference/scaling.md

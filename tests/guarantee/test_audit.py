@@ -32,7 +32,7 @@ FAULTY = [
     ("replace", "means, persons", "rows as persons"),
     ("replace", "secret sample", "sample by position"),
     ("replace", "program, step", "clipping skipped"),
-    ("replace", "whole program, mean in a constraint", "range read"),
+    ("replace", "whole program, affine loss", "range read"),
     ("add-remove", "count", "noise halved"),
     ("add-remove", "histogram", "noise halved"),
     ("add-remove", "objective, ℓ1", "noise halved"),
