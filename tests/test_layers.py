@@ -89,7 +89,16 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(TopologicalSorter(graph).static_order()) >= set(trees)
 
 
-MECHANISMS = {"means", "second_moments", "histogram", "elect", "quantile", "level", "split"}
+MECHANISMS = {
+    "means",
+    "second_moments",
+    "histogram",
+    "elect",
+    "quantile",
+    "level",
+    "split",
+    "crossing",
+}
 
 
 def homes(function):

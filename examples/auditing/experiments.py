@@ -71,6 +71,8 @@ KERNEL = {
     "level, persons": _for_persons(tallies.level, 1500),
     "split": _row(tallies.split, 1500),
     "split, persons": _for_persons(tallies.split, 1500),
+    "crossing": _row(tallies.crossing, 600),
+    "crossing, persons": _for_persons(tallies.crossing, 600),
     "secret sample": _row(tallies.sample, 1500, "sample by position"),
     "secret sample, persons": _for_persons(tallies.sample, 4000),
     "disjoint blocks": _row(tallies.blocks, 1200),

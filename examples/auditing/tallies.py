@@ -129,6 +129,17 @@ def split(seed, neighbors, persons=False):
     return _audited(statistic, seed, neighbors, [[-1, 1], [1, -1]], others, persons)
 
 
+def crossing(seed, neighbors, persons=False):
+    """A row is huge and positive in the middle column, or negative, and moves the crossing."""
+    prior = np.array([_ODDS, 1.0])
+
+    def statistic(kernel):
+        return kernel.crossing(np.asarray, prior, 8.0, EPSILON)
+
+    others = [[-1, -1, 1]] * 8 + [[-1, 1, 1]] * 8
+    return _audited(statistic, seed, neighbors, [[-1, 1e9, 1], [-1, -1e9, 1]], others, persons)
+
+
 def sample(seed, neighbors, persons=False):
     """One of three units is drawn, and spends all that amplification allows on a mean."""
 

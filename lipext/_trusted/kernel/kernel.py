@@ -349,6 +349,29 @@ class Kernel(Generic[Chunk]):
         chosen = select(scores.ravel(), epsilon, self._swing, self._entropy, np.tile(prior, width))
         return int(chosen // len(edges))
 
+    def crossing(
+        self, function: Callable[[Chunk], ArrayLike], prior: Array, mass: float, epsilon: float
+    ) -> int:
+        """Choose the i for which a sum is negative in column i and positive in the next.
+
+        Rows answer with `len(prior) + 1` numbers of any size. Let P(C) and N(C) be the soft counts
+        of a column's positive and negative numbers, clipped at C. Its *excess* is the largest
+        min(P − mass, mass − N) over C, less the same with P and N swapped. That is about P − N at
+        the C where they come to twice the `mass`. A unit moves P and N by at most 1, and so the
+        excess by at most 2. The score is the least of minus one excess and of the next.
+        """
+        self._ledger.debit(epsilon)
+        width, wanted = len(prior) + 1, _tokens(mass)
+        tally = self._sum(
+            lambda pair: tallies.magnitudes(function(pair[0]), pair[1], width),
+            (2, 2 * width * tallies.EXPONENTS),
+        )
+        surplus = tallies.soft_counts(tally) - wanted
+        positive, negative = np.minimum(surplus, -surplus[..., ::-1]).max(axis=0).T
+        excess = positive - negative
+        scores = np.minimum(-excess[:-1], excess[1:])
+        return int(select(scores, epsilon, 2 * UNIT, self._entropy, prior))
+
     def minimize(self, step: Step, domain: Domain, center: Array, penalty: Any = None) -> Array:
         """Return a certified minimiser plus noise, for `step.epsilon`. It may lie outside `domain`.
 

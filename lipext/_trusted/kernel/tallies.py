@@ -33,6 +33,9 @@ MOST_UNITS = 2**30
 #: covers that of a root, a quotient and a product.
 _MARGIN = 1 - 2.0**-30
 _GRID = 2.0**30
+#: `magnitudes` tells sizes apart within this many octaves of 1.
+_OCTAVES = 256
+EXPONENTS = 2 * _OCTAVES
 
 
 def bounded(values: ArrayLike, counts: Index, width: int, norm: Norm) -> Array:
@@ -102,6 +105,33 @@ def leanings(answer: tuple[ArrayLike, ArrayLike], counts: Index, width: int, edg
     places = np.searchsorted(edges, numbers) + cells * np.arange(width)
     tally = np.bincount(places.ravel(), tokens.ravel(), width * cells)
     return tally.reshape(width, cells).astype(float)
+
+
+def magnitudes(values: ArrayLike, counts: Index, width: int) -> Array:
+    """Tally `width` columns by sign and binary exponent, for `soft_counts`.
+
+    The first table holds the rows' tokens, and the second those times their mantissas, rounded
+    down. Zero and NaN abstain. In each column of each table a unit adds at most UNIT in all.
+    """
+    numbers = np.nan_to_num(_shaped(values, len(counts), width, np.float64))
+    mantissas, exponents = np.frexp(np.clip(np.abs(numbers), 2.0**-_OCTAVES, 2.0**_OCTAVES / 4))
+    tokens = _tokens(counts)[:, None] * (numbers != 0)
+    places = (2 * np.arange(width) + (numbers < 0)) * EXPONENTS + exponents + _OCTAVES
+    tables = tokens, np.floor(tokens * mantissas)
+    sums = [np.bincount(places.ravel(), each.ravel(), 2 * width * EXPONENTS) for each in tables]
+    return np.array(sums, dtype=np.float64)
+
+
+def soft_counts(tally: Array) -> Index:
+    """Return Σ min(|x|/C, 1) in tokens, for each power of two C, each column and each sign.
+
+    Halving and rounding down at each step gives the exact sum, rounded down once. That sum has from
+    0 to UNIT from each unit, and so the result moves by at most UNIT if a unit changes.
+    """
+    whole, parts = np.moveaxis(tally.astype(np.int64).reshape(2, -1, 2, EXPONENTS), 3, 1)
+    for place in range(1, EXPONENTS):
+        parts[place] += parts[place - 1] // 2
+    return np.asarray(parts + whole.sum(axis=0) - whole.cumsum(axis=0))
 
 
 def _tokens(counts: Index) -> Array:

@@ -17,7 +17,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 from scipy.special import log_softmax
 
-from lipext._trusted.kernel import Kernel, sampling
+from lipext._trusted.kernel import Kernel, sampling, tallies
 from lipext._trusted.kernel import kernel as module
 from lipext._trusted.kernel.census import Census
 from lipext._trusted.noise import Entropy
@@ -52,6 +52,7 @@ MECHANISMS = {
     "extreme quantile": lambda k: k.quantile(first, GRID, 7.0, np.ones(6), EPSILON),
     "level": lambda k: k.level(first, GRID, np.ones(5), EPSILON, 1.3),
     "split": lambda k: k.split(lambda c: (c[0][:, 1:], first(c)), 3, GRID, GRID + 3, EPSILON),
+    "crossing": lambda k: k.crossing(lambda c: c[0], np.arange(1.0, 4), 1.3, EPSILON),
 }
 
 
@@ -162,6 +163,24 @@ def test_means_state_their_noise(norm):
     results = [kernel.means(lambda chunk: chunk[0], 3, 1.0, norm) for _ in range(400)]
     errors = np.array([result.values for result in results]) - [0.1, -0.2, 0.3]
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(results[0].deviation, rel=0.12)
+
+
+def test_soft_counts_are_the_clipped_sums():
+    values = np.array([[3.0, -0.75], [-40.0, np.nan], [1e300, -np.inf], [0.3, 0.0], [5e-324, -6.0]])
+    counts = tallies.soft_counts(tallies.magnitudes(values, np.ones(5, int), 2)) / tallies.UNIT
+    for octave in range(-4, 9):
+        clipped = np.clip(np.nan_to_num(values, neginf=-1e300) / 2.0**octave, -1, 1)
+        expected = np.stack([clipped.clip(0).sum(axis=0), (-clipped).clip(0).sum(axis=0)], axis=1)
+        np.testing.assert_allclose(counts[tallies.EXPONENTS // 2 + octave], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1.0, 1e30])
+def test_a_crossing_finds_a_rare_amounts_mean_in_any_units(unit):
+    amounts = np.r_[np.zeros(4500), np.linspace(5, 15, 500)]
+    guesses = np.arange(0.05, 3, 0.1)
+    kernel = kernel_of(amounts[:, None], epsilon=20.0)
+    place = kernel.crossing(lambda c: unit * (guesses - c[0]), np.ones(29), 100.0, 20.0)
+    assert guesses[place] < amounts.mean() < guesses[place + 1]
 
 
 def test_a_record_cannot_answer_twice():
