@@ -84,7 +84,7 @@ def _placeholder(old: Expression, new: Expression) -> Expression:
     return placeholder
 
 
-def _is_provable(term: Expression) -> bool:
+def is_provable(term: Expression) -> bool:
     try:
         if not term.is_convex():
             prove_convex(rewrite(term, _placeholder))
@@ -95,7 +95,7 @@ def _is_provable(term: Expression) -> bool:
 
 def _convex_term(term: Expression) -> Expression:
     for (variant,) in _variants([term], _clipped):
-        if _is_provable(variant):
+        if is_provable(variant):
             return variant
     raise _not_convex(term, "a record's term")
 
@@ -118,11 +118,11 @@ def _convex_constraint(constraint: Any) -> Any:
 
 def _not_convex(root: Expression, subject: str) -> ModelError:
     """Return the error that names the smallest subexpression at fault."""
-    unknown = (node for node in nodes(root) if not _is_provable(node) and not _is_provable(-node))
+    unknown = (node for node in nodes(root) if not is_provable(node) and not is_provable(-node))
     culprit, reason = next(unknown, None), "is neither convex nor concave by them"
     if culprit is None:
         culprit, reason = root, "is concave"
-        while parts := [part for part in children(culprit) if not _is_provable(part)]:
+        while parts := [part for part in children(culprit) if not is_provable(part)]:
             culprit = parts[0]
     return ModelError(
         f"{subject} is not convex by CVXPY's DCP rules: {written(culprit)} {reason}. {NOT_CONVEX}"

@@ -18,6 +18,7 @@ from lipext._trusted.losses.declared.trees import Expression, nodes, rewrite
 from lipext._trusted.programs import curvature, own, refusals, variables
 from lipext._trusted.programs.algebra import holds, leaves, reshaped
 from lipext._trusted.programs.leaves import MEANS, Field, FixedMean, Moment, Own, Weight
+from lipext._trusted.programs.lifting import lift_norms
 from lipext._trusted.programs.private import Private, records_of
 from lipext._trusted.programs.refusals import RefusalError, refused
 from lipext._trusted.programs.roles import Requirement, Roles, sort, without_epigraphs
@@ -277,6 +278,7 @@ def _roles(problem: _Separated, size: Size) -> tuple[Roles, list[Weight], list[E
     as_written = list(roles.terms)
     roles.terms, implied = own.minimise(as_written, conditions)
     roles.constraints += [row <= 0 for row in implied]
+    lift_norms(roles, problem.separation.hide)
     curvature.add_domains(roles)
     curvature.require_convex(roles)
     return roles, removed, as_written

@@ -83,7 +83,7 @@ class Separation:
             if not is_affine(mean.term):
                 raise RefusalError(refusals.MEAN_IN_ROWS)
             if id(mean) not in self._ties:
-                self._ties[id(mean)] = self._hide(mean.shape), mean
+                self._ties[id(mean)] = self.hide(mean.shape), mean
             row = replaced(row, mean, self._ties[id(mean)][0])
         return row
 
@@ -201,7 +201,7 @@ class Separation:
                 raise RefusalError(refusals.EXTREME)
             if node.k >= node.args[0].size:
                 return self._total(row, axes, width)
-            level = self._hide(())  # The sum is the least k·t + Σ max(r − t, 0).
+            level = self.hide(())  # The sum is the least k·t + Σ max(r − t, 0).
             return float(node.k) * level + self._total(cp.pos(row - level), axes, width)
         is_extreme = isinstance(node, cp.max | cp.min | cp.norm_inf)
         raise RefusalError(refusals.EXTREME if is_extreme else refusals.UNPROVED)
@@ -226,9 +226,10 @@ class Separation:
         term, rest = split(row)
         if term is None or rest is None or collected([*addends(term), *addends(rest)]):
             return row
-        return summed(addends(rest), row.shape) - self._hide(row.shape)
+        return summed(addends(rest), row.shape) - self.hide(row.shape)
 
-    def _hide(self, shape: Shape) -> Weight:
+    def hide(self, shape: Shape) -> Weight:
+        """Return a new variable, which is fitted and not released."""
         self.hidden.append(Weight(shape, "hidden"))
         return self.hidden[-1]
 

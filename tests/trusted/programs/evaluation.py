@@ -27,6 +27,11 @@ def table(mark, n=7, d=3, seed=0):
     )
 
 
+def r(t):
+    """Return the residuals of a line."""
+    return t.X @ t.w + t.b - t.y
+
+
 def problem_of(model, t):
     """A model returns an objective, or an objective followed by constraints."""
     result = model(t)

@@ -15,14 +15,11 @@ from tests.trusted.programs.evaluation import (
     assert_same_value,
     assert_traces,
     problem_of,
+    r,
     reading_of,
     table,
     value_at,
 )
-
-
-def r(t):
-    return t.X @ t.w + t.b - t.y
 
 
 def softmax(t):
