@@ -112,7 +112,7 @@ def solve(
     """
     request = Request(
         epsilon=epsilon,
-        groups=records_of(groups) if isinstance(groups, Private) else groups,
+        groups=_unmarked(groups),
         neighbors=neighbors,
         nan_policy=nan_policy,
         schedule=schedule,
@@ -156,7 +156,7 @@ def plan(
     """
     request = Request(
         epsilon=epsilon,
-        groups=records_of(groups) if isinstance(groups, Private) else groups,
+        groups=_unmarked(groups),
         neighbors=neighbors,
         schedule=schedule,
         solver=solver,
@@ -218,6 +218,10 @@ def _naming(names: Sequence[str]) -> Iterator[None]:
                 text = f"{text}. {_FOR_TEXT}"
             error.args = (_FIELD.sub(lambda match: names[int(match[1])], text),)
         raise
+
+
+def _unmarked(groups: Any) -> Any:
+    return records_of(groups) if isinstance(groups, Private) else groups
 
 
 def _read(problem: cp.Problem, request: Request) -> Reading:

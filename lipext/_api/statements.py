@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from lipext._api.route import Route, route_of
+from lipext._policy import settings
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.public import minimized, solves
 from lipext._trusted.building import building
@@ -61,6 +62,18 @@ class Stated:
     def first(self) -> Formulation:
         """The program before any total has been measured."""
         return self.formulation(None, np.ones(self.terms.count))
+
+    @property
+    def balanced(self) -> Formulation:
+        if not (self.statement.limits and self.objective.count):
+            return self.first
+        force, multipliers = (
+            settings.FIRST_PUSH * self.objective.usual_slope(0),
+            np.ones(self.terms.count),
+        )
+        for place in range(len(self.roots), self.terms.count):
+            multipliers[place] = force / self.terms.usual_slope(place)
+        return self.formulation(None, multipliers)
 
     @cached_property
     def moments(self) -> Entries:

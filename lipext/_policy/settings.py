@@ -219,7 +219,7 @@ WORTH_A_PHASE = 1.1
 
 #: A round searches this many lengths around the weights so far.
 PROGRAM_RADIUS = 32.0
-#: It searches fewer if there are inequalities.
+#: With inequalities or a stiff penalty, it searches this many times the likely distance.
 SECTION_RADIUS = 4.0
 #: A `Problem` gets private coordinates if its domain's radius is more than this many lengths.
 LOOSE = 8.0
@@ -239,6 +239,22 @@ QUARTILE = 1.6
 PROGRAM_CLIPPING = 12.0
 #: At least this share of the slopes lies beyond the level that a length is measured with.
 TAIL_SHARE = 0.004
+#: An exponential's level is at least this many times the typical slope of its steeper side.
+HEADROOM = 1.5
+#: An ordinary level of growing slopes is at most this many times their median.
+USUAL_LEVEL = 6.0
+#: From one round to the next a length grows by at most LENGTHENING, beyond what the weights have
+#: moved. At a kink it does not grow, and falls to no less than KINK_SHRINKING times its size.
+LENGTHENING = 8.0
+KINK_SHRINKING = 0.0064
+#: The start takes the median of the records' own minima if at least this share of them has one.
+WITH_MINIMA = 0.4
+#: A root needs SIDE_EVIDENCE from the records that pull towards its rarer side. A mass of
+#: LEAST_MASS/ε then gives it odds of exp(8) over a far point.
+SIDE_EVIDENCE = 40.0
+LEAST_MASS = 16.0
+#: It is moved this far inside the constraints, in the variables.
+ROOT_MARGIN = 0.125
 #: Tables have this many knots for a coupled loss, whose rounds need only be rough.
 ROUGH_KNOTS = 16
 #: A row is far out in a column if it lies this many scales from the centre.
@@ -256,6 +272,8 @@ FOR_NORMS = 0.15
 MOST_STAGES = 7
 STAGE_RATIO = 0.85
 LONGEST_STRIDE = 6.0
+#: At first it gives the constraint's terms this many times the slopes of the objective's.
+FIRST_PUSH = 3.0
 #: Their measurements go in these shares to the first multipliers, a first mean, the changes in it,
 #: and a last mean.
 SEARCH_SHARES = (0.05, 0.25, 0.35, 0.35)
@@ -316,3 +334,4 @@ WITNESSES = 1000.0
 MOST_MIXED = 32
 #: A large table is scaled in blocks of at least this many columns.
 BLOCK_COLUMNS = 40
+XLIFT = 0

@@ -84,6 +84,11 @@ class Binding:
         return "kinked" if isinstance(self.loss, MaxAffine) else self._structure.growth
 
     @property
+    def may_soar(self) -> bool:
+        """Whether a slope can grow faster than a square's, as under a log link or at a barrier."""
+        return self.link is None and self.growth in ("growing", "coupled")
+
+    @property
     def forms(self) -> int:
         """The number of rows that a record's closed-form terms have."""
         return 1 if self.link is not None else self._structure.forms
@@ -112,7 +117,12 @@ class Binding:
         return np.asarray(np.vstack([np.zeros(self.domain.dim), *tables]).any(axis=0))
 
     def penalty_at(self, w: Array) -> float:
-        return float(sum(each.records(()).oracle(w).values[0] for each in self.penalties))
+        return float(self.penalties_at(w[None])[0])
+
+    def penalties_at(self, points: Array) -> Array:
+        """Return the sum of the penalties at each row of `points`."""
+        copies = (each.records(()).take(np.zeros(len(points), int)) for each in self.penalties)
+        return sum((each.oracle(points).values for each in copies), np.zeros(len(points)))
 
     def penalty_pieces(self, variables: Coordinates | None = None) -> list[pieces.Pieces]:
         """Return the pieces of the penalties of known structure, by default in the weights."""

@@ -122,8 +122,17 @@ class Axes(NamedTuple):
         _, sizes, directions = np.linalg.svd(means[:, ~alike], full_matrices=False)
         return np.hstack([basis[:, alike], _turned(basis[:, ~alike], directions[sizes > _ALIKE].T)])
 
-    def common(self, basis: Array) -> Array:
-        """Return the direction that comes nearest to that, or else one that favours no weight."""
+    def raising(self, basis: Array) -> Array:
+        """Return the directions that raise the scores which no constant direction moves."""
+        means = self.means @ basis
+        is_moved = np.abs(self.means @ self.constant(basis)).any(axis=1)
+        means = means[~is_moved & means.any(axis=1)]
+        return _turned(basis, (means / norms(means)[:, None]).T)
+
+    def alike(self, basis: Array) -> Array:
+        """Return those, or else the one that comes nearest, or else one that favours no weight."""
+        if (constant := self.constant(basis)).size:
+            return constant
         _, sizes, directions = np.linalg.svd(self.means @ basis, full_matrices=False)
         if sizes.size and sizes[0] > 1 / 2:
             return _turned(basis, directions[:1].T)
@@ -179,6 +188,11 @@ def inverse_of(basis: Array) -> Array:
     units[units == 0] = 1.0
     orthogonal, triangle = np.linalg.qr(basis / units[:, None])
     return np.asarray(solve_triangular(triangle, orthogonal.T) / units)
+
+
+def length_in(basis: Array, way: Array) -> float:
+    """Return the length of a move of the weights, in the variables."""
+    return float(np.linalg.norm(inverse_of(basis) @ way))
 
 
 #: A weight's unit and its inverse stay this far inside the floats, which leaves room for products.

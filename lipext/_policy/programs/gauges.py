@@ -51,7 +51,8 @@ class Gauge:
         each = max(settings.MEDIAN_EVIDENCE / kernel.worth, settings.LEAST_SHARE * epsilon)
         if width == 1 and each < epsilon / 5:
             self.center, epsilon = find_quantile(rows, np.ravel, each), epsilon - each
-        each = min(each, settings.LARGEST_SHARE * epsilon)
+        # Rows at the centre abstain, so where it is cheap the median gets more than it needs.
+        each = min(np.clip(epsilon / 6, each, 5 / 2 * each), settings.LARGEST_SHARE * epsilon)
         for_walk = max(each, settings.OPTIONAL_SHARE * epsilon)
         choice = level_choice(self.level, _steep(for_walk), each, for_walk)
         self.level = choosing.level(choice, rows.map(partial(numbers.distances, self.center)))
@@ -59,13 +60,18 @@ class Gauge:
         self.center = mean
         return mean, error
 
-    def change(self, kernel: Kernel[Array], epsilon: float) -> tuple[Array, float]:
-        """Return the mean of the changes in a number whose `mean` has been measured."""
+    def change(
+        self, kernel: Kernel[Array], epsilon: float, least: float = 0.0
+    ) -> tuple[Array, float]:
+        """Return the mean of the changes in a number whose `mean` has been measured.
+
+        If few numbers change, they may be too few to lift the level above the `least`.
+        """
         rows, epsilon = kernel.kept(1), _affordable(kernel, epsilon)
         part, distances = settings.LARGEST_SHARE * epsilon, partial(numbers.distances, 0.0)
         beyond = min(_steep(part) / rows.size, 1 / 2)
         level = choose_level(rows, distances, guess=self.level, beyond=beyond, epsilon=part)
-        return _clipped_mean(rows, 0.0, level, epsilon - part, 1)
+        return _clipped_mean(rows, 0.0, max(level, least), epsilon - part, 1)
 
 
 def _affordable(kernel: Kernel[Array], epsilon: float) -> float:

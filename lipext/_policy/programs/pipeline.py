@@ -14,9 +14,17 @@ from lipext._policy import correlations, scaling, settings
 from lipext._policy.budget import Allowance, Stage, divide, opened
 from lipext._policy.levels import Excess, means
 from lipext._policy.programs import start
-from lipext._policy.programs.coordinates import Axes, Moments, axes_of, find_moments, inverse_of
+from lipext._policy.programs.coordinates import (
+    Axes,
+    Moments,
+    axes_of,
+    find_moments,
+    inverse_of,
+    length_in,
+)
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.gauges import Gauge
+from lipext._policy.programs.measures import Measures
 from lipext._policy.programs.rounds import ProgramRounds, first_noise, shape_of
 from lipext._policy.programs.totals import Stages, Totals
 from lipext._policy.programs.weights import find_heavy
@@ -62,6 +70,8 @@ class Pipeline:
         The numbers of weights, and of the columns that multiply them.
     has_lookups, is_weighted : bool
         Whether a private index picks weights, and whether records weigh their own terms.
+    may_soar : bool
+        As in `Binding`.
     has_domain : bool
         Whether the user has bounded the weights, and so may have scaled the columns too.
     has_totals : bool
@@ -78,6 +88,7 @@ class Pipeline:
     growth: Growth
     has_lookups: bool = False
     is_weighted: bool = False
+    may_soar: bool = False
     has_domain: bool = False
     has_totals: bool = False
     constants: int = 0
@@ -93,6 +104,7 @@ class Pipeline:
             growth=binding.growth,
             has_lookups=bool(binding.columns.lookups),
             is_weighted=binding.is_weighted,
+            may_soar=binding.may_soar,
         )
 
     @property
@@ -121,6 +133,7 @@ class Pipeline:
         is_risky = settings.COLUMN_EVIDENCE * self.dim > settings.HARM * self.evidence
         each = max(2 * settings.FIT_EVIDENCE, 2 * settings.OPTIONAL_SHARE * self.evidence)
         for_mean = settings.MEAN_EVIDENCE * self.columns
+        for_root = settings.FIT_EVIDENCE * self.may_soar
         stages: dict[object, Stage | int | None] = {
             "constants": self.constants
             and Stage("the means that the program is stated with", each * self.constants),
@@ -130,7 +143,7 @@ class Pipeline:
             "scales": has_columns
             and Stage("scaling: the columns' centres and scales", scaling.needs(self.columns)),
             "mixing": has_columns and correlations.stage_for(self.columns, self.evidence),
-            "start": Stage(CENTERING, settings.MEDIAN_EVIDENCE),
+            "start": Stage(CENTERING, settings.MEDIAN_EVIDENCE + for_root),
         }
         if self.has_totals:
             needs = settings.LARGEST_SHARE * self.evidence
@@ -138,7 +151,7 @@ class Pipeline:
         elif has_columns or (self.can_learn and self.has_lookups):
             for_weights = settings.OPTIONAL_SHARE * self.evidence
             stages["weights"] = self.is_weighted and Stage("the records' weights", for_weights)
-            is_biased = has_columns and is_risky and self.growth in ("growing", "coupled")
+            is_biased = has_columns and is_risky and self.growth == "growing" and not self.may_soar
             stages["constant"] = is_biased and Stage("the intercept alone", settings.FIT_EVIDENCE)
             stages["check"] = Stage(LAST_CHECK, settings.CHECK_EVIDENCE)
             stages["balance"] = is_biased and Stage(_BALANCE, settings.FIT_EVIDENCE)
@@ -203,8 +216,8 @@ class Run:
             return False
         binding, count, allowance = formulation.binding, self.pipeline.columns, self._open("probe")
         domain, columns = binding.domain, binding.columns
-        rounds = self._rounds(formulation, domain._center, domain._span())
-        rounds.scale = radius = domain._geometry.radius
+        here, radius = Coordinates(domain._center, domain._span()), domain._geometry.radius
+        rounds = ProgramRounds.of(self.kernel, formulation, here, Measures(length=radius))
         if rounds.probe(allowance.take(settings.FIT_EVIDENCE)) < radius / settings.LOOSE:
             return False
         has_one = columns.multiples[columns.sources == 0].any()
@@ -235,49 +248,72 @@ class Run:
         return w
 
     def _fit(self, formulation: Formulation, center: Array | None, totals: Totals | None) -> Array:
-        pipeline, axes = self.pipeline, self._axes(formulation)
+        axes = self._axes(formulation)
         basis = formulation.basis(axes)
-        constant, w = axes.constant(basis), formulation.feasible(np.zeros(len(basis)), axes)
-        if center is not None and _length(basis, center - w) < settings.PROGRAM_RADIUS:
+        w = formulation.feasible(np.zeros(len(basis)), axes)
+        if center is not None and length_in(basis, center - w) < settings.PROGRAM_RADIUS:
             w = center
-        directions = constant if constant.size else axes.common(basis)
-        allowance = self._open("start")
-        if not pipeline.can_learn:
-            basis, allowance.left = directions, self.kernel.remaining
-        w = start.centered(self.kernel, formulation.binding, w, directions, allowance)
-        w = formulation.feasible(w, axes)
+        binding = formulation.binding if totals is None else totals.balanced.binding
+        seeks_roots = binding.may_soar and bool(axes.constant(basis).size)
+        w, imbalance = self._start(binding, w, axes, basis, seeks_roots)
+        # A root has the right scores, which a wide margin from the constraints would change.
+        w = formulation.feasible(w, axes, settings.ROOT_MARGIN if seeks_roots else 1.0)
+        if not self.pipeline.can_learn:
+            basis = axes.alike(basis)
         if not basis.size or self.kernel.remaining * self.kernel.worth < settings.FIT_EVIDENCE:
             return w
-        if totals is not None:
-            self._advance(1)
-            return Stages(self.kernel, totals, self._rounds(formulation, w, basis), axes).run()
-        rounds = self._rounds(formulation, w, basis)
-        if "weights" in pipeline.stages:
-            bound = partial(formulation.binding.terms, rounds.coordinates)
-            terms = cast(Kernel[Pieces], self.kernel.map(bound))
-            rounds.heavy = find_heavy(terms.map(pieces.weights).kept(1), self._open("weights"))
-            rounds = rounds.along(basis, w)
+        here, measures = Coordinates(w, basis), Measures.of(binding, imbalance)
+        if "weights" in self.pipeline.stages:
+            terms = cast(Kernel[Pieces], self.kernel.map(partial(binding.terms, here)))
+            measures.heavy = find_heavy(terms.map(pieces.weights).kept(1), self._open("weights"))
+        rounds = ProgramRounds.of(self.kernel, formulation, here, measures)
+        if totals is None:
+            return self._minimized(rounds, axes)
+        self._advance(1)
+        return Stages(self.kernel, totals, rounds, axes).run()
+
+    def _start(
+        self, binding: Binding, w: Array, axes: Axes, basis: Array, seeks_roots: bool
+    ) -> tuple[Array, float]:
+        """Return where the rounds begin, and the `Line.imbalance` there if it is known."""
+        allowance, can_learn = self._open("start"), self.pipeline.can_learn
+        if not can_learn:
+            allowance.left = self.kernel.remaining
+        lines = start.lines_along(self.kernel, binding, axes.alike(basis))
+        w = start.centered(lines, w, allowance, seeks_roots)
+        if not (seeks_roots and can_learn):
+            return w, 1.0
+        if binding.has_barriers:  # No intercept may reach the score under a logarithm.
+            others = start.lines_along(self.kernel, binding, axes.raising(basis))
+            w = start.centered(others, w, allowance, False)
+        return w, lines[0].imbalance(w, allowance) if len(lines) == 1 else 1.0
+
+    def _minimized(self, rounds: ProgramRounds, axes: Axes) -> Array:
+        """Run the rounds of a plain objective, and compare their result with a constant model."""
+        formulation, here = rounds.formulation, rounds.coordinates
+        plain, basis, constant = here.origin, here.basis, axes.constant(here.basis)
         has_intercept = constant.shape[1] == 1  # These stages could not afford several.
         if (epsilon := self._open("constant").line) and has_intercept:
-            rounds = rounds.along(constant, w)
-            rounds = rounds.along(basis, w := rounds.run(epsilon))
+            rounds = rounds.along(constant, plain)
+            rounds = rounds.along(basis, plain := rounds.run(epsilon))
         check, balance = (self._open(key).line for key in ("check", "balance"))
-        rounds.run(self.kernel.remaining - check - balance * has_intercept)
+        balance *= has_intercept
+        rounds.run(self.kernel.remaining - check - balance)
         fitted = rounds.with_zeros(axes.doubtful)
         if check:
-            w = formulation.feasible(
-                w + _part_along(constant, basis, fitted - w), axes, rounds.scale
-            )
-            fitted = self._checked(rounds, w, fitted, check)
-        if not (balance and has_intercept) or constant[fitted == 0].any():
+            if not (formulation.binding.may_soar and constant.size):  # The start was only a median.
+                plain = plain + _part_along(constant, basis, fitted - plain)
+                plain = formulation.feasible(plain, axes, rounds.measures.length)
+            fitted = self._checked(rounds, plain, fitted, self.kernel.remaining - balance)
+        if not balance or constant[fitted == 0].any():
             return fitted
         return rounds.along(constant, fitted).run(self.kernel.remaining)
 
     def _checked(self, rounds: ProgramRounds, plain: Array, fitted: Array, epsilon: float) -> Array:
         """Return as much of the way from the `plain` weights to the `fitted` as seems to gain."""
         way = fitted - plain
-        variables = inverse_of(rounds.coordinates.basis) @ way
-        level = rounds.level * math.sqrt(np.mean(variables**2)) / 2 or 1.0
+        moved = length_in(rounds.coordinates.basis, way) / math.sqrt(rounds.coordinates.dim)
+        level = rounds.measures.level * moved / 2 or 1.0
         rises = partial(rounds.formulation.binding.loss_over, plain, fitted)
         (mean,), error = means(self.kernel, rises, -level, level, epsilon=epsilon)
         part = Excess(float(mean), error, level).part_to_keep(rounds.error)
@@ -298,17 +334,8 @@ class Run:
             moments = find_moments(columns, count, self._open, self.blanks)
         return axes_of(binding.columns, moments, formulation.cones)
 
-    def _rounds(self, formulation: Formulation, w: Array, basis: Array) -> ProgramRounds:
-        shape = shape_of(basis.shape[1])
-        return ProgramRounds(self.kernel, shape, 1.0, formulation, Coordinates(w, basis))
-
 
 def _part_along(directions: Array, basis: Array, way: Array) -> Array:
     """Return the part of a move of the weights that lies along some orthonormal `directions`."""
     inverse = inverse_of(basis)
     return np.asarray(directions @ ((inverse @ directions).T @ (inverse @ way)))
-
-
-def _length(basis: Array, way: Array) -> float:
-    """Return the length of a move of the weights, in the variables."""
-    return float(np.linalg.norm(inverse_of(basis) @ way))

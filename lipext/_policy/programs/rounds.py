@@ -1,50 +1,35 @@
-"""The rounds of a program. Each is solved in variables that are zero at the point so far.
-
-A round measures two things. The *level* is the slope at which a few records are flattened. The
-*length* is the distance over which a typical record's slope turns, and stands for the distance to
-the optimum. Both may have any size, and the set that is searched follows the length.
-"""
+"""The rounds of a program. Each is solved in variables that are zero at the point so far."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lipext._localization.plan import NormChoice
 from lipext._localization.recursive import Round
 from lipext._policy import settings
-from lipext._policy.budget import few
-from lipext._policy.levels import choose_level
+from lipext._policy.budget import Allowance, few
+from lipext._policy.forecast import Forecast
 from lipext._policy.programs.coordinates import Axes, inverse_of
 from lipext._policy.programs.formulation import Formulation
-from lipext._policy.programs.gauges import Gauge, level_choice
-from lipext._policy.programs.weights import Heavy
+from lipext._policy.programs.gauges import Gauge
+from lipext._policy.programs.measures import Measures
+from lipext._policy.programs.region import Region
 from lipext._policy.rounds import Localization, Position, Shape
-from lipext._policy.schedules import auto, choosing
+from lipext._policy.schedules import auto
 from lipext._policy.schedules.smoothing import Kinks, held_at_zero, smoothed, with_zeros
 from lipext._trusted.arithmetic import norms
 from lipext._trusted.binding import Fields
 from lipext._trusted.coordinates import Coordinates
-from lipext._trusted.domains.ball import Ball
-from lipext._trusted.domains.base import Domain
-from lipext._trusted.domains.box import Box
-from lipext._trusted.domains.sections import section
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.kernel.steps import Step
-from lipext._trusted.losses.structure.pieces import Outlook, Pieces
 from lipext._trusted.penalties import SmoothPenalty, parts_of
 from lipext._trusted.rows import numbers, pieces, statistics
 from lipext._types import Array, Mask
 
-#: A length is chosen among these powers of two times the last one.
-_OCTAVES = np.arange(-64, 64, 1 / 2)
-#: Lengths stay within this factor of 1, and far slopes are read this many lengths away.
-_FARTHEST = 2.0**100
-#: A length is at least this part of the scores' own size, which they are rounded to.
-_RESOLUTION = 2.0**-36
+#: A move is halved at most this many times.
+_MOST_LOOKS = 3
 
 
 def shape_of(dim: int, mean_weight: float = 1.0) -> Shape:
@@ -60,24 +45,31 @@ def first_noise(shape: Shape) -> float:
 
 @dataclass(repr=False, eq=False)
 class ProgramRounds(Localization[Fields]):
-    """Moves the origin of some `coordinates` towards the optimum. `scale` is the last length."""
+    """Moves the origin of some `coordinates` towards the optimum.
+
+    Attributes
+    ----------
+    least_distance : float
+        The optimum may be at least this far away, whatever the records' slopes suggest.
+    """
 
     formulation: Formulation
     coordinates: Coordinates
-    heavy: Heavy | None = None
-    level: float = field(init=False, default=1.0)
-    _count: int = field(init=False, default=0)
-    _is_restated: bool = field(init=False, default=False)
+    measures: Measures
+    least_distance: float = 0.0
     _is_slack: bool | None = field(init=False, default=None)  # Whether no constraint binds.
-    _left_out: Domain | None = field(init=False, default=None)
-    _longest: float = field(init=False, default=math.inf)  # A bound on the next length.
-    _room: float = field(init=False, default=1.0)  # C over the level, if few records are to be cut.
-    _drift: float = field(init=False, default=0.0)
-    _euclidean: int | None = field(init=False, default=None)
-    _section: Domain = field(init=False)
+    _is_stiff: bool = field(init=False, default=False)
+    _drift: float = field(init=False, default=0.0)  # Of a weight that no record sees.
     _terms: Kernel[Any] = field(init=False)
-    _last: Round | None = field(init=False, default=None)
+    _last: tuple[Round, Region] | None = field(init=False, default=None)
     _moved: Array = field(init=False)
+
+    @classmethod
+    def of(
+        cls, kernel: Kernel[Fields], formulation: Formulation, here: Coordinates, measures: Measures
+    ) -> "ProgramRounds":
+        shape = shape_of(here.dim, 1.0 if measures.heavy is None else measures.heavy.mean)
+        return cls(kernel, shape, 1.0, formulation, here, measures)
 
     @property
     def first_noise(self) -> float:
@@ -87,26 +79,26 @@ class ProgramRounds(Localization[Fields]):
         """Spend `epsilon`, and return the weights."""
         if self.formulation.public is not None:
             return self._by_mean_slope(epsilon)
-        reserve = 2 * self._price_of_a_look(self.kernel, epsilon)
-        u = self._localize(np.zeros(self.coordinates.dim), epsilon - reserve)
-        self._move(u, self.kernel, [reserve / 2] * 2 * bool(reserve))
+        price = self._price_of_a_look(self.kernel, epsilon)
+        looks = Allowance(2 * price)
+        u = self._localize(np.zeros(self.coordinates.dim), epsilon - looks.left)
+        self._move(u, self.kernel, looks, price)
         return self.coordinates.origin
 
     def restate(self, formulation: Formulation, axes: Axes) -> None:
         """Go on with another loss or set, from the nearest point of that."""
-        origin, self._is_restated = self.coordinates.origin, True
+        origin, self.measures.is_comparable = self.coordinates.origin, False
         if formulation.cones is not self.formulation.cones:
-            origin = formulation.feasible(origin, axes, self.scale / settings.PROGRAM_RADIUS)
+            margin = self.measures.length / settings.PROGRAM_RADIUS
+            origin = formulation.feasible(origin, axes, margin)
         self.formulation, self.coordinates = formulation, replace(self.coordinates, origin=origin)
 
     def along(self, directions: Array, w: Array) -> "ProgramRounds":
         """Return rounds that go on from `w` in other `directions`."""
-        shape = shape_of(directions.shape[1], 1.0 if self.heavy is None else self.heavy.mean)
-        rounds = replace(self, shape=shape, coordinates=Coordinates(w, directions))
-        rounds.level, rounds._count, rounds._is_restated = self.level, self._count, True
-        if self._count:  # A few steep records must not make the optimum seem far away.
-            rounds._longest = settings.LONG_TAIL * self.scale
-        return rounds
+        measures = replace(self.measures, is_comparable=False, euclidean=None)
+        # A few steep records must not make the optimum seem far away.
+        measures.longest = settings.LONG_TAIL * measures.length
+        return self.of(self.kernel, self.formulation, Coordinates(w, directions), measures)
 
     def with_zeros(self, doubtful: Mask) -> Array:
         """Return the weights, with the zeros that a penalty holds.
@@ -117,10 +109,10 @@ class ProgramRounds(Localization[Fields]):
         here, binding = self.coordinates, self.formulation.binding
         if self._last is None:
             return here.origin
-        step, penalty, held = self._last.step, self._last.penalty, np.zeros(len(doubtful), bool)
-        place = self._section, replace(here, origin=here.weights(-self._moved)), self._moved
-        if isinstance(penalty, SmoothPenalty):
-            held = held_at_zero(Kinks(penalty, binding.penalty_pieces()), step, *place)
+        (last, region), held = self._last, np.zeros(len(doubtful), bool)
+        place = region.allowed, replace(here, origin=here.weights(-self._moved)), self._moved
+        if isinstance(last.penalty, SmoothPenalty):
+            held = held_at_zero(Kinks(last.penalty, binding.penalty_pieces()), last.step, *place)
         w = with_zeros(held, *place) if held.any() else here.origin
         units = norms(here.basis)
         sizes = np.abs(w) / np.where(units > 0, units, np.inf)
@@ -134,8 +126,9 @@ class ProgramRounds(Localization[Fields]):
 
     def probe(self, epsilon: float) -> float:
         """Return the length at the origin, with no round."""
-        self._choose(self._position(self.kernel, epsilon, np.zeros(self.coordinates.dim)))
-        return self.scale
+        now = self._position(self.kernel, epsilon, np.zeros(self.coordinates.dim))
+        self.measures.choose(now, self.formulation.binding, self.coordinates)
+        return self.measures.length
 
     def _by_mean_slope(self, epsilon: float) -> Array:
         """An affine loss is known by its mean slope. With that released, the rest is public.
@@ -149,42 +142,49 @@ class ProgramRounds(Localization[Fields]):
         rows = self.kernel.map(self.formulation.binding.oracle).map(slopes).kept(here.dim)
         gauge.mean(rows, settings.ROUND_RATIO * epsilon, here.dim)  # A centre to clip around.
         slope, error = gauge.mean(rows, (1 - settings.ROUND_RATIO) * epsilon, here.dim)
-        self.level, doubt = gauge.level, error * math.sqrt(here.dim)
+        self.measures.level, doubt = gauge.level, error * math.sqrt(here.dim)
         self.error = min((doubt / gauge.level) ** 2 * here.dim, 1.0)
         origin = minimized(self.formulation, here, slope, settings.DOUBT * doubt)
         self.coordinates = replace(here, origin=origin)
         return origin
 
+    # Between two rounds
+
     def _price_of_a_look(self, kernel: Kernel[Fields], epsilon: float) -> float:
         """Return the ε for one look at the loss, or 0 if that is needless or dear."""
-        binding, needs = self.formulation.binding, 2 * settings.CHECK_EVIDENCE / kernel.worth
-        may_overshoot = binding.link is None and binding.growth in ("growing", "coupled")
-        price = max(needs, min(settings.FIRM_PULL * needs, settings.LEAST_SHARE * epsilon / 3))
-        return price if may_overshoot and price < settings.OPTIONAL_SHARE * epsilon / 2 else 0.0
+        needs = 2 * settings.CHECK_EVIDENCE / kernel.worth
+        generous = min(settings.FIRM_PULL * needs, settings.LEAST_SHARE * epsilon / _MOST_LOOKS)
+        price = max(needs, generous)
+        is_cheap = 2 * price < settings.OPTIONAL_SHARE * epsilon
+        return price if self.formulation.binding.may_soar and is_cheap else 0.0
 
     def _has_risen(self, u: Array, kernel: Kernel[Fields], epsilon: float) -> bool:
         """Say whether a move surely raises the loss. The changes choose their own level."""
         here, binding = self.coordinates, self.formulation.binding
         sample, epsilon = few(kernel, min(epsilon, kernel.remaining))
         changes = partial(binding.loss_over, here.origin, here.weights(u))
-        gauge = Gauge(self.level * float(np.linalg.norm(u)) / math.sqrt(here.dim) or 1.0)
+        gauge = Gauge(self.measures.level * float(np.linalg.norm(u)) / math.sqrt(here.dim) or 1.0)
         (mean,), error = gauge.change(sample.map(partial(numbers.as_column, changes)), epsilon)
         return bool(mean > settings.SURE * error)
 
-    def _move(self, u: Array, kernel: Kernel[Fields], looks: Iterable[float]) -> None:
+    def _move(self, u: Array, kernel: Kernel[Fields], allowance: Allowance, price: float) -> None:
         """Take a round's result, halved for each look that shows it to have overshot.
 
-        A slope that soars, as at a barrier, is clipped at a level that was chosen where it was low.
+        A slope that soars is clipped at a level that was chosen where it was low. So the result may
+        lie on the barrier of records too few to be seen, and the move stops a little short of it.
         """
-        if self._left_out is not None:
-            self._is_slack = self._left_out.contains(u)
-            u, self._left_out = self._left_out.project(u), None
-            if self.formulation.binding.has_barriers and not self._is_slack:
-                u = u / 2  # The edge of the set may be where the loss is infinite.
-        for epsilon in looks:
-            if not (epsilon and u.any() and self._has_risen(u, kernel, epsilon)):
+        if self._last is not None and u.any():
+            region = self._last[1]
+            if region.leaves_out:
+                self._is_slack = region.allowed.contains(u)
+            u = region.nearest(u)
+        if self.formulation.binding.has_barriers:
+            u = u * (1 - math.sqrt(self.error) / 2)
+        for _ in range(_MOST_LOOKS):
+            epsilon = allowance.spend(price) if u.any() else 0.0
+            if not (epsilon and self._has_risen(u, kernel, epsilon)):
                 break
-            u, self._longest = u / 2, float(np.linalg.norm(u)) / settings.TRAVELLING
+            u, self.measures.longest = u / 2, float(np.linalg.norm(u)) / settings.TRAVELLING
         self._moved = u
         self.coordinates = replace(self.coordinates, origin=self.coordinates.weights(u))
 
@@ -192,153 +192,94 @@ class ProgramRounds(Localization[Fields]):
         return few(self.kernel, epsilon)
 
     def _measure(self, now: Position[Fields]) -> bool:
-        price = self._price_of_a_look(now.kernel, now.allowance.left) if now.w.any() else 0.0
-        self._move(now.w, now.kernel, (now.allowance.spend(price) for _ in range(3)))
-        level, length, is_first = self.level, self.scale, not self._count
-        moved = float(np.linalg.norm(now.w))
-        self._choose(now)
-        if is_first and (factors := self._stiffness(len(now.w))).any():
+        price = self._price_of_a_look(now.kernel, now.allowance.left)
+        self._move(now.w, now.kernel, now.allowance, price)
+        binding, measures = self.formulation.binding, self.measures
+        before = replace(measures)
+        self._terms = measures.choose(now, binding, self.coordinates)
+        if not measures.rounds and (factors := self._stiffness()).any():
             basis = self.coordinates.basis / np.sqrt(1 + factors)
-            self.coordinates = replace(self.coordinates, basis=basis)
-            self._choose(now)
-        self._count, self._longest = self._count + 1, math.inf
-        has_shrunk = min(self.level / level, self.scale / length) < settings.UNSETTLED
-        has_soared = level / self.level < settings.UNSETTLED**2
-        is_comparable, self._is_restated = not (is_first or self._is_restated), False
-        return is_comparable and (has_shrunk or has_soared or moved > settings.TRAVELLING * length)
-
-    def _choose(self, now: Position[Fields]) -> None:
-        """Choose the level and the length, and at first the norm."""
-        binding, dim, is_first = self.formulation.binding, len(now.w), not self._count
-        self._terms = now.kernel.map(partial(binding.terms, self.coordinates)).kept(0)
-        if is_first and dim > 2 and binding.takes_sum_norm:
-            choice = NormChoice(epsilon=self._take(now, settings.MEAN_EVIDENCE))
-            self._euclidean = 0 if choosing.is_sparse(choice, self._terms, dim) else None
-        self.level = self._level(now)
-        if binding.growth == "affine":
-            self.scale = max(float(np.linalg.norm(now.w)), self.scale / 2)
-        elif is_first or now.allowance.evidence(now.kernel) > 2 * settings.MEDIAN_EVIDENCE:
-            self.scale = min(self._length(now), self._longest)
+            self.coordinates, self._is_stiff = replace(self.coordinates, basis=basis), True
+            self._terms = measures.choose(now, binding, self.coordinates)
+        measures.rounds += 1
+        measures.longest, measures.is_comparable = math.inf, True
+        levels, lengths = measures.level / before.level, measures.length / before.length
+        has_changed = min(levels, lengths, 1 / math.sqrt(levels)) < settings.UNSETTLED
+        is_travelling = bool(np.linalg.norm(now.w) > settings.TRAVELLING * before.length)
+        return before.is_comparable and (has_changed or is_travelling)
 
     @np.errstate(all="ignore")
-    def _stiffness(self, dim: int) -> Array:
+    def _stiffness(self) -> Array:
         """Return the penalty's curvature over the loss's along each axis, or 0 where it is modest.
 
         A column that is nearly always 0 has a long axis, along which a round could not follow it.
         """
-        binding, here = self.formulation.binding, self.coordinates
+        binding, here, length = self.formulation.binding, self.coordinates, self.measures.length
         if not binding.penalties or binding.has_barriers:
-            return np.zeros(dim)
-        at, steps = binding.penalty_at, self.scale * here.basis.T
-        bends = np.array([at(here.origin + step) + at(here.origin - step) for step in steps])
-        ratios = (bends - 2 * at(here.origin)) * math.sqrt(dim) / (self.level * self.scale)
+            return np.zeros(here.dim)
+        ahead, behind = (
+            binding.penalties_at(here.origin + t * here.basis.T) for t in (length, -length)
+        )
+        bends = ahead + behind - 2 * binding.penalty_at(here.origin)
+        ratios = bends * math.sqrt(here.dim) / (self.measures.level * length)
         return np.where((ratios > settings.STIFF) & np.isfinite(ratios), ratios, 0.0)
 
-    @property
-    def _weighed(self) -> Kernel[Any]:
-        """The terms that the level and the length are measured on."""
-        if self.heavy is None:
-            return self._terms
-        return self._terms.map(partial(Pieces.with_weight, weight=self.heavy.weight))
+    # A round
 
-    def _take(self, now: Position[Fields], evidence: float) -> float:
-        """Return the ε for a choice that needs this evidence, and more where that is cheap."""
-        left = now.allowance.left
-        wanted = evidence / now.kernel.worth
-        wanted = max(wanted, min(settings.FIRM_PULL * wanted, settings.LEAST_SHARE * left))
-        return now.allowance.spend(min(wanted, settings.LARGEST_SHARE * left))
+    def _radius(self) -> float:
+        """The solver's error grows with the radius, most beside inequalities or a stiff penalty."""
+        is_free = all(cone.kind == "zero" for cone in self.formulation.cones.cones)
+        distance = self.measures.distance(self.formulation.binding)
+        radius = max(settings.SECTION_RADIUS * distance, self.least_distance)
+        if is_free and not self._is_stiff:
+            return settings.PROGRAM_RADIUS * max(
+                self.measures.length, radius / settings.SECTION_RADIUS
+            )
+        return radius
 
-    def _outlook(self, radius: float) -> Outlook:
-        zero = np.zeros(self.coordinates.dim)
-        return Outlook(zero, zero, radius * self.scale, self.scale, self._count <= 1)
-
-    def _level(self, now: Position[Fields]) -> float:
-        is_bounded = self.formulation.binding.growth in ("kinked", "saturating")
-        clipping = settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING
-        wanted = clipping * (len(now.w) - 1 / 2) / now.allowance.left
-        bulk = settings.TAIL_SHARE * now.kernel.size
-        steep = bulk if wanted < bulk / 2 else wanted
-        needs = settings.BEYOND_EVIDENCE * now.kernel.size / steep
-        for_median = self._take(now, settings.MEDIAN_EVIDENCE)
-        needs = min(needs, settings.OPTIONAL_SHARE * now.kernel.worth * now.allowance.left)
-        for_walk = self._take(now, max(needs, settings.LEVEL_EVIDENCE))
-        choice = level_choice(self.level, steep, for_median, for_walk)
-        outlook = self._outlook(_FARTHEST)
-        steepness = partial(statistics.closed_form_steepness, outlook, self._euclidean)
-        # Long rows are only weighted down, so a level that noise has lifted would gain nothing.
-        widest = 1 + math.sqrt(now.kernel.size / steep) if is_bounded else math.inf
-        sizes = self._weighed.map(steepness).kept(1)
-        level, self._room = choosing.level(choice, sizes, widest), 1.0
-        if steep > wanted:
-            beyond = wanted / now.kernel.size
-            epsilon = self._take(now, settings.BEYOND_EVIDENCE / beyond / settings.LONG_TAIL)
-            found = choose_level(sizes, np.asarray, guess=level, beyond=beyond, epsilon=epsilon)
-            self._room = max(found / level, 1.0)
-        return level
-
-    def _length(self, now: Position[Fields]) -> float:
-        is_kinked = self.formulation.binding.growth == "kinked"
-        outlook = self._outlook(_FARTHEST)
-        least = _RESOLUTION * self.scale if self._count else 1 / _FARTHEST  # Ties at a kink.
-        lengths = partial(statistics.closed_form_length, outlook, self.level, least)
-        sample, epsilon = few(self._weighed, self._take(now, settings.MEDIAN_EVIDENCE))
-        grid, prior = self.scale * 2**_OCTAVES, (1 + np.abs(_OCTAVES)) ** -2
-        # A quartile needs twice the evidence of the median, and lies about this factor from it.
-        share, factor = (3 / 4, settings.QUARTILE) if is_kinked else (1 / 4, 1 / settings.QUARTILE)
-        is_ample = sample.worth * epsilon > 2 * settings.MEDIAN_EVIDENCE
-        share, factor = (share, 1.0) if is_ample else (1 / 2, factor)
-        length = factor * float(grid[sample.quantile(lengths, grid[:-1], share, prior, epsilon)])
-        if is_kinked and self._count and not self._is_restated:
-            # Rows can tie at a kink, and smoothing it can push them away. Neither is their spread.
-            longest = max(self.scale, float(np.linalg.norm(now.w)) / settings.TRAVELLING)
-            length = min(max(length, settings.LEAST_SHRINKING**2 * self.scale), longest)
-        origin, basis = self.coordinates.origin, np.abs(self.coordinates.basis).max(axis=1)
-        size = float(np.max(np.abs(origin) / np.where(basis > 0, basis, np.inf)))
-        return min(max(length, _RESOLUTION * size, 1 / _FARTHEST), _FARTHEST)
-
-    def _domain(self) -> Domain:
-        """Return the set to search. Constraints are left out of it for as long as they hold anyway.
-
-        Most projections are not exact. The noise that hides their error grows with the radius.
-        """
-        here, cones = self.coordinates, self.formulation.cones
-        is_free = all(cone.kind == "zero" for cone in cones.cones)
-        radius = self.scale * (settings.PROGRAM_RADIUS if is_free else settings.SECTION_RADIUS)
-        domain = self._section = section(cones, here.origin, here.basis, radius)
-        may_leave = bool(self._pending) if self._is_slack is None else self._is_slack
-        if domain.diameter > 0 and (isinstance(domain, Ball | Box) or not may_leave):
-            return domain
-        self._left_out = domain
-        return Ball(here.dim, radius)
+    def _forecast(self, now: Position[Fields], radius: float) -> Forecast:
+        binding, measures = self.formulation.binding, self.measures
+        epsilon = min(now.allowance.left, now.kernel.remaining)
+        usual = auto.forecast_of(
+            binding.growth, now.kernel.census, epsilon, len(now.w), measures.level, measures.length
+        )
+        signal = measures.distance(binding) ** 2
+        if measures.rounds > 1:
+            signal = min(settings.LATER_SIGNAL * signal + float(now.w @ now.w), signal)
+        signal = max(signal, self.least_distance**2)
+        signal = min(signal, radius**2 / 2) or signal
+        return replace(
+            usual,
+            lipschitz=measures.room * measures.level,
+            curvature=self.shape.mean_weight * usual.curvature,
+            euclidean=measures.euclidean,
+            signal=signal,
+        )
 
     def _round(self, now: Position[Fields]) -> Round:
-        binding, coordinates, dim = self.formulation.binding, self.coordinates, len(now.w)
-        census = now.kernel.census
-        domain = self._domain()
-        epsilon, geometry = min(now.allowance.left, now.kernel.remaining), domain._geometry
-        lipschitz = self._room * self.level
-        forecast = auto.forecast_of(binding.growth, census, epsilon, dim, self.level, self.scale)
-        left = settings.LATER_SIGNAL * forecast.signal + float(now.w @ now.w)
-        signal = forecast.signal if self._count == 1 else min(left, forecast.signal)
-        signal = min(signal, geometry.radius**2 / 2) or signal
-        forecast = replace(forecast, lipschitz=lipschitz, euclidean=self._euclidean, signal=signal)
-        forecast = replace(forecast, curvature=self.shape.mean_weight * forecast.curvature)
+        binding, here, measures = self.formulation.binding, self.coordinates, self.measures
+        may_leave = bool(self._pending) if self._is_slack is None else self._is_slack
+        region = Region.around(self.formulation.cones, here, self._radius(), may_leave)
+        domain, geometry = region.searched, region.searched._geometry
+        forecast = self._forecast(now, geometry.radius)
         planned, error = forecast.best(geometry)
         self.error = min(self.error, error / forecast.signal)
-        tilt = math.sqrt(forecast.noise / dim) / planned.regularization
+        tilt = math.sqrt(forecast.noise / here.dim) / planned.regularization
         self._drift = math.hypot(self._drift, tilt)
         step: Step = planned
         penalty, terms = None, self._terms
         if binding.penalties:
-            parts = parts_of(binding.penalty_pieces(coordinates), domain)
+            parts = parts_of(binding.penalty_pieces(here), domain)
             step, penalty = smoothed(parts, auto.beside_penalty(planned), geometry, None)
         if binding.link is None:
-            knots = 2 * pieces.knots_for(census.size, epsilon, dim, binding.forms) // 3
-            knots = settings.ROUGH_KNOTS if binding.growth == "coupled" else knots
-            outlook = self._outlook(1.0)._replace(middle=domain._center, radius=geometry.radius)
+            knots = pieces.knots_for(step.size, step.epsilon, here.dim, binding.forms)
+            knots = settings.ROUGH_KNOTS if binding.growth == "coupled" else 2 * knots // 3
+            outlook = measures.outlook(here.dim)._replace(
+                middle=domain._center, radius=geometry.radius
+            )
             terms = terms.map(partial(pieces.survey, outlook, step, knots))
-            terms = terms.map(partial(pieces.within, step)).kept(0)
+            terms = terms.map(partial(pieces.within, step))
         else:
-            terms = terms.map(partial(statistics.weighted_down, lipschitz, self._euclidean)).kept(0)
-        self._last = Round(terms, step, domain, np.zeros(dim), penalty=penalty)
-        return self._last
+            terms = terms.map(partial(statistics.weighted_down, step.lipschitz, measures.euclidean))
+        self._last = Round(terms.kept(0), step, domain, np.zeros(here.dim), penalty=penalty), region
+        return self._last[0]

@@ -1,10 +1,13 @@
-"""Centres a program's targets, wherever among the floats they lie.
+"""Fits what treats all records alike, such as an intercept, wherever among the floats it lies.
 
-Along a direction that treats all records alike, each record has a minimum of its own: in a
-regression, its target. The start moves to their median. A record whose loss only falls abstains.
+Along such a direction most records may have a minimum of their own: in a regression, their target.
+The median of those finds the place. Where slopes can soar, the best value may be far from it, as a
+mean rate is from a typical count. The start then moves on to the *root* of the mean slope.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -18,68 +21,138 @@ from lipext._trusted.binding import Binding, Fields
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.base import Records
 from lipext._trusted.losses.links import Quadratic
-from lipext._trusted.rows import numbers, statistics
+from lipext._trusted.rows import statistics
 from lipext._types import Array
 
 #: Each record's minimum is found to this many bits, which a refined median can use.
 _BITS = 12
+#: A root is sought between these powers of two, of either sign. Under a log link it is a logarithm,
+#: which must be found closely, and is hardly ever past `_USUAL`.
+_OCTAVES = np.r_[-56:-8:8, -8:-4, -4 : 0 : 1 / 4, 0 : 5 : 1 / 12, 5 : 24 : 1 / 2, 24:60:4]
+_USUAL, _UNUSUAL_ODDS = 24.0, 1e-3
 
 
-def centered(
-    kernel: Kernel[Fields], binding: Binding, start: Array, directions: Array, allowance: Allowance
-) -> Array:
-    """Move along each of the `directions` in turn, as far as the allowance reaches.
+@dataclass(repr=False, eq=False)
+class Line:
+    """The records' losses plus the penalties, along a direction.
 
-    Those that a penalty depends on, such as a scale or a threshold, come last and heed it.
+    Attributes
+    ----------
+    share : float
+        The part of the start's ε that is this line's.
+    rarer : float
+        The share of the records that can pull towards the side that fewer can.
     """
-    needs, oracles = settings.MEDIAN_EVIDENCE / kernel.worth, kernel.map(binding.oracle)
-    is_ample = 2 * needs * directions.shape[1] < 2 * settings.LEAST_SHARE * kernel.remaining
-    edges, penalties = floats(_BITS)[0], [each.records(()) for each in binding.penalties]
-    is_penalized = np.array([_is_penalized(binding, start, each) for each in directions.T], bool)
-    for place in np.argsort(is_penalized, kind="stable"):
-        if min(allowance.left, kernel.remaining) < needs / 2:
-            break
-        direction = directions[:, place]
-        own_minimum = partial(statistics.own_minimum, penalties * int(is_penalized[place]))
-        minima = partial(own_minimum, start, direction, edges[edges > 0])
-        epsilon = min(allowance.spend(needs), kernel.remaining)
-        if not isinstance(binding.link, Quadratic):
-            epsilon = _for_those_with_one(oracles, minima, epsilon, directions.shape[1])
-        if not epsilon:
-            continue
-        sample, spent = few(oracles, epsilon)
-        median = find_quantile(sample, minima, spent)
-        if median and is_ample and epsilon < 2 * needs:
-            radius, start = 2 * rounding_of(median), start + median * direction
+
+    kernel: Kernel[Fields]
+    binding: Binding
+    direction: Array
+    share: float
+    rarer: float = field(init=False, default=1.0)
+
+    def is_penalized(self, w: Array) -> bool:
+        """A penalty on differences does not change, but for rounding, when all its weights move."""
+        binding, direction = self.binding, self.direction
+        if not direction[binding.penalized].any():
+            return False
+        ways = np.array([direction, -direction, direction * np.cos(np.arange(len(w)) ** 2)])
+        *along, across = np.abs(binding.penalties_at(w + ways) - binding.penalty_at(w))
+        return not max(along) <= NEGLIGIBLE * across
+
+    def median(self, w: Array, allowance: Allowance) -> Array:
+        """Return the median of the records' minima, or `w` if few have one.
+
+        In a model of counts or of survival, only the records with an event have one.
+        """
+        if not isinstance(self.binding.link, Quadratic):
+            shares = self._shares_pulling_back(w, 2.0 ** _OCTAVES[-1], allowance)
+            self.rarer = float(shares.min())
+            if shares.sum() - 1 < settings.WITH_MINIMA:
+                return w
+        needs, edges = settings.MEDIAN_EVIDENCE / self.kernel.worth, floats(_BITS)[0]
+        is_ample = needs < settings.LEAST_SHARE * self._budget
+        own_minimum = partial(statistics.own_minimum, self._penalties(w))
+        sample, epsilon = self._sample(allowance.spend(needs * (1 + is_ample) / self.rarer))
+        minima = partial(own_minimum, w, self.direction, edges[edges > 0])
+        median = find_quantile(sample, minima, epsilon)
+        if median and is_ample and allowance.left > needs / self.rarer:
+            radius, w = 2 * rounding_of(median), w + median * self.direction
             steps = np.r_[np.linspace(0, radius, 2**_BITS + 1)[1:], edges[-1]]
-            sample, epsilon = few(oracles, allowance.spend(needs))
-            minima = partial(own_minimum, start, direction, steps)
+            sample, epsilon = self._sample(allowance.spend(needs / self.rarer))
+            minima = partial(own_minimum, w, self.direction, steps)
             median = refine_quantile(sample, minima, 0.0, radius, epsilon)[0]
-        start = start + median * direction
-    return start
+        return np.asarray(w + median * self.direction)
+
+    def root(self, w: Array, allowance: Allowance) -> Array:
+        """Return the point at which the mean slope is zero, or `w` if too little ε is left.
+
+        A larger mass means less noise and more clipping. The rarer side must be able to reach it.
+        """
+        worth = self.kernel.worth
+        needs = max(settings.FIT_EVIDENCE, settings.SIDE_EVIDENCE / self.rarer) / worth
+        wanted = np.clip(2 * settings.LEAST_SHARE * self._budget, needs, 2 * needs)
+        wanted = min(wanted, settings.MOST_AT_ONCE * self.kernel.remaining, allowance.left)
+        if wanted * worth < settings.MEDIAN_EVIDENCE:
+            return w
+        sample, epsilon = self._sample(allowance.spend(wanted))
+        noise = sample.size / sample.worth / epsilon
+        mass = max(settings.LEAST_MASS * noise, math.sqrt(sample.size * noise))
+        mass = min(mass, self.rarer * sample.size / 2)
+        middles = (_OCTAVES[1:] + _OCTAVES[:-1]) / 2
+        prior = np.diff(_OCTAVES) / (16 + middles**2)
+        prior[2**middles > _USUAL] *= _UNUSUAL_ODDS
+        steps = np.r_[-(2.0 ** _OCTAVES[::-1]), 2.0**_OCTAVES]
+        slopes = partial(statistics.slopes_along, self._penalties(w), w, self.direction, steps)
+        place = sample.crossing(slopes, np.r_[prior[::-1], prior[0], prior], mass, epsilon)
+        return np.asarray(w + steps[place : place + 2].mean() * self.direction)
+
+    def imbalance(self, root: Array, allowance: Allowance) -> float:
+        """Return how many records pull one way for each that pulls the other."""
+        share = self.rarer
+        if share > settings.COMMON and allowance.evidence(self.kernel) > settings.MEDIAN_EVIDENCE:
+            share = self._shares_pulling_back(root, 2.0 ** _OCTAVES[0], allowance).min()
+        return max((1 - share) / share, 1.0)
+
+    @property
+    def _budget(self) -> float:
+        return self.share * self.kernel.remaining
+
+    def _shares_pulling_back(self, w: Array, distance: float, allowance: Allowance) -> Array:
+        """Return the shares at that distance either side. A small one is measured again."""
+        steps, worth = np.array([-distance, distance]), self.kernel.worth
+        pulls = partial(statistics.pulls_back, self._penalties(w), w, self.direction, steps)
+        generous = min(settings.LEAST_SHARE / 3 * self._budget, settings.FIT_EVIDENCE / worth)
+        wanted = max(2 * settings.MEAN_EVIDENCE / worth, generous)
+        while True:
+            spent = allowance.spend(min(wanted, settings.LARGEST_SHARE * allowance.left))
+            sample, epsilon = self._sample(spent)
+            shares, error = means(sample, pulls, 0.0, 1.0, epsilon=epsilon, width=2)
+            wanted *= settings.INSISTING
+            most = min(settings.OPTIONAL_SHARE * self._budget, settings.VOTE_EVIDENCE / worth)
+            if shares.min() > settings.SURE * error or wanted > most:
+                return np.maximum(shares, min(error, 1 / 2))
+
+    def _sample(self, epsilon: float) -> tuple[Kernel[Records], float]:
+        return few(self.kernel.map(self.binding.oracle), min(epsilon, self.kernel.remaining))
+
+    def _penalties(self, w: Array) -> list[Records]:
+        penalties = self.binding.penalties if self.is_penalized(w) else []
+        return [each.records(()) for each in penalties]
 
 
-def _for_those_with_one(
-    oracles: Kernel[Records], minima: Callable[[Records], Array], epsilon: float, directions: int
-) -> float:
-    """Return the ε for a median of the records that have a minimum, or 0 if they are too few.
+def lines_along(kernel: Kernel[Fields], binding: Binding, directions: Array) -> list[Line]:
+    return [Line(kernel, binding, each, 1 / directions.shape[1]) for each in directions.T]
 
-    In a model of counts or of survival, only those with an event have one.
+
+def centered(lines: Sequence[Line], w: Array, allowance: Allowance, seeks_roots: bool) -> Array:
+    """Move along each line in turn, as far as the allowance reaches.
+
+    Those that a penalty depends on, such as a scale or a threshold, come last.
     """
-    counting = max(epsilon / 2, settings.LEAST_SHARE / 2 * oracles.remaining / directions)
-    counting = min(counting, settings.FIT_EVIDENCE / oracles.worth, oracles.remaining / 3)
-    sample, counting = few(oracles, counting)
-    (share,), error = means(sample.map(minima), numbers.is_present, 0.0, 1.0, epsilon=counting)
-    most = max(2 * epsilon, 2 * settings.OPTIONAL_SHARE * oracles.remaining / directions)
-    if share < settings.SURE * error or epsilon > 2 * share * most:
-        return 0.0
-    return float(min(epsilon / share, most, oracles.remaining))
-
-
-def _is_penalized(binding: Binding, start: Array, direction: Array) -> bool:
-    """A penalty on differences does not change, but for rounding, when all its weights move."""
-    ways = direction, -direction, direction * np.cos(np.arange(len(direction)) ** 2)
-    *along, across = (
-        abs(binding.penalty_at(start + way) - binding.penalty_at(start)) for way in ways
-    )
-    return bool(direction[binding.penalized].any()) and not max(along) <= NEGLIGIBLE * across
+    for line in sorted(lines, key=partial(Line.is_penalized, w=w)):
+        if min(allowance.left, line.kernel.remaining) * line.kernel.worth < settings.MEAN_EVIDENCE:
+            break
+        w = line.median(w, allowance)
+        if seeks_roots:
+            w = line.root(w, allowance)
+    return w

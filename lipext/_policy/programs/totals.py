@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from lipext._policy import settings
-from lipext._policy.programs.coordinates import Axes, inverse_of
+from lipext._policy.programs.coordinates import Axes, inverse_of, length_in
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.gauges import Gauge
 from lipext._policy.programs.rounds import ProgramRounds
@@ -47,6 +47,10 @@ class Totals(Protocol):
     def is_public(self) -> bool:
         """Whether the records enter through the affine totals alone."""
 
+    @property
+    def balanced(self) -> Formulation:
+        """The program with multipliers that make up for the public factors on its totals."""
+
     def allowances(self, w: Array) -> Array:
         """Return how large the mean of each constraint's term may be at `w`."""
 
@@ -75,7 +79,7 @@ class Stages:
         self._affine: Array | None = None
         self._values = [Gauge() for _ in range(moments.count)]
         self._terms = [Gauge() for _ in range(terms.count)]
-        self._multipliers = np.ones(terms.count)
+        self._multipliers, self._steepness = np.ones((2, terms.count))
         self._limits = terms.count - len(self.totals.roots)
 
     def run(self) -> Array:
@@ -102,11 +106,15 @@ class Stages:
         for part, measured in zip(parts, even / len(parts) + (1 - even) * parts, strict=True):
             if search is not None:
                 self._multipliers[len(totals.roots) :] = search.multipliers
+            before = self.rounds.coordinates.origin
             self._restate(measured * for_moments, measured * for_roots)
             if fitting:
                 self.rounds.run(min(part * fitting, self.kernel.remaining))
             if search is not None:
                 self._report(search, for_limits, len(parts))
+                # A wrong multiplier can drive the weights far along a line with no curvature.
+                rounds, moved = self.rounds, self._distance(before)
+                rounds.least_distance = max(rounds.least_distance / 2, moved) / 2
         if search is not None:
             return self._mixed(search, for_limits)
         return self.rounds.with_zeros(self.axes.doubtful)
@@ -189,22 +197,29 @@ class Stages:
                 (mean,), error = gauge.mean(self.kernel.map(partial(terms.values, place, w)), each)
             else:
                 changes = self.kernel.map(partial(terms.changes, place, before, w))
-                (mean,), error = gauge.change(changes, each)
+                usual = self._steepness[place] * self._distance(before) / self.rounds.shape.dim**0.5
+                (mean,), error = gauge.change(changes, each, usual)
             found.append((mean, error))
         return np.transpose(found)
 
+    def _distance(self, w: Array) -> float:
+        """Return how far the weights so far are from `w`, in the variables."""
+        here = self.rounds.coordinates
+        return length_in(here.basis, here.origin - w)
+
     def _first_multipliers(self, epsilon: float) -> Array:
-        """Give each constraint's term the slope of the objective."""
+        """Make each constraint's terms a little steeper than the objective's."""
         totals, here = self.totals, self.rounds.coordinates
         each = settings.SEARCH_SHARES[0] * epsilon / (self._limits + 1)
 
         def slope(entries: Entries, place: int) -> float:
             rows = self.kernel.map(partial(entries.slopes, place, here))
-            return Gauge().size(rows, each)
+            return Gauge(entries.usual_slope(place)).size(rows, each)
 
         own = slope(totals.objective, 0) if totals.objective.count else 0.0
-        slopes = [slope(totals.terms, k) for k in range(len(totals.roots), totals.terms.count)]
-        return np.asarray((math.hypot(own, totals.public_slope(here)) or 1.0) / np.array(slopes))
+        first, force = len(totals.roots), math.hypot(own, totals.public_slope(here)) or 1.0
+        self._steepness[first:] = [slope(totals.terms, k) for k in range(first, totals.terms.count)]
+        return np.asarray(settings.FIRST_PUSH * force / self._steepness[first:])
 
 
 class _Search:
@@ -243,6 +258,7 @@ class _Search:
         count, limits = len(gaps), len(excesses)
         # Early points are the noisiest, so of two that seem alike the later one is taken.
         costs = gaps / (self.multipliers @ self.errors) - np.arange(count) / count
+        costs[0] += settings.SURE * np.abs(costs).max()  # The first may have stopped far short.
         found = linprog(
             np.r_[costs, np.full(limits, settings.VIOLATION_COST * (1 + np.abs(costs).max()))],
             A_ub=np.hstack([excesses, -np.eye(limits)]),

@@ -1,7 +1,7 @@
 """The private choices of a plan: how much ε each gets, and how it is made."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -47,20 +47,29 @@ def level_choice(task: Task, steep: float) -> LevelChoice:
     )
 
 
-def level(choice: LevelChoice, norms: Kernel[Array], widest: float = math.inf) -> float:
-    """Return the level. A median first finds the magnitude of the `norms`, which may be any.
+def level(choice: LevelChoice, norms: Kernel[Array]) -> float:
+    """Return the level. A median first finds the magnitude of the `norms`, which may be any."""
+    return level_above(choice, norms, median(choice, norms))
 
-    The level is at most `widest` times that median.
-    """
+
+def median(choice: LevelChoice, norms: Kernel[Array]) -> float:
+    """Make the first part of the choice."""
     points = math.floor(4 * math.log2(choice.highest / choice.lowest))
     grid = choice.highest * 2.0 ** (np.arange(-points, 1) / 4)
-    for_median, for_walk = shares(choice.epsilon, (1 - choice.walk_share, choice.walk_share))
     octaves = np.log2(grid / choice.usual)  # Falling short costs less, since the walk mends it.
     prior = (1 + np.abs(octaves)) ** np.where(octaves > 0, -3.0, -2.0)
-    median = float(grid[norms.quantile(np.asarray, grid[:-1], 1 / 2, prior, for_median)])
-    beyond = min(choice.steep / norms.size, 1 / 2)
-    found = choose_level(norms, np.asarray, guess=2 * median, beyond=beyond, epsilon=for_walk)
-    return min(max(found, median), choice.highest, widest * median)
+    return float(grid[norms.quantile(np.asarray, grid[:-1], 1 / 2, prior, _parts(choice)[0])])
+
+
+def level_above(choice: LevelChoice, norms: Kernel[Array], least: float) -> float:
+    """Make the second part: a walk up from the `least` level."""
+    beyond, sizes = min(choice.steep / norms.size, 1 / 2), partial(np.maximum, least)
+    found = choose_level(norms, sizes, guess=2 * least, beyond=beyond, epsilon=_parts(choice)[1])
+    return min(max(found, least), choice.highest)
+
+
+def _parts(choice: LevelChoice) -> Sequence[float]:
+    return shares(choice.epsilon, (1 - choice.walk_share, choice.walk_share))
 
 
 def length_choice(task: Task, share: float) -> LengthChoice:

@@ -179,7 +179,25 @@ def own_minimum(
     for stride in 2 ** np.arange(len(steps).bit_length())[::-1]:
         tried = np.maximum(places - stride, 0)
         places = np.where(downhill * slopes(downhill * steps[tried]) <= 0, places, tried)
-    return np.where(downhill == 0, 0.0, downhill * np.append(steps, np.nan)[places])
+    return np.where(downhill * places == 0, 0.0, downhill * np.append(steps, np.nan)[places])
+
+
+def slopes_along(
+    penalties: Sequence[Records], start: Array, direction: Array, steps: Array, records: Records
+) -> Array:
+    """Return the slope of each record's loss plus the `penalties`, at these `steps` on a line."""
+    columns = np.zeros((records.size, len(steps)), order="F")
+    for column, point in zip(columns.T, start + steps[:, None] * direction, strict=True):
+        for each in (records, *penalties):
+            column += np.vecdot(aligned_answer(each, point).gradients, direction)
+    return columns
+
+
+def pulls_back(
+    penalties: Sequence[Records], start: Array, direction: Array, steps: Array, records: Records
+) -> Array:
+    """Return 1 for each of the `steps` on a line at which a record's loss rises away from 0."""
+    return (slopes_along(penalties, start, direction, steps, records) * steps > 0).astype(float)
 
 
 def _norms_and_arguments(

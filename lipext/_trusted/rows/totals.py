@@ -14,6 +14,7 @@ from lipext._trusted.losses.base import aligned
 from lipext._trusted.losses.declared.continuation import continued
 from lipext._trusted.losses.declared.program import WEIGHTS, BoundProgram, Program, by_record
 from lipext._trusted.losses.structure.structure import made_up
+from lipext._trusted.rows.pieces import BARRIER
 from lipext._trusted.silence import quiet
 from lipext._types import Array, Shape
 
@@ -65,6 +66,14 @@ class Entries:
         zero = np.zeros(self.program.steps[WEIGHTS].size)
         rows = self._gradients(place, zero, self._made_up)
         return rows[0] if (rows == rows[0]).all() else None
+
+    @np.errstate(all="ignore")
+    def usual_slope(self, place: int) -> float:
+        """Return the size of a term's slope on made-up records, which shows its public factor."""
+        point = 1 + np.cos(np.arange(self.program.steps[WEIGHTS].size) ** 2) / 2
+        sizes = np.linalg.norm(self._gradients(place, point, self._made_up), axis=1)
+        sizes = sizes[(sizes > 0) & (sizes < BARRIER)]
+        return float(np.quantile(sizes, 1 / 4)) if sizes.size else 1.0
 
     @cached_property
     def _made_up(self) -> Fields:

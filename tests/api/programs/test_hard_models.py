@@ -4,7 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline
+from scipy.special import softmax
 
+import lipext
 from tests.api.programs.reference import HUGE, Reference, line
 
 SIZE = 6_000
@@ -82,6 +84,41 @@ def hinges_at_all_thresholds(mark):
     return cp.Minimize(cp.sum(cp.pos(1 - margins)) / SIZE)
 
 
+def a_norm_inside_a_hinge(mark):
+    w, scores = line(mark(Z[:, :2] * [5, 1] + 30))
+    margins = cp.multiply(mark(np.sign(2 * Z[:, 0] + LOGISTIC)), scores)
+    return cp.Minimize(cp.mean(cp.pos(1 - margins + 2 * cp.norm(w))))
+
+
+def a_target_times_a_score(mark):
+    X, y = np.column_stack([np.ones(SIZE), 10 + Z[:, 0]]), 200 + 30 * Z[:, 0] + LOGISTIC
+    precision = mark(np.column_stack([np.ones(SIZE), UNIFORM])) @ cp.Variable(2, name="g")
+    errors = cp.multiply(mark(y), precision) - mark(X) @ cp.Variable(2, name="w")
+    return cp.Minimize(cp.mean(cp.square(errors) / 2 - cp.log(precision)))
+
+
+def counts_that_weigh_their_terms(mark):
+    y = np.floor(np.exp(Z[:, 0] / 2 + LOGISTIC / 2))
+    scores = line(mark(Z[:, :2]))[1]
+    gains = cp.multiply(mark(y), scores) - cp.multiply(mark(y + 1), cp.logistic(scores))
+    return cp.Maximize(cp.mean(gains))
+
+
+def rare_claims(mark):
+    amounts = 900 * (UNIFORM < 0.1) * np.exp(Z[:, 0] / 2 + Z[:, 2] / 2)
+    scores = line(mark(Z[:, :2]))[1]
+    return cp.Minimize(
+        cp.mean(cp.multiply(mark(amounts), cp.exp(-scores / 2)) + cp.exp(scores / 2))
+    )
+
+
+def a_mixture_with_a_rare_part(mark):
+    sizes, means = -np.log(UNIFORM) * np.where(Z[:, 0] > 2.5, 3000, 1), np.array([1, 3, 3000])
+    shares = cp.Variable(3, nonneg=True, name="shares")
+    densities = mark(softmax(-sizes[:, None] / means - np.log(means), axis=1).round(6)) @ shares
+    return cp.Maximize(cp.mean(cp.log(densities))), [cp.sum(shares) == 1]
+
+
 def _at(variable, mark, *indices):
     return variable[tuple(index if mark is cp.Constant else mark(index) for index in indices)]
 
@@ -105,6 +142,12 @@ def reference_of(model):
         (rare_deaths, 2.0, 0.005),
         (a_smooth_table_of_rates, 10.0, 0.005),
         (hinges_at_all_thresholds, 2.0, 0.02),
+        (a_norm_inside_a_hinge, 2.0, 0.01),
+        (a_target_times_a_score, 4.0, 0.1),
+        (rare_claims, 2.0, 0.3),
+        (a_mixture_with_a_rare_part, 2.0, 0.1),
+        (a_norm_inside_a_hinge, HUGE, 1e-4),
+        (counts_that_weigh_their_terms, HUGE, 1e-4),
         (an_expectile_with_a_rare_flag, HUGE, 0.005),
         (a_spline_with_thin_ends, HUGE, 0.005),
     ],
@@ -114,3 +157,14 @@ def test_the_objective_is_nearly_the_optimum(model, epsilon, most):
     reference = reference_of(model)
     for seed in range(2):
         assert reference.excess(reference.release(epsilon, seed).w) < most
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e6])
+def test_with_little_evidence_a_rare_amount_keeps_about_its_mean(unit):
+    """A typical record's amount is 0, so its loss falls for ever."""
+    amounts = unit * (UNIFORM < 0.15) * np.exp(Z[:, 2] / 2)
+    for seed in range(3):
+        scores = line(lipext.Private(Z[:, :2]))[1]
+        loss = cp.exp(scores) - cp.multiply(lipext.Private(amounts), scores)
+        fit = lipext.solve(cp.Problem(cp.Minimize(cp.sum(loss))), epsilon=0.4, random_state=seed).w
+        assert 1 / 2 < np.exp(Z[:, :2] @ fit["w"] + fit["b"]).mean() / amounts.mean() < 2

@@ -93,11 +93,14 @@ def row_functions():
         yield f"changes {place}", of_chunks(partial(ENTRIES.changes, place, DIRECTION, W))
         yield f"slopes {place}", of_chunks(partial(ENTRIES.slopes, place, HERE))
     minima = partial(statistics.own_minimum, [], W, DIRECTION, STEPS)
+    line = [], W, DIRECTION, np.array([-(2.0**56), -0.3, 1e-9, 2.0**56])
     steepness = partial(statistics.closed_form_steepness, OUTLOOK, None)
     for name, binding in BINDINGS.items():
         yield f"columns, {name}", of_chunks(binding.column_values)
         yield f"slopes, {name}", of_oracles(binding, partial(statistics.slopes, HERE))
         yield f"own minimum, {name}", of_oracles(binding, minima)
+        yield f"slopes along, {name}", of_oracles(binding, partial(statistics.slopes_along, *line))
+        yield f"pulls back, {name}", of_oracles(binding, partial(statistics.pulls_back, *line))
         yield f"steepness, {name}", of_terms(binding, steepness)
         if name in LINEAR:
             yield f"weighted down, {name}", of_terms(binding, lambda r: np.vstack(weighted(r)).T)
@@ -160,6 +163,22 @@ def test_the_own_minimum_of_a_square_is_where_its_error_vanishes():
     found = FUNCTIONS["own minimum, square"](TABLE)
     assert (found / exact >= 1).all()
     assert (found / exact <= STEPS[1] / STEPS[0]).all()
+
+
+def test_a_minimum_at_the_start_is_exactly_zero():
+    """The prior of a median gives next to no weight to the smallest step."""
+    for sign in (1, -1):
+        records = BINDINGS["built-in"].oracle(Fields((X, np.zeros(SIZE)), None))
+        assert not statistics.own_minimum([], 0 * W, sign * DIRECTION, STEPS, records).any()
+
+
+def test_slopes_along_a_line_are_numpys():
+    records, steps = BINDINGS["square"].oracle(chunk_of(TABLE)), np.array([-2.0, 0.5])
+    errors = (X @ W - Y)[:, None] + np.outer(X @ DIRECTION, steps)
+    expected = 2 * errors * (X @ DIRECTION)[:, None]
+    np.testing.assert_allclose(statistics.slopes_along([], W, DIRECTION, steps, records), expected)
+    pulls = statistics.pulls_back([], W, DIRECTION, steps, records)
+    assert (pulls == np.column_stack([expected[:, 0] < 0, expected[:, 1] > 0])).all()
 
 
 def test_long_rows_with_a_kink_are_weighted_down_to_the_level():

@@ -150,9 +150,18 @@ def _scores(graph: Graph, forms: list[int]) -> Iterator[int]:
     # In z·S·z the first product is no score of its own. In s − y·s, with a one-hot y, s is one.
     alone = set(graph.builder.below(forms, lambda slot: not has_two_factors(slot)))
 
+    sums = {slot for slot, step in enumerate(steps) if step.rule in (rules.add, rules.negate)}
+    addends = [set(graph.builder.below([form], sums.__contains__)) - sums for form in forms]
+
+    def meets_other_columns(slot: int) -> bool:
+        """In y·(z·g) − x·w the columns of g are y·z, which may well resemble x."""
+        beside = set().union(*(terms for terms in addends if slot in terms))
+        others = beside.difference(graph.builder.below([slot], lambda _: True))
+        return any(has_columns(each) and not has_two_factors(each) for each in others)
+
     def weighs(slot: int) -> bool:
         factor = factor_of(slot)
-        if factor is None or not has_two_factors(slot):
+        if factor is None or not has_two_factors(slot) or meets_other_columns(slot):
             return False
         is_spread = isinstance(steps[factor].operation, Gather)
         sizes = [steps[each].size for each in (factor, *steps[factor].args * is_spread)]
@@ -168,7 +177,6 @@ def _scores(graph: Graph, forms: list[int]) -> Iterator[int]:
     reached = graph.builder.below(forms, lambda slot: not is_score(slot))
     scores = [slot for slot in reached if steps[slot].varies and is_score(slot)]
     # A score that is a term of another may lack the intercept.
-    sums = {slot for slot, step in enumerate(steps) if step.rule in (rules.add, rules.negate)}
     terms = [term for slot in sums.intersection(scores) for term in below(slot)]
     parts = set(graph.builder.below(terms, sums.__contains__))
     yield from (slot for slot in scores if slot not in parts or not has_columns(slot))

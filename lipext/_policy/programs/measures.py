@@ -1,0 +1,167 @@
+"""What each round of a program measures first. Both may have any size.
+
+The *level* is the slope at which a few records are flattened. The *length* is the distance over
+which a typical record's slope changes by that much.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lipext._localization.plan import NormChoice
+from lipext._policy import settings
+from lipext._policy.budget import few
+from lipext._policy.levels import choose_level
+from lipext._policy.programs.gauges import level_choice
+from lipext._policy.programs.weights import Heavy
+from lipext._policy.rounds import Position
+from lipext._policy.schedules import choosing
+from lipext._trusted.binding import Binding, Fields
+from lipext._trusted.coordinates import Coordinates
+from lipext._trusted.kernel import Kernel
+from lipext._trusted.losses.structure.pieces import Outlook, Pieces
+from lipext._trusted.rows import statistics
+
+#: A length is chosen among these powers of two times the last one.
+_OCTAVES = np.arange(-64, 64, 1 / 2)
+#: Lengths stay within this factor of 1, and far slopes are read this many lengths away.
+_FARTHEST = 2.0**100
+#: A length is at least this part of the scores' own size, which they are rounded to.
+_RESOLUTION = 2.0**-36
+
+
+@dataclass(repr=False, eq=False)
+class Measures:
+    """The latest measurements, which are the guesses for the next.
+
+    Attributes
+    ----------
+    heavy : Heavy, optional
+        The weight that every record is taken to have.
+    least_ratio : float
+        The level is at least this many times the `median` slope.
+    room : float
+        C over the level, if fewer records are to be flattened than a length can be measured with.
+    euclidean : int or None
+        The norm, as in `ObjectiveStep`.
+    longest : float
+        A bound on the next length.
+    rounds : int
+        The number of rounds that have been measured.
+    is_comparable : bool
+        Whether the last of them had the present loss and variables.
+    """
+
+    heavy: Heavy | None = None
+    least_ratio: float = 1.0
+    level: float = 1.0
+    median: float = 1.0
+    room: float = 1.0
+    length: float = 1.0
+    euclidean: int | None = None
+    longest: float = math.inf
+    rounds: int = 0
+    is_comparable: bool = False
+
+    @classmethod
+    def of(cls, binding: Binding, imbalance: float) -> "Measures":
+        """Begin where so many records pull one way for each that pulls the other.
+
+        Those that are fewer are as much steeper, and clipping them would undo the balance. An
+        exponential also needs room to grow, which a barrier's piece gets anyway.
+        """
+        has_no_room = binding.may_soar and not binding.has_barriers
+        return cls(least_ratio=settings.HEADROOM * max(imbalance, 2) if has_no_room else imbalance)
+
+    def outlook(self, dim: int) -> Outlook:
+        zero = np.zeros(dim)
+        return Outlook(zero, zero, _FARTHEST * self.length, self.length, self.rounds <= 1)
+
+    def distance(self, binding: Binding) -> float:
+        """Return a guess at how far the optimum is. A long tail lifts the length, but not that."""
+        if binding.growth != "growing":
+            return self.length
+        part = settings.USUAL_LEVEL * self.median / self.level
+        return self.length * min(max(part, 1 / settings.LONG_TAIL), 1.0)
+
+    def choose(self, now: Position[Fields], binding: Binding, here: Coordinates) -> Kernel[Any]:
+        """Measure at the origin of `here`, and return the records' terms in its variables."""
+        terms, is_first = now.kernel.map(partial(binding.terms, here)).kept(0), not self.rounds
+        if is_first and here.dim > 2 and binding.takes_sum_norm:
+            choice = NormChoice(epsilon=_take(now, settings.MEAN_EVIDENCE))
+            self.euclidean = 0 if choosing.is_sparse(choice, terms, here.dim) else None
+        before = self.level
+        self._choose_level(now, terms, binding.growth in ("kinked", "saturating"))
+        if binding.growth == "affine":
+            self.length = max(float(np.linalg.norm(now.w)), self.length / 2)
+        elif is_first or now.allowance.evidence(now.kernel) > 2 * settings.MEDIAN_EVIDENCE:
+            length = self._length(now, terms, binding.growth == "kinked", self.level / before)
+            units = np.abs(here.basis).max(axis=1)
+            size = float(np.max(np.abs(here.origin) / np.where(units > 0, units, np.inf)))
+            length = max(length, _RESOLUTION * size, 1 / _FARTHEST)
+            self.length = min(length, _FARTHEST, self.longest)
+        return terms
+
+    def _weighed(self, terms: Kernel[Any]) -> Kernel[Any]:
+        if self.heavy is None:
+            return terms
+        return terms.map(partial(Pieces.with_weight, weight=self.heavy.weight))
+
+    def _choose_level(self, now: Position[Fields], terms: Kernel[Any], is_bounded: bool) -> None:
+        size, dim = now.kernel.size, len(now.w)
+        clipping = settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING
+        wanted, bulk = clipping * (dim - 1 / 2) / now.allowance.left, settings.TAIL_SHARE * size
+        steep = bulk if wanted < bulk / 2 else wanted
+        # The first has no guess, and a sum of squares in dollars may have slopes of 10¹².
+        for_median = _take(now, settings.MEDIAN_EVIDENCE * (1 if self.rounds else 3 / 2))
+        most = settings.OPTIONAL_SHARE * now.kernel.worth * now.allowance.left
+        needs = min(settings.BEYOND_EVIDENCE * size / steep, most)
+        for_walk = _take(now, max(needs, settings.LEVEL_EVIDENCE))
+        choice = level_choice(self.level, steep, for_median, for_walk)
+        steepness = partial(statistics.closed_form_steepness, self.outlook(dim), self.euclidean)
+        sizes = self._weighed(terms).map(steepness).kept(1)
+        # Long rows are only weighted down, so a level that noise has lifted would gain nothing.
+        widest = 1 + math.sqrt(size / steep) if is_bounded else math.inf
+        self.median = choosing.median(choice, sizes)
+        least = self.least_ratio * self.median
+        self.level = min(choosing.level_above(choice, sizes, least), widest * least)
+        self.room = 1.0
+        if steep > wanted:
+            sizes = sizes if self.heavy is None else terms.map(steepness)
+            beyond = wanted / size
+            epsilon = _take(now, settings.BEYOND_EVIDENCE / beyond / settings.LONG_TAIL)
+            top = choose_level(sizes, np.asarray, guess=self.level, beyond=beyond, epsilon=epsilon)
+            self.room = max(top / self.level, 1.0)
+
+    def _length(
+        self, now: Position[Fields], terms: Kernel[Any], is_kinked: bool, rise: float
+    ) -> float:
+        """`rise` is the level over the one before."""
+        least = _RESOLUTION * self.length if self.rounds else 1 / _FARTHEST  # Ties at a kink.
+        lengths = partial(
+            statistics.closed_form_length, self.outlook(len(now.w)), self.level, least
+        )
+        sample, epsilon = few(self._weighed(terms), _take(now, settings.MEDIAN_EVIDENCE))
+        grid, prior = self.length * 2**_OCTAVES, (1 + np.abs(_OCTAVES)) ** -2
+        # A quartile needs twice the evidence of the median, and lies about this factor from it.
+        share, factor = (3 / 4, settings.QUARTILE) if is_kinked else (1 / 4, 1 / settings.QUARTILE)
+        is_ample = sample.worth * epsilon > 2 * settings.MEDIAN_EVIDENCE
+        share, factor = (share, 1.0) if is_ample else (1 / 2, factor)
+        length = factor * float(grid[sample.quantile(lengths, grid[:-1], share, prior, epsilon)])
+        if not self.is_comparable:
+            return length
+        reach = max(self.length, float(np.linalg.norm(now.w)) / settings.TRAVELLING)
+        if not is_kinked:  # If few slopes turn, noise may choose any length.
+            return min(length, settings.LENGTHENING * max(reach, rise * self.length))
+        # Rows can tie at a kink, and smoothing it can push them away. Neither is their spread.
+        return min(max(length, settings.KINK_SHRINKING * self.length), reach)
+
+
+def _take(now: Position[Fields], evidence: float) -> float:
+    """Return the ε for a choice that needs this evidence, and more where that is cheap."""
+    left, wanted = now.allowance.left, evidence / now.kernel.worth
+    wanted = max(wanted, min(settings.FIRM_PULL * wanted, settings.LEAST_SHARE * left))
+    return now.allowance.spend(min(wanted, settings.LARGEST_SHARE * left))
