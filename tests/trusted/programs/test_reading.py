@@ -94,6 +94,11 @@ def slack_about_a_mean(t):
     return cp.sum(s), s >= cp.mean(r(t)) - r(t)
 
 
+def robust(t):
+    slack = cp.multiply(t.z, cp.norm(t.w, "inf")) / 5
+    return cp.sum(cp.logistic(slack - r(t))), cp.mean(cp.pos(r(t) + slack)) <= 0.5
+
+
 OPTIMA = {
     "a norm": lambda t: cp.norm(r(t)),
     "a 3-norm": lambda t: cp.norm(r(t), 3) / np.sqrt(t.n) + 4,
@@ -123,6 +128,9 @@ OPTIMA = {
     "bounds on columns": lambda t: (-cp.sum(t.W), cp.sum(cp.abs(t.X @ t.W), axis=0) <= [1, 2]),
     "an epigraph": with_epigraph,
     "minimax": minimax,
+    "a norm inside a hinge": lambda t: cp.sum(cp.pos(1 - r(t) + 0.3 * cp.norm(t.w))),
+    "a weighted norm in two terms": robust,
+    "a norm under a square": lambda t: cp.sum(cp.square(cp.abs(r(t)) + cp.norm1(t.w) / 9)),
     "a precision matrix": lambda t: cp.trace(t.S @ (t.X.T @ t.X)) / t.n - cp.log_det(t.S),
 }
 
@@ -150,12 +158,18 @@ def roles(model):
         (OPTIMA["fairness"], {"loss", "moments", "constraints", "constants"}),
         (OPTIMA["a bound on a norm"], {"penalty", "limits"}),
         (with_epigraph, {"loss", "penalty"}),
+        (OPTIMA["a norm inside a hinge"], {"loss", "constraints"}),
+        (lambda t: cp.sum(cp.abs(r(t)) + cp.norm(t.w)), {"loss"}),
         (VALUES["a total times a variable"], {"loss", "constraints"}),
         (VALUES["mean returns"], {"loss"}),
     ],
 )
 def test_each_part_gets_its_role(model, expected):
     assert roles(model) == expected
+
+
+def test_equal_norms_share_one_hidden_variable():
+    assert reading_of(robust).dim == 3 + 1 + 1
 
 
 def test_multiples_of_one_total_share_a_moment():
