@@ -96,8 +96,8 @@ class ProgramRounds(Localization[Fields]):
     def along(self, directions: Array, w: Array) -> "ProgramRounds":
         """Return rounds that go on from `w` in other `directions`."""
         measures = replace(self.measures, is_comparable=False, euclidean=None)
-        # A few steep records must not make the optimum seem far away.
-        measures.longest = settings.LONG_TAIL * measures.length
+        if measures.rounds:  # A few steep records must not make the optimum seem far away.
+            measures.longest = settings.LONG_TAIL * measures.length
         return self.of(self.kernel, self.formulation, Coordinates(w, directions), measures)
 
     def with_zeros(self, doubtful: Mask) -> Array:

@@ -149,10 +149,10 @@ def centered(lines: Sequence[Line], w: Array, allowance: Allowance, seeks_roots:
 
     Those that a penalty depends on, such as a scale or a threshold, come last.
     """
-    for line in sorted(lines, key=partial(Line.is_penalized, w=w)):
-        if min(allowance.left, line.kernel.remaining) * line.kernel.worth < settings.MEAN_EVIDENCE:
-            break
-        w = line.median(w, allowance)
-        if seeks_roots:
-            w = line.root(w, allowance)
+    lines = sorted(lines, key=partial(Line.is_penalized, w=w))
+    for move in (Line.median, Line.root) if seeks_roots else (Line.median,):
+        for line in lines:
+            left = min(allowance.left, line.kernel.remaining)
+            if left * line.kernel.worth > settings.MEAN_EVIDENCE:
+                w = move(line, w, allowance)
     return w
