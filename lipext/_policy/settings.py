@@ -251,7 +251,7 @@ KINK_SHRINKING = 0.0064
 WITH_MINIMA = 0.4
 #: A root needs SIDE_EVIDENCE from the records that pull towards its rarer side. A mass of
 #: LEAST_MASS/ε then gives it odds of exp(8) over a far point.
-SIDE_EVIDENCE = 40.0
+SIDE_EVIDENCE = 60.0
 LEAST_MASS = 16.0
 #: It is moved this far inside the constraints, in the variables.
 ROOT_MARGIN = 0.125

@@ -128,7 +128,7 @@ class Line:
             sample, epsilon = self._sample(spent)
             shares, error = means(sample, pulls, 0.0, 1.0, epsilon=epsilon, width=2)
             wanted *= settings.INSISTING
-            most = min(settings.OPTIONAL_SHARE * self._budget, settings.VOTE_EVIDENCE / worth)
+            most = min(2 * settings.OPTIONAL_SHARE * self._budget, settings.VOTE_EVIDENCE / worth)
             if shares.min() > settings.SURE * error or wanted > most:
                 return np.maximum(shares, min(error, 1 / 2))
 
