@@ -221,6 +221,8 @@ def _naming(names: Sequence[str]) -> Iterator[None]:
 
 
 def _unmarked(groups: Any) -> Any:
+    if isinstance(groups, str):
+        raise TypeError(f"groups must name each row's person, as the column table[{groups!r}] does")
     return records_of(groups) if isinstance(groups, Private) else groups
 
 
@@ -230,7 +232,14 @@ def _read(problem: cp.Problem, request: Request) -> Reading:
         raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}{hint}")
     if not isinstance(request.schedule, Plan):
         _validation.one_of("schedule", request.schedule, SCHEDULES)
-    return read(problem, secret_size=request.has_secret_size)
+    return read(problem, secret_size=request.has_secret_size, lifts=_is_adaptive(request))
+
+
+def _is_adaptive(request: Request) -> bool:
+    """Say whether the user has left the schedule and the solver to the program's own fit."""
+    schedule = request.schedule
+    is_own = is_adaptive(schedule) if isinstance(schedule, Plan) else schedule == "auto"
+    return is_own and request.solver == "auto"
 
 
 def _for_variables(made: Plan, reading: Reading) -> Plan:
@@ -242,8 +251,8 @@ def _job(reading: Reading, request: Request, census: Census) -> Job:
     stated = Stated.of(reading.statement(census.size), reading.dim, reading.shapes)
     stated.check()
     route, schedule, means = stated.route(), request.schedule, reading.constants
-    is_own = is_adaptive(schedule) if isinstance(schedule, Plan) else schedule == "auto"
-    obstacle = route.obstacle(census.size)
+    # A noisy count comes after the budget is charged, and so too late for a refusal.
+    obstacle = route.obstacle(census.size if census.neighbors == "replace" else 1)
     terms = [] if means is None else [lambda _, *record: means(*record)]
     constants = Entries.traced(terms, stated.dim, reading.shapes)
     has_totals = bool(stated.moments.count or stated.terms.count)
@@ -252,7 +261,7 @@ def _job(reading: Reading, request: Request, census: Census) -> Job:
             "the private arrays only add a constant to the objective, and have no say in the "
             "variables; leave them out, and solve the problem without lipext"
         )
-    if not is_own or request.solver != "auto" or obstacle:
+    if obstacle or not _is_adaptive(request):
         reason = obstacle or "a schedule or a solver is named"
         if has_totals or constants.count:
             raise ModelError(f"a mean in a constraint or a norm cannot be heeded, as {reason}")

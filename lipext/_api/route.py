@@ -94,11 +94,11 @@ def route_of(
     penalty: FlatFunction | None,
     domain: Domain,
     shapes: tuple[Shape, ...] | None,
-    couples_any: bool = False,
+    is_in_rounds: bool = False,
 ) -> Route:
     """Analyse a loss and a penalty of the flat weights. Without `shapes`, they are guessed.
 
-    `couples_any` is as in `Function`.
+    `is_in_rounds` is as in `Function`.
     """
     route = Route(loss=loss, domain=domain, penalty=penalty, given=_penalty(penalty, domain.dim))
     if isinstance(loss, MaxAffine):
@@ -111,7 +111,7 @@ def route_of(
     trace, shapes = traced(loss.fn, domain._layout, shapes)
     if trace is None:
         return route
-    own, split = replace(_function(trace, shapes), couples_any=couples_any).split()
+    own, split = replace(_function(trace, shapes), is_in_rounds=is_in_rounds).split()
     return replace(route, own=own, split=split)
 
 

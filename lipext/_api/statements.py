@@ -12,6 +12,7 @@ from lipext._api.route import Route, route_of
 from lipext._policy import settings
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.public import minimized, solves
+from lipext._trusted.arithmetic import norms
 from lipext._trusted.building import building
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.coordinates import Coordinates
@@ -113,7 +114,7 @@ class Stated:
         direction = np.cos(np.arange(coordinates.dim) ** 2)
         point = coordinates.weights(direction / np.linalg.norm(direction))
         slopes = [each.records(()).oracle(point).gradients[0] for each in binding.penalties]
-        return float(np.nan_to_num(np.linalg.norm(sum(slopes, 0 * point) @ coordinates.basis)))
+        return float(np.nan_to_num(norms(sum(slopes, 0 * point) @ coordinates.basis)))
 
     def formulation(self, affine: Array | None, multipliers: Array) -> Formulation:
         statement, domain = self.statement, Ball(self.dim, 1.0)

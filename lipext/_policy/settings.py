@@ -243,6 +243,8 @@ TAIL_SHARE = 0.004
 HEADROOM = 1.5
 #: An ordinary level of growing slopes is at most this many times their median.
 USUAL_LEVEL = 6.0
+#: Log odds or log rates are taken to be within this of the best, unless they move farther.
+LOG_DISTANCE = 2.0
 #: From one round to the next a length grows by at most LENGTHENING, beyond what the weights have
 #: moved. At a kink it does not grow, and falls to no less than KINK_SHRINKING times its size.
 LENGTHENING = 8.0

@@ -22,7 +22,7 @@ from lipext._trusted.losses.declared.continuation import is_restricted
 from lipext._trusted.losses.declared.loss import Declared
 from lipext._trusted.losses.declared.records import linear_records
 from lipext._trusted.losses.linear_records import LinearRecords
-from lipext._trusted.losses.links import Growth, Link, growth_of
+from lipext._trusted.losses.links import Growth, Link, Softplus, growth_of
 from lipext._trusted.losses.structure import pieces
 from lipext._trusted.losses.structure.columns import Columns
 from lipext._trusted.losses.structure.model import Function
@@ -102,6 +102,11 @@ class Binding:
     def is_weighted(self) -> bool:
         """Whether the records weigh their own terms, whose slopes are bounded."""
         return self.link is None and self.own is not None and self.own.is_weighted
+
+    @property
+    def has_log_scale(self) -> bool:
+        """Whether the scores are logarithms, such as log odds or log rates."""
+        return isinstance(self.link, Softplus) if self.own is None else self.own.has_log_scale
 
     @cached_property
     def has_barriers(self) -> bool:

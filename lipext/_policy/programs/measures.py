@@ -16,6 +16,7 @@ from lipext._policy import settings
 from lipext._policy.budget import few
 from lipext._policy.levels import choose_level
 from lipext._policy.programs.gauges import level_choice
+from lipext._policy.programs.start import Start
 from lipext._policy.programs.weights import Heavy
 from lipext._policy.rounds import Position
 from lipext._policy.schedules import choosing
@@ -47,8 +48,8 @@ class Measures:
         C over the level, if fewer records are to be flattened than a length can be measured with.
     euclidean : int or None
         The norm, as in `ObjectiveStep`.
-    longest : float
-        A bound on the next length.
+    longest, farthest : float
+        Bounds on the next length, and on the `distance`.
     rounds : int
         The number of rounds that have been measured.
     is_comparable : bool
@@ -63,18 +64,22 @@ class Measures:
     length: float = 1.0
     euclidean: int | None = None
     longest: float = math.inf
+    farthest: float = math.inf
     rounds: int = 0
     is_comparable: bool = False
 
     @classmethod
-    def of(cls, binding: Binding, imbalance: float) -> "Measures":
-        """Begin where so many records pull one way for each that pulls the other.
+    def of(cls, binding: Binding, start: Start) -> "Measures":
+        """Begin with what the start has shown.
 
-        Those that are fewer are as much steeper, and clipping them would undo the balance. An
-        exponential also needs room to grow, which a barrier's piece gets anyway.
+        The records on the rarer side are as much steeper, and clipping them would undo the balance.
+        An exponential also needs room to grow, which a barrier's piece gets anyway.
         """
-        has_no_room = binding.may_soar and not binding.has_barriers
-        return cls(least_ratio=settings.HEADROOM * max(imbalance, 2) if has_no_room else imbalance)
+        ratio = start.imbalance
+        if binding.may_soar and not binding.has_barriers:
+            ratio = settings.HEADROOM * max(ratio, 2)
+        is_near = binding.has_log_scale and not start.has_minima
+        return cls(least_ratio=ratio, farthest=settings.LOG_DISTANCE if is_near else math.inf)
 
     def outlook(self, dim: int) -> Outlook:
         zero = np.zeros(dim)
@@ -82,13 +87,12 @@ class Measures:
 
     def distance(self, binding: Binding) -> float:
         """Return a guess at how far the optimum is. A long tail lifts the length, but not that."""
-        if binding.growth != "growing":
-            return self.length
-        part = settings.USUAL_LEVEL * self.median / self.level
-        return self.length * min(max(part, 1 / settings.LONG_TAIL), 1.0)
+        part = settings.USUAL_LEVEL * self.median / self.level if binding.growth == "growing" else 1
+        return min(self.length * min(max(part, 1 / settings.LONG_TAIL), 1.0), self.farthest)
 
     def choose(self, now: Position[Fields], binding: Binding, here: Coordinates) -> Kernel[Any]:
         """Measure at the origin of `here`, and return the records' terms in its variables."""
+        self.farthest = max(self.farthest, float(np.linalg.norm(now.w)) / settings.TRAVELLING)
         terms, is_first = now.kernel.map(partial(binding.terms, here)).kept(0), not self.rounds
         if is_first and here.dim > 2 and binding.takes_sum_norm:
             choice = NormChoice(epsilon=_take(now, settings.MEAN_EVIDENCE))

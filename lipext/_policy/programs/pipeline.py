@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import cast
 
@@ -13,7 +13,6 @@ from lipext._localization.population import progress_bar
 from lipext._policy import correlations, scaling, settings
 from lipext._policy.budget import Allowance, Stage, divide, opened
 from lipext._policy.levels import Excess, means
-from lipext._policy.programs import start
 from lipext._policy.programs.coordinates import (
     Axes,
     Moments,
@@ -26,6 +25,7 @@ from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.gauges import Gauge
 from lipext._policy.programs.measures import Measures
 from lipext._policy.programs.rounds import ProgramRounds, first_noise, shape_of
+from lipext._policy.programs.start import find_start
 from lipext._policy.programs.totals import Stages, Totals
 from lipext._policy.programs.weights import find_heavy
 from lipext._policy.rounds import round_shares
@@ -238,6 +238,7 @@ class Run:
         terms = (partial(constants.values, place, zero) for place in range(constants.count))
         return np.concatenate([Gauge().mean(self.kernel.map(term), epsilon)[0] for term in terms])
 
+    @np.errstate(all="ignore")  # Released numbers may be of any size, and no fit may warn.
     def fit(
         self, formulation: Formulation, center: Array | None = None, totals: Totals | None = None
     ) -> Array:
@@ -254,41 +255,27 @@ class Run:
         if center is not None and length_in(basis, center - w) < settings.PROGRAM_RADIUS:
             w = center
         binding = formulation.binding if totals is None else totals.balanced.binding
-        seeks_roots = binding.may_soar and bool(axes.constant(basis).size)
-        w, imbalance = self._start(binding, w, axes, basis, seeks_roots)
+        allowance = self._open("start")
+        if not self.pipeline.can_learn:
+            allowance = replace(allowance, left=self.kernel.remaining, is_last=True)
+        start = find_start(self.kernel, binding, axes, Coordinates(w, basis), allowance)
         # A root has the right scores, which a wide margin from the constraints would change.
-        w = formulation.feasible(w, axes, settings.ROOT_MARGIN if seeks_roots else 1.0)
+        w = formulation.feasible(start.w, axes, settings.ROOT_MARGIN if start.is_root else 1.0)
         if not self.pipeline.can_learn:
             basis = axes.alike(basis)
         if not basis.size or self.kernel.remaining * self.kernel.worth < settings.FIT_EVIDENCE:
             return w
-        here, measures = Coordinates(w, basis), Measures.of(binding, imbalance)
+        here, measures = Coordinates(w, basis), Measures.of(binding, start)
         if "weights" in self.pipeline.stages:
             terms = cast(Kernel[Pieces], self.kernel.map(partial(binding.terms, here)))
             measures.heavy = find_heavy(terms.map(pieces.weights).kept(1), self._open("weights"))
         rounds = ProgramRounds.of(self.kernel, formulation, here, measures)
         if totals is None:
-            return self._minimized(rounds, axes)
+            return self._minimized(rounds, axes, start.is_root)
         self._advance(1)
         return Stages(self.kernel, totals, rounds, axes).run()
 
-    def _start(
-        self, binding: Binding, w: Array, axes: Axes, basis: Array, seeks_roots: bool
-    ) -> tuple[Array, float]:
-        """Return where the rounds begin, and the `Line.imbalance` there if it is known."""
-        allowance, can_learn = self._open("start"), self.pipeline.can_learn
-        if not can_learn:
-            allowance.left = self.kernel.remaining
-        lines = start.lines_along(self.kernel, binding, axes.alike(basis))
-        w = start.centered(lines, w, allowance, seeks_roots)
-        if not (seeks_roots and can_learn):
-            return w, 1.0
-        if binding.has_barriers:  # No intercept may reach the score under a logarithm.
-            others = start.lines_along(self.kernel, binding, axes.raising(basis))
-            w = start.centered(others, w, allowance, False)
-        return w, lines[0].imbalance(w, allowance) if len(lines) == 1 else 1.0
-
-    def _minimized(self, rounds: ProgramRounds, axes: Axes) -> Array:
+    def _minimized(self, rounds: ProgramRounds, axes: Axes, is_root: bool) -> Array:
         """Run the rounds of a plain objective, and compare their result with a constant model."""
         formulation, here = rounds.formulation, rounds.coordinates
         plain, basis, constant = here.origin, here.basis, axes.constant(here.basis)
@@ -301,7 +288,7 @@ class Run:
         rounds.run(self.kernel.remaining - check - balance)
         fitted = rounds.with_zeros(axes.doubtful)
         if check:
-            if not (formulation.binding.may_soar and constant.size):  # The start was only a median.
+            if not is_root:  # The fit has the better intercept.
                 plain = plain + _part_along(constant, basis, fitted - plain)
                 plain = formulation.feasible(plain, axes, rounds.measures.length)
             fitted = self._checked(rounds, plain, fitted, self.kernel.remaining - balance)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from lipext._policy import settings
 from lipext._policy.budget import Allowance, few
 from lipext._policy.levels import means
 from lipext._policy.magnitudes import find_quantile, floats, refine_quantile, rounding_of
+from lipext._policy.programs.coordinates import Axes
 from lipext._trusted.arithmetic import NEGLIGIBLE
 from lipext._trusted.binding import Binding, Fields
+from lipext._trusted.coordinates import Coordinates
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.base import Records
 from lipext._trusted.losses.links import Quadratic
@@ -42,6 +45,8 @@ class Line:
         The part of the start's ε that is this line's.
     rarer : float
         The share of the records that can pull towards the side that fewer can.
+    has_minima : bool
+        False once few records are known to have a minimum.
     """
 
     kernel: Kernel[Fields]
@@ -49,6 +54,7 @@ class Line:
     direction: Array
     share: float
     rarer: float = field(init=False, default=1.0)
+    has_minima: bool = field(init=False, default=True)
 
     def is_penalized(self, w: Array) -> bool:
         """A penalty on differences does not change, but for rounding, when all its weights move."""
@@ -67,7 +73,8 @@ class Line:
         if not isinstance(self.binding.link, Quadratic):
             shares = self._shares_pulling_back(w, 2.0 ** _OCTAVES[-1], allowance)
             self.rarer = float(shares.min())
-            if shares.sum() - 1 < settings.WITH_MINIMA:
+            self.has_minima = bool(shares.sum() - 1 >= settings.WITH_MINIMA)
+            if not self.has_minima:
                 return w
         needs, edges = settings.MEDIAN_EVIDENCE / self.kernel.worth, floats(_BITS)[0]
         is_ample = needs < settings.LEAST_SHARE * self._budget
@@ -140,11 +147,35 @@ class Line:
         return [each.records(()) for each in penalties]
 
 
-def lines_along(kernel: Kernel[Fields], binding: Binding, directions: Array) -> list[Line]:
+class Start(NamedTuple):
+    """Where the rounds begin. The others are as in `Line`, and `is_root` if one was sought."""
+
+    w: Array
+    is_root: bool
+    has_minima: bool
+    imbalance: float
+
+
+def find_start(
+    kernel: Kernel[Fields], binding: Binding, axes: Axes, here: Coordinates, allowance: Allowance
+) -> Start:
+    """Move from the origin of `here`, along its directions that treat all records alike."""
+    seeks_roots = binding.may_soar and bool(axes.constant(here.basis).size)
+    lines = _lines_along(kernel, binding, axes.alike(here.basis))
+    w, imbalance = _centered(lines, here.origin, allowance, seeks_roots), 1.0
+    if seeks_roots and not allowance.is_last:
+        if binding.has_barriers:  # No intercept may reach the score under a logarithm.
+            others = _lines_along(kernel, binding, axes.raising(here.basis))
+            w = _centered(others, w, allowance, False)
+        imbalance = lines[0].imbalance(w, allowance) if len(lines) == 1 else 1.0
+    return Start(w, seeks_roots, not lines or any(line.has_minima for line in lines), imbalance)
+
+
+def _lines_along(kernel: Kernel[Fields], binding: Binding, directions: Array) -> list[Line]:
     return [Line(kernel, binding, each, 1 / directions.shape[1]) for each in directions.T]
 
 
-def centered(lines: Sequence[Line], w: Array, allowance: Allowance, seeks_roots: bool) -> Array:
+def _centered(lines: Sequence[Line], w: Array, allowance: Allowance, seeks_roots: bool) -> Array:
     """Move along each line in turn, as far as the allowance reaches.
 
     Those that a penalty depends on, such as a scale or a threshold, come last.

@@ -23,6 +23,9 @@ from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows.totals import Entries
 from lipext._types import Array
 
+#: Multipliers stay within this factor of 1, so that the terms which they weigh stay finite.
+_LARGEST = 2.0**300
+
 
 class Totals(Protocol):
     """A program's totals, and its public parts as functions of what is known of them."""
@@ -226,7 +229,7 @@ class _Search:
     """Seeks each multiplier's logarithm, by strides that double until it is bracketed."""
 
     def __init__(self, multipliers: Array) -> None:
-        self.multipliers, count = multipliers, len(multipliers)
+        self.multipliers, count = _held(multipliers), len(multipliers)
         self.points: list[Array] = []
         self.excesses: list[Array] = []
         self._gaps: list[float] = []
@@ -242,7 +245,7 @@ class _Search:
         self._is_bracketed |= signs * self._signs < 0
         self._strides *= np.where(self._is_bracketed, 1 / 2, 2.0)
         self._strides = np.minimum(self._strides, settings.LONGEST_STRIDE)
-        self.multipliers = self.multipliers * np.exp(signs * self._strides)
+        self.multipliers = _held(self.multipliers * np.exp(signs * self._strides))
         self._signs = signs
 
     def mixture(self, bias: Array | float = 0.0) -> Array:
@@ -259,6 +262,8 @@ class _Search:
         # Early points are the noisiest, so of two that seem alike the later one is taken.
         costs = gaps / (self.multipliers @ self.errors) - np.arange(count) / count
         costs[0] += settings.SURE * np.abs(costs).max()  # The first may have stopped far short.
+        if not (np.isfinite(settings.VIOLATION_COST * costs).all() and np.isfinite(excesses).all()):
+            return np.eye(count)[-1]
         found = linprog(
             np.r_[costs, np.full(limits, settings.VIOLATION_COST * (1 + np.abs(costs).max()))],
             A_ub=np.hstack([excesses, -np.eye(limits)]),
@@ -268,3 +273,7 @@ class _Search:
         )
         shares = np.maximum(found.x[:count], 0.0) if found.success else np.eye(count)[-1]
         return np.asarray(shares / shares.sum())
+
+
+def _held(multipliers: Array) -> Array:
+    return np.clip(np.nan_to_num(multipliers, nan=1.0), 1 / _LARGEST, _LARGEST)

@@ -40,11 +40,15 @@ def lift_norms(roles: Roles, hide: Callable[[Shape], Weight]) -> None:
 
 
 def _enclosed_norms(term: Expression) -> list[Expression]:
-    """Return the norms of the weights alone that stand under a curved atom of the record."""
+    """Return the norms of the weights alone that stand under a curved atom of the record.
+
+    One with a private factor of unknown sign stays, since only a curved part has that clipped at 0.
+    """
     private = containing(term, Field)
     atoms = [node for node in nodes(term) if id(node) in private and children(node)]
-    inside = nodes(*(atom for atom in atoms if not atom.is_atom_affine()))
-    return [node for node in inside if id(node) not in private and _is_norm(node)]
+    args = [arg for atom in atoms if not atom.is_atom_affine() for arg in atom.args]
+    kept = private | {id(node) for node in nodes(*(arg for arg in args if not arg.is_dcp()))}
+    return [node for node in nodes(*args) if id(node) not in kept and _is_norm(node)]
 
 
 def _is_norm(node: Expression) -> bool:

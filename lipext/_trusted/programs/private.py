@@ -92,8 +92,8 @@ class OfRecords(cp.Expression):
 
     def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(
-            f"a private array has no attribute {name!r}. Pick a column as table[{name!r}], and "
-            f"call the methods of NumPy or of a data frame before you mark the array"
+            f"a private array has no attribute {name!r}. If that is a column, pick it as "
+            f"table[{name!r}]. If it belongs to NumPy or pandas, use it before you mark the array"
         )
 
     def __mul__(self, other: Any) -> Expression:

@@ -99,10 +99,11 @@ class Reading:
         )
 
 
-def read(problem: cp.Problem, *, secret_size: bool) -> Reading:
+def read(problem: cp.Problem, *, secret_size: bool, lifts: bool = True) -> Reading:
     """Take a problem apart, or raise a `ModelError` that says what cannot be private.
 
     With `secret_size` the number of rows is kept out of the result, as far as `sizes` explains.
+    If it `lifts`, norms under the records' atoms become hidden variables, which have no bound.
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}")
@@ -119,7 +120,7 @@ def read(problem: cp.Problem, *, secret_size: bool) -> Reading:
     objective = -goal if isinstance(problem.objective, cp.Maximize) else goal
     try:
         with building(), limiting_depth():
-            return _read(objective, constraints, privates, unknowns, size)
+            return _read(objective, constraints, privates, unknowns, size, lifts)
     except ModelError as error:
         error.args = (size.masked(str(error)),)
         raise
@@ -159,6 +160,7 @@ def _read(
     privates: list[Private],
     unknowns: list[cp.Variable],
     size: Size,
+    lifts: bool,
 ) -> Reading:
     given: dict[int, Any] = {variable.id: variables.weight_of(variable) for variable in unknowns}
     distinct: list[Private] = []
@@ -170,7 +172,7 @@ def _read(
         given[leaf.id] = rows_of[key]
     shapes = tuple(leaf.shape[1:] for leaf in distinct)
     separated = _separate_with_own(objective, constraints, given, size)
-    roles, removed, as_written = _roles(separated, size)
+    roles, removed, as_written = _roles(separated, size, lifts)
 
     gone = {id(weight) for weight in removed}
     is_released = {k: isinstance(x, Weight) and id(x) not in gone for k, x in given.items()}
@@ -263,7 +265,9 @@ def _as_comparison(constraint: Any, has_rows: bool) -> Any:
     return constraint
 
 
-def _roles(problem: _Separated, size: Size) -> tuple[Roles, list[Weight], list[Expression]]:
+def _roles(
+    problem: _Separated, size: Size, lifts: bool
+) -> tuple[Roles, list[Weight], list[Expression]]:
     """Return the problem's parts, and the variables that only stood for a total.
 
     Also return the records' terms as they were before their own variables were minimised out.
@@ -278,7 +282,8 @@ def _roles(problem: _Separated, size: Size) -> tuple[Roles, list[Weight], list[E
     as_written = list(roles.terms)
     roles.terms, implied = own.minimise(as_written, conditions)
     roles.constraints += [row <= 0 for row in implied]
-    lift_norms(roles, problem.separation.hide)
+    if lifts:
+        lift_norms(roles, problem.separation.hide)
     curvature.add_domains(roles)
     curvature.require_convex(roles)
     return roles, removed, as_written

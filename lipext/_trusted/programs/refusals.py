@@ -85,8 +85,8 @@ COMPARED = (
     "hold for each record and has no variable, so leave it out"
 )
 NOT_CONVEX = (
-    "Write it with atoms whose curvature is known, as cp.norm(x) for cp.sqrt(cp.sum_squares(x)), "
-    "or replace it by a convex term"
+    "Write it with atoms whose curvature is known, as cp.norm(x) for cp.sqrt(cp.sum_squares(x)) "
+    "and cp.logistic(x) for cp.log(1 + cp.exp(x)), or replace it by a convex term"
 )
 
 

@@ -72,6 +72,15 @@ def test_extreme_records_are_solved_in_silence(name, kind):
     assert np.isfinite(released(release)).all()
 
 
+@pytest.mark.parametrize(("columns", "targets"), [(1e-80, 1.0), (1e80, 1e300)])
+def test_a_multiplier_stays_finite_in_any_units(columns, targets):
+    X, y = table(600, 2)
+    with captured() as lines:
+        release = solve("convex mean", columns * X, targets * np.tanh(y), 3.0)
+    assert lines == []
+    assert np.isfinite(released(release)).all()
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_one_row_is_solved_unless_a_slack_then_looks_like_a_shared_variable(name):
     X, y = (field[:1] for field in table(200, 2))

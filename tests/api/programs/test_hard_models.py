@@ -104,6 +104,12 @@ def counts_that_weigh_their_terms(mark):
     return cp.Maximize(cp.mean(gains))
 
 
+def rare_successes_in_many_trials(mark):
+    trials, scores = np.ceil(600 * UNIFORM**2), line(mark(Z[:, :2]))[1]
+    successes = np.random.default_rng(1).binomial(trials.astype(int), np.exp(Z[:, 0] / 2 - 4))
+    return cp.Maximize((mark(successes) @ scores - mark(trials) @ cp.logistic(scores)) / SIZE)
+
+
 def rare_claims(mark):
     amounts = 900 * (UNIFORM < 0.1) * np.exp(Z[:, 0] / 2 + Z[:, 2] / 2)
     scores = line(mark(Z[:, :2]))[1]
@@ -144,6 +150,7 @@ def reference_of(model):
         (hinges_at_all_thresholds, 2.0, 0.02),
         (a_norm_inside_a_hinge, 2.0, 0.01),
         (a_target_times_a_score, 4.0, 0.1),
+        (rare_successes_in_many_trials, 2.0, 0.01),
         (rare_claims, 2.0, 0.3),
         (a_mixture_with_a_rare_part, 2.0, 0.1),
         (a_norm_inside_a_hinge, HUGE, 1e-4),

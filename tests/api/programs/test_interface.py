@@ -100,6 +100,7 @@ def refused():
         "unknown schedule": (cp.Problem(squares), {"schedule": "quick"}, ValueError),
         "unknown solver": (cp.Problem(squares), {"solver": "quick"}, ValueError),
         "too few persons named": (cp.Problem(squares), {"groups": [0, 1]}, ValueError),
+        "persons by a column's name": (cp.Problem(squares), {"groups": "town"}, TypeError),
         "blank": (blank, {}, ValueError),
         "not a problem": (squares, {}, TypeError),
     }
@@ -186,6 +187,19 @@ def test_a_named_schedule_or_solver_runs_as_in_a_problem(schedule, solver):
     assert release.plan.schedule == schedule
     assert release.plan == lipext.plan(program, **options)
     np.testing.assert_allclose(w.value, expected.w, atol=0.01)
+
+
+def test_under_a_named_schedule_a_norm_in_a_hinge_needs_no_further_bound():
+    w = cp.Variable(3)
+    hinges = cp.pos(1 - Private(X) @ w + cp.norm(w) / 10)
+    problem = cp.Problem(cp.Minimize(cp.mean(hinges)), [cp.norm(w) <= 5])
+    assert lipext.plan(problem, epsilon=5.0, schedule="localized").schedule == "localized"
+
+
+def test_a_noisy_count_refuses_nothing():
+    """It is taken after the budget is charged, and at this ε it may come to billions."""
+    made = lipext.plan(PROGRAMS["softmax"](X, Y), epsilon=1e-9, neighbors="add-remove", n=10**10)
+    assert made.size == 10**10
 
 
 def test_too_little_evidence_warns_and_fits_the_intercept_alone():

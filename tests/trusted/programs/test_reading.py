@@ -95,7 +95,7 @@ def slack_about_a_mean(t):
 
 
 def robust(t):
-    slack = cp.multiply(t.z, cp.norm(t.w, "inf")) / 5
+    slack = cp.multiply(cp.abs(t.z), cp.norm(t.w, "inf")) / 5
     return cp.sum(cp.logistic(slack - r(t))), cp.mean(cp.pos(r(t) + slack)) <= 0.5
 
 
@@ -160,6 +160,7 @@ def roles(model):
         (with_epigraph, {"loss", "penalty"}),
         (OPTIMA["a norm inside a hinge"], {"loss", "constraints"}),
         (lambda t: cp.sum(cp.abs(r(t)) + cp.norm(t.w)), {"loss"}),
+        (lambda t: cp.sum(cp.pos(r(t) + t.y * cp.norm(t.w))), {"loss"}),
         (VALUES["a total times a variable"], {"loss", "constraints"}),
         (VALUES["mean returns"], {"loss"}),
     ],

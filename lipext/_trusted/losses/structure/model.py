@@ -1,6 +1,6 @@
 """A declared function, split into its public terms and the structure of the rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,19 +18,21 @@ from lipext._types import Array, Shape
 
 #: Each term that is kept apart costs a program of its own in every call of the oracle.
 _MOST_TERMS = 16
+_OF_LOGARITHMS = (rules.exp, rules.logistic, rules.log_sum_exp)
 
 
 @dataclass(frozen=True, eq=False)
 class Function:
     """A convex scalar of the weights, and of a record whose fields have the given shapes.
 
-    With `couples_any`, every atom of a record without a known structure counts as coupled.
+    If it `is_in_rounds`, each of which starts from the last, its terms need only be right nearby.
+    Every atom without a known structure then counts as coupled, and a weighted logistic as growing.
     """
 
     graph: Graph
     slot: int
     shapes: tuple[Shape, ...]
-    couples_any: bool = False
+    is_in_rounds: bool = False
 
     @cached_property
     def simple(self) -> int:
@@ -47,10 +49,14 @@ class Function:
     @cached_property
     def structure(self) -> Structure | Obstacle:
         records = structure.made_up(self.shapes)
-        found = structure.decompose(self.graph, self.simple, records, self.couples_any)
+        found = structure.decompose(self.graph, self.simple, records, self.is_in_rounds)
         if isinstance(found, Obstacle) or not records:
             return found
-        return pieces.merged_if_spanned(found, records)
+        found = pieces.merged_if_spanned(found, records)
+        if self.is_in_rounds and found.growth == "saturating" and not found.blocks:
+            # With 600 trials in a record, its slope stays far below the bound of 600.
+            return replace(found, growth="growing") if self._weighs_atoms(found) else found
+        return found
 
     @cached_property
     def columns(self) -> Columns:
@@ -70,8 +76,17 @@ class Function:
         found = self.structure
         if not isinstance(found, Structure) or found.growth not in ("kinked", "saturating"):
             return False
-        with np.errstate(all="ignore"):
-            slopes = found.outer.bind(structure.made_up(self.shapes)).at_origin()[1][0]
+        return self._weighs_atoms(found)
+
+    @cached_property
+    def has_log_scale(self) -> bool:
+        """Whether its scores are logarithms, such as log odds, and so differ by a few at most."""
+        steps = self.graph.builder.program(self.simple).steps
+        return any(step.varies and step.rule in _OF_LOGARITHMS for step in steps)
+
+    @np.errstate(all="ignore")
+    def _weighs_atoms(self, found: Structure) -> bool:
+        slopes = found.outer.bind(structure.made_up(self.shapes)).at_origin()[1][0]
         return bool(np.diff(slopes[found.dim :, :-1]).any())
 
     def text(self, slot: int) -> str:
@@ -116,7 +131,7 @@ class Function:
 
     def _sum(self, terms: list[int], shapes: tuple[Shape, ...]) -> "Function":
         total = terms[0] if len(terms) == 1 else self.graph.builder.each(rules.add, *terms)
-        return Function(self.graph, total, shapes, self.couples_any)
+        return Function(self.graph, total, shapes, self.is_in_rounds)
 
 
 def max_affine(dim: int, count: int) -> Function:
