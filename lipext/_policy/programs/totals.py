@@ -226,7 +226,10 @@ class Stages:
 
 
 class _Search:
-    """Seeks each multiplier's logarithm, by strides that double until it is bracketed."""
+    """Seeks each multiplier's logarithm, by strides that double until it is bracketed.
+
+    Noise can fake a bracket, so they double again when three in a row go the same way.
+    """
 
     def __init__(self, multipliers: Array) -> None:
         self.multipliers, count = _held(multipliers), len(multipliers)
@@ -234,6 +237,7 @@ class _Search:
         self.excesses: list[Array] = []
         self._gaps: list[float] = []
         self._strides, self._signs = np.full(count, math.log(2)), np.zeros(count)
+        self._repeats = np.zeros(count)
         self._is_bracketed, self.errors = np.zeros(count, bool), np.ones(count)
 
     def add(self, w: Array, excess: Array) -> None:
@@ -243,7 +247,8 @@ class _Search:
         self._gaps.append(float(-self.multipliers @ excess))
         signs = np.where(excess > 0, 1.0, -1.0)
         self._is_bracketed |= signs * self._signs < 0
-        self._strides *= np.where(self._is_bracketed, 1 / 2, 2.0)
+        self._repeats = (self._repeats + 1) * (signs == self._signs)
+        self._strides *= np.where(self._is_bracketed & (self._repeats < 2), 1 / 2, 2.0)
         self._strides = np.minimum(self._strides, settings.LONGEST_STRIDE)
         self.multipliers = _held(self.multipliers * np.exp(signs * self._strides))
         self._signs = signs
