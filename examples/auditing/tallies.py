@@ -130,13 +130,16 @@ def split(seed, neighbors, persons=False):
 
 
 def crossing(seed, neighbors, persons=False):
-    """A row is huge and positive in the middle column, or negative, and moves the crossing."""
-    prior = np.array([_ODDS, 1.0])
+    """A row is huge and positive in the middle column, or negative, and moves the crossing.
+
+    The others put the two parts of that column's excess at different levels, so both move.
+    """
+    prior = np.array([_ODDS**0.5, 1.0])
 
     def statistic(kernel):
-        return kernel.crossing(np.asarray, prior, 8.0, EPSILON)
+        return kernel.crossing(np.asarray, prior, 7.0, EPSILON)
 
-    others = [[-1, -1, 1]] * 8 + [[-1, 1, 1]] * 8
+    others = [[-1, -1, 1]] * 10 + [[-1, 1, 1]] * 8
     return _audited(statistic, seed, neighbors, [[-1, 1e9, 1], [-1, -1e9, 1]], others, persons)
 
 

@@ -68,10 +68,8 @@ class Stated:
     def balanced(self) -> Formulation:
         if not (self.statement.limits and self.objective.count):
             return self.first
-        force, multipliers = (
-            settings.FIRST_PUSH * self.objective.usual_slope(0),
-            np.ones(self.terms.count),
-        )
+        force = settings.FIRST_PUSH * self.objective.usual_slope(0)
+        multipliers = np.ones(self.terms.count)
         for place in range(len(self.roots), self.terms.count):
             multipliers[place] = force / self.terms.usual_slope(place)
         return self.formulation(None, multipliers)

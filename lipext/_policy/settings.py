@@ -55,7 +55,8 @@ SPLIT_EVIDENCE = 90.0
 #: The last check then has an error of a twentieth of its level. It gets up to twice as much, as far
 #: as that is under LEAST_SHARE of all evidence.
 CHECK_EVIDENCE = 60.0
-#: The few far rows can then move a bound. Their vote has at most the part OPTIONAL_SHARE of ε.
+#: A few rows then show, such as far ones or a rare event's. A vote of far rows has at most the part
+#: OPTIONAL_SHARE of ε.
 VOTE_EVIDENCE = 1000.0
 #: The second moments of k columns need MOMENTS_EVIDENCE·(k + 2)^2.5 to resolve a variance of 1/3.
 #: They are measured if that is at most the part OPTIONAL_SHARE of all evidence.

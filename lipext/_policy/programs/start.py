@@ -42,7 +42,7 @@ class Line:
     Attributes
     ----------
     share : float
-        The part of the start's ε that is this line's.
+        One over the number of lines. What a line may ask for grows with this part of the ε left.
     rarer : float
         The share of the records that can pull towards the side that fewer can.
     has_minima : bool
@@ -148,7 +148,17 @@ class Line:
 
 
 class Start(NamedTuple):
-    """Where the rounds begin. The others are as in `Line`, and `is_root` if one was sought."""
+    """Where the rounds begin, and what the search for it has shown.
+
+    Attributes
+    ----------
+    is_root : bool
+        Whether `w` was moved on to a root of the mean slope.
+    has_minima : bool
+        Whether many records have a minimum of their own, along some line.
+    imbalance : float
+        How many records pull one way for each that pulls the other.
+    """
 
     w: Array
     is_root: bool
