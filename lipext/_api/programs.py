@@ -29,7 +29,7 @@ from lipext._trusted.domains.conic.extent import UnboundedError
 from lipext._trusted.domains.recognition import recognize
 from lipext._trusted.guard import contained
 from lipext._trusted.kernel import Kernel
-from lipext._trusted.kernel.census import Census, after_count, units_of
+from lipext._trusted.kernel.census import COUNT_SHARE, Census, after_count, units_of
 from lipext._trusted.leaks import level_of_caller
 from lipext._trusted.noise import Entropy
 from lipext._trusted.programs import Private, Reading, read
@@ -50,6 +50,8 @@ _FOR_TEXT = (
     "know without looking, as in pd.Categorical(day, categories=DAYS).codes or "
     "(date - START).dt.days. For blanks, pass nan_policy='omit'"
 )
+#: The noise of a count passes this many times its scale with a chance of 10⁻¹³.
+_COUNT_ERRORS = 30
 
 
 def solve(
@@ -251,8 +253,9 @@ def _job(reading: Reading, request: Request, census: Census) -> Job:
     stated = Stated.of(reading.statement(census.size), reading.dim, reading.shapes)
     stated.check()
     route, schedule, means = stated.route(), request.schedule, reading.constants
-    # A noisy count comes after the budget is charged, and so too late for a refusal.
-    obstacle = route.obstacle(census.size if census.neighbors == "replace" else 1)
+    # A noisy count comes after the budget is charged, so its noise alone must refuse nothing.
+    doubt = 0 if census.neighbors == "replace" else _COUNT_ERRORS / COUNT_SHARE / request.epsilon
+    obstacle = route.obstacle(int(max(census.size - doubt, 1)))
     terms = [] if means is None else [lambda _, *record: means(*record)]
     constants = Entries.traced(terms, stated.dim, reading.shapes)
     has_totals = bool(stated.moments.count or stated.terms.count)

@@ -275,6 +275,8 @@ FOR_NORMS = 0.15
 MOST_STAGES = 7
 STAGE_RATIO = 0.85
 LONGEST_STRIDE = 6.0
+#: A stage has run away if its length comes to this many times the first stage's.
+RUNAWAY = 16.0
 #: At first it gives the constraint's terms this many times the slopes of the objective's.
 FIRST_PUSH = 3.0
 #: Their measurements go in these shares to the first multipliers, a first mean, the changes in it,

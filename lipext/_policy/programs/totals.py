@@ -6,7 +6,7 @@ constraint is sought from stage to stage, and the result is a mixture of the sta
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -16,6 +16,7 @@ from lipext._policy import settings
 from lipext._policy.programs.coordinates import Axes, inverse_of, length_in
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.gauges import Gauge
+from lipext._policy.programs.measures import Measures
 from lipext._policy.programs.rounds import ProgramRounds
 from lipext._trusted.binding import Fields
 from lipext._trusted.coordinates import Coordinates
@@ -109,18 +110,31 @@ class Stages:
         for part, measured in zip(parts, even / len(parts) + (1 - even) * parts, strict=True):
             if search is not None:
                 self._multipliers[len(totals.roots) :] = search.multipliers
-            before = self.rounds.coordinates.origin
+            before, measures = self.rounds.coordinates.origin, replace(self.rounds.measures)
             self._restate(measured * for_moments, measured * for_roots)
             if fitting:
                 self.rounds.run(min(part * fitting, self.kernel.remaining))
             if search is not None:
                 self._report(search, for_limits, len(parts))
-                # A wrong multiplier can drive the weights far along a line with no curvature.
-                rounds, moved = self.rounds, self._distance(before)
-                rounds.least_distance = max(rounds.least_distance / 2, moved) / 2
+                self._prepare_next(before, measures)
         if search is not None:
             return self._mixed(search, for_limits)
         return self.rounds.with_zeros(self.axes.doubtful)
+
+    def _prepare_next(self, before: Array, measures: Measures) -> None:
+        """Take stock of a stage that began at `before`, with these `measures`.
+
+        A wrong multiplier can drive the weights far along a line with no curvature, and the next
+        stage must be able to come back. If the loss has no minimum at all, the lengths grow until
+        they meet their ceiling, and the next stage begins where this one did.
+        """
+        rounds = self.rounds
+        if rounds.measures.length >= measures.ceiling:
+            rounds.coordinates = replace(rounds.coordinates, origin=before)
+            rounds.measures = measures
+        rounds.least_distance = max(rounds.least_distance / 2, self._distance(before)) / 2
+        if not measures.rounds:
+            rounds.measures.ceiling = settings.RUNAWAY * rounds.measures.length
 
     def _parts(self, fitting: float) -> Array:
         """Return each stage's share of the fit's ε."""

@@ -43,12 +43,21 @@ def _enclosed_norms(term: Expression) -> list[Expression]:
     """Return the norms of the weights alone that stand under a curved atom of the record.
 
     One with a private factor of unknown sign stays, since only a curved part has that clipped at 0.
+    So does one that also stands outside the atom.
     """
     private = containing(term, Field)
     atoms = [node for node in nodes(term) if id(node) in private and children(node)]
     args = [arg for atom in atoms if not atom.is_atom_affine() for arg in atom.args]
-    kept = private | {id(node) for node in nodes(*(arg for arg in args if not arg.is_dcp()))}
+    unsigned = nodes(*(arg for arg in args if not arg.is_dcp()))
+    kept = private | {id(node) for node in (*unsigned, *_summands(term))}
     return [node for node in nodes(*args) if id(node) not in kept and _is_norm(node)]
+
+
+def _summands(node: Expression) -> list[Expression]:
+    """Return the nodes that are reached through affine atoms alone."""
+    if children(node) and node.is_atom_affine():
+        return [each for arg in node.args for each in _summands(arg)]
+    return [node]
 
 
 def _is_norm(node: Expression) -> bool:

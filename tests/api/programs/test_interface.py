@@ -202,6 +202,12 @@ def test_a_noisy_count_refuses_nothing():
     assert made.size == 10**10
 
 
+@pytest.mark.parametrize("neighbors", ["replace", "add-remove"])
+def test_a_table_that_is_surely_too_large_is_refused(neighbors):
+    with pytest.raises(lipext.ModelError, match="too many affine forms"):
+        lipext.plan(PROGRAMS["softmax"](X, Y), epsilon=1.0, neighbors=neighbors, n=10**10)
+
+
 def test_too_little_evidence_warns_and_fits_the_intercept_alone():
     with pytest.warns(SmallSampleWarning, match="too small") as caught:
         release = lipext.solve(least_squares(X, Y + 100), epsilon=0.25, random_state=0)

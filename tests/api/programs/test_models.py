@@ -227,6 +227,21 @@ class TestSparseInverseCovariance:
         self.assert_near_the_optimum((release.w + release.w.T) / 2)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_multiplier_that_leaves_no_minimum_does_no_harm(seed):
+    """Below a multiplier of 1, lowering every promise gains more than the lateness costs."""
+
+    def build(mark):
+        promises = line(mark(Z[:3000, :2]))[1]
+        lateness = cp.pos(mark(30 + 5 * Z[:3000, 0] + 3 * NOISE[:3000]) - promises)
+        return cp.Problem(cp.Minimize(cp.mean(promises)), [cp.mean(lateness) <= 0.5])
+
+    reference = Reference(build)
+    found = reference.release(300.0, seed).w
+    assert reference.excess(found) < 0.2
+    assert reference.violation(found) < 0.02
+
+
 def test_ordinal_logit_is_not_harmed_by_a_bound_that_does_not_bind():
     codes = np.digitize(Z @ [1.0, -1.0, 0.5] + NOISE, [-1.0, 0.0, 1.5])
 

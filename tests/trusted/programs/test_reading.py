@@ -173,6 +173,14 @@ def test_equal_norms_share_one_hidden_variable():
     assert reading_of(robust).dim == 3 + 1 + 1
 
 
+def test_a_norm_that_also_has_a_private_factor_is_not_lifted():
+    def model(t):
+        norm = cp.norm(t.w)
+        return cp.sum(cp.pos(r(t) + norm) + t.y * norm)
+
+    assert roles(model) == {"loss"}
+
+
 def test_multiples_of_one_total_share_a_moment():
     reading = reading_of(lambda t: (t.b, t.z @ r(t) <= 1, -2 * (t.z @ r(t)) <= 1))
     record = [np.ones(shape) for shape in reading.shapes]
