@@ -275,7 +275,7 @@ FOR_NORMS = 0.15
 MOST_STAGES = 7
 STAGE_RATIO = 0.85
 LONGEST_STRIDE = 6.0
-#: A stage has run away if its length comes to this many times the first stage's.
+#: A stage has run away if its length and a constraint's excess have grown this many times.
 RUNAWAY = 16.0
 #: At first it gives the constraint's terms this many times the slopes of the objective's.
 FIRST_PUSH = 3.0

@@ -50,8 +50,6 @@ class Measures:
         The norm, as in `ObjectiveStep`.
     longest, farthest : float
         Bounds on the next length, and on the `distance`.
-    ceiling : float
-        A bound on all later lengths.
     rounds : int
         The number of rounds that have been measured.
     is_comparable : bool
@@ -67,7 +65,6 @@ class Measures:
     euclidean: int | None = None
     longest: float = math.inf
     farthest: float = math.inf
-    ceiling: float = _FARTHEST
     rounds: int = 0
     is_comparable: bool = False
 
@@ -109,7 +106,7 @@ class Measures:
             units = np.abs(here.basis).max(axis=1)
             size = float(np.max(np.abs(here.origin) / np.where(units > 0, units, np.inf)))
             length = max(length, _RESOLUTION * size, 1 / _FARTHEST)
-            self.length = min(length, self.ceiling, self.longest)
+            self.length = min(length, _FARTHEST, self.longest)
         return terms
 
     def _weighed(self, terms: Kernel[Any]) -> Kernel[Any]:

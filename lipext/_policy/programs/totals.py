@@ -116,25 +116,25 @@ class Stages:
                 self.rounds.run(min(part * fitting, self.kernel.remaining))
             if search is not None:
                 self._report(search, for_limits, len(parts))
-                self._prepare_next(before, measures)
+                self._prepare_next(search, before, measures)
         if search is not None:
             return self._mixed(search, for_limits)
         return self.rounds.with_zeros(self.axes.doubtful)
 
-    def _prepare_next(self, before: Array, measures: Measures) -> None:
+    def _prepare_next(self, search: "_Search", before: Array, measures: Measures) -> None:
         """Take stock of a stage that began at `before`, with these `measures`.
 
         A wrong multiplier can drive the weights far along a line with no curvature, and the next
-        stage must be able to come back. If the loss has no minimum at all, the lengths grow until
-        they meet their ceiling, and the next stage begins where this one did.
+        stage must be able to come back. If the loss has no minimum at all, the lengths grow with
+        every round. Such a stage only tells the search that a multiplier was too small.
         """
         rounds = self.rounds
-        if rounds.measures.length >= measures.ceiling:
+        has_grown = rounds.measures.length > settings.RUNAWAY * measures.length
+        if measures.rounds and has_grown and search.is_far_out:
             rounds.coordinates = replace(rounds.coordinates, origin=before)
             rounds.measures = measures
+            search.forget_last()
         rounds.least_distance = max(rounds.least_distance / 2, self._distance(before)) / 2
-        if not measures.rounds:
-            rounds.measures.ceiling = settings.RUNAWAY * rounds.measures.length
 
     def _parts(self, fitting: float) -> Array:
         """Return each stage's share of the fit's ε."""
@@ -266,6 +266,16 @@ class _Search:
         self._strides = np.minimum(self._strides, settings.LONGEST_STRIDE)
         self.multipliers = _held(self.multipliers * np.exp(signs * self._strides))
         self._signs = signs
+
+    @property
+    def is_far_out(self) -> bool:
+        """Whether the last point breaks a constraint by far more than the first was off it."""
+        usual = np.abs(self.excesses[0]) + self.errors
+        return bool((self.excesses[-1] > settings.RUNAWAY * usual).any())
+
+    def forget_last(self) -> None:
+        """Keep the last point out of the mixture."""
+        del self.points[-1], self.excesses[-1], self._gaps[-1]
 
     def mixture(self, bias: Array | float = 0.0) -> Array:
         """Return the shares of the points in the best mixture that meets the constraints.

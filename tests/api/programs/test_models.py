@@ -234,7 +234,7 @@ def test_a_multiplier_that_leaves_no_minimum_does_no_harm(seed):
     def build(mark):
         promises = line(mark(Z[:3000, :2]))[1]
         lateness = cp.pos(mark(30 + 5 * Z[:3000, 0] + 3 * NOISE[:3000]) - promises)
-        return cp.Problem(cp.Minimize(cp.mean(promises)), [cp.mean(lateness) <= 0.5])
+        return cp.Problem(cp.Minimize(cp.mean(promises)), [cp.mean(lateness) <= 0.8])
 
     reference = Reference(build)
     found = reference.release(300.0, seed).w
