@@ -26,6 +26,8 @@ from lipext._types import Array
 
 #: Multipliers stay within this factor of 1, so that the terms which they weigh stay finite.
 _LARGEST = 2.0**300
+#: An error counts as at least this part of the excesses, or their linear program is ill scaled.
+_RESOLUTION = 2.0**-20
 
 
 class Totals(Protocol):
@@ -285,11 +287,12 @@ class _Search:
         """
         from scipy.optimize import linprog
 
-        excesses = (np.array(self.excesses) + bias).T / self.errors[:, None]
+        errors = np.maximum(self.errors, _RESOLUTION * np.abs(self.excesses).max(axis=0))
+        excesses = (np.array(self.excesses) + bias).T / errors[:, None]
         gaps = np.array(self._gaps)
         count, limits = len(gaps), len(excesses)
         # Early points are the noisiest, so of two that seem alike the later one is taken.
-        costs = gaps / (self.multipliers @ self.errors) - np.arange(count) / count
+        costs = gaps / (self.multipliers @ errors) - np.arange(count) / count
         costs[0] += settings.SURE * np.abs(costs).max()  # The first may have stopped far short.
         if not (np.isfinite(settings.VIOLATION_COST * costs).all() and np.isfinite(excesses).all()):
             return np.eye(count)[-1]

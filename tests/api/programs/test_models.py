@@ -232,9 +232,9 @@ def test_a_multiplier_that_leaves_no_minimum_does_no_harm(seed):
     """Below a multiplier of 1, lowering every promise gains more than the lateness costs."""
 
     def build(mark):
-        promises = line(mark(Z[:3000, :2]))[1]
-        lateness = cp.pos(mark(30 + 5 * Z[:3000, 0] + 3 * NOISE[:3000]) - promises)
-        return cp.Problem(cp.Minimize(cp.mean(promises)), [cp.mean(lateness) <= 0.8])
+        promises = line(mark(Z[:6000]))[1]
+        lateness = cp.pos(mark(30 + 5 * Z[:6000, 0] + 3 * NOISE[:6000]) - promises)
+        return cp.Problem(cp.Minimize(cp.mean(promises)), [cp.mean(lateness) <= 1.2])
 
     reference = Reference(build)
     found = reference.release(300.0, seed).w
