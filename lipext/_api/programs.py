@@ -253,7 +253,7 @@ def _job(reading: Reading, request: Request, census: Census) -> Job:
     stated = Stated.of(reading.statement(census.size), reading.dim, reading.shapes)
     stated.check()
     route, schedule, means = stated.route(), request.schedule, reading.constants
-    # A noisy count comes after the budget is charged, so its noise alone must refuse nothing.
+    # A noisy count comes after the budget is charged, so only a size that is sure may refuse.
     doubt = 0 if census.neighbors == "replace" else _COUNT_ERRORS / COUNT_SHARE / request.epsilon
     obstacle = route.obstacle(int(max(census.size - doubt, 1)))
     terms = [] if means is None else [lambda _, *record: means(*record)]

@@ -49,15 +49,12 @@ def _enclosed_norms(term: Expression) -> list[Expression]:
     atoms = [node for node in nodes(term) if id(node) in private and children(node)]
     args = [arg for atom in atoms if not atom.is_atom_affine() for arg in atom.args]
     unsigned = nodes(*(arg for arg in args if not arg.is_dcp()))
-    kept = private | {id(node) for node in (*unsigned, *_summands(term))}
+    kept = private | {id(node) for node in (*unsigned, *nodes(term, below=_affine_args))}
     return [node for node in nodes(*args) if id(node) not in kept and _is_norm(node)]
 
 
-def _summands(node: Expression) -> list[Expression]:
-    """Return the nodes that are reached through affine atoms alone."""
-    if children(node) and node.is_atom_affine():
-        return [each for arg in node.args for each in _summands(arg)]
-    return [node]
+def _affine_args(node: Expression) -> list[Expression]:
+    return children(node) if children(node) and node.is_atom_affine() else []
 
 
 def _is_norm(node: Expression) -> bool:
