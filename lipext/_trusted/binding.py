@@ -86,7 +86,9 @@ class Binding:
     @property
     def may_soar(self) -> bool:
         """Whether a slope can grow faster than a square's, as under a log link or at a barrier."""
-        return self.link is None and self.growth in ("growing", "coupled")
+        if self.link is not None or self.growth not in ("growing", "coupled"):
+            return False
+        return self.own is None or not self.own.is_plain_square
 
     @property
     def forms(self) -> int:

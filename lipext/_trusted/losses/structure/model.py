@@ -18,6 +18,8 @@ from lipext._types import Array, Shape
 
 #: Each term that is kept apart costs a program of its own in every call of the oracle.
 _MOST_TERMS = 16
+#: At this distance from 0, a slope that is not linear shows it.
+_FAR = 2.0**10
 _OF_LOGARITHMS = (rules.exp, rules.logistic, rules.log_sum_exp)
 
 
@@ -83,6 +85,19 @@ class Function:
         """Whether its scores are logarithms, such as log odds, and so differ by a few at most."""
         steps = self.graph.builder.program(self.simple).steps
         return any(step.varies and step.rule in _OF_LOGARITHMS for step in steps)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def is_plain_square(self) -> bool:
+        """Whether it is the square of one form however it is spelled, judged on made-up records."""
+        found = self.structure
+        if not isinstance(found, Structure) or found.forms > 1 or self._weighs_atoms(found):
+            return False
+        records = self.records(tuple(field[:-1] for field in structure.made_up(self.shapes)))
+        way = _FAR * np.cos(np.arange(self.graph.dim) ** 2)
+        behind, middle, ahead = (records.oracle(step * way)[1] for step in (-1, 0, 2))
+        rise = ahead - middle
+        return bool(np.isfinite(rise).all() and np.allclose(rise, 2 * (middle - behind)))
 
     @np.errstate(all="ignore")
     def _weighs_atoms(self, found: Structure) -> bool:
