@@ -12,7 +12,7 @@ from lipext._api.route import Route, route_of
 from lipext._policy import settings
 from lipext._policy.programs.formulation import Formulation
 from lipext._policy.programs.public import minimized, solves
-from lipext._trusted.arithmetic import norms
+from lipext._trusted.arithmetic import norms, oblique
 from lipext._trusted.building import building
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.coordinates import Coordinates
@@ -109,7 +109,7 @@ class Stated:
     def public_slope(self, coordinates: Coordinates) -> float:
         """It is read one unit away, since a square has none at its minimum."""
         binding = self.formulation(None, np.zeros(self.terms.count)).binding
-        direction = np.cos(np.arange(coordinates.dim) ** 2)
+        direction = oblique(coordinates.dim)
         point = coordinates.weights(direction / np.linalg.norm(direction))
         slopes = [each.records(()).oracle(point).gradients[0] for each in binding.penalties]
         return float(np.nan_to_num(norms(sum(slopes, 0 * point) @ coordinates.basis)))

@@ -339,4 +339,3 @@ WITNESSES = 1000.0
 MOST_MIXED = 32
 #: A large table is scaled in blocks of at least this many columns.
 BLOCK_COLUMNS = 40
-XLIFT = 0

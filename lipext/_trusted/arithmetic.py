@@ -59,6 +59,11 @@ def norms(rows: Array) -> Array:
     return polar(rows)[0]
 
 
+def oblique(dim: int) -> Array:
+    """Return a fixed vector with entries in [−1, 1], in a direction that no model favours."""
+    return np.cos(np.arange(dim) ** 2)
+
+
 def norm_bound(vector: Array) -> float:
     """Bound from above the norm of a vector whose entries were each rounded once."""
     return round_up(float(norms(vector)), len(vector) // 2 + 2)

@@ -130,7 +130,7 @@ class Axes(NamedTuple):
         return _turned(basis, (means / norms(means)[:, None]).T)
 
     def alike(self, basis: Array) -> Array:
-        """Return those, or else the one that comes nearest, or else one that favours no weight."""
+        """Return the `constant` directions, else the nearest, else one that favours no weight."""
         if (constant := self.constant(basis)).size:
             return constant
         _, sizes, directions = np.linalg.svd(self.means @ basis, full_matrices=False)

@@ -229,13 +229,11 @@ class ProgramRounds(Localization[Fields]):
     def _radius(self) -> float:
         """The solver's error grows with the radius, most beside inequalities or a stiff penalty."""
         is_free = all(cone.kind == "zero" for cone in self.formulation.cones.cones)
-        distance = self.measures.distance(self.formulation.binding)
-        radius = max(settings.SECTION_RADIUS * distance, self.least_distance)
         if is_free and not self._is_stiff:
-            return settings.PROGRAM_RADIUS * max(
-                self.measures.length, radius / settings.SECTION_RADIUS
-            )
-        return radius
+            least = self.least_distance / settings.SECTION_RADIUS
+            return settings.PROGRAM_RADIUS * max(self.measures.length, least)
+        distance = self.measures.distance(self.formulation.binding)
+        return max(settings.SECTION_RADIUS * distance, self.least_distance)
 
     def _forecast(self, now: Position[Fields], radius: float) -> Forecast:
         binding, measures = self.formulation.binding, self.measures

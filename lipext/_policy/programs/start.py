@@ -18,7 +18,7 @@ from lipext._policy.budget import Allowance, few
 from lipext._policy.levels import means
 from lipext._policy.magnitudes import find_quantile, floats, refine_quantile, rounding_of
 from lipext._policy.programs.coordinates import Axes
-from lipext._trusted.arithmetic import NEGLIGIBLE
+from lipext._trusted.arithmetic import NEGLIGIBLE, oblique
 from lipext._trusted.binding import Binding, Fields
 from lipext._trusted.coordinates import Coordinates
 from lipext._trusted.kernel import Kernel
@@ -61,7 +61,7 @@ class Line:
         binding, direction = self.binding, self.direction
         if not direction[binding.penalized].any():
             return False
-        ways = np.array([direction, -direction, direction * np.cos(np.arange(len(w)) ** 2)])
+        ways = np.array([direction, -direction, direction * oblique(len(w))])
         *along, across = np.abs(binding.penalties_at(w + ways) - binding.penalty_at(w))
         return not max(along) <= NEGLIGIBLE * across
 

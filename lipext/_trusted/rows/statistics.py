@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lipext._trusted import matrices
+from lipext._trusted.arithmetic import oblique
 from lipext._trusted.coordinates import Coordinates
 from lipext._trusted.domains.base import Domain
 from lipext._trusted.kernel import terms
@@ -210,7 +211,7 @@ def _norms_and_arguments(
 
 def _either_side(domain: Domain, center: Array, distances: Array) -> Array:
     """Return two points of the domain for each distance, along a line that favours no weight."""
-    direction = np.cos(np.arange(domain.dim) ** 2)
+    direction = oblique(domain.dim)
     steps = np.multiply.outer(distances, direction / np.linalg.norm(direction))
     return np.array([domain.project(center + steps), domain.project(center - steps)])
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lipext._trusted.arithmetic import oblique
 from lipext._trusted.binding import Fields
 from lipext._trusted.building import building
 from lipext._trusted.coordinates import Coordinates
@@ -70,7 +71,7 @@ class Entries:
     @np.errstate(all="ignore")
     def usual_slope(self, place: int) -> float:
         """Return the size of a term's slope on made-up records, which shows its public factor."""
-        point = 1 + np.cos(np.arange(self.program.steps[WEIGHTS].size) ** 2) / 2
+        point = 1 + oblique(self.program.steps[WEIGHTS].size) / 2
         sizes = np.linalg.norm(self._gradients(place, point, self._made_up), axis=1)
         sizes = sizes[(sizes > 0) & (sizes < BARRIER)]
         return float(np.quantile(sizes, 1 / 4)) if sizes.size else 1.0

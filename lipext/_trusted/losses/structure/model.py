@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lipext._trusted.arithmetic import oblique
 from lipext._trusted.losses.declared import rules
 from lipext._trusted.losses.declared.operations import MatrixProduct, Reduction
 from lipext._trusted.losses.declared.program import WEIGHTS, Builder
@@ -94,7 +95,7 @@ class Function:
         if not isinstance(found, Structure) or found.forms > 1 or self._weighs_atoms(found):
             return False
         records = self.records(tuple(field[:-1] for field in structure.made_up(self.shapes)))
-        way = _FAR * np.cos(np.arange(self.graph.dim) ** 2)
+        way = _FAR * oblique(self.graph.dim)
         behind, middle, ahead = (records.oracle(step * way)[1] for step in (-1, 0, 2))
         rise = ahead - middle
         return bool(np.isfinite(rise).all() and np.allclose(rise, 2 * (middle - behind)))
