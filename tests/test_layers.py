@@ -2,7 +2,7 @@
 
 import ast
 import inspect
-from functools import partial
+from functools import cache, partial
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -35,7 +35,12 @@ KERNEL_STATE = {"_rows", "_ledger", "_entropy", "_persons", "_order", "_part", "
 
 def modules(*folders):
     paths = sorted(path for folder in folders for path in (ROOT / folder).rglob("*.py"))
-    return {name_of(path): ast.parse(path.read_text(encoding="utf-8")) for path in paths}
+    return {name_of(path): tree_of(path) for path in paths}
+
+
+@cache
+def tree_of(path):
+    return ast.parse(path.read_text(encoding="utf-8"))
 
 
 def name_of(path):
