@@ -219,8 +219,9 @@ def test_an_atom_with_a_domain_that_it_does_not_declare_is_refused():
     with pytest.raises(lipext.ModelError, match="cannot be proved"):
         lipext.Problem(loss, domains.Ball(2, 1.0)).solve(x, epsilon=1)
 
-    loss = losses.Declared(lambda w, x: cp.huber(w[0] - 0.5, 1, x))
-    release = lipext.Problem(loss, domains.Ball(1, 1.0)).solve(x, epsilon=1e6, random_state=0)
+    # CVXPY evaluates this atom, record by record, at every knot of a table.
+    loss, few = losses.Declared(lambda w, x: cp.huber(w[0] - 0.5, 1, x)), np.linspace(1, 2, 5)
+    release = lipext.Problem(loss, domains.Ball(1, 1.0)).solve(few, epsilon=1e6, random_state=0)
     assert release.w == pytest.approx([0.5], abs=0.01)
 
 
