@@ -52,7 +52,11 @@ def test_the_bound_stays_below_the_claim(relation, name):
 @pytest.mark.parametrize(("relation", "name", "fault"), FAULTY)
 def test_a_seeded_fault_is_caught(relation, name, fault):
     experiment = EXPERIMENTS[relation][name]
-    claimed, found = experiment.seek(fault, experiment.runs)
+    half = round(experiment.runs / 2)
+    if bound.epsilon_bound(half, 0, half) > EPSILON:
+        claimed, found = experiment.seek(fault, experiment.runs)
+    else:  # The early looks have too few runs to exceed the claim, whatever they count.
+        claimed, found = experiment.run(experiment.runs, fault=fault)
     assert found > claimed
 
 
