@@ -11,11 +11,12 @@ HUGE = 1e6
 
 
 def solved(problem):
+    """CVXPY's default backend takes seconds to compile some programs of a few thousand rows."""
     with warnings.catch_warnings(action="ignore"):
         try:
-            problem.solve(cp.CLARABEL)
+            problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
         except cp.SolverError:
-            problem.solve(cp.SCS, eps=1e-8)
+            problem.solve(cp.SCS, canon_backend=cp.SCIPY_CANON_BACKEND, eps=1e-8)
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return problem.value
 
