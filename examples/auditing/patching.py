@@ -29,12 +29,13 @@ def _unpatched(value):
 
 def uses_of(*functions):
     """Return every (module, name) under which lipext knows one of the functions, patched or not."""
+    wanted = {id(_unpatched(function)) for function in functions}
     return [
         (module, name)
         for title, module in list(sys.modules.items())
         if title.startswith("lipext.")
         for name, value in vars(module).items()
-        if any(_unpatched(value) is _unpatched(function) for function in functions)
+        if id(_unpatched(value)) in wanted
     ]
 
 
