@@ -240,6 +240,8 @@ QUARTILE = 1.6
 PROGRAM_CLIPPING = 12.0
 #: At least this share of the slopes lies beyond the level that a length is measured with.
 TAIL_SHARE = 0.004
+#: If under this share of the rows has a slope or a length, their median gets as much more ε.
+SELDOM = 0.3
 #: An exponential's level is at least this many times the typical slope of its steeper side.
 HEADROOM = 1.5
 #: An ordinary level of growing slopes is at most this many times their median.

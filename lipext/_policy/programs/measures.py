@@ -5,6 +5,7 @@ which a typical record's slope changes by that much.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from lipext._localization.plan import NormChoice
 from lipext._policy import settings
 from lipext._policy.budget import few
-from lipext._policy.levels import choose_level
+from lipext._policy.levels import choose_level, means
 from lipext._policy.programs.gauges import level_choice
 from lipext._policy.programs.start import Start
 from lipext._policy.programs.weights import Heavy
@@ -24,7 +25,8 @@ from lipext._trusted.binding import Binding, Fields
 from lipext._trusted.coordinates import Coordinates
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.structure.pieces import Outlook, Pieces
-from lipext._trusted.rows import statistics
+from lipext._trusted.rows import numbers, statistics
+from lipext._types import Array
 
 #: A length is chosen among these powers of two times the last one.
 _OCTAVES = np.arange(-64, 64, 1 / 2)
@@ -54,6 +56,8 @@ class Measures:
         The number of rounds that have been measured.
     is_comparable : bool
         Whether the last of them had the present loss and variables.
+    may_abstain : bool
+        Whether most records may have no slope, as inside a hinge, or one that never turns.
     """
 
     heavy: Heavy | None = None
@@ -67,6 +71,7 @@ class Measures:
     farthest: float = math.inf
     rounds: int = 0
     is_comparable: bool = False
+    may_abstain: bool = False
 
     @classmethod
     def of(cls, binding: Binding, start: Start) -> "Measures":
@@ -79,7 +84,8 @@ class Measures:
         if binding.may_soar and not binding.has_barriers:
             ratio = settings.HEADROOM * max(ratio, 2)
         is_near = binding.has_log_scale and not start.has_minima
-        return cls(least_ratio=ratio, farthest=settings.LOG_DISTANCE if is_near else math.inf)
+        farthest = settings.LOG_DISTANCE if is_near else math.inf
+        return cls(least_ratio=ratio, farthest=farthest, may_abstain=binding.may_soar)
 
     def outlook(self, dim: int) -> Outlook:
         zero = np.zeros(dim)
@@ -114,19 +120,31 @@ class Measures:
             return terms
         return terms.map(partial(Pieces.with_weight, weight=self.heavy.weight))
 
+    def _heard(
+        self, now: Position[Fields], kernel: Kernel[Any], statistic: Callable[[Any], Array]
+    ) -> float:
+        """Return the share of the rows that answer, if it is too small for a median, or else 1."""
+        if not self.may_abstain or now.allowance.evidence(now.kernel) < settings.ROUND_EVIDENCE:
+            return 1.0
+        sample, epsilon = few(kernel, _take(now, settings.MEAN_EVIDENCE))
+        answers = partial(numbers.has_answer, statistic)
+        (share,), error = means(sample, answers, 0.0, 1.0, epsilon=epsilon)
+        return float(max(share, error)) if share < settings.SELDOM else 1.0
+
     def _choose_level(self, now: Position[Fields], terms: Kernel[Any], is_bounded: bool) -> None:
         size, dim = now.kernel.size, len(now.w)
         clipping = settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING
         wanted, bulk = clipping * (dim - 1 / 2) / now.allowance.left, settings.TAIL_SHARE * size
         steep = bulk if wanted < bulk / 2 else wanted
+        steepness = partial(statistics.closed_form_steepness, self.outlook(dim), self.euclidean)
+        sizes = self._weighed(terms).map(steepness).kept(1)
+        for_median = settings.MEDIAN_EVIDENCE / self._heard(now, sizes, np.asarray)
         # The first has no guess, and a sum of squares in dollars may have slopes of 10¹².
-        for_median = _take(now, settings.MEDIAN_EVIDENCE * (1 if self.rounds else 3 / 2))
+        for_median = _take(now, for_median * (1 if self.rounds else 3 / 2))
         most = settings.OPTIONAL_SHARE * now.kernel.worth * now.allowance.left
         needs = min(settings.BEYOND_EVIDENCE * size / steep, most)
         for_walk = _take(now, max(needs, settings.LEVEL_EVIDENCE))
         choice = level_choice(self.level, steep, for_median, for_walk)
-        steepness = partial(statistics.closed_form_steepness, self.outlook(dim), self.euclidean)
-        sizes = self._weighed(terms).map(steepness).kept(1)
         # Long rows are only weighted down, so a level that noise has lifted would gain nothing.
         widest = 1 + math.sqrt(size / steep) if is_bounded else math.inf
         self.median = choosing.median(choice, sizes)
@@ -148,11 +166,13 @@ class Measures:
         lengths = partial(
             statistics.closed_form_length, self.outlook(len(now.w)), self.level, least
         )
-        sample, epsilon = few(self._weighed(terms), _take(now, settings.MEDIAN_EVIDENCE))
+        terms = self._weighed(terms)
+        heard = self._heard(now, terms, lengths)
+        sample, epsilon = few(terms, _take(now, settings.MEDIAN_EVIDENCE / heard))
         grid, prior = self.length * 2**_OCTAVES, (1 + np.abs(_OCTAVES)) ** -2
         # A quartile needs twice the evidence of the median, and lies about this factor from it.
         share, factor = (3 / 4, settings.QUARTILE) if is_kinked else (1 / 4, 1 / settings.QUARTILE)
-        is_ample = sample.worth * epsilon > 2 * settings.MEDIAN_EVIDENCE
+        is_ample = heard * sample.worth * epsilon > 2 * settings.MEDIAN_EVIDENCE
         share, factor = (share, 1.0) if is_ample else (1 / 2, factor)
         length = factor * float(grid[sample.quantile(lengths, grid[:-1], share, prior, epsilon)])
         if not self.is_comparable:

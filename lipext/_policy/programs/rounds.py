@@ -28,7 +28,7 @@ from lipext._trusted.penalties import SmoothPenalty, parts_of
 from lipext._trusted.rows import numbers, pieces, statistics
 from lipext._types import Array, Mask
 
-#: A move is halved at most this many times.
+#: A move is given up once this many looks have shown it to overshoot.
 _MOST_LOOKS = 3
 
 
@@ -80,7 +80,7 @@ class ProgramRounds(Localization[Fields]):
         if self.formulation.public is not None:
             return self._by_mean_slope(epsilon)
         price = self._price_of_a_look(self.kernel, epsilon)
-        looks = Allowance(2 * price)
+        looks = Allowance(max(2 * price, min(_MOST_LOOKS * price, settings.LEAST_SHARE * epsilon)))
         u = self._localize(np.zeros(self.coordinates.dim), epsilon - looks.left)
         self._move(u, self.kernel, looks, price)
         return self.coordinates.origin
@@ -159,12 +159,16 @@ class ProgramRounds(Localization[Fields]):
         return price if self.formulation.binding.may_soar and is_cheap else 0.0
 
     def _has_risen(self, u: Array, kernel: Kernel[Fields], epsilon: float) -> bool:
-        """Say whether a move surely raises the loss. The changes choose their own level."""
+        """Say whether a move surely raises the loss.
+
+        The changes choose their own level, but not one so low as to hide what rare events gain.
+        """
         here, binding = self.coordinates, self.formulation.binding
         sample, epsilon = few(kernel, min(epsilon, kernel.remaining))
         changes = partial(binding.loss_over, here.origin, here.weights(u))
-        gauge = Gauge(self.measures.level * float(np.linalg.norm(u)) / math.sqrt(here.dim) or 1.0)
-        (mean,), error = gauge.change(sample.map(partial(numbers.as_column, changes)), epsilon)
+        steep = self.measures.level * float(np.linalg.norm(u)) / math.sqrt(here.dim) or 1.0
+        rows = sample.map(partial(numbers.as_column, changes))
+        (mean,), error = Gauge(steep).change(rows, epsilon, steep / settings.LONG_TAIL)
         return bool(mean > settings.SURE * error)
 
     def _move(self, u: Array, kernel: Kernel[Fields], allowance: Allowance, price: float) -> None:
@@ -185,6 +189,8 @@ class ProgramRounds(Localization[Fields]):
             if not (epsilon and self._has_risen(u, kernel, epsilon)):
                 break
             u, self.measures.longest = u / 2, float(np.linalg.norm(u)) / settings.TRAVELLING
+        else:
+            u = np.zeros_like(u)
         self._moved = u
         self.coordinates = replace(self.coordinates, origin=self.coordinates.weights(u))
 

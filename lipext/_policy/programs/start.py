@@ -12,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from lipext._policy import settings
 from lipext._policy.budget import Allowance, few
@@ -32,7 +33,9 @@ _BITS = 12
 #: A root is sought between these powers of two, of either sign. Under a log link it is a logarithm,
 #: which must be found closely, and is hardly ever past `_USUAL`.
 _OCTAVES = np.r_[-56:-8:8, -8:-4, -4 : 0 : 1 / 4, 0 : 5 : 1 / 12, 5 : 24 : 1 / 2, 24:60:4]
-_USUAL, _UNUSUAL_ODDS = 24.0, 1e-3
+_USUAL, _UNUSUAL_ODDS, _FAR = 24.0, 1e-3, 2.0 ** _OCTAVES[-1]
+#: A threshold's quantile is chosen among these log odds.
+_LOG_ODDS = np.arange(-48, 49) / 8
 
 
 @dataclass(repr=False, eq=False)
@@ -66,28 +69,29 @@ class Line:
         return not max(along) <= NEGLIGIBLE * across
 
     def median(self, w: Array, allowance: Allowance) -> Array:
-        """Return the median of the records' minima, or `w` if few have one.
+        """Return the median of the records' minima, or a threshold's quantile. `w` if few have one.
 
         In a model of counts or of survival, only the records with an event have one.
         """
         if not isinstance(self.binding.link, Quadratic):
-            shares = self._shares_pulling_back(w, 2.0 ** _OCTAVES[-1], allowance)
+            shares = self._shares_pulling_back(w, _FAR, allowance)
             self.rarer = float(shares.min())
             self.has_minima = bool(shares.sum() - 1 >= settings.WITH_MINIMA)
             if not self.has_minima:
                 return w
-        needs, edges = settings.MEDIAN_EVIDENCE / self.kernel.worth, floats(_BITS)[0]
+        quantile, edges = self._quantile(w, allowance), floats(_BITS)[0]
+        needs = settings.MEDIAN_EVIDENCE / self.kernel.worth / (2 * min(quantile, 1 - quantile))
         is_ample = needs < settings.LEAST_SHARE * self._budget
         own_minimum = partial(statistics.own_minimum, self._penalties(w))
         sample, epsilon = self._sample(allowance.spend(needs * (1 + is_ample) / self.rarer))
         minima = partial(own_minimum, w, self.direction, edges[edges > 0])
-        median = find_quantile(sample, minima, epsilon)
+        median = find_quantile(sample, minima, epsilon, quantile)
         if median and is_ample and allowance.left > needs / self.rarer:
             radius, w = 2 * rounding_of(median), w + median * self.direction
             steps = np.r_[np.linspace(0, radius, 2**_BITS + 1)[1:], edges[-1]]
             sample, epsilon = self._sample(allowance.spend(needs / self.rarer))
             minima = partial(own_minimum, w, self.direction, steps)
-            median = refine_quantile(sample, minima, 0.0, radius, epsilon)[0]
+            median = refine_quantile(sample, minima, 0.0, radius, epsilon, quantile)[0]
         return np.asarray(w + median * self.direction)
 
     def root(self, w: Array, allowance: Allowance) -> Array:
@@ -123,6 +127,23 @@ class Line:
     @property
     def _budget(self) -> float:
         return self.share * self.kernel.remaining
+
+    def _quantile(self, w: Array, allowance: Allowance) -> float:
+        """Return the quantile that a lone threshold seeks, as a CVaR's does, or else 1/2.
+
+        Rounds would take too long to climb into a tail. A quantile regression's intercept still
+        starts at the median, since its columns may account for most of the tail.
+        """
+        needs = settings.MEDIAN_EVIDENCE / self.kernel.worth
+        is_threshold = self.binding.growth == "kinked" and self.share == 1 and self.is_penalized(w)
+        if not is_threshold or needs > settings.LEAST_SHARE * self._budget:
+            return 1 / 2
+        steps, edges = np.array([-_FAR, _FAR]), expit((_LOG_ODDS[1:] + _LOG_ODDS[:-1]) / 2)
+        sought = partial(statistics.own_quantile, self._penalties(w), w, self.direction, steps)
+        sample, epsilon = self._sample(allowance.spend(needs))
+        chosen = sample.quantile(sought, edges, 1 / 2, np.exp(-np.abs(_LOG_ODDS)), epsilon)
+        least = needs / (2 * settings.OPTIONAL_SHARE * self._budget)
+        return float(np.clip(expit(_LOG_ODDS[chosen]), least, 1 - least))
 
     def _shares_pulling_back(self, w: Array, distance: float, allowance: Allowance) -> Array:
         """Return the shares at that distance either side. A small one is measured again."""

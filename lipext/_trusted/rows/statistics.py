@@ -201,6 +201,18 @@ def pulls_back(
     return (slopes_along(penalties, start, direction, steps, records) * steps > 0).astype(float)
 
 
+@np.errstate(all="ignore")
+def own_quantile(
+    penalties: Sequence[Records], start: Array, direction: Array, steps: Array, records: Records
+) -> Array:
+    """Return the quantile that a kink seeks, from its slopes at two `steps` either side of it.
+
+    A record with no minimum between them abstains.
+    """
+    left, right = slopes_along(penalties, start, direction, steps, records).T
+    return np.where((left < 0) & (right > 0), left / (left - right), np.nan)
+
+
 def _norms_and_arguments(
     chunk: LinearRecords, w: Array, euclidean: int | None = None
 ) -> tuple[Array, Array]:

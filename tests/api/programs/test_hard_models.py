@@ -125,6 +125,19 @@ def a_mixture_with_a_rare_part(mark):
     return cp.Maximize(cp.mean(cp.log(densities))), [cp.sum(shares) == 1]
 
 
+def a_tail_of_shifting_risk(mark):
+    returns = np.exp(0.8 * LOGISTIC[:, None] / 2) * Z * [1, 1.5, 2] / 100
+    w, threshold = cp.Variable(3, nonneg=True, name="w"), cp.Variable(name="threshold")
+    tail = cp.mean(cp.pos(-mark(returns) @ w - threshold)) / 0.05
+    return cp.Minimize(100 * (threshold + tail)), [cp.sum(w) == 1]
+
+
+def a_circle_around_most_points(mark):
+    center, radius = cp.Variable((1, 2), name="center"), cp.Variable(name="radius")
+    distances = cp.norm(mark(Z[:, :2] * [10, 20] + [25, -60]) - center, axis=1)
+    return cp.Minimize(radius + cp.mean(cp.pos(distances - radius)) / 0.1)
+
+
 def _at(variable, mark, *indices):
     return variable[tuple(index if mark is cp.Constant else mark(index) for index in indices)]
 
@@ -140,7 +153,6 @@ def reference_of(model):
 @pytest.mark.parametrize(
     ("model", "epsilon", "most"),
     [
-        (balanced_classes, 5.0, 0.05),
         (two_lookups_and_a_reference_level, 2.0, 0.02),
         (a_grid, 2.0, 0.002),
         (whitening, 2.0, 0.002),
@@ -175,3 +187,19 @@ def test_with_little_evidence_a_rare_amount_keeps_about_its_mean(unit):
         loss = cp.exp(scores) - cp.multiply(lipext.Private(amounts), scores)
         fit = lipext.solve(cp.Problem(cp.Minimize(cp.sum(loss))), epsilon=0.4, random_state=seed).w
         assert 1 / 2 < np.exp(Z[:, :2] @ fit["w"] + fit["b"]).mean() / amounts.mean() < 2
+
+
+@pytest.mark.parametrize(
+    ("model", "epsilon", "most"),
+    [
+        (balanced_classes, 5.0, 0.02),
+        (a_tail_of_shifting_risk, 3.0, 0.005),
+        (a_circle_around_most_points, 2.0, 0.1),
+    ],
+    ids=lambda value: getattr(value, "__name__", None),
+)
+def test_where_few_records_decide_the_objective_is_usually_near_the_optimum(model, epsilon, most):
+    """One fit in ten loses several times the bound."""
+    reference = reference_of(model)
+    excesses = [reference.excess(reference.release(epsilon, seed).w) for seed in range(5)]
+    assert np.median(excesses) < most

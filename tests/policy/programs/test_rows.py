@@ -94,6 +94,7 @@ def row_functions():
         yield f"slopes {place}", of_chunks(partial(ENTRIES.slopes, place, HERE))
     minima = partial(statistics.own_minimum, [], W, DIRECTION, STEPS)
     line = [], W, DIRECTION, np.array([-(2.0**56), -0.3, 1e-9, 2.0**56])
+    ends = [], W, DIRECTION, np.array([-(2.0**56), 2.0**56])
     steepness = partial(statistics.closed_form_steepness, OUTLOOK, None)
     for name, binding in BINDINGS.items():
         yield f"columns, {name}", of_chunks(binding.column_values)
@@ -101,6 +102,8 @@ def row_functions():
         yield f"own minimum, {name}", of_oracles(binding, minima)
         yield f"slopes along, {name}", of_oracles(binding, partial(statistics.slopes_along, *line))
         yield f"pulls back, {name}", of_oracles(binding, partial(statistics.pulls_back, *line))
+        yield f"own quantile, {name}", of_oracles(binding, partial(statistics.own_quantile, *ends))
+        yield f"has answer, {name}", of_terms(binding, partial(numbers.has_answer, steepness))
         yield f"steepness, {name}", of_terms(binding, steepness)
         if name in LINEAR:
             yield f"weighted down, {name}", of_terms(binding, lambda r: np.vstack(weighted(r)).T)
@@ -179,6 +182,18 @@ def test_slopes_along_a_line_are_numpys():
     np.testing.assert_allclose(statistics.slopes_along([], W, DIRECTION, steps, records), expected)
     pulls = statistics.pulls_back([], W, DIRECTION, steps, records)
     assert (pulls == np.column_stack([expected[:, 0] < 0, expected[:, 1] > 0])).all()
+
+
+def test_a_pinball_loss_seeks_its_quantile_and_a_hinge_none():
+    rising = X @ DIRECTION > 0
+    found = FUNCTIONS["own quantile, built-in"](TABLE)
+    np.testing.assert_allclose(found, np.where(rising, 0.8, 0.2))
+    assert np.isnan(FUNCTIONS["own quantile, hinge"](TABLE)).all()
+
+
+def test_a_row_of_zeros_has_no_answer():
+    table = TABLE * (np.arange(SIZE) % 3 > 0)[:, None]
+    assert (FUNCTIONS["has answer, square"](table) == table.any(axis=1)).all()
 
 
 def test_long_rows_with_a_kink_are_weighted_down_to_the_level():
