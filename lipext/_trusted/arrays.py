@@ -42,7 +42,8 @@ def finite_array(name: str, value: Any, ndim: int | None = None) -> Array:
     except ValueError:
         raise ValueError(f"{name} is ragged: its rows differ in length") from None
     if raw.dtype.kind not in "biufO":
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {raw.dtype.name}")
+        kind = raw.dtype.type.__name__.rstrip("_")  # A text dtype's name has the longest length.
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {kind}")
     try:
         with np.errstate(all="ignore"):
             if raw.dtype.kind == "O" or raw.dtype.itemsize > 8:
@@ -108,4 +109,17 @@ def record_arrays(
     fields = in_memory(shaped_fields(data), grouped)
     if not allow_empty:
         require_rows(fields[0].shape[0])
-    return tuple(finite_array(f"data[{i}]", field) for i, field in enumerate(fields))
+    return tuple(_finite_field(f"data[{i}]", field) for i, field in enumerate(fields))
+
+
+def _finite_field(name: str, field: Any) -> Array:
+    """As `finite_array`, but a frame's error names the first column at fault."""
+    try:
+        return finite_array(name, field)
+    except (TypeError, ValueError):
+        for column in getattr(field, "column_names", None) or getattr(field, "columns", ()):
+            try:
+                finite_array(name, field[column])
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"{error} (column {column!r})") from None
+        raise

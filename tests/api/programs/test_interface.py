@@ -2,10 +2,14 @@
 
 import io
 import pickle
+import re
 import warnings
 
 import cvxpy as cp
 import numpy as np
+import pandas
+import polars
+import pyarrow
 import pytest
 
 import lipext
@@ -113,6 +117,15 @@ def test_a_refusal_spends_nothing(name, neighbors):
     with pytest.raises(error):
         lipext.solve(problem, budget=budget, neighbors=neighbors, **options, **SEEDED)
     assert budget.spent == 0
+
+
+@pytest.mark.parametrize("frame", [pandas.DataFrame, polars.DataFrame, pyarrow.table])
+@pytest.mark.parametrize("bad", [["north"] * len(Y), [*Y[1:], np.nan]], ids=["text", "blank"])
+def test_a_malformed_column_is_named_and_its_values_are_not(frame, bad):
+    problem = least_squares(frame({"age": X[:, 0], "region": bad, "size": X[:, 1]}), Y)
+    with pytest.raises((TypeError, ValueError), match=r"\(column 'region'\)") as raised:
+        lipext.solve(problem, **SEEDED)
+    assert not re.search(r"north|\d", str(raised.value))
 
 
 @pytest.mark.parametrize("policy", ["omit", "impute"])
