@@ -1,6 +1,6 @@
 """What ordinary CVXPY programs lose to privacy, and how long they take beside plain CVXPY.
 
-    python examples/benchmarks/gallery.py [--fits 9] [--epsilon 1] [PROGRAM ...]
+    python examples/benchmarks/gallery.py [--fits 9] [--epsilon 1] [--held-out] [PROGRAM ...]
 
 A fit loses the share of the way from the baseline's objective to the optimum that it fails to go.
 A constraint on a mean is missed by a share of what it would be missed by if it were left out.
@@ -13,10 +13,15 @@ import time
 import warnings
 
 import cvxpy as cp
+import gallery_models
+import held_out_models
 import numpy as np
-from gallery_models import ON_A_MEAN, PROGRAMS, SIZE
+from gallery_models import SIZE
 
 import lipext
+
+PROGRAMS = gallery_models.PROGRAMS | held_out_models.PROGRAMS
+ON_A_MEAN = gallery_models.ON_A_MEAN | held_out_models.ON_A_MEAN
 
 
 def _solved(objective, constraints):
@@ -75,13 +80,15 @@ def main(argv=None):
     parser.add_argument("programs", nargs="*", metavar="PROGRAM", help=", ".join(PROGRAMS))
     parser.add_argument("--fits", type=int, default=9)
     parser.add_argument("--epsilon", type=float, default=1.0)
+    parser.add_argument("--held-out", action="store_true", help="run the held-out programs instead")
     arguments = parser.parse_args(argv)
+    models = held_out_models if arguments.held_out else gallery_models
     if unknown := set(arguments.programs) - set(PROGRAMS):
         parser.error(f"no such program: {', '.join(sorted(unknown))}")
     print("| Program | Median lost | Worst | Missed: median, worst | Time over CVXPY's |")
     print("|---|---|---|---|---|")
     medians = []
-    for name in arguments.programs or PROGRAMS:
+    for name in arguments.programs or models.PROGRAMS:
         lost, missed, ratio = row(name, arguments.fits, arguments.epsilon)
         medians.append(max(np.median(lost), 1e-3))
         misses = f"{np.median(missed):.1%}, {missed.max():.1%}" if name in ON_A_MEAN else ""

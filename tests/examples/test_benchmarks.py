@@ -8,6 +8,8 @@ import pytest
 from scipy.optimize import linprog
 from sklearn.linear_model import LinearRegression, LogisticRegression, QuantileRegressor
 
+import lipext
+
 
 @pytest.fixture
 def script(monkeypatch):
@@ -73,6 +75,15 @@ def test_the_gallery_prints_a_row_for_each_model(script, capsys):
     _, name, lost, *_ = capsys.readouterr().out.splitlines()[2].split("|")
     assert name.strip() == "group lasso"
     assert 0 <= float(lost.strip(" %")) < 1
+
+
+def test_every_held_out_program_is_accepted(script):
+    """They are planned and never solved, so that no test tunes lipext to them."""
+    programs = script("held_out_models").PROGRAMS
+    assert programs.keys().isdisjoint(script("gallery_models").PROGRAMS)
+    for program in programs.values():
+        problem, _ = program(lipext.Private)
+        lipext.plan(problem, epsilon=1.0)
 
 
 def test_the_constants_of_the_harm_benchmark_are_the_best(script):
