@@ -14,7 +14,7 @@ import numpy as np
 from lipext._policy import settings
 from lipext._policy.budget import Allowance
 from lipext._policy.levels import means
-from lipext._policy.magnitudes import find_magnitudes, find_spreads, refine_quantile
+from lipext._policy.magnitudes import UNRESOLVED, find_magnitudes, find_spreads, refine_quantile
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.rows import numbers
 from lipext._types import Array, Mask
@@ -69,12 +69,14 @@ def find_scaling(
 class _Estimates:
     """What is known of the columns so far: magnitudes, means, mean deviations and their errors.
 
-    A column whose deviation is NaN was never seen to vary.
+    A column whose deviation is NaN was never seen to vary. Its *anchor* is 0, from which its other
+    values usually lie at the distance `sizes`, or else its median, with the distance `spreads`.
     """
 
     def __init__(self, kernel: Kernel[Array], allowance: Allowance, count: int) -> None:
         self.kernel, self.allowance, self.count = kernel, allowance, count
         self.sizes, self.centers = np.full(count, np.nan), np.zeros(count)
+        self.anchors, self.spreads = np.zeros(count), np.full(count, np.nan)
         self.deviations, self.errors = np.zeros(count), np.zeros(count)
         self.positive, self.negative = np.ones(count, bool), np.zeros(count, bool)
         self.heard, self.precision = np.full(count, allowance.heard), 1.0
@@ -145,14 +147,19 @@ class _Estimates:
         """Leave a column uncentred if its mean cannot be told from zero.
 
         If it also has one sign it is mostly zero, and its other values are then sized as flags are.
+        So are those of any column that seldom leaves its anchor, which a deviation would miss.
         """
+        gaps = np.where(np.isnan(self.sizes), self.spreads, self.sizes)
+        usual = np.maximum(np.abs(self.centers - self.anchors), self.deviations)
+        is_rare = usual < gaps / UNRESOLVED
         plain = (np.abs(self.centers) < self.errors) | (not is_centered)
         deviations = np.maximum(plain * np.abs(self.centers), self.deviations)
-        is_sparse = plain & (self.positive != self.negative)
-        least = np.nan_to_num(is_sparse * self.sizes / settings.INDICATOR)
+        is_sparse = plain & (self.positive != self.negative) & np.isfinite(self.sizes)
+        least = np.where(is_rare | is_sparse, gaps / settings.INDICATOR, 0.0)
         scales = np.maximum(deviations / NORMAL_DEVIATION, least)
         sizes, scales = deviations / scales, np.where(scales > 0, scales, np.inf)
-        return Scaling(np.where(plain, 0.0, self.centers), scales, sizes)
+        centers = np.where(is_rare, self.anchors, self.centers)
+        return Scaling(np.where(plain, 0.0, centers), scales, sizes)
 
     def _measure_sides(self, which: Mask) -> Array:
         """Measure both sides of each centre, and return the lesser in units of its noise.
@@ -209,4 +216,5 @@ class _Estimates:
             chosen[place] = True
         self.centers, spreads = find_spreads(self.kernel, chosen, self.centers, cells, allowance)
         self.deviations[chosen], self.errors[chosen] = spreads[chosen], spreads[chosen] / 2
+        self.anchors[chosen], self.spreads[chosen] = self.centers[chosen], spreads[chosen]
         self.sizes[chosen] = np.nan

@@ -120,7 +120,7 @@ class ProgramRounds(Localization[Fields]):
             return w
         safer = with_zeros(held | doubtful, *place)
         moved = np.linalg.norm(inverse_of(here.basis) @ (safer - w))
-        is_alone = moved <= np.linalg.norm(sizes[doubtful]) + self._drift / settings.SURE
+        is_alone = moved <= math.hypot(*sizes[doubtful], self._drift / settings.SURE)
         is_cheap = binding.penalty_at(safer) <= binding.penalty_at(w)
         return safer if is_alone and is_cheap else w
 
