@@ -107,9 +107,9 @@ def _exact_rows(kernel):
 def scales_read():
     """A program's columns get their exact centres and deviations, for no ε."""
 
-    def exact(_, kernel, count, *rest):
+    def exact(_, kernel, *rest):
         rows = _exact_rows(kernel)
-        return coordinates.Moments(rows.mean(0), np.diag(rows.std(0)), np.zeros(count, bool))
+        return coordinates.Moments(rows.mean(0), np.diag(rows.std(0)), np.zeros_like(rows[0], bool))
 
     return intercepted(exact, *uses_of(coordinates.find_moments))
 

@@ -264,6 +264,10 @@ ROOT_MARGIN = 0.125
 ROUGH_KNOTS = 16
 #: A row is far out in a column if it lies this many scales from the centre.
 FAR_OUT = 6.0
+#: A column with such rows is widened until the farthest seems to lie within TAIL_BOUND·evidence^¼
+#: scales, or half of that under an exponential. There, so is one whose mean is under SKEWED scales.
+TAIL_BOUND = 0.5
+SKEWED = 0.7
 #: An affine loss is minimised as if its slope could be off by this part of its noise.
 DOUBT = 0.5
 #: A number in such a total is clipped at this many times the highest level that can be chosen.

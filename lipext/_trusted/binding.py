@@ -110,6 +110,11 @@ class Binding:
         """Whether the scores are logarithms, such as log odds or log rates."""
         return isinstance(self.link, Softplus) if self.own is None else self.own.has_log_scale
 
+    @property
+    def has_exponential(self) -> bool:
+        """Whether a record's loss grows exponentially with a score, as under a log link."""
+        return self.may_soar and self.own is not None and self.own.has_exponential
+
     @cached_property
     def has_barriers(self) -> bool:
         """Whether an atom, such as a logarithm, is defined for only some weights."""

@@ -297,3 +297,13 @@ def test_a_planted_scale_that_is_far_too_large_does_no_harm(kind, monkeypatch):
     models = (kind(random_state=seed).fit(X, y) for seed in range(20))
     losses = [np.mean((model.predict(X) - y) ** 2) for model in models]
     assert np.quantile(losses, 0.8) < 1.1 * y.var()
+
+
+@pytest.mark.parametrize("usual", [0.0, 5.0])
+def test_a_column_that_seldom_leaves_one_value_gets_its_weight(usual):
+    generator = np.random.default_rng(0)
+    gaps = (generator.random((6_000, 4)) < 0.004) * generator.uniform(200, 400, (6_000, 4))
+    y = gaps.sum(axis=1) / 100 + generator.normal(size=6_000)
+    for seed in range(3):
+        model = lipext.LinearRegression(epsilon=300.0, random_state=seed).fit(usual + gaps, y)
+        np.testing.assert_allclose(model.coef_, 0.01, rtol=0.3)

@@ -18,6 +18,7 @@ from lipext._policy.budget import Allowance
 from lipext._policy.magnitudes import ROUNDING
 from lipext._policy.programs import far_rows
 from lipext._trusted.arithmetic import NEGLIGIBLE, norms
+from lipext._trusted.binding import Binding
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.losses.structure.columns import Columns
@@ -44,12 +45,13 @@ class Moments(NamedTuple):
 
 
 def find_moments(
-    kernel: Kernel[Array], count: int, allowance: Callable[[str], Allowance], blanks: bool
+    kernel: Kernel[Array], binding: Binding, allowance: Callable[[str], Allowance], blanks: bool
 ) -> Moments:
-    """Measure the `count` columns of the kernel's chunks, as an estimator's are.
+    """Measure the binding's columns, which are the kernel's chunks, as an estimator's are.
 
     `allowance` opens the stages "scales" and "mixing".
     """
+    count = binding.columns.count
     kernel, flags = kernel.kept(count), np.zeros(count, bool)
     scales = allowance("scales")
     centers, spreads, deviations = scaling.find_scaling(
@@ -59,8 +61,8 @@ def find_moments(
     flags = spreads == 1 / settings.INDICATOR
     sparse = (centers == 0) & (flags | ~(deviations > scaling.NORMAL_DEVIATION**2))
     spreads[sparse & (spreads == 0)] = 1 / settings.INDICATOR
-    spreads, doubtful = far_rows.checked(kernel, centers, spreads, sparse, scales)
-    root, places = np.diag(spreads), np.flatnonzero((spreads > 0) & ~flags & ~sparse)
+    spreads, doubtful, widened = far_rows.checked(kernel, centers, spreads, sparse, scales, binding)
+    root, places = np.diag(spreads), np.flatnonzero((spreads > 0) & ~flags & ~sparse & ~widened)
     block = np.ix_(places, places)
     centers[places], root[block] = _correlated(
         kernel, places, centers[places], root[block], allowance("mixing")
@@ -75,7 +77,8 @@ def _correlated(
 
     A variance that noise hides, such as that of a year's square beside the year, is sought again in
     the coordinates found so far. If it stays hidden the columns depend on each other, and the first
-    finding stands.
+    finding stands. It also stands if one column's own spread collapses, since that column is then
+    mostly one value, and its other rows are being clipped.
     """
     count, kept = len(places), (centers, root)
     for passes in range(2 * settings.MOST_ROUNDS):
@@ -86,6 +89,8 @@ def _correlated(
         if (found := correlations.find(kernel, rows, count, allowance)) is None:
             return centers, root
         centers, root = centers + found.means @ root, (found.axes * found.variances**0.5).T @ root
+        if passes and (settings.LONG_TAIL * norms(root.T) < norms(kept[1].T)).any():
+            break
         if found.is_resolved:
             return centers, root
         kept = kept if passes else (centers, root)

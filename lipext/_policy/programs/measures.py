@@ -46,8 +46,9 @@ class Measures:
         The weight that every record is taken to have.
     least_ratio : float
         The level is at least this many times the `median` slope.
-    room : float
-        C over the level, if fewer records are to be flattened than a length can be measured with.
+    room, stiffness : float
+        C over the level, and the curvature that is left whole over a typical record's, if fewer
+        records are to be flattened than a length can be measured with.
     euclidean : int or None
         The norm, as in `ObjectiveStep`.
     longest, farthest : float
@@ -65,6 +66,7 @@ class Measures:
     level: float = 1.0
     median: float = 1.0
     room: float = 1.0
+    stiffness: float = 1.0
     length: float = 1.0
     euclidean: int | None = None
     longest: float = math.inf
@@ -103,16 +105,24 @@ class Measures:
         if is_first and here.dim > 2 and binding.takes_sum_norm:
             choice = NormChoice(epsilon=_take(now, settings.MEAN_EVIDENCE))
             self.euclidean = 0 if choosing.is_sparse(choice, terms, here.dim) else None
-        before = self.level
-        self._choose_level(now, terms, binding.growth in ("kinked", "saturating"))
+        before, is_bounded = self.level, binding.growth in ("kinked", "saturating")
+        clipping = settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING
+        wanted = clipping * (here.dim - 1 / 2) / now.allowance.left
+        bulk = settings.TAIL_SHARE * terms.size
+        steep = bulk if wanted < bulk / 2 else wanted
+        self._choose_level(now, terms, steep, is_bounded)
         if binding.growth == "affine":
             self.length = max(float(np.linalg.norm(now.w)), self.length / 2)
         elif is_first or now.allowance.evidence(now.kernel) > 2 * settings.MEDIAN_EVIDENCE:
             length = self._length(now, terms, binding.growth == "kinked", self.level / before)
             units = np.abs(here.basis).max(axis=1)
-            size = float(np.max(np.abs(here.origin) / np.where(units > 0, units, np.inf)))
-            length = max(length, _RESOLUTION * size, 1 / _FARTHEST)
+            scores = float(np.max(np.abs(here.origin) / np.where(units > 0, units, np.inf)))
+            length = max(length, _RESOLUTION * scores, 1 / _FARTHEST)
             self.length = min(length, _FARTHEST, self.longest)
+        self.room = self.stiffness = 1.0
+        if steep > wanted:
+            is_curved = binding.growth not in ("kinked", "affine")
+            self._make_room(now, terms, wanted / terms.size, is_curved)
         return terms
 
     def _weighed(self, terms: Kernel[Any]) -> Kernel[Any]:
@@ -131,13 +141,14 @@ class Measures:
         (share,), error = means(sample, answers, 0.0, 1.0, epsilon=epsilon)
         return float(max(share, error)) if share < settings.SELDOM else 1.0
 
-    def _choose_level(self, now: Position[Fields], terms: Kernel[Any], is_bounded: bool) -> None:
-        size, dim = now.kernel.size, len(now.w)
-        clipping = settings.SHORTENING if is_bounded else settings.PROGRAM_CLIPPING
-        wanted, bulk = clipping * (dim - 1 / 2) / now.allowance.left, settings.TAIL_SHARE * size
-        steep = bulk if wanted < bulk / 2 else wanted
-        steepness = partial(statistics.closed_form_steepness, self.outlook(dim), self.euclidean)
-        sizes = self._weighed(terms).map(steepness).kept(1)
+    def _steepness(self, dim: int) -> Callable[[Any], Array]:
+        return partial(statistics.closed_form_steepness, self.outlook(dim), self.euclidean)
+
+    def _choose_level(
+        self, now: Position[Fields], terms: Kernel[Any], steep: float, is_bounded: bool
+    ) -> None:
+        """About `steep` records are left beyond it."""
+        size, sizes = now.kernel.size, self._weighed(terms).map(self._steepness(len(now.w))).kept(1)
         for_median = settings.MEDIAN_EVIDENCE / self._heard(now, sizes, np.asarray)
         # The first has no guess, and a sum of squares in dollars may have slopes of 10¹².
         for_median = _take(now, for_median * (1 if self.rounds else 3 / 2))
@@ -150,13 +161,26 @@ class Measures:
         self.median = choosing.median(choice, sizes)
         least = self.least_ratio * self.median
         self.level = min(choosing.level_above(choice, sizes, least), widest * least)
-        self.room = 1.0
-        if steep > wanted:
-            sizes = sizes if self.heavy is None else terms.map(steepness)
-            beyond = wanted / size
+
+    def _make_room(
+        self, now: Position[Fields], terms: Kernel[Any], beyond: float, is_curved: bool
+    ) -> None:
+        """Leave only the share `beyond` of the records flattened, or weighted down.
+
+        A row far out in a column is curved far more than a typical one, whatever its slope.
+        """
+
+        def top(statistic: Callable[[Any], Array], guess: float) -> float:
             epsilon = _take(now, settings.BEYOND_EVIDENCE / beyond / settings.LONG_TAIL)
-            top = choose_level(sizes, np.asarray, guess=self.level, beyond=beyond, epsilon=epsilon)
-            self.room = max(top / self.level, 1.0)
+            level = choose_level(terms, statistic, guess=guess, beyond=beyond, epsilon=epsilon)
+            return max(level / guess, 1.0)
+
+        dim = len(now.w)
+        self.room = top(self._steepness(dim), self.level)
+        if is_curved:
+            level, length = self.room * self.level, self.room * self.length
+            lengths = partial(statistics.closed_form_length, self.outlook(dim), level, 0.0)
+            self.stiffness = top(partial(numbers.reciprocal, lengths), 1 / length)
 
     def _length(
         self, now: Position[Fields], terms: Kernel[Any], is_kinked: bool, rise: float

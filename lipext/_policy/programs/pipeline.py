@@ -318,7 +318,7 @@ class Run:
         moments = Moments.unknown(count)
         if "scales" in self.pipeline.stages:
             columns = self.kernel.map(binding.column_values)
-            moments = find_moments(columns, count, self._open, self.blanks)
+            moments = find_moments(columns, binding, self._open, self.blanks)
         return axes_of(binding.columns, moments, formulation.cones)
 
 

@@ -161,12 +161,14 @@ class ProgramRounds(Localization[Fields]):
     def _has_risen(self, u: Array, kernel: Kernel[Fields], epsilon: float) -> bool:
         """Say whether a move surely raises the loss.
 
-        The changes choose their own level, but not one so low as to hide what rare events gain.
+        The changes choose their own level, but not one so low as to hide what rare events gain,
+        or the few far rows that the round has heeded.
         """
         here, binding = self.coordinates, self.formulation.binding
         sample, epsilon = few(kernel, min(epsilon, kernel.remaining))
         changes = partial(binding.loss_over, here.origin, here.weights(u))
-        steep = self.measures.level * float(np.linalg.norm(u)) / math.sqrt(here.dim) or 1.0
+        level = self.measures.room * self.measures.level
+        steep = level * float(np.linalg.norm(u)) / math.sqrt(here.dim) or 1.0
         rows = sample.map(partial(numbers.as_column, changes))
         (mean,), error = Gauge(steep).change(rows, epsilon, steep / settings.LONG_TAIL)
         return bool(mean > settings.SURE * error)
@@ -267,6 +269,11 @@ class ProgramRounds(Localization[Fields]):
         domain, geometry = region.searched, region.searched._geometry
         forecast = self._forecast(now, geometry.radius)
         planned, error = forecast.best(geometry)
+        if (
+            measures.stiffness > 1
+        ):  # The stiff records are few, and worth a ridge only if all is well.
+            stiffness = min(measures.stiffness, max(settings.HARM * forecast.signal / error, 1.0))
+            planned = replace(forecast, peak=stiffness * forecast.peak).best(geometry)[0]
         self.error = min(self.error, error / forecast.signal)
         tilt = math.sqrt(forecast.noise / here.dim) / planned.regularization
         self._drift = math.hypot(self._drift, tilt)

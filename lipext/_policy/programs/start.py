@@ -193,6 +193,9 @@ def find_start(
     """Move from the origin of `here`, along its directions that treat all records alike."""
     seeks_roots = binding.may_soar and bool(axes.constant(here.basis).size)
     lines = _lines_along(kernel, binding, axes.alike(here.basis))
+    if len(lines) > 1 and binding.growth == "saturating" and binding.has_log_scale:
+        # A line that moves two log odds nearly alike has minima far beyond any that all share.
+        return Start(here.origin, is_root=False, has_minima=False, imbalance=1.0)
     w, imbalance = _centered(lines, here.origin, allowance, seeks_roots), 1.0
     if seeks_roots and not allowance.is_last:
         if binding.has_barriers:  # No intercept may reach the score under a logarithm.

@@ -32,6 +32,11 @@ def has_answer(statistic: Callable[[Any], Array], chunk: Any) -> Array:
     return 1.0 - np.isnan(statistic(chunk))
 
 
+@np.errstate(all="ignore")
+def reciprocal(statistic: Callable[[Any], Array], chunk: Any) -> Array:
+    return 1 / statistic(chunk)
+
+
 def column(place: int, values: Array) -> Array:
     return values[:, place]
 

@@ -25,6 +25,8 @@ from lipext._types import Array, Index
 _ON_KINK = 1e-6
 #: The gradient of any other loss has turned once it has changed by this share of the level.
 _TURNED = 0.5
+#: A slope this small beside its terms may be only the rounding of a direction that was solved for.
+_CANCELLED = 1e-8
 
 
 def norm_ratio(chunk: LinearRecords | Pieces) -> Array:
@@ -173,7 +175,7 @@ def own_minimum(
     def slopes(lengths: Array) -> Array:
         points = start + lengths[:, None] * direction
         gradients = sum(aligned_answer(each, points).gradients for each in terms)
-        return np.asarray(np.vecdot(gradients, direction))
+        return _along(gradients, direction)
 
     downhill = -np.sign(np.nan_to_num(slopes(np.zeros(records.size))))
     places = np.full(records.size, len(steps))
@@ -190,7 +192,7 @@ def slopes_along(
     columns = np.zeros((records.size, len(steps)), order="F")
     for column, point in zip(columns.T, start + steps[:, None] * direction, strict=True):
         for each in (records, *penalties):
-            column += np.vecdot(aligned_answer(each, point).gradients, direction)
+            column += _along(aligned_answer(each, point).gradients, direction)
     return columns
 
 
@@ -211,6 +213,13 @@ def own_quantile(
     """
     left, right = slopes_along(penalties, start, direction, steps, records).T
     return np.where((left < 0) & (right > 0), left / (left - right), np.nan)
+
+
+def _along(gradients: Any, direction: Array) -> Array:
+    """Return the slopes, with 0 for mere rounding, which would fake a minimum where all is flat."""
+    slopes = np.vecdot(gradients, direction)
+    is_rounding = np.abs(slopes) < _CANCELLED * np.vecdot(np.abs(gradients), np.abs(direction))
+    return np.where(is_rounding, 0.0, slopes)
 
 
 def _norms_and_arguments(

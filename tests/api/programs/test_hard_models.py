@@ -138,6 +138,38 @@ def a_circle_around_most_points(mark):
     return cp.Minimize(radius + cp.mean(cp.pos(distances - radius)) / 0.1)
 
 
+def log_odds_that_sum_to_zero(mark):
+    W, b = cp.Variable((2, 4), name="W"), cp.Variable((1, 4), name="b")
+    labels = np.eye(4)[np.digitize(2 * Z[:, 0] + LOGISTIC, [-2, 0, 2])]
+    scores = mark(Z[:, :2] * [30, 8] + [40, 1990]) @ W + b
+    loss = cp.sum(cp.log_sum_exp(scores, axis=1)) - cp.sum(cp.multiply(mark(labels), scores))
+    return cp.Minimize(loss / SIZE + 1e-3 * cp.sum_squares(W)), [cp.sum(b) == 0]
+
+
+def _long_tail():
+    """Return a column whose effect levels off, so that its far rows contradict the others."""
+    amounts = np.exp(1.5 * Z[:, 1])
+    return np.column_stack([Z[:, 0], amounts]), Z[:, 0] / 2 + np.log1p(amounts) / 2
+
+
+def squares_on_a_long_tail(mark):
+    X, means = _long_tail()
+    return cp.Minimize(cp.sum_squares(line(mark(X))[1] - mark(means + LOGISTIC / 2)) / SIZE)
+
+
+def counts_on_a_long_tail(mark):
+    X, means = _long_tail()
+    scores, counts = line(mark(X))[1], np.random.default_rng(1).poisson(np.exp(means))
+    return cp.Minimize(cp.mean(cp.exp(scores) - cp.multiply(mark(counts), scores)))
+
+
+def a_convex_curve_with_thin_ends(mark):
+    hats = np.maximum(1 - np.abs(Z[:, :1] - np.arange(-4, 5)), 0)
+    heights = cp.Variable(9, name="heights")
+    errors = mark(hats) @ heights - mark(4 + Z[:, 0] ** 2 / 2 + LOGISTIC / 4)
+    return cp.Minimize(cp.sum_squares(errors) / SIZE), [cp.diff(heights, 2) >= 0]
+
+
 def _at(variable, mark, *indices):
     return variable[tuple(index if mark is cp.Constant else mark(index) for index in indices)]
 
@@ -165,10 +197,14 @@ def reference_of(model):
         (rare_successes_in_many_trials, 2.0, 0.01),
         (rare_claims, 2.0, 0.3),
         (a_mixture_with_a_rare_part, 2.0, 0.1),
+        (log_odds_that_sum_to_zero, 2.0, 0.01),
+        (a_convex_curve_with_thin_ends, 300.0, 0.005),
         (a_norm_inside_a_hinge, HUGE, 1e-4),
         (counts_that_weigh_their_terms, HUGE, 1e-4),
         (an_expectile_with_a_rare_flag, HUGE, 0.005),
         (a_spline_with_thin_ends, HUGE, 0.005),
+        (squares_on_a_long_tail, HUGE, 1e-4),
+        (counts_on_a_long_tail, HUGE, 0.005),
     ],
     ids=lambda value: getattr(value, "__name__", None),
 )
@@ -195,11 +231,12 @@ def test_with_little_evidence_a_rare_amount_keeps_about_its_mean(unit):
         (balanced_classes, 5.0, 0.02),
         (a_tail_of_shifting_risk, 3.0, 0.005),
         (a_circle_around_most_points, 2.0, 0.1),
+        (squares_on_a_long_tail, 5.0, 0.08),
     ],
     ids=lambda value: getattr(value, "__name__", None),
 )
 def test_where_few_records_decide_the_objective_is_usually_near_the_optimum(model, epsilon, most):
-    """One fit in ten loses several times the bound."""
+    """One fit in five may miss the bound."""
     reference = reference_of(model)
-    excesses = [reference.excess(reference.release(epsilon, seed).w) for seed in range(5)]
+    excesses = [reference.excess(reference.release(epsilon, seed).w) for seed in range(9)]
     assert np.median(excesses) < most

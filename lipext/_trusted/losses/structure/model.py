@@ -84,8 +84,15 @@ class Function:
     @cached_property
     def has_log_scale(self) -> bool:
         """Whether its scores are logarithms, such as log odds, and so differ by a few at most."""
+        return self._uses(*_OF_LOGARITHMS)
+
+    @cached_property
+    def has_exponential(self) -> bool:
+        return self._uses(rules.exp)
+
+    def _uses(self, *atoms: object) -> bool:
         steps = self.graph.builder.program(self.simple).steps
-        return any(step.varies and step.rule in _OF_LOGARITHMS for step in steps)
+        return any(step.varies and step.rule in atoms for step in steps)
 
     @cached_property
     @np.errstate(all="ignore")
