@@ -48,7 +48,8 @@ _FOR_BLANKS = "Pass nan_policy='omit' to give such records no say"
 _FOR_TEXT = (
     "Turn text and dates into numbers before you mark the array, by levels and an origin that you "
     "know without looking, as in pd.Categorical(day, categories=DAYS).codes or "
-    "(date - START).dt.days. For blanks, pass nan_policy='omit'"
+    "(date - START).dt.days. Once only blanks are left, pass nan_policy='omit'; it would give no "
+    "say to a record with text either"
 )
 #: The noise of a count passes this many times its scale with a chance of 10⁻¹³.
 _COUNT_ERRORS = 30
@@ -224,7 +225,7 @@ def _naming(names: Sequence[str]) -> Iterator[None]:
 
 def _unmarked(groups: Any) -> Any:
     if isinstance(groups, str):
-        raise TypeError(f"groups must name each row's person, as the column table[{groups!r}] does")
+        raise TypeError(f"groups takes a column and not its name; pass groups=table[{groups!r}]")
     return records_of(groups) if isinstance(groups, Private) else groups
 
 

@@ -83,9 +83,9 @@ def judge(
     if found:
         warnings.warn(
             f"The {role} {' and '.join(found)}. The {role} is not protected: if any of this comes "
-            "from the records, the weights can reveal them. Pass records to solve as data, and "
-            "state constraints on public points only. If it is public, mark it with "
-            "lipext.public(array).",
+            "from the records, the weights can reveal them. Pass records to solve as data, or in a "
+            "program mark them with lipext.Private, and state constraints on public points only. "
+            "If it is public, mark it with lipext.public(array).",
             PrivacyLeakWarning,
             stacklevel=level_of_caller(),
         )

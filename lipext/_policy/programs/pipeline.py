@@ -210,16 +210,20 @@ class Run:
         """Say whether slopes turn over a fair part of the domain, in the weights as they are.
 
         A loose domain makes them turn far sooner, and so does a column that dwarfs the others.
+        A sign constraint can put a loose domain's centre far from the records, so 0 is tried too.
         Columns that are not centred show in another way: all rows point in nearly one direction.
         """
         if "probe" not in self.pipeline.stages:
             return False
         binding, count, allowance = formulation.binding, self.pipeline.columns, self._open("probe")
         domain, columns = binding.domain, binding.columns
-        here, radius = Coordinates(domain._center, domain._span()), domain._geometry.radius
-        rounds = ProgramRounds.of(self.kernel, formulation, here, Measures(length=radius))
-        if rounds.probe(allowance.take(settings.FIT_EVIDENCE)) < radius / settings.LOOSE:
-            return False
+        radius, zero = domain._geometry.radius, np.zeros(domain.dim)
+        is_lopsided = np.linalg.norm(domain._center) > settings.LOOSE and domain.contains(zero)
+        for point in (domain._center, zero)[: 1 + is_lopsided]:
+            here = Coordinates(point, domain._span())
+            rounds = ProgramRounds.of(self.kernel, formulation, here, Measures(length=radius))
+            if rounds.probe(allowance.take(settings.FIT_EVIDENCE)) < radius / settings.LOOSE:
+                return False
         has_one = columns.multiples[columns.sources == 0].any()
         if not count or count + has_one < 2:
             return True

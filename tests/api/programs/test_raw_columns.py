@@ -100,6 +100,13 @@ def test_a_problem_takes_raw_columns_and_a_loose_domain(loss, scales, looseness)
     assert share_lost(X, y, X @ w) < 0.03
 
 
+def test_a_sign_constraint_does_not_hide_that_a_domain_is_loose():
+    X = np.column_stack([Z, np.ones(SIZE)])
+    box = domains.Box(np.array([0, -1e6, -1e6, -1e6, -1e6]), np.full(5, 1e6))
+    w = Problem(losses.Absolute(), box).solve(X, Y, epsilon=1.0, random_state=0).w
+    assert share_lost(X, Y, X @ w) < 0.03
+
+
 def test_a_tight_domain_keeps_its_meaning_on_raw_columns():
     X, y = np.column_stack([Z * [1e-3, 1.0, 50.0, 1e4], np.ones(SIZE)]), Y + 0.5
     upper = np.array([500.0, 1.0, 1.0, 1.0, 1.0])
