@@ -60,6 +60,11 @@ def _health(target):
     return data(HEALTH, target, "age", "educ", "hhninc", "female", "kids", "year")
 
 
+def _visits(hospital):
+    """Nine people in ten have no hospital visit, and a few have dozens."""
+    return data(HEALTH, "docvis", hospital, "age", "hhninc", "female")
+
+
 def _earnings():
     return data(EARNINGS, "earnings", "age", "age ** 2", "education", "gender == 'female'")
 
@@ -166,6 +171,25 @@ def isotonic_with_covariates(mark):
 
 
 @program
+def convex_curve(mark):
+    """Demand for electricity is convex in temperature, and linear between knots 5 °C apart."""
+    X, demand = data(("fpp2", "elecdemand"), "Demand", "Temperature", "WorkDay")
+    knots = np.arange(0, 50, 5)
+    hats = np.maximum(1 - np.abs(X[:, :1] - knots) / 5, 0)
+    heights, workday = cp.Variable(len(knots), name="heights"), cp.Variable(name="workday")
+    errors = mark(hats) @ heights + workday * mark(X[:, 1]) - mark(demand)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(errors)), [cp.diff(heights, 2) >= 0])
+    return problem, [cp.diff(heights) == 0, workday == 0]
+
+
+@program
+def squares_with_a_long_tailed_column(mark):
+    X, y = _visits("hospvis")
+    w, b = line(X)
+    return cp.Problem(cp.Minimize(cp.sum_squares(mark(X) @ w + b - mark(y)))), [w == 0]
+
+
+@program
 def several_targets(mark):
     X = columns(WEATHER, "dewp", "wind_speed", "month", "month ** 2")
     Y = columns(WEATHER, "temp", "humid", "pressure")
@@ -222,12 +246,25 @@ def ordinal_logit(mark):
 # Counts, amounts and censoring
 
 
-@program
-def poisson(mark):
-    X, y = _health("docvis")
+def _counts(mark, X, y):
     w, b = line(X)
     scores = mark(X) @ w + b
     return cp.Problem(cp.Minimize(cp.mean(cp.exp(scores) - cp.multiply(mark(y), scores)))), [w == 0]
+
+
+@program
+def poisson(mark):
+    return _counts(mark, *_health("docvis"))
+
+
+@program
+def poisson_with_a_long_tailed_column(mark):
+    return _counts(mark, *_visits("hospvis"))
+
+
+@program
+def poisson_with_its_logarithm(mark):
+    return _counts(mark, *_visits("log1p(hospvis)"))
 
 
 @program
