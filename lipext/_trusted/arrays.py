@@ -117,7 +117,8 @@ def _finite_field(name: str, field: Any) -> Array:
     try:
         return finite_array(name, field)
     except (TypeError, ValueError):
-        for column in getattr(field, "column_names", None) or getattr(field, "columns", ()):
+        is_arrow = hasattr(type(field), "column_names")
+        for column in field.column_names if is_arrow else getattr(field, "columns", ()):
             try:
                 finite_array(name, field[column])
             except (TypeError, ValueError) as error:

@@ -9,6 +9,7 @@ from sklearn import linear_model
 from sklearn.metrics import log_loss, mean_poisson_deviance
 
 import lipext
+from lipext._policy import targets
 from lipext._policy.magnitudes import refine_quantile
 from lipext._trusted.kernel import Kernel
 from lipext._trusted.noise import Entropy
@@ -307,3 +308,10 @@ def test_a_column_that_seldom_leaves_one_value_gets_its_weight(usual):
     for seed in range(3):
         model = lipext.LinearRegression(epsilon=300.0, random_state=seed).fit(usual + gaps, y)
         np.testing.assert_allclose(model.coef_, 0.01, rtol=0.3)
+
+
+def test_a_log_link_survives_a_mean_that_overflows(monkeypatch):
+    monkeypatch.setattr(targets, "standard_mean", lambda *_, **__: np.inf)
+    X = np.random.default_rng(0).normal(size=(2_000, 2))
+    model = lipext.PoissonRegressor(epsilon=10.0, random_state=0).fit(X, np.exp(X[:, 0]))
+    assert np.isfinite([*model.coef_, model.intercept_]).all()

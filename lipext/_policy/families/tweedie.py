@@ -70,7 +70,7 @@ class Tweedie(Family):
         elif not rate:  # Too few rows are positive to show a scale, so they are taken for counts.
             (mean,), error = means(kernel, raw.weighted_targets, 0.0, 1.0, epsilon=kernel.remaining)
             rate = max(mean, error / 2) / mean_weight
-        usual = math.log(max(rate, math.ulp(0.0)))
+        usual = math.log(np.clip(rate, math.ulp(0.0), np.finfo(float).max))
         center = usual * schema.intercept
         spread = min(max(scale / (rate or 1), ROUNDOFF), 1.0)
         found = replace(self, positive=positive, usual=usual - center, spread=spread)

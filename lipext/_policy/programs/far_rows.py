@@ -22,6 +22,8 @@ from lipext._types import Array, Mask
 
 #: The far rows' median is chosen among these powers of two times the bound that they passed.
 _OCTAVES = np.arange(256.0)
+#: A scale stays this far inside the floats, which leaves room for its bounds and correlations.
+_LARGEST = 2.0**1000
 
 
 class Checked(NamedTuple):
@@ -61,7 +63,7 @@ def checked(
     factors = np.ones(len(scales))
     for place in np.flatnonzero(suspects).tolist():
         factors[place] = max(columns.farthest(place, epsilon) / bound, 1.0)
-    scales = np.where(columns.is_constant, 0.0, factors * columns.scales)
+    scales = np.where(columns.is_constant, 0.0, np.fmin(factors * columns.scales, _LARGEST))
     return Checked(scales, columns.doubtful, factors > settings.SETTLED)
 
 
@@ -129,7 +131,8 @@ class _Columns:
             most = settings.LARGEST_SHARE * kernel.remaining / max(is_urgent.sum(), 1)
             factor = self._far_median(place, min(wanted, most))
             share = max(far[place], is_urgent[place] * settings.FAR_OUT**-2)
-            self.scales[place] *= max(factor * self.reaches[place] * math.sqrt(share), 1.0)
+            widening = max(factor * self.reaches[place] * math.sqrt(share), 1.0)
+            self.scales[place] = min(widening * self.scales[place], _LARGEST)
             self.doubtful[place] = self.sparse[place] and is_urgent[place] and factor == 1
             self.is_constant[place] &= factor == 1
 

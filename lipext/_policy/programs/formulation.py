@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lipext._policy.programs.coordinates import Axes, inverse_of, within
+from lipext._trusted.arithmetic import NEGLIGIBLE
 from lipext._trusted.binding import Binding
 from lipext._trusted.cones import ConeSet
 from lipext._trusted.domains import sections
@@ -31,7 +32,14 @@ class Formulation:
         """Return the nearest point of the set, or with barriers one about `length` inside it.
 
         Where the axes distort the set past resolving, nearness is judged in the user's own units.
+        A result keeps the rounding error of a point that was far larger, so it is then moved again.
         """
+        found = self._found(point, axes, length)
+        while 0 < np.abs(found).max() < NEGLIGIBLE**0.5 * np.abs(point).max():
+            point, found = found, self._found(found, axes, length)
+        return found
+
+    def _found(self, point: Array, axes: Axes, length: float) -> Array:
         for basis in (axes.basis, np.eye(len(point))):
             with contained():
                 return self._nearest(point, basis, length)

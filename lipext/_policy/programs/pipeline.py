@@ -30,6 +30,7 @@ from lipext._policy.programs.totals import Stages, Totals
 from lipext._policy.programs.weights import find_heavy
 from lipext._policy.rounds import round_shares
 from lipext._policy.schedules import auto
+from lipext._policy.schedules.moment import LARGEST_LEVEL
 from lipext._policy.schedules.task import LAST_CHECK
 from lipext._trusted.binding import Binding, Fields
 from lipext._trusted.budget import spendable
@@ -304,7 +305,7 @@ class Run:
         """Return as much of the way from the `plain` weights to the `fitted` as seems to gain."""
         way = fitted - plain
         moved = length_in(rounds.coordinates.basis, way) / math.sqrt(rounds.coordinates.dim)
-        level = rounds.measures.level * moved / 2 or 1.0
+        level = float(np.fmin(rounds.measures.level * moved / 2, LARGEST_LEVEL**2)) or 1.0
         rises = partial(rounds.formulation.binding.loss_over, plain, fitted)
         (mean,), error = means(self.kernel, rises, -level, level, epsilon=epsilon)
         part = Excess(float(mean), error, level).part_to_keep(rounds.error)

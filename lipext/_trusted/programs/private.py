@@ -285,7 +285,7 @@ class Private(OfRecords, _Unset):
             frame = records_of(self)
             if not inputs.is_frame(frame):
                 raise TypeError(f"{self.name()} is not a data frame; write {self.name()}[:, j]")
-            names = list(getattr(frame, "column_names", None) or frame.columns)
+            names = inputs.names_of(frame)
             for name in (key,) if isinstance(key, str) else key:
                 if name not in names:
                     raise KeyError(f"{self.name()} has no column {name!r}")

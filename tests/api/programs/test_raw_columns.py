@@ -114,3 +114,28 @@ def test_a_tight_domain_keeps_its_meaning_on_raw_columns():
     w = problem.solve(X, y, epsilon=1.0, random_state=0).w
     assert (np.abs(w) <= upper).all()
     np.testing.assert_allclose(w * [1e-3, 1, 50, 1e4, 1], [0.5, -1, 0.5, 0.5, 0.5], atol=0.1)
+
+
+def test_a_column_at_the_edge_of_the_floats_raises_nothing():
+    X = Z[:3_000, :2] * [1e280, 1]
+    X[:1_000, 0] = 1.79e308 * np.sign(X[:1_000, 0])
+    for seed in range(10):
+        fit = lipext.solve(least_squares(X, Z[:3_000, 1]), epsilon=10.0, random_state=seed).w
+        assert np.isfinite(fit["w"]).all()
+
+
+@pytest.mark.parametrize("unit", [1e20, 1e60])
+def test_constraints_hold_however_far_the_targets_lie_beyond_them(unit):
+    for seed in range(3):
+        w = cp.Variable(3)
+        errors = lipext.Private(Z[:3_000, :3] + 5) @ w - lipext.Private(unit * np.exp(Y[:3_000]))
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(errors)), [w >= -1, w <= 20])
+        lipext.solve(problem, epsilon=100.0, random_state=seed)
+        assert (np.abs(w.value - 9.5) < 10.5 + 1e-6).all()
+
+
+def test_a_last_check_that_overflows_leaves_the_weights_finite():
+    problem = Problem(losses.Squared(), domains.Box(-np.ones(3), np.full(3, 20.0)))
+    X, y = Z[:3_000, :3] + 5, 1e290 * np.exp(Y[:3_000])
+    for seed in range(4):
+        assert np.isfinite(problem.solve(X, y, epsilon=100.0, random_state=seed).w).all()
