@@ -56,9 +56,8 @@ def checked(
     columns.widen_to_medians(allowance)
     suspects = (columns.far > 0) | (columns.hints & is_exponential)
     suspects &= ~columns.is_constant & (binding.growth != "affine")
-    bound = (
-        settings.TAIL_BOUND * (kernel.worth * kernel.remaining) ** (1 / 4) / (1 + is_exponential)
-    )
+    evidence = kernel.worth * kernel.remaining
+    bound = settings.TAIL_BOUND * evidence ** (1 / 4) / (1 + is_exponential)
     epsilon = settings.OPTIONAL_SHARE * kernel.remaining / max(suspects.sum(), 2)
     factors = np.ones(len(scales))
     for place in np.flatnonzero(suspects).tolist():

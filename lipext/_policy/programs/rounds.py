@@ -269,9 +269,8 @@ class ProgramRounds(Localization[Fields]):
         domain, geometry = region.searched, region.searched._geometry
         forecast = self._forecast(now, geometry.radius)
         planned, error = forecast.best(geometry)
-        if (
-            measures.stiffness > 1
-        ):  # The stiff records are few, and worth a ridge only if all is well.
+        if measures.stiffness > 1:
+            # More curvature costs ridge, which a few records are worth only if the error is small.
             stiffness = min(measures.stiffness, max(settings.HARM * forecast.signal / error, 1.0))
             planned = replace(forecast, peak=stiffness * forecast.peak).best(geometry)[0]
         self.error = min(self.error, error / forecast.signal)
