@@ -285,7 +285,8 @@ class Private(OfRecords, _Unset):
             frame = records_of(self)
             if not inputs.is_frame(frame):
                 raise TypeError(f"{self.name()} is not a data frame; write {self.name()}[:, j]")
-            names = inputs.names_of(frame)
+            is_arrow = hasattr(type(frame), "column_names")
+            names = list(frame.column_names if is_arrow else frame.columns)
             for name in (key,) if isinstance(key, str) else key:
                 if name not in names:
                     raise KeyError(f"{self.name()} has no column {name!r}")

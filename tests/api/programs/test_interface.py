@@ -234,3 +234,9 @@ def test_enough_evidence_does_not_warn():
     with warnings.catch_warnings(action="error"):
         release = lipext.solve(least_squares(X, Y), epsilon=1.0, random_state=0)
     assert release.w["w"].all()
+
+
+def test_a_column_is_picked_whatever_the_others_are_called():
+    twice = pyarrow.table([Y, Y, Y], names=["age", "size", "size"])
+    for frame in (twice, pandas.DataFrame({"age": Y, "column_names": Y})):
+        assert Private(frame)["age"].shape == Y.shape
