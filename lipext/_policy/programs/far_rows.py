@@ -48,6 +48,7 @@ def checked(
 ) -> Checked:
     """Widen the scales to the far rows' median, and then to the end of their tail.
 
+    Where slopes are bounded, far rows do too little harm to be worth the second step's noise.
     Under an exponential a single far row can outweigh all others, so a hint of a tail is enough.
     """
     is_exponential = binding.has_exponential
@@ -55,7 +56,7 @@ def checked(
     columns.count(allowance, 1 + is_exponential)
     columns.widen_to_medians(allowance)
     suspects = (columns.far > 0) | (columns.hints & is_exponential)
-    suspects &= ~columns.is_constant & (binding.growth != "affine")
+    suspects &= ~columns.is_constant & (binding.growth in ("growing", "coupled"))
     evidence = kernel.worth * kernel.remaining
     bound = settings.TAIL_BOUND * evidence ** (1 / 4) / (1 + is_exponential)
     epsilon = settings.OPTIONAL_SHARE * kernel.remaining / max(suspects.sum(), 2)
