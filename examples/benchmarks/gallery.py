@@ -74,6 +74,10 @@ def row(name, fits, epsilon):
     return *np.transpose(scores), statistics.median(seconds) / reference.seconds
 
 
+def _share(lost):
+    return f"{lost:.2%}" if lost < 100 else f"{lost:.0e} times"
+
+
 def main(argv=None):
     """Print a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -92,7 +96,8 @@ def main(argv=None):
         lost, missed, ratio = row(name, arguments.fits, arguments.epsilon)
         medians.append(max(np.median(lost), 1e-3))
         misses = f"{np.median(missed):.1%}, {missed.max():.1%}" if name in ON_A_MEAN else ""
-        cells = name, f"{np.median(lost):.2%}", f"{lost.max():.2%}", misses, f"{ratio:.1f}"
+        time_ratio = f"{ratio:.1f}" if ratio >= 0.1 else "<0.1"
+        cells = name, _share(np.median(lost)), _share(lost.max()), misses, time_ratio
         print(f"| {' | '.join(cells)} |", flush=True)
     print(
         f"| geometric mean, each at least 0.1% | {statistics.geometric_mean(medians):.2%} | | | |"
