@@ -69,6 +69,12 @@ def finite_vector(name: str, value: Any, dim: int) -> Array:
     return array
 
 
+def column_names(field: Any) -> list[Any]:
+    """Return a frame's names, which may repeat, or none for an array."""
+    is_arrow = hasattr(type(field), "column_names")  # A pandas column may have this name too.
+    return list(field.column_names if is_arrow else getattr(field, "columns", ()))
+
+
 def field_shape(field: Any) -> str:
     """Return a field's shape for a message, with n for the number of rows, which may be secret."""
     return f"(n, {', '.join(map(str, field.shape[1:]))})" if len(field.shape) > 1 else "(n,)"
@@ -117,8 +123,8 @@ def _finite_field(name: str, field: Any) -> Array:
     try:
         return finite_array(name, field)
     except (TypeError, ValueError):
-        is_arrow = hasattr(type(field), "column_names")
-        for column in field.column_names if is_arrow else getattr(field, "columns", ()):
+        columns = column_names(field)
+        for column in (each for each in columns if columns.count(each) == 1):
             try:
                 finite_array(name, field[column])
             except (TypeError, ValueError) as error:

@@ -11,7 +11,7 @@ from cvxpy.atoms.affine.index import special_index
 from cvxpy.atoms.affine.wraps import Wrap
 
 from lipext._errors import ModelError
-from lipext._trusted.arrays import field_shape, refuse_sparse, shaped_fields
+from lipext._trusted.arrays import column_names, field_shape, refuse_sparse, shaped_fields
 from lipext._trusted.frames import inputs, series
 from lipext._trusted.layout import is_expression
 from lipext._trusted.losses.declared.trees import Expression, nodes
@@ -285,8 +285,7 @@ class Private(OfRecords, _Unset):
             frame = records_of(self)
             if not inputs.is_frame(frame):
                 raise TypeError(f"{self.name()} is not a data frame; write {self.name()}[:, j]")
-            is_arrow = hasattr(type(frame), "column_names")
-            names = list(frame.column_names if is_arrow else frame.columns)
+            names = column_names(frame)
             for name in (key,) if isinstance(key, str) else key:
                 if name not in names:
                     raise KeyError(f"{self.name()} has no column {name!r}")

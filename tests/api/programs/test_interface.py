@@ -240,3 +240,9 @@ def test_a_column_is_picked_whatever_the_others_are_called():
     twice = pyarrow.table([Y, Y, Y], names=["age", "size", "size"])
     for frame in (twice, pandas.DataFrame({"age": Y, "column_names": Y})):
         assert Private(frame)["age"].shape == Y.shape
+
+
+def test_a_blank_is_named_as_such_in_a_table_that_repeats_a_name():
+    twice = pyarrow.table([Y, Y, np.r_[Y[1:], np.nan]], names=["age", "size", "size"])
+    with pytest.raises(ValueError, match="contains NaN"):
+        lipext.solve(least_squares(twice, Y), **SEEDED)
