@@ -185,6 +185,7 @@ def reference_of(model):
 @pytest.mark.parametrize(
     ("model", "epsilon", "most"),
     [
+        (balanced_classes, 5.0, 0.05),
         (two_lookups_and_a_reference_level, 2.0, 0.02),
         (a_grid, 2.0, 0.002),
         (whitening, 2.0, 0.002),
