@@ -224,6 +224,8 @@ PROGRAM_RADIUS = 32.0
 SECTION_RADIUS = 4.0
 #: A `Problem` gets private coordinates if its domain's radius is more than this many lengths.
 LOOSE = 8.0
+#: That is judged at 0 too, if the domain holds 0 and its centre has a larger norm than this.
+LOPSIDED = 8.0
 #: It also gets them if the mean of its rows' directions has a larger squared length than this.
 PARALLEL = 0.72
 #: An axis is shortened if a penalty bends this many times more than the loss along it.

@@ -110,7 +110,11 @@ class Measures:
         wanted = clipping * (here.dim - 1 / 2) / now.allowance.left
         bulk = settings.TAIL_SHARE * terms.size
         steep = bulk if wanted < bulk / 2 else wanted
-        self._choose_level(now, terms, steep, is_bounded)
+        steepness = partial(
+            statistics.closed_form_steepness, self.outlook(here.dim), self.euclidean
+        )
+        sizes = self._weighed(terms).map(steepness).kept(1)
+        self._choose_level(now, sizes, steep, is_bounded)
         if binding.growth == "affine":
             self.length = max(float(np.linalg.norm(now.w)), self.length / 2)
         elif is_first or now.allowance.evidence(now.kernel) > 2 * settings.MEDIAN_EVIDENCE:
@@ -121,8 +125,11 @@ class Measures:
             self.length = min(length, _FARTHEST, self.longest)
         self.room = self.stiffness = 1.0
         if steep > wanted:
-            is_curved = binding.growth not in ("kinked", "affine")
-            self._make_room(now, terms, wanted / terms.size, is_curved)
+            beyond = wanted / terms.size
+            sizes = sizes if self.heavy is None else terms.map(steepness)
+            self.room = _factor_to_top(now, sizes, np.asarray, self.level, beyond)
+            if binding.growth not in ("kinked", "affine"):
+                self.stiffness = self._stiffness(now, terms, beyond)
         return terms
 
     def _weighed(self, terms: Kernel[Any]) -> Kernel[Any]:
@@ -130,26 +137,20 @@ class Measures:
             return terms
         return terms.map(partial(Pieces.with_weight, weight=self.heavy.weight))
 
-    def _heard(
-        self, now: Position[Fields], kernel: Kernel[Any], statistic: Callable[[Any], Array]
-    ) -> float:
+    def _heard(self, now: Position[Fields], answers: Kernel[Array]) -> float:
         """Return the share of the rows that answer, if it is too small for a median, or else 1."""
         if not self.may_abstain or now.allowance.evidence(now.kernel) < settings.ROUND_EVIDENCE:
             return 1.0
-        sample, epsilon = few(kernel, _take(now, settings.MEAN_EVIDENCE))
-        answers = partial(numbers.has_answer, statistic)
-        (share,), error = means(sample, answers, 0.0, 1.0, epsilon=epsilon)
+        sample, epsilon = few(answers, _take(now, settings.MEAN_EVIDENCE))
+        (share,), error = means(sample, numbers.is_present, 0.0, 1.0, epsilon=epsilon)
         return float(max(share, error)) if share < settings.SELDOM else 1.0
 
-    def _steepness(self, dim: int) -> Callable[[Any], Array]:
-        return partial(statistics.closed_form_steepness, self.outlook(dim), self.euclidean)
-
     def _choose_level(
-        self, now: Position[Fields], terms: Kernel[Any], steep: float, is_bounded: bool
+        self, now: Position[Fields], sizes: Kernel[Array], steep: float, is_bounded: bool
     ) -> None:
         """About `steep` records are left beyond it."""
-        size, sizes = now.kernel.size, self._weighed(terms).map(self._steepness(len(now.w))).kept(1)
-        for_median = settings.MEDIAN_EVIDENCE / self._heard(now, sizes, np.asarray)
+        size = now.kernel.size
+        for_median = settings.MEDIAN_EVIDENCE / self._heard(now, sizes)
         # The first has no guess, and a sum of squares in dollars may have slopes of 10¹².
         for_median = _take(now, for_median * (1 if self.rounds else 3 / 2))
         most = settings.OPTIONAL_SHARE * now.kernel.worth * now.allowance.left
@@ -162,25 +163,11 @@ class Measures:
         least = self.least_ratio * self.median
         self.level = min(choosing.level_above(choice, sizes, least), widest * least)
 
-    def _make_room(
-        self, now: Position[Fields], terms: Kernel[Any], beyond: float, is_curved: bool
-    ) -> None:
-        """Leave only the share `beyond` of the records flattened, or weighted down.
-
-        A row far out in a column is curved far more than a typical one, whatever its slope.
-        """
-
-        def top(statistic: Callable[[Any], Array], guess: float) -> float:
-            epsilon = _take(now, settings.BEYOND_EVIDENCE / beyond / settings.LONG_TAIL)
-            level = choose_level(terms, statistic, guess=guess, beyond=beyond, epsilon=epsilon)
-            return max(level / guess, 1.0)
-
-        dim = len(now.w)
-        self.room = top(self._steepness(dim), self.level)
-        if is_curved:
-            level, length = self.room * self.level, self.room * self.length
-            lengths = partial(statistics.closed_form_length, self.outlook(dim), level, 0.0)
-            self.stiffness = top(partial(numbers.reciprocal, lengths), 1 / length)
+    def _stiffness(self, now: Position[Fields], terms: Kernel[Any], beyond: float) -> float:
+        """A row far out in a column is curved far more than a typical one, whatever its slope."""
+        level, length = self.room * self.level, self.room * self.length
+        lengths = partial(statistics.closed_form_length, self.outlook(len(now.w)), level, 0.0)
+        return _factor_to_top(now, terms, partial(numbers.reciprocal, lengths), 1 / length, beyond)
 
     def _length(
         self, now: Position[Fields], terms: Kernel[Any], is_kinked: bool, rise: float
@@ -191,7 +178,7 @@ class Measures:
             statistics.closed_form_length, self.outlook(len(now.w)), self.level, least
         )
         terms = self._weighed(terms)
-        heard = self._heard(now, terms, lengths)
+        heard = self._heard(now, terms.map(lengths))
         sample, epsilon = few(terms, _take(now, settings.MEDIAN_EVIDENCE / heard))
         grid, prior = self.length * 2**_OCTAVES, (1 + np.abs(_OCTAVES)) ** -2
         # A quartile needs twice the evidence of the median, and lies about this factor from it.
@@ -206,6 +193,19 @@ class Measures:
             return min(length, settings.LENGTHENING * max(reach, rise * self.length))
         # Rows can tie at a kink, and smoothing it can push them away. Neither is their spread.
         return min(max(length, settings.KINK_SHRINKING * self.length), reach)
+
+
+def _factor_to_top(
+    now: Position[Fields],
+    rows: Kernel[Any],
+    statistic: Callable[[Any], Array],
+    usual: float,
+    beyond: float,
+) -> float:
+    """Return the level that only the share `beyond` of a statistic exceeds, over a `usual` one."""
+    epsilon = _take(now, settings.BEYOND_EVIDENCE / beyond / settings.LONG_TAIL)
+    top = choose_level(rows, statistic, guess=usual, beyond=beyond, epsilon=epsilon)
+    return max(top / usual, 1.0)
 
 
 def _take(now: Position[Fields], evidence: float) -> float:

@@ -219,7 +219,7 @@ class Run:
         binding, count, allowance = formulation.binding, self.pipeline.columns, self._open("probe")
         domain, columns = binding.domain, binding.columns
         radius, zero = domain._geometry.radius, np.zeros(domain.dim)
-        is_lopsided = np.linalg.norm(domain._center) > settings.LOOSE and domain.contains(zero)
+        is_lopsided = np.linalg.norm(domain._center) > settings.LOPSIDED and domain.contains(zero)
         for point in (domain._center, zero)[: 1 + is_lopsided]:
             here = Coordinates(point, domain._span())
             rounds = ProgramRounds.of(self.kernel, formulation, here, Measures(length=radius))

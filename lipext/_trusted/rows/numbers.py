@@ -27,11 +27,6 @@ def as_column(statistic: Callable[[Any], Array], chunk: Any) -> Array:
     return statistic(chunk)[:, None]
 
 
-def has_answer(statistic: Callable[[Any], Array], chunk: Any) -> Array:
-    """Return 1 for a row that does not abstain, and 0 for one that does."""
-    return 1.0 - np.isnan(statistic(chunk))
-
-
 @np.errstate(all="ignore")
 def reciprocal(statistic: Callable[[Any], Array], chunk: Any) -> Array:
     return 1 / statistic(chunk)

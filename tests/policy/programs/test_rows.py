@@ -103,7 +103,7 @@ def row_functions():
         yield f"slopes along, {name}", of_oracles(binding, partial(statistics.slopes_along, *line))
         yield f"pulls back, {name}", of_oracles(binding, partial(statistics.pulls_back, *line))
         yield f"own quantile, {name}", of_oracles(binding, partial(statistics.own_quantile, *ends))
-        yield f"has answer, {name}", of_terms(binding, partial(numbers.has_answer, steepness))
+        yield f"has answer, {name}", of_terms(binding, lambda r: numbers.is_present(steepness(r)))
         yield f"reciprocal, {name}", of_terms(binding, partial(numbers.reciprocal, steepness))
         yield f"steepness, {name}", of_terms(binding, steepness)
         if name in LINEAR:
